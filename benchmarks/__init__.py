@@ -1,0 +1,1 @@
+"""Benchmarks, each run as `python -m benchmarks.NAME`. They compute in float64 unless they say otherwise."""

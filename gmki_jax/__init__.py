@@ -1,0 +1,38 @@
+"""Multimodal, derivative-free Bayesian inversion on JAX."""
+
+from . import problems
+from .methods.auto import Auto
+from .methods.dfgmvi import DFGMVI
+from .methods.gmki import GMKI
+from .methods.gmvi import GMVI
+from .mixture import GaussianMixture
+from .model.black_box import BlackBox
+from .model.priors import Flat, LogNormal, MultivariateNormal, Normal, Uniform
+from .model.problem import Problem
+from .reporting.result import Result, load
+from .running.inversion import Inversion
+from .running.run import InversionError
+from .running.solve import solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DFGMVI",
+    "GMKI",
+    "GMVI",
+    "Auto",
+    "BlackBox",
+    "Flat",
+    "GaussianMixture",
+    "Inversion",
+    "InversionError",
+    "LogNormal",
+    "MultivariateNormal",
+    "Normal",
+    "Problem",
+    "Result",
+    "Uniform",
+    "load",
+    "problems",
+    "solve",
+]

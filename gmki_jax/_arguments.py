@@ -1,0 +1,94 @@
+"""Checks that turn what a user typed into arrays and numbers, or name what is wrong with it."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+# A NumPy array on the host, a JAX array or tracer in compiled code.
+Array = Any
+
+
+def real_array(value: Any, name: str) -> np.ndarray:
+    """A float64 copy of a scalar, list, array or pandas column."""
+    try:
+        if value is None or isinstance(value, str | bytes) or np.iscomplexobj(value):
+            raise TypeError
+        if np.ma.is_masked(value):
+            return np.ma.filled(value.astype(np.float64), np.nan)
+        return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be real numbers (a scalar, a list or an array), not {value!r:.80}."
+        ) from None
+
+
+def finite_array(value: Any, name: str) -> np.ndarray:
+    array = real_array(value, name)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: give at least one value.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity: every value must be finite.")
+    return array
+
+
+def positive_array(value: Any, name: str) -> np.ndarray:
+    array = finite_array(value, name)
+    if (array <= 0).any():
+        raise ValueError(f"{name} must be positive, but holds {array.min():g}.")
+    return array
+
+
+def positive_number(value: Any, name: str) -> float:
+    array = positive_array(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, but has shape {array.shape}.")
+    return float(array)
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r:.80}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def cholesky_factor(cov: np.ndarray, name: str) -> np.ndarray:
+    """The lower factors of finite covariances (..., n, n), judged independently of each entry's units."""
+    variances = np.diagonal(cov, axis1=-2, axis2=-1)
+    problem = f"{name} must be symmetric positive definite, but"
+    if (variances <= 0).any():
+        raise ValueError(f"{problem} has {variances.min():g} on its diagonal.")
+    scale = np.sqrt(variances)[..., None]
+    correlation = cov / scale / scale.mT
+    if np.abs(correlation - correlation.mT).max() > 1e-5:
+        raise ValueError(f"{problem} is not symmetric. Pass the covariance, not a factor of it.")
+    try:
+        factor = np.linalg.cholesky((correlation + correlation.mT) / 2)
+        # Rounding lets some singular matrices through, with a pivot at the level of round-off.
+        if np.diagonal(factor, axis1=-2, axis2=-1).min() ** 2 > 4 * np.finfo(float).eps:
+            return scale * factor
+    except np.linalg.LinAlgError:
+        pass
+    raise ValueError(f"{problem} is singular or indefinite. Check it, or add a little to its diagonal.")
+
+
+def random_key(seed: Any, name: str = "seed") -> jax.Array:
+    """A typed key from an int, a typed key or a `jax.random.PRNGKey`."""
+    dtype = getattr(seed, "dtype", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and seed.shape == ():
+        return seed
+    if dtype == np.uint32 and seed.shape == (2,):
+        return jax.random.wrap_key_data(seed)
+    if dtype is not None and seed.shape == () and jax.dtypes.issubdtype(dtype, np.integer):
+        return jax.random.key(seed)
+    if isinstance(seed, int) and not isinstance(seed, bool) and abs(seed) < 2**63:
+        return jax.random.key(seed)
+    raise TypeError(f"{name} must be an integer of at most 63 bits or one JAX key, not {seed!r:.80}.")

@@ -1,0 +1,54 @@
+"""What lets one formula serve NumPy on the host and JAX in compiled code."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import jax.scipy.special
+import numpy as np
+import scipy.linalg
+import scipy.special
+
+from ._arguments import Array
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any argument is a JAX array, else NumPy, which keeps float64 while x64 is off."""
+    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+
+
+def special(x: Array) -> Any:
+    return scipy.special if namespace(x) is np else jax.scipy.special
+
+
+def solve_lower(factor: Array, rows: Array) -> Array:
+    """L⁻¹x for each x along the last axis of `rows` (..., n)."""
+    columns = rows.reshape(-1, rows.shape[-1]).T
+    if namespace(factor, rows) is np:
+        solved = scipy.linalg.solve_triangular(factor, columns, lower=True, check_finite=False)
+    else:
+        solved = jax.scipy.linalg.solve_triangular(factor, columns, lower=True)
+    return solved.T.reshape(rows.shape)
+
+
+def log_determinants(factors: Array) -> Array:
+    """log det L of triangular factors (..., d, d): half the log determinant of the covariance."""
+    xp = namespace(factors)
+    return xp.log(xp.diagonal(factors, axis1=-2, axis2=-1)).sum(-1)
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep float32 products out of TF32, which recent NVIDIA cards use by default."""
+
+    @functools.wraps(function)
+    def pinned(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return pinned

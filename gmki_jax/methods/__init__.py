@@ -1,0 +1,1 @@
+"""The inference methods: mathematics only, with no input or output."""

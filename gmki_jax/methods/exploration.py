@@ -1,0 +1,87 @@
+"""GMKI's exploration step: the mixture that matches ρ^(1−dt), component by component."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from .._arguments import Array
+from .._arrays import full_precision, log_determinants
+from ..mixture import GaussianMixture, from_factors, normalised
+
+
+@full_precision
+def matched_draws(key: jax.Array, n_samples: int, dim: int, dtype: jnp.dtype) -> Array:
+    """Half of an antithetic sample, (J/2, d). With its negative it has mean 0 and covariance I exactly."""
+    z = jax.random.normal(key, (-(-n_samples // 2), dim), dtype)
+    factor = jnp.linalg.cholesky(z.T @ z / len(z))
+    return solve_triangular(factor, z.T, lower=True).T
+
+
+@full_precision
+def explore(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) -> GaussianMixture:
+    """Match the moments of fₖ(θ) N(θ; mₖ, Cₖ/(1−dt)), where
+
+        fₖ ∝ wₖ^(1−dt) det(Cₖ)^(dt/2) (wₖ Nₖ(θ) / Σᵢ wᵢ Nᵢ(θ))^dt.
+
+    `draws` are standard normal: (K, J, d) for the paper's estimator, or `matched_draws` (J/2, d), which all
+    components share. The moments are taken in each component's own whitened coordinates.
+    """
+    d, widening = mixture.means.shape[1], jax.lax.rsqrt(1 - dt)
+    log_dets = log_determinants(mixture.factors)
+
+    def match(z: Array, log_share: Array) -> tuple[Array, Array, Array]:
+        top = log_share.max()
+        f = jnp.exp(dt * (log_share - top))  # (signs, J)
+        total = f.sum()
+        a = f / total
+        mean = (a[0] - a[1] if matched else a[0]) @ z
+        cov = (z * a.sum(0)[:, None]).T @ z - jnp.outer(mean, mean)
+        if not matched:
+            cov *= a.size / (a.size - 1)
+        # Beside a heavy neighbour few draws count, too few for a covariance: lean towards C/(1−dt).
+        lean = jnp.maximum(1 - 1 / ((a**2).sum() * (2 * d + 4)), 0)
+        cov = (1 - lean) * cov + lean * jnp.eye(d, dtype=z.dtype)
+        return dt * top + jnp.log(total), mean, jnp.linalg.cholesky(cov)
+
+    log_shares = _log_shares(mixture, log_dets, draws * widening, matched)
+    log_masses, shifts, roots = jax.vmap(match, (None if matched else 0, 0))(draws, log_shares)
+    # If rounding still spoils a factor, the component widens as it would alone.
+    spoilt = ~jnp.isfinite(roots).all((1, 2)) | ~jnp.isfinite(log_masses)
+    roots = jnp.where(spoilt[:, None, None], jnp.eye(d, dtype=roots.dtype)[None], roots)
+    shifts, log_masses = jnp.where(spoilt[:, None], 0, shifts), jnp.where(spoilt, 0, log_masses)
+    widened = mixture.factors * widening
+    return from_factors(
+        normalised((1 - dt) * mixture.log_weights + dt * log_dets + log_masses),
+        mixture.means + jnp.einsum("kij,kj->ki", widened, shifts),
+        widened @ roots,
+    )
+
+
+def _log_shares(mixture: GaussianMixture, log_dets: Array, z: Array, matched: bool) -> Array:
+    """log(wₖ Nₖ / Σᵢ wᵢ Nᵢ) at mₖ + Lₖz, and for matched draws at mₖ − Lₖz too: (K, signs, J)."""
+    count = len(mixture.means)
+    heights = mixture.log_weights - log_dets
+
+    def shares(k: Array, z: Array) -> Array:
+        def rival(i: Array) -> Array:
+            target = jnp.column_stack([mixture.factors[k], mixture.means[k] - mixture.means[i]])
+            solved = solve_triangular(mixture.factors[i], target, lower=True)
+            stretch, gap = solved[:, :-1], solved[:, -1]
+            even = ((z @ stretch.T) ** 2).sum(1) + gap @ gap - (z**2).sum(1)
+            odd = 2 * z @ (gap @ stretch)
+            return (
+                heights[i] - heights[k] - jnp.stack([even + odd, even - odd] if matched else [even + odd]) / 2
+            )
+
+        log_ratios = jax.vmap(rival)((k + jnp.arange(1, count)) % count)
+        top = log_ratios.max(0, initial=0)
+        return -top - jnp.log(jnp.exp(-top) + jnp.exp(log_ratios - top[None]).sum(0))
+
+    # All pairs at once take K²·J·d numbers: beyond a few million, go through the components in chunks.
+    chunk = max(1, 2**23 // (count * z.shape[-2] * z.shape[-1]))
+    one = lambda k: shares(k, z if matched else z[k])
+    return (
+        jax.vmap(one)(jnp.arange(count))
+        if chunk >= count
+        else jax.lax.map(one, jnp.arange(count), batch_size=chunk)
+    )

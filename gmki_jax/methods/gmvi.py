@@ -1,0 +1,153 @@
+"""Gaussian mixture variational inference by natural gradients, with derivatives from autodiff."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arguments import Array, one_of, whole_number
+from .._arrays import full_precision
+from ..mixture import from_factors, lower_factor
+from ..model.batching import map_in_chunks
+from ..model.problem import Problem
+from ..model.space import GaussianPrior
+from .flow import Flow, Info, State, conclude
+from .interface import Setting
+from .repulsion import inverse_factors, repulsion
+
+if TYPE_CHECKING:
+    import optax
+
+MOST_NODES = 100_000
+TANGENTS_AT_ONCE = 8
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GMVI(Flow):
+    """The gradient baseline. It needs a model that JAX can differentiate.
+
+    Args:
+        n_components: K.
+        n_iterations: how many steps `solve` takes.
+        dt: the time step, in (0, 1), or an optax schedule of it.
+        quadrature: how expectations are taken. "mean" uses the value at the mean, as the paper does;
+            "cubature" 2d points, exact to degree 3; "gauss-hermite" a grid of `n_nodes`ᵈ points.
+        n_nodes: the Gauss-Hermite nodes in each dimension.
+        hessian: "exact", or "gauss-newton", which leaves out the model's second derivatives.
+    """
+
+    n_components: int = 3
+    n_iterations: int = 1000
+    dt: "optax.ScalarOrSchedule" = 0.01
+    quadrature: str = "mean"
+    n_nodes: int = 10
+    hessian: str = "exact"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of(self.quadrature, "quadrature", ("mean", "cubature", "gauss-hermite"))
+        one_of(self.hessian, "hessian", ("exact", "gauss-newton"))
+        whole_number(self.n_nodes, "n_nodes")
+
+    def _rule(self, dim: int) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes (Q, d) and weights (Q,) for the standard normal."""
+        if self.quadrature == "mean":
+            return np.zeros((1, dim)), np.ones(1)
+        if self.quadrature == "cubature":
+            return np.sqrt(dim) * np.vstack([np.eye(dim), -np.eye(dim)]), np.full(2 * dim, 0.5 / dim)
+        if self.n_nodes**dim > MOST_NODES:
+            raise ValueError(
+                f'quadrature="gauss-hermite" needs {self.n_nodes}^{dim} points a component, above the limit of '
+                f'{MOST_NODES:,}. Lower n_nodes, or use "cubature".'
+            )
+        nodes, weights = np.polynomial.hermite_e.hermegauss(self.n_nodes)
+        index = np.array(list(itertools.product(range(self.n_nodes), repeat=dim)))
+        return nodes[index], (weights / weights.sum())[index].prod(1)
+
+    def _group_size(self, dim: int) -> int:
+        return len(self._rule(dim)[1])
+
+    def _oracle(self, problem: Problem) -> Callable[[Array], Array]:
+        """x ↦ the outputs, then the gradient and the flattened Hessian of the data misfit Φ."""
+        predict = jax.jit(super()._oracle(problem))
+        whiten = full_precision(lambda outputs: problem._data.residuals(outputs[None])[0])
+
+        def misfit(x: Array) -> tuple[Array, Array]:
+            outputs = predict(x).astype(x.dtype)
+            return (whiten(outputs) ** 2).sum() / 2, outputs
+
+        def derivatives(x: Array) -> Array:
+            def columns(linear: Callable[[Array], Array]) -> Array:
+                return map_in_chunks(linear, jnp.eye(len(x), dtype=x.dtype), TANGENTS_AT_ONCE)
+
+            if self.hessian == "exact":
+                gradient, hessian_times, outputs = jax.linearize(
+                    jax.grad(misfit, has_aux=True), x, has_aux=True
+                )
+                hessian = columns(hessian_times)
+            else:
+                outputs, push = jax.linearize(lambda x: predict(x).astype(x.dtype), x)
+                residual, push_whitened = jax.linearize(whiten, outputs)
+                slopes = columns(lambda v: push_whitened(push(v)))
+                gradient, hessian = (jnp.matmul(slopes, b, precision="highest") for b in (residual, slopes.T))
+            return jnp.concatenate([outputs, gradient, hessian.ravel()])
+
+        return derivatives
+
+    def _propose(self, state: State, setting: Setting) -> tuple[State, Array]:
+        means, factors = state.mixture.means, state.mixture.factors
+        return state, _place(means, factors, self._rule(means.shape[1])[0].astype(means.dtype))
+
+    def _update(self, state: State, points: Array, residuals: Array, setting: Setting) -> tuple[State, Info]:
+        weights = self._rule(points.shape[-1])[1].astype(points.dtype)
+        return _update(state, points, residuals, weights, setting.prior, self._time_step(state))
+
+
+@jax.jit
+@full_precision
+def _place(means: Array, factors: Array, nodes: Array) -> Array:
+    return means[:, None, :] + jnp.einsum("kij,qj->kqi", factors, nodes)
+
+
+@jax.jit
+@full_precision
+def _update(
+    state: State, points: Array, rows: Array, weights: Array, prior: GaussianPrior, dt: Array
+) -> tuple[State, Info]:
+    """A step of ṁ = −C E[∇F], d(C⁻¹)/dt = E[∇²F], d(log w)/dt = −E[F] + const, where F = log q + Φ_R.
+
+    With λ the eigenvalues of dt Lᵀ E[∇²F] L, the precision is scaled by max(1 + λ, ½) and the mean's step
+    divided by 1 + |λ|. Both are the flow to first order, and both are safe where the Hessian is indefinite.
+    """
+    mixture, d = state.mixture, points.shape[-1]
+    inverses = inverse_factors(mixture)
+    rows = jnp.where(jnp.isfinite(rows).all(-1, keepdims=True), rows, jnp.nan)
+    residuals, gradients, hessians = jnp.split(
+        rows, [rows.shape[-1] - d * d - d, rows.shape[-1] - d * d], axis=-1
+    )
+
+    def advance(factor: Array, x: Array, r: Array, gradient: Array, hessian: Array) -> tuple[Array, ...]:
+        q = jax.vmap(repulsion, (None, None, None, 0))(mixture, inverses, factor, x)
+        prior_r, prior_slopes = prior.residual(x), prior.whiten(factor.T)
+        stretches = jnp.sqrt(weights @ q.shares)[:, None, None] * (inverses @ factor[None])
+        g = weights @ (q.gradient + gradient @ factor + prior_r @ prior_slopes.T)
+        h = factor.T @ (weights @ hessian).reshape(d, d) @ factor + prior_slopes @ prior_slopes.T
+        h += jnp.einsum("q,qki,qkj->ij", weights, q.scatter, q.scatter)
+        h -= jnp.einsum("kai,kaj->ij", stretches, stretches)
+        values, vectors = jnp.linalg.eigh(dt * jnp.nan_to_num(h))
+        axes = factor @ vectors
+        shift = -dt * axes @ (g @ vectors / (1 + jnp.abs(values)))
+        new = lower_factor(axes * jax.lax.rsqrt(jnp.maximum(1 + values, 0.5))[None])
+        return shift, new, weights @ q.log_density, weights @ ((r**2).sum(1) + (prior_r**2).sum(1)) / 2
+
+    shifts, factors, log_q, misfits = jax.vmap(advance)(
+        mixture.factors, points, residuals, gradients, hessians
+    )
+    updated = from_factors(mixture.log_weights - dt * log_q, mixture.means + shifts, factors)
+    return conclude(
+        state, updated, misfits, jnp.zeros_like(misfits), jnp.isnan(misfits), points, residuals, dt
+    )

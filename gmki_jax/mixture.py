@@ -1,0 +1,192 @@
+"""The Gaussian mixture that every method updates."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._arguments import Array, cholesky_factor, finite_array, random_key, real_array, whole_number
+from ._arrays import full_precision, log_determinants, namespace, solve_lower, special
+
+
+@jax.tree_util.register_pytree_node_class
+class GaussianMixture:
+    """Σₖ wₖ N(mₖ, Cₖ), from weights (K,), means (K, d) and covariances (K, d, d).
+
+    The weights are normalised. It is a pytree of `log_weights`, `means` and `factors` (lower Cholesky).
+    Built from JAX arrays it holds JAX arrays; built from anything else it holds NumPy arrays, and so keeps
+    float64 while x64 is off.
+    """
+
+    log_weights: Array
+    means: Array
+    factors: Array
+
+    def __init__(self, weights: Any, means: Any, covariances: Any) -> None:
+        given = jax.tree.leaves((weights, means, covariances))
+        xp = namespace(*given)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in given):
+            means = jnp.asarray(means) * 1.0
+            weights, means, covariances = _shaped(
+                jnp.asarray(weights, means.dtype), means, jnp.asarray(covariances, means.dtype)
+            )
+            self.log_weights = jnp.log(weights / weights.sum())
+            self.means, self.factors = means, jnp.linalg.cholesky(covariances)
+            return
+        dtype = np.float32 if getattr(means, "dtype", None) == np.float32 else float
+        weights, means, covariances = _shaped(
+            finite_array(weights, "weights"),
+            finite_array(means, "means"),
+            finite_array(covariances, "covariances"),
+        )
+        if (weights < 0).any() or not weights.any():
+            raise ValueError("weights must not be negative, and at least one must be positive.")
+        with np.errstate(divide="ignore"):
+            self.log_weights = xp.asarray(np.log(weights / weights.sum()), dtype)
+        self.means = xp.asarray(means, dtype)
+        self.factors = xp.asarray(cholesky_factor(covariances, "Each of the covariances"), dtype)
+
+    def tree_flatten(self) -> tuple[tuple[Array, Array, Array], None]:
+        return (self.log_weights, self.means, self.factors), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: tuple[Array, Array, Array]) -> "GaussianMixture":
+        mixture = object.__new__(cls)
+        mixture.log_weights, mixture.means, mixture.factors = leaves
+        return mixture
+
+    @property
+    def weights(self) -> Array:
+        return namespace(self.log_weights).exp(self.log_weights)
+
+    @property
+    @full_precision
+    def covariances(self) -> Array:
+        return self.factors @ self.factors.mT
+
+    @property
+    def mean(self) -> Array:
+        return (self.weights[..., None] * self.means).sum(-2)
+
+    @property
+    def cov(self) -> Array:
+        offsets = self.means - self.mean[..., None, :]
+        second_moments = self.covariances + offsets[..., :, None] * offsets[..., None, :]
+        return (self.weights[..., None, None] * second_moments).sum(-3)
+
+    def log_prob(self, x: Any) -> Array:
+        """The log density at one point (d,) or at many (..., d). In one dimension (n,) is n points."""
+        xp = namespace(self.means, *jax.tree.leaves(x))
+        x = real_array(x, "x") if xp is np else jnp.asarray(x)
+        dim = self.means.shape[-1]
+        if dim == 1 and x.shape[-1:] != (1,):
+            x = x[..., None]
+        if x.shape[-1:] != (dim,):
+            raise ValueError(f"x must have shape ({dim},) or (n, {dim}), not {x.shape}.")
+        terms = weighted_log_densities(self, x.reshape(-1, dim))
+        return special(terms).logsumexp(terms, axis=0).reshape(x.shape[:-1])[()]
+
+    @full_precision
+    def sample(self, key: Any, n: int) -> Array:
+        """n draws (n, d). `key` is a JAX key or an int."""
+        key, n = random_key(key, "key"), whole_number(n, "n", 0)
+        if namespace(self.means) is np and not isinstance(key, jax.core.Tracer):
+            rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+            weights = np.asarray(self.weights, float)
+            draws = draw(self, rng.multinomial(n, weights / weights.sum()), rng)
+            return rng.permutation(draws).astype(self.means.dtype)
+        pick, noise = jax.random.split(key)
+        means = jnp.asarray(self.means)
+        chosen = jax.random.categorical(pick, jnp.asarray(self.log_weights), shape=(n,))
+        z = jax.random.normal(noise, (n, means.shape[-1]), means.dtype)
+
+        # One component at a time, since a factor gathered for each draw would take n·d² numbers.
+        def fill(x: Array, component: tuple[Array, Array]) -> tuple[Array, None]:
+            k, factor = component
+            return jnp.where((chosen == k)[:, None], z @ factor.T, x), None
+
+        return means[chosen] + jax.lax.scan(fill, z, (jnp.arange(len(means)), self.factors))[0]
+
+    def marginal(self, indices: Any) -> "GaussianMixture":
+        """The mixture of the coordinates `indices`: an int, a sequence of ints or a slice."""
+        dim = self.means.shape[-1]
+        try:
+            kept = np.atleast_1d(np.arange(dim)[indices if isinstance(indices, slice) else np.array(indices)])
+        except IndexError:
+            raise ValueError(f"indices must be integers below {dim}, not {indices!r}.") from None
+        if kept.ndim != 1 or not 0 < len(kept) == len(set(kept)):
+            raise ValueError(f"indices must name each coordinate at most once, not {indices!r}.")
+        return from_factors(self.log_weights, self.means[:, kept], lower_factor(self.factors[:, kept, :]))
+
+    def __repr__(self) -> str:
+        return f"GaussianMixture(weights={self.weights!r}, means={self.means!r}, covariances=...)"
+
+
+def _shaped(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array, Array]:
+    if means.ndim == 1 and means.shape == covariances.shape == weights.shape:
+        means, covariances = means[:, None], covariances[:, None, None]
+    if (
+        means.ndim != 2
+        or weights.shape != means.shape[:1]
+        or covariances.shape != means.shape + means.shape[1:]
+    ):
+        raise ValueError(
+            "weights, means and covariances must have shapes (K,), (K, d) and (K, d, d), "
+            f"not {weights.shape}, {means.shape} and {covariances.shape}."
+        )
+    return weights, means, covariances
+
+
+def from_factors(log_weights: Array, means: Array, factors: Array) -> GaussianMixture:
+    """A mixture from its stored form, unchecked."""
+    return GaussianMixture.tree_unflatten(None, (log_weights, means, factors))
+
+
+def normalised(log_weights: Array) -> Array:
+    shifted = log_weights - log_weights.max()
+    return shifted - special(shifted).logsumexp(shifted)
+
+
+def subset(mixture: GaussianMixture, members: Array) -> GaussianMixture:
+    """Some of the components, reweighted to sum to one."""
+    return from_factors(
+        normalised(mixture.log_weights[members]), mixture.means[members], mixture.factors[members]
+    )
+
+
+def lower_factor(root: Array) -> Array:
+    """The Cholesky factor of S Sᵀ for S (..., d, n), without squaring the condition number."""
+    xp = namespace(root)
+    lower = xp.linalg.qr(root.mT, mode="r").mT
+    return lower * xp.sign(xp.diagonal(lower, axis1=-2, axis2=-1))[..., None, :]
+
+
+def weighted_log_densities(mixture: GaussianMixture, x: Array) -> Array:
+    """log wₖ N(xᵢ; mₖ, Cₖ), (K, n), at the points x (n, d)."""
+
+    def distances(mean: Array, factor: Array) -> Array:
+        return (solve_lower(factor, x - mean[None]) ** 2).sum(-1)
+
+    if namespace(mixture.means, x) is np:
+        squared = np.stack([distances(*component) for component in zip(mixture.means, mixture.factors)])
+    else:
+        squared = jax.vmap(distances)(mixture.means, mixture.factors)
+    return log_peaks(mixture)[:, None] - squared / 2
+
+
+def log_peaks(mixture: GaussianMixture) -> Array:
+    """log wₖ N(mₖ; mₖ, Cₖ), (K,)."""
+    dim = mixture.means.shape[-1]
+    return mixture.log_weights - log_determinants(mixture.factors) - dim / 2 * math.log(2 * math.pi)
+
+
+def draw(mixture: GaussianMixture, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """counts[k] draws from each component k, in the order of the components."""
+    return np.concatenate(
+        [
+            mean + rng.standard_normal((count, len(mean))) @ factor.T
+            for count, mean, factor in zip(counts, mixture.means, mixture.factors)
+        ]
+    )

@@ -1,0 +1,1 @@
+"""The Navier-Stokes problem: solver, random field, observations and pictures."""

@@ -1,0 +1,68 @@
+"""The paper's inverse problem: the initial vorticity from differences between mirrored points."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._arguments import Array, positive_number, whole_number
+from ..._arrays import full_precision
+from ...model.priors import Normal
+from ...model.problem import Problem
+from .field import RandomField
+from .solver import NavierStokes
+
+SENSORS = (np.pi / 8 * np.arange(1, 8), np.pi / 4 * np.arange(8))  # x₁ and x₂
+NOISE_STD = 0.1
+PRIOR_STD = math.sqrt(2) * math.pi
+
+
+class MirroredSensors:
+    """The forward model: θ ↦ scale · (ω(x₁, x₂) − ω(2π − x₁, x₂)), flattened over (time, x₁, x₂)."""
+
+    def __init__(self, solver: NavierStokes, field: RandomField, scale: float = 1.0) -> None:
+        reach = int(np.abs(field.wavevectors).max())
+        if reach > solver.cutoff:
+            raise ValueError(f"resolution must be at least {3 * reach + 1} for n_modes={field.n_modes}.")
+        self.solver, self.field, self.scale = solver, field, positive_number(scale, "observation_scale")
+
+    @full_precision
+    def __call__(self, theta: Any) -> Array:
+        c = self.solver.cutoff
+        spectra = self.solver._evolve(self.field._spectrum(jnp.asarray(theta), c))
+        # The Fourier series is summed at the sensors, so they need not lie on the grid.
+        k = np.arange(-c, c + 1)
+        across = (2j * self.scale * np.sin(np.outer(SENSORS[0], k))).astype(spectra.dtype)
+        along = np.exp(1j * np.outer(SENSORS[1], k)).astype(spectra.dtype)
+        return jnp.einsum("ak,tkl,bl->tab", across, spectra, along).real.ravel()
+
+
+class NavierStokesProblem(Problem):
+    """A `Problem` that also carries the coefficients `truth` from which its data were made."""
+
+    truth: np.ndarray
+
+
+def navier_stokes(
+    seed: int = 0, resolution: int = 64, n_modes: int = 128, observation_scale: float = 1.0
+) -> NavierStokesProblem:
+    """Recover the initial vorticity of a flow from 112 later measurements that cannot tell it from its mirror.
+
+    The truth is drawn from the prior by `seed`. Its data come from a grid twice as fine, in float64.
+    """
+    field = RandomField(n_modes)
+    forward = MirroredSensors(
+        NavierStokes(resolution=whole_number(resolution, "resolution", 13)), field, observation_scale
+    )
+    rng = np.random.default_rng(whole_number(seed, "seed", 0))
+    truth = PRIOR_STD * rng.standard_normal(n_modes)
+    fine = NavierStokes(resolution=2 * resolution, time_step=1 / max(96, 2 * resolution))
+    with jax.enable_x64(True):
+        clean = np.asarray(jax.jit(MirroredSensors(fine, field, observation_scale))(truth))
+    observations = clean + NOISE_STD * rng.standard_normal(clean.shape)
+    prior = Normal(np.zeros(n_modes), PRIOR_STD)
+    problem = NavierStokesProblem(forward, observations, noise_std=NOISE_STD, prior=prior)
+    problem.truth = truth
+    return problem

@@ -1,0 +1,1 @@
+"""What the user reads: the result, its modes, its summary and its plots."""

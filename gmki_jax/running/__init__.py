@@ -1,0 +1,1 @@
+"""Carrying out a run: rounds of forward runs, where they execute, and how they are kept safe."""

@@ -1,0 +1,126 @@
+"""The file format of results and checkpoints: an .npz archive of arrays and one JSON tree, with no pickle."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import zipfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .mixture import GaussianMixture, from_factors
+
+FORMAT_VERSION = 1
+# Each member of a zip archive costs time, so arrays up to this size are written into the tree.
+INLINE_SIZE = 64
+
+
+def as_path(path: Any, name: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a file path, not {path!r:.80}.")
+    return Path(path).expanduser()
+
+
+def write(path: Path, kind: str, content: Any) -> None:
+    """Replace the file in one step: whenever the process dies, the old or the new one is there, whole."""
+    arrays: dict[str, Any] = {}
+    header = {
+        "format": "gmki-jax",
+        "version": FORMAT_VERSION,
+        "kind": kind,
+        "content": _encode(content, arrays),
+    }
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    path = path.resolve()
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with open(partial, "wb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except BaseException:
+        if partial.is_file():
+            partial.unlink()
+        raise
+
+
+def read(path: Path, records: Iterable[type], only: str | None = None) -> tuple[str, Any]:
+    """A file's kind, and its content or `only` one entry of it.
+
+    `records` are the dataclasses and named tuples that it may hold. Their names and fields are part of the
+    format: a change to one needs a new version, and a migration here.
+    """
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].tobytes())
+                version = int(header["version"])
+                if version <= FORMAT_VERSION:
+                    tree = header["content"] if only is None else header["content"]["dict"][only]
+                    return header["kind"], _decode(tree, archive, {r.__name__: r for r in records})
+        except (
+            zipfile.BadZipFile,
+            KeyError,
+            ValueError,
+            TypeError,
+            EOFError,
+            OSError,
+            RuntimeError,
+        ) as error:
+            raise ValueError(
+                f"{path} is cut short, damaged, or not a gmki-jax file ({type(error).__name__}: {error}). "
+                "It was left untouched: restore it, or choose another path."
+            ) from error
+    raise ValueError(
+        f"{path} has the newer format version {version}, and this release reads up to {FORMAT_VERSION}. "
+        "It was left untouched: upgrade gmki-jax to open it."
+    )
+
+
+def fingerprint(content: Any) -> str:
+    arrays: dict[str, Any] = {}
+    digest = hashlib.sha256(json.dumps(_encode(content, arrays)).encode())
+    for array in arrays.values():
+        digest.update(str(array.shape).encode())
+        digest.update(np.ascontiguousarray(array))
+    return digest.hexdigest()
+
+
+def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray):
+        if value.size <= INLINE_SIZE:
+            return {"values": value.ravel().tolist(), "shape": value.shape, "dtype": value.dtype.name}
+        name = f"array{len(arrays)}"
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, list):
+        return [_encode(item, arrays) for item in value]
+    if isinstance(value, dict):
+        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, GaussianMixture):
+        return {"mixture": _encode([value.log_weights, value.means, value.factors], arrays)}
+    fields = vars(value) if dataclasses.is_dataclass(value) else value._asdict()
+    return {"record": type(value).__name__} | _encode(fields, arrays)
+
+
+def _decode(node: Any, archive: Any, records: dict[str, type]) -> Any:
+    if isinstance(node, list):
+        return [_decode(item, archive, records) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "values" in node:
+        return np.array(node["values"], node["dtype"]).reshape(node["shape"])
+    if "array" in node:
+        return archive[node["array"]]
+    if "mixture" in node:
+        return from_factors(*_decode(node["mixture"], archive, records))
+    fields = {key: _decode(item, archive, records) for key, item in node["dict"].items()}
+    return records[node["record"]](**fields) if "record" in node else fields
