@@ -35,9 +35,10 @@ class Case:
     def errors(self, result: gmki.Result) -> dict[str, float]:
         grid, dim = self.grid, len(self.grid.axes)
         marginal = result.mixture.marginal(range(dim))
+        masses = grid.masses_of(marginal)
         return {
-            "L1": grid.l1(marginal),
-            "mass": self.mass_error(grid.points, grid.masses_of(marginal)),
+            "L1": grid.l1_of_masses(masses),
+            "mass": self.mass_error(grid.points, masses),
             "evidence": np.inf
             if result.log_evidence is None
             else abs(result.log_evidence - self.log_evidence),
@@ -100,13 +101,13 @@ def funnel(std: float) -> Case:
     """v ~ N(0, std²) and x ~ N(0, eᵛ), cut off by a prior N(0, 10²) on x. The shifted mean supplies e^(−v/2)."""
     forward = lambda t: [t[1] * jnp.exp(-t[0] / 2)]
     return planar(
-        forward, [0], 1, [-(std**2) / 2, 0], [std, 10], [(-4.5 * std, 4.5 * std), (-12 * std, 12 * std)], 1500
+        forward, [0], 1, [-(std**2) / 2, 0], [std, 10], [(-4.5 * std, 4.5 * std), (-12 * std, 12 * std)], 900
     )
 
 
 def many_modes() -> Case:
     """A lattice of peaks, about fifty of which carry more than 0.2% of the mass."""
-    case = planar(lambda t: list(jnp.sin(np.pi * t)), [0, 0], 0.15, [0.3, 0.1], 1.6, [(-7.5, 7.5)] * 2, 1200)
+    case = planar(lambda t: list(jnp.sin(np.pi * t)), [0, 0], 0.15, [0.3, 0.1], 1.6, [(-7.5, 7.5)] * 2, 600)
     case.region = lambda x: (np.clip(np.round(x), -8, 8).astype(int) + 8) @ [17, 1]
     return case
 

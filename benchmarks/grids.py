@@ -29,11 +29,14 @@ class Grid:
         self.std = np.sqrt(self.masses @ (self.points - self.mean) ** 2)
 
     def masses_of(self, mixture: Any) -> np.ndarray:
-        return np.exp(np.asarray(mixture.log_prob(self.points))) * self.cell
+        chunks = np.array_split(self.points, -(-len(self.points) // 20_000))
+        return np.exp(np.concatenate([mixture.log_prob(chunk) for chunk in chunks])) * self.cell
 
     def l1(self, mixture: Any) -> float:
         """∫|q − p|, twice the total variation. The mixture's mass outside the grid counts in full."""
-        q = self.masses_of(mixture)
+        return self.l1_of_masses(self.masses_of(mixture))
+
+    def l1_of_masses(self, q: np.ndarray) -> float:
         return float(np.abs(q - self.masses).sum() + max(0, 1 - q.sum()))
 
 

@@ -7,6 +7,8 @@ from .mixture import GaussianMixture, weighted_log_densities
 
 # Two peaks are one mode unless the density between them falls below this share of the lower.
 SHALLOW = 0.5
+# A light group needs a deeper valley, since the last components of a tail often stand a little apart.
+LIGHT, SHALLOW_IF_LIGHT = 0.01, 0.01
 NEIGHBOURS = 6
 # Fine near both ends, where the path between components of very different widths moves fastest.
 BLENDS = 1 / (1 + np.exp(-np.linspace(-8, 8, 33)))[:, None]
@@ -36,7 +38,9 @@ def clusters(mixture: GaussianMixture) -> list[np.ndarray]:
     group = np.arange(count)
     for height, (i, j) in passes:
         a, b = group[i], group[j]
-        if height >= min(peaks[group == a].max(), peaks[group == b].max()) + np.log(SHALLOW):
+        lower = min((group == a, group == b), key=lambda members: peaks[members].max())
+        shallow = SHALLOW if mixture.weights[lower].sum() > LIGHT else SHALLOW_IF_LIGHT
+        if height >= peaks[lower].max() + np.log(shallow):
             group[group == b] = a
     members = [np.flatnonzero(group == label) for label in np.unique(group)]
     return sorted(members, key=lambda indices: -mixture.weights[indices].sum())

@@ -15,6 +15,7 @@ LARGEST_PARETO_K = 0.7
 FEWEST_EFFECTIVE_DRAWS = 100
 LARGEST_DISTANCE = 0.2  # L1
 LARGEST_MOMENT_ERROR = 0.07  # of a mean or a deviation, in deviations
+LARGEST_GROWTH = 0.04
 LARGEST_MASS_ERROR = 0.02
 LARGEST_PEAK_RATIO = 10.0
 
@@ -25,9 +26,12 @@ class Report:
     pareto_k: float
     distance: float  # the estimated L1 distance from the posterior
     faults: list[str]
+    std: np.ndarray  # the mixture's deviations
 
 
-def check(mixture: GaussianMixture, fresh: Sample, pooled: Sample, peaks: list[Fit]) -> Report:
+def check(
+    mixture: GaussianMixture, fresh: Sample, pooled: Sample, peaks: list[Fit], earlier: list[Report]
+) -> Report:
     """Each figure compares two weightings of the same draws, so its noise shrinks with the mixture's error."""
     log_ratios, pareto_k = pareto_smoothed(fresh.log_ratios)
     a, b = softmax(log_ratios), mixture.log_prob(fresh.points) - fresh.log_proposal
@@ -41,6 +45,11 @@ def check(mixture: GaussianMixture, fresh: Sample, pooled: Sample, peaks: list[F
     heights = np.array([-fit.misfit for fit in peaks]) - log_evidence
     peak_excess = np.max(heights - mixture.log_prob(np.stack([fit.point for fit in peaks])))
 
+    # A mixture that is creeping along a curved ridge fits every draw within its reach. Only its growth shows.
+    std = np.sqrt(np.diag(mixture.cov))
+    curved = len(earlier) > 0 and earlier[0].distance > LARGEST_DISTANCE
+    growth = max((std / report.std).max() for report in earlier[-2:]) - 1 if curved else 0.0
+
     size = effective_size(a)
     findings = [
         (
@@ -53,19 +62,23 @@ def check(mixture: GaussianMixture, fresh: Sample, pooled: Sample, peaks: list[F
             moment_error <= LARGEST_MOMENT_ERROR,
             f"a mean or deviation is off by {moment_error:.2f} deviations",
         ),
+        (growth <= LARGEST_GROWTH, f"a deviation was still growing, by {growth:.0%} in the last rounds"),
         (mass_error <= LARGEST_MASS_ERROR, f"a mode's mass is off by {mass_error:.2f}"),
         (peak_excess <= np.log(LARGEST_PEAK_RATIO), "the mixture misses a peak that the search found"),
     ]
-    return Report(log_evidence, pareto_k, distance, [fault for passed, fault in findings if not passed])
+    return Report(log_evidence, pareto_k, distance, [fault for passed, fault in findings if not passed], std)
 
 
 def _errors(mixture: GaussianMixture, sample: Sample, groups: list[np.ndarray]) -> tuple[float, float]:
     """The largest error in a coordinate's mean or deviation, and in a mode's mass."""
     terms = weighted_log_densities(mixture, sample.points)
-    excess = softmax(sample.log_ratios) - softmax(logsumexp(terms, axis=0) - sample.log_proposal)
+    own = softmax(logsumexp(terms, axis=0) - sample.log_proposal)
+    excess = softmax(sample.log_ratios) - own
     z = (sample.points - mixture.mean) / np.sqrt(np.diag(mixture.cov))
     by_component = softmax(terms, axis=0) @ excess
-    moments = max(np.abs(excess @ z).max(), np.abs(excess @ z**2).max() / 2)
+    # Neither weighting sees a light component that no draw came from, but the mixture's exact variance does.
+    unseen = np.abs(own @ z**2 - 1) - 3 * np.sqrt(own**2 @ (z**2 - 1) ** 2)
+    moments = max(np.abs(excess @ z).max(), np.abs(excess @ z**2).max() / 2, unseen.max() / 2)
     return moments, max(abs(by_component[members].sum()) for members in groups)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...mixture import GaussianMixture, draw, from_factors, normalised
 
 # The proposal's shares: the mixture, the mixture widened once and twice, and the prior.
-SHARES = np.array([0.68, 0.22, 0.07, 0.03])
+SHARES = np.array([0.62, 0.26, 0.09, 0.03])
 NEIGHBOURS = 3
 
 
@@ -15,9 +15,12 @@ def proposal_around(mixture: GaussianMixture) -> GaussianMixture:
     """The mixture with more weight on its light components, and wider copies that look for missed tails."""
     dim = mixture.means.shape[1]
     log_weights = np.logaddexp(mixture.log_weights, normalised(mixture.log_weights / 2)) - np.log(2)
+    # The wide copies favour the components furthest out, where a curved tail would go on unseen.
+    reach = ((mixture.means - mixture.mean) ** 2 + (mixture.factors**2).sum(2)) / np.diag(mixture.cov)
+    outward = normalised(mixture.log_weights / 2 + 1.5 * np.log(np.minimum(reach.max(1), 50)))
     widening = 1 + min(1, (2 / dim) ** 0.5)
     return from_factors(
-        np.append(np.log(SHARES[:3, None]) + log_weights, np.log(SHARES[3])),
+        np.append(np.log(SHARES[:3, None]) + [log_weights, outward, outward], np.log(SHARES[3])),
         np.vstack([*[mixture.means] * 3, np.zeros(dim)]),
         np.concatenate([*(mixture.factors * widening**power for power in range(3)), np.eye(dim)[None]]),
     )

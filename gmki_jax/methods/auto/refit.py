@@ -10,11 +10,13 @@ from ...mixture import (
     log_peaks,
     lower_factor,
     normalised,
+    subset,
     weighted_log_densities,
 )
 from .draws import Sample
 
-MOST_ITERATIONS = 150
+FEWEST_ITERATIONS, MOST_ITERATIONS = 50, 150
+WORK = 6e7  # iterations times the numbers that each handles
 DRAWS_PER_PARAMETER = 2.5
 
 
@@ -26,7 +28,9 @@ def effective_size(weights: np.ndarray) -> float:
     return float(1 / (weights @ weights))
 
 
-def refit(mixture: GaussianMixture, sample: Sample, most_components: int) -> GaussianMixture:
+def refit(
+    mixture: GaussianMixture, sample: Sample, peaks: np.ndarray, most_components: int
+) -> GaussianMixture:
     """Split components as far as the draws can support, and fit them all."""
     b = mixture.log_prob(sample.points) - sample.log_proposal
     per_component = parameters_per_component(mixture.means.shape[1])
@@ -35,11 +39,14 @@ def refit(mixture: GaussianMixture, sample: Sample, most_components: int) -> Gau
     supported = min(most_components, int(size / (DRAWS_PER_PARAMETER * per_component)))
     keep = np.maximum(a, own) > 1e-7 / len(a)
     points = sample.points[keep]
+    # An error far out spoils the moments, however little mass it holds.
+    harm = mismatch[keep] * (1 + np.minimum((points - mixture.mean) ** 2 / np.diag(mixture.cov), 50).max(1))
     while len(mixture.means) < supported:
-        mixture = _split(mixture, points, mismatch[keep], supported - len(mixture.means))
+        mixture = _split(mixture, points, harm, supported - len(mixture.means))
     # The worse the match, the noisier the weights, and the more the start is worth.
-    restraint = np.clip(10 * mismatch.sum() ** 2, 0.01, 3) / size
-    return _minimise(mixture, points, a[keep], sample.log_proposal[keep] + np.log(len(a)), restraint)
+    restraint = np.clip(10 * mismatch.sum() ** 2, 0.05, 3) / size
+    a, offsets = a[keep] / a[keep].sum(), sample.log_proposal[keep] + np.log(len(a))
+    return _pruned(_minimise(Objective(mixture, points, a, offsets, restraint)), points, a, peaks)
 
 
 def _tempered_weights(log_ratios: np.ndarray, b: np.ndarray, wanted: float) -> np.ndarray:
@@ -98,8 +105,16 @@ class Objective:
         self.scale = (start.weights + 0.05 / count)[:, None] ** -0.5
         self.size = count * parameters_per_component(self.dim)
 
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """A component may narrow freely, but not widen or move out of the draws' sight."""
+        low = np.full(self.free.shape, -2.0)
+        high = -low
+        low[self.diagonal, self.diagonal], high[self.diagonal, self.diagonal] = -0.6, 8
+        low, high = np.append(-12, low[self.free]), np.append(12, high[self.free])
+        return (low / self.scale).ravel(), (high / self.scale).ravel()
+
     def _unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        theta = np.clip(x.reshape(len(self.scale), -1) * self.scale, -30, 30)
+        theta = x.reshape(len(self.scale), -1) * self.scale
         maps = np.zeros((len(theta), self.dim, self.dim + 1))
         maps[:, self.free] = theta[:, 1:]
         log_diagonal = maps[:, self.diagonal, self.diagonal]
@@ -141,19 +156,23 @@ class Objective:
         return from_factors(normalised(log_weights), means, factors)
 
 
-def _minimise(
-    start: GaussianMixture, points: np.ndarray, a: np.ndarray, offsets: np.ndarray, restraint: float
-) -> GaussianMixture:
-    from scipy.optimize import minimize
+def _minimise(objective: Objective) -> GaussianMixture:
+    from scipy.optimize import Bounds, minimize
 
-    objective = Objective(start, points, a / a.sum(), offsets, restraint)
-    options = {
-        "maxiter": MOST_ITERATIONS,
-        "maxfun": 2 * MOST_ITERATIONS,
-        "ftol": 1e-8,
-        "gtol": 1e-5,
-        "maxcor": 20,
-    }
-    return objective.mixture(
-        minimize(objective, np.zeros(objective.size), jac=True, method="L-BFGS-B", options=options).x
-    )
+    # Large fits come late, and start close to their optimum.
+    steps = int(np.clip(WORK / objective.z.size, FEWEST_ITERATIONS, MOST_ITERATIONS))
+    options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-8, "gtol": 1e-5, "maxcor": 20}
+    start, bounds = np.zeros(objective.size), Bounds(*objective.bounds())
+    found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return objective.mixture(found.x)
+
+
+def _pruned(
+    mixture: GaussianMixture, points: np.ndarray, a: np.ndarray, peaks: np.ndarray
+) -> GaussianMixture:
+    """Without the components that no draws bear out, unless one is a peak's best."""
+    claims = softmax(weighted_log_densities(mixture, points), axis=0) * a
+    masses = claims.sum(1)
+    borne_out = (masses > 0.2 * mixture.weights) & (masses**2 > 2 * (claims**2).sum(1)) & (masses > 1e-5)
+    borne_out[weighted_log_densities(mixture, peaks).argmax(0)] = True
+    return subset(mixture, np.flatnonzero(borne_out))

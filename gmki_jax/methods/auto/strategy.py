@@ -94,7 +94,7 @@ class AutoStrategy:
         n_modes = len(state.search.fits())
         n_parameters = n_modes * parameters_per_component(self.dim)
         refittable = 3 * n_parameters <= left + len(state.pool.points)
-        count = max(USUAL_DRAWS, 40 * n_modes)
+        count = max(USUAL_DRAWS, 20 * n_modes)
 
         if reports and not refittable and (state.gmki is None or not state.checked):
             gmki = self.gmki._strategy(Setting(self.standard, self.epsilon), mixture)
@@ -109,8 +109,9 @@ class AutoStrategy:
             count = int(max(count, 2 * n_parameters) * 1.4 ** max(0, len(reports) + 1 - USUAL_ROUNDS))
             if left < FEWEST_EFFECTIVE_DRAWS * 2 and not reports[-1].faults:
                 return None
-            most = max(20, 2 * n_modes) + 4 * max(0, len(reports) + 1 - USUAL_ROUNDS)
-            state.mixture, state.checked = refit(mixture, state.pool.samples()[0], most), False
+            peaks = np.stack([fit.point for fit in state.search.fits()])
+            most = max(20, n_modes + 12) + 4 * max(0, len(reports) + 1 - USUAL_ROUNDS)
+            state.mixture, state.checked = refit(mixture, state.pool.samples()[0], peaks, most), False
         # Leave enough for a last round that can pass the check.
         if left < 2 * count:
             count = left if left < 4 * FEWEST_EFFECTIVE_DRAWS and reports else left // 2
@@ -145,7 +146,9 @@ class AutoStrategy:
         pooled, fresh = state.pool.samples()
         fits = state.search.fits()
         floor = max(fit.log_mass for fit in fits) + math.log(0.01)
-        state.reports.append(check(mixture, fresh, pooled, [fit for fit in fits if fit.log_mass >= floor]))
+        state.reports.append(
+            check(mixture, fresh, pooled, [fit for fit in fits if fit.log_mass >= floor], state.reports)
+        )
         state.checked = True
 
         # A draw that outweighs the rest, far from every known minimum, may lie in a mode that the search missed.

@@ -1,0 +1,131 @@
+"""`python -m gmki_jax`: solve one of the built-in problems."""
+
+import argparse
+import dataclasses
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import DFGMVI, GMKI, GMVI, Auto, GaussianMixture, InversionError, Problem, Result, problems, solve
+from .problems.fluid import report
+from .problems.fluid.inverse import PRIOR_STD, NavierStokesProblem
+
+METHODS: dict[str, Any] = {"auto": Auto, "gmki": GMKI, "dfgmvi": DFGMVI, "gmvi": GMVI}
+
+
+def _parser() -> argparse.ArgumentParser:
+    common = argparse.ArgumentParser(add_help=False)
+    add = common.add_argument
+    add("--method", choices=METHODS, default="auto", type=str.lower, help="default: auto")
+    add("--components", type=int, metavar="K", help="mixture components; not for auto")
+    add("--iterations", type=int, metavar="N", help="iterations; not for auto")
+    add("--dt", type=float, help="the time step, in (0, 1); not for auto")
+    add("--seed", type=int, default=0, help="seeds the method (default: 0)")
+    add("--max-evaluations", type=int, metavar="N", help="a cap on the forward runs")
+    add("--float32", action="store_true", help="run the model in float32, not float64")
+    add("--checkpoint", type=Path, metavar="FILE", help="keep the run here, and resume from it")
+    add("--save", type=Path, metavar="FILE", help="save the result, for gmki_jax.load")
+    add("--plot", type=Path, metavar="FILE", help="where the picture goes (default: PROBLEM.png)")
+    add("--no-plot", action="store_true", help="draw no picture")
+    add("--progress", action=argparse.BooleanOptionalAction, help="a progress bar (default: on a terminal)")
+
+    parser = argparse.ArgumentParser(
+        prog="python -m gmki_jax",
+        description="Solve one of the GMKI paper's inverse problems. With no arguments: navier-stokes.",
+        epilog="PROBLEM --help lists the options.",
+    )
+    commands = parser.add_subparsers(dest="problem", metavar="PROBLEM", required=True)
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, parents=[common], help=text, description=text)
+
+    add = command("navier-stokes", "a flow's initial vorticity: 128 unknowns, two modes").add_argument
+    add("--truth-seed", type=int, default=0, help="seeds the true field and its data (default: 0)")
+    add("--resolution", type=int, default=64, help="grid points a side (default: 64)")
+    add("--n-modes", type=int, default=128, help="unknown coefficients (default: 128)")
+    add("--observation-scale", type=float, default=1.0, help="multiplies the observations (default: 1)")
+    for name, text, cases in [
+        ("square-map", "one unknown, two modes", "ABCD"),
+        ("bimodal", "two unknowns, two modes", "AB"),
+    ]:
+        command(name, text).add_argument(
+            "--case", choices=list(cases), default="A", type=str.upper, help="default: A"
+        )
+    command("four-modes", "two unknowns, four modes")
+    command("circle", "two unknowns, a ring")
+    return parser
+
+
+def _problem(args: argparse.Namespace) -> Problem:
+    if args.problem == "navier-stokes":
+        return problems.navier_stokes(args.truth_seed, args.resolution, args.n_modes, args.observation_scale)
+    return getattr(problems, args.problem.replace("-", "_"))(*getattr(args, "case", ""))
+
+
+def _solve(args: argparse.Namespace, problem: Problem) -> Result:
+    given = {"n_components": args.components, "n_iterations": args.iterations, "dt": args.dt}
+    settings = {name: value for name, value in given.items() if value is not None}
+    if settings and args.method == "auto":
+        raise ValueError(
+            "auto chooses --components, --iterations and --dt itself. Add --method gmki to set them."
+        )
+    method, init = METHODS[args.method](**settings), None
+    if isinstance(problem, NavierStokesProblem) and args.method != "auto":
+        defaults = {"n_iterations": 50} | (
+            {"hessian": "gauss-newton", "dt": 0.5} if args.method == "gmvi" else {}
+        )
+        method = dataclasses.replace(method, **defaults | settings)
+        # As the paper's authors start: means from the prior, but covariances far narrower than its own.
+        k, d = method.n_components, args.n_modes
+        means = PRIOR_STD * np.random.default_rng([args.seed, 1]).standard_normal((k, d))
+        init = GaussianMixture(np.ones(k), means, np.tile(np.eye(d), (k, 1, 1)))
+    options = {name: getattr(args, name) for name in ("seed", "max_evaluations", "checkpoint", "progress")}
+    return solve(problem, method, init=init, **options)
+
+
+def _show(args: argparse.Namespace, problem: Problem, result: Result) -> None:
+    print(result)
+    if isinstance(problem, NavierStokesProblem):
+        print("\n" + report.error_table(problem, result))
+    if args.save:
+        result.save(args.save)
+    if args.no_plot:
+        return
+    try:
+        figure = (
+            report.draw_modes(problem, result) if isinstance(problem, NavierStokesProblem) else result.plot()
+        )
+    except ImportError as error:
+        print(f"\nNo picture. {error}")
+    else:
+        path = args.plot or f"{args.problem}.png"
+        figure.savefig(path, dpi=110)
+        print(f"\nPicture: {path}")
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = _parser()
+    args = parser.parse_args((sys.argv[1:] if argv is None else argv) or ["navier-stokes"])
+    for path in (args.save, args.plot):
+        if path is not None and (path.is_dir() or not path.parent.is_dir()):
+            parser.error(f"cannot write {path}: name a file in a folder that exists.")
+    try:
+        with jax.enable_x64(not args.float32):
+            problem = _problem(args)
+            _show(args, problem, _solve(args, problem))
+    except (ValueError, OSError) as error:
+        parser.error(str(error))
+    except InversionError as error:
+        print(error, file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted." + (" The same command resumes." if args.checkpoint else ""), file=sys.stderr)
+        return 130
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
