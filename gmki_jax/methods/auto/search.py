@@ -80,7 +80,7 @@ class Search:
         fits = [minimum.fit for minimum in self.minima]
         for walker in sorted(self.walkers, key=lambda walker: walker.misfit)[:8]:
             if walker.fit is not None and not any(self._same(fit, walker.fit) for fit in fits):
-                nearly_there = walker.fit.gain < 1
+                nearly_there = walker.fit.gain < 1 and all(walker.fit.log_mass > f.log_mass - 3 for f in fits)
                 if nearly_there or all(walker.misfit < fit.misfit for fit in fits):
                     fits.append(walker.laplace())
         floor = max((fit.log_mass for fit in fits), default=0) - HOPELESS
@@ -116,7 +116,7 @@ class Search:
             return None
         # When runs are short, the walkers that have got furthest go first.
         self.walkers.sort(key=lambda walker: walker.misfit)
-        moving = self.walkers[: max(1, room // (size * STEPS_PER_START // 2))]
+        moving = self.walkers[: max(1, room // (size * STEPS_PER_START * 3 // 2))]
         self.task = "step"
         offsets = np.stack([self.roughness.offsets(walker.fit, self.dim) for walker in moving])
         return stencil(np.stack([walker.point for walker in moving]), offsets)[:, :size]

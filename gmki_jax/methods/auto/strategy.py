@@ -202,10 +202,12 @@ class AutoStrategy:
 
         report = state.reports[-1]
         if report.faults:
-            if state.reports[0].distance <= report.distance or report.distance > 1:
+            # A refit to a handful of effective draws can do harm. The search's own answer is then the safer.
+            first = state.reports[0]
+            if first.distance < report.distance - 0.1 or (report.distance > 1 and state.gmki is None):
                 mixture, report = (
                     laplace_mixture(fits),
-                    dataclasses.replace(state.reports[0], faults=state.reports[0].faults or report.faults),
+                    dataclasses.replace(first, faults=first.faults or report.faults),
                 )
             warnings.append(f"The check failed: {'; '.join(report.faults)}. {self._advice(search, report)}")
         log_evidence = report.log_evidence - self.prior.proper.sum() / 2 * math.log(2 * math.pi)

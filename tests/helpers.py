@@ -1,0 +1,106 @@
+"""Problems with known answers, and small tools, that several test files share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import gmki_jax as gmki
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+
+
+def square_and_identity(t):
+    return np.array([t[0] ** 2, t[1]])
+
+
+def base_problem(fn=square_and_identity, **options):
+    """Two modes of mass one half, near (±1, 0)."""
+    forward = None if fn is None else gmki.BlackBox(fn, **options)
+    return gmki.Problem(forward, [1.0, 0.0], noise_std=0.1, prior=gmki.Normal([0.0, 0.0], 1.0))
+
+
+def assert_both_modes(result, tolerance=0.05):
+    heavy = [mode for mode in result.modes if mode.mass > 0.01]
+    np.testing.assert_allclose(sorted(mode.mean[0] for mode in heavy), [-1, 1], atol=0.05)
+    np.testing.assert_allclose([mode.mass for mode in heavy], 0.5, atol=tolerance)
+
+
+def assert_same(a, b):
+    for x, y in zip(jax.tree.leaves(a.mixture), jax.tree.leaves(b.mixture), strict=True):
+        np.testing.assert_array_equal(x, y)
+    assert (a.n_evaluations, a.n_failed, a.log_evidence) == (b.n_evaluations, b.n_failed, b.log_evidence)
+    np.testing.assert_array_equal(a.history.misfits, b.history.misfits)
+
+
+class Counted:
+    def __init__(self, fn=square_and_identity):
+        self.fn, self.calls = fn, 0
+
+    def __call__(self, t):
+        self.calls += 1
+        return self.fn(t)
+
+
+def linear_problem(dim, n_observations, seed=0, noise=0.5):
+    """A linear problem with the prior N(0, I), and its posterior's mean and covariance."""
+    rng = np.random.default_rng(seed)
+    matrix, y = rng.normal(size=(n_observations, dim)) / dim**0.5, rng.normal(size=n_observations)
+    cov = np.linalg.inv(np.eye(dim) + matrix.T @ matrix / noise**2)
+    problem = gmki.Problem(lambda t: matrix @ t, y, noise_std=noise, prior=gmki.Normal(np.zeros(dim), 1))
+    return problem, cov @ matrix.T @ y / noise**2, cov
+
+
+def random_mixture(count, dim, seed=0, spread=1.0):
+    rng = np.random.default_rng(seed)
+    roots = np.eye(dim) + 0.2 * rng.normal(size=(count, dim, dim)) / dim**0.5
+    return gmki.GaussianMixture(
+        rng.uniform(0.5, 1, count), spread * rng.normal(size=(count, dim)), roots @ roots.mT
+    )
+
+
+def start_at(means, variance=1.0):
+    means = np.array(means, float).reshape(len(means), -1)
+    count, dim = means.shape
+    return gmki.GaussianMixture(np.ones(count), means, variance * np.tile(np.eye(dim), (count, 1, 1)))
+
+
+def trajectory(method, problem, key, mixture=None):
+    """The last state of the pure loop, and the mixture after each step."""
+
+    def body(state, _):
+        state, _ = method.step(state, problem)
+        return state, state.mixture
+
+    return jax.lax.scan(body, method.init(key, problem, mixture), length=method.n_iterations)
+
+
+def final_mixtures(method, problem, n_seeds):
+    """The pure loop's answers for seeds 0 to n − 1, in one compiled call."""
+    keys = jax.vmap(jax.random.key)(np.arange(n_seeds))
+    mixtures = jax.jit(jax.vmap(lambda key: trajectory(method, problem, key)[0].mixture))(keys)
+    return [jax.tree.map(lambda leaf, i=i: np.asarray(leaf[i]), mixtures) for i in range(n_seeds)]
+
+
+def start_python(*arguments, cwd, **variables):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | variables
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, *map(str, arguments)], cwd=cwd, env=environment, **pipes)
+
+
+def finish(process):
+    """The output and the errors of a process that must succeed."""
+    try:
+        out, err = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err
+    return out, err
+
+
+def run_python(*arguments, cwd, **variables):
+    return finish(start_python(*arguments, cwd=cwd, **variables))[0]

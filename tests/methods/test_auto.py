@@ -1,0 +1,147 @@
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import gmki_jax as gmki
+from benchmarks import cases, grids
+from gmki_jax.methods.auto.check import pareto_smoothed
+from gmki_jax.methods.auto.refit import Objective
+from tests.helpers import Counted, assert_both_modes, base_problem, linear_problem, random_mixture, start_at
+
+
+def black_box(fn, y, noise, prior):
+    return gmki.Problem(gmki.BlackBox(fn), y, noise_std=noise, prior=prior)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("name", cases.PAPER)
+def test_the_papers_problems(name, x64):
+    l1, runs = {"four modes": (0.06, 2000), "circle": (0.12, 4000)}.get(name, (0.02, 2000))
+    with jax.enable_x64(x64):
+        case = cases.PAPER[name]()
+        results = [gmki.solve(case.problem, seed=seed) for seed in range(2)]
+    for result in results:
+        errors = case.errors(result)
+        assert (
+            errors["L1"] <= l1 and errors["evidence"] <= 0.03 and (errors["mass"] <= 0.01 or name == "circle")
+        )
+        assert (
+            result.reliable and not result.warnings and result.pareto_k < 0.7 and result.n_evaluations <= runs
+        )
+        assert len(result.modes) == {"1D C": 1, "1D D": 1, "four modes": 4, "circle": 1}.get(name, 2)
+
+
+def test_four_modes_in_twenty_dimensions():
+    case = cases.padded_four_modes(18)
+    result = gmki.solve(case.problem)
+    assert case.errors(result)["mass"] <= 0.03 and result.n_evaluations <= 20_000 and len(result.modes) == 4
+
+
+@pytest.mark.parametrize("name", cases.ROUGH)
+def test_rough_models(name):
+    case = cases.ROUGH[name]()
+    for seed in range(3):
+        result = gmki.solve(case.problem, seed=seed)
+        assert_both_modes(result, 0.03)
+        assert result.reliable and not cases.is_wrong(case.errors(result))
+
+
+@pytest.mark.parametrize("budget", [4, 20, 60, 150, 400, 1000])
+def test_small_budgets_are_kept_and_never_wrongly_reliable(budget):
+    case = cases.PAPER["four modes"]()
+    for seed in range(3):
+        model = Counted(lambda t: np.array([t[0] - t[1], t[0] + t[1]]) ** 2)
+        result = gmki.solve(
+            black_box(model, [4.2297] * 2, 1, case.problem.prior), seed=seed, max_evaluations=budget
+        )
+        assert result.n_evaluations == model.calls <= budget
+        assert not cases.is_wrong(case.errors(result)) if result.reliable else result.warnings
+
+
+@pytest.mark.parametrize(
+    "name", ["banana, noise 0.5", "banana, noise 0.1", "funnel, deviation 3", "50 modes"]
+)
+def test_hard_shapes_are_right_or_say_so(name):
+    case = cases.HARD[name]()
+    result = gmki.solve(case.problem, max_evaluations=4000)
+    assert not cases.is_wrong(case.errors(result)) if result.reliable else result.warnings
+
+
+@pytest.mark.parametrize(("dim", "n_observations"), [(3, 40), (12, 2), (60, 30)])
+def test_linear_problems_get_their_posterior_and_evidence(dim, n_observations):
+    problem, mean, cov = linear_problem(dim, n_observations, noise=1.0)
+    matrix = np.asarray(jax.jacobian(problem.forward)(np.zeros(dim)))
+    evidence = stats.multivariate_normal(cov=matrix @ matrix.T + np.eye(n_observations)).logpdf(
+        problem.observations
+    )
+    result = gmki.solve(problem)
+    assert (
+        result.reliable
+        and len(result.modes) == 1
+        and result.log_evidence == pytest.approx(evidence, abs=1e-6)
+    )
+    np.testing.assert_allclose(result.mean, mean, atol=1e-6)
+    np.testing.assert_allclose(result.mixture.cov, cov, atol=1e-6)
+
+
+def test_wild_scales_and_an_idle_parameter():
+    scales = np.array([1e6, 1e-9, 3.0])
+    result = gmki.solve(
+        black_box(lambda t: [(t[0] / 1e6) ** 2, t[1] / 1e-9], [1, 0], 0.1, gmki.Normal(0, scales))
+    )
+    assert result.reliable
+    np.testing.assert_allclose([mode.mass for mode in result.modes], 0.5, atol=0.01)
+    np.testing.assert_allclose(result.std / scales, [0.995, 101**-0.5, 1], rtol=0.03)
+
+
+def test_a_flat_prior_reaches_a_distant_wide_posterior():
+    result = gmki.solve(black_box(lambda t: t, [1e7, -3], [1e5, 0.1], gmki.Flat(2)))
+    assert result.reliable and result.log_evidence == pytest.approx(0, abs=1e-3)
+    np.testing.assert_allclose([result.mean, result.std], [[1e7, -3], [1e5, 0.1]], rtol=1e-3)
+
+
+def test_an_improper_posterior_is_not_reliable():
+    result = gmki.solve(black_box(lambda t: t[:1], [1], 0.1, gmki.Flat(2)), max_evaluations=4000)
+    assert not result.reliable and result.warnings
+
+
+def test_data_that_cannot_be_fitted_get_a_warning():
+    result = gmki.solve(black_box(lambda t: [t[0], t[0]], [1, -1], 0.1, gmki.Normal(0, 1)))
+    assert not result.reliable and "does not fit the data at the stated noise" in result.warnings[0]
+
+
+def test_a_fold_of_the_model_gets_its_true_width():
+    result = gmki.solve(black_box(np.square, [-0.1], 0.1, gmki.Normal(0.5, 10)))
+    grid = grids.Grid(lambda x: -((x[:, 0] ** 2 + 0.1) ** 2) / 0.02 - (x[:, 0] - 0.5) ** 2 / 200, [(-2, 2)])
+    assert result.reliable and grid.l1(result.mixture) < 0.02
+
+
+def test_init_leads_the_search_to_a_needle():
+    problem = black_box(lambda t: np.exp(-(((t - 2) / 1e-3) ** 2)), [1.0], 0.1, gmki.Normal(0, 1))
+    assert gmki.solve(problem, init=start_at([2.0005])).mean[0] == pytest.approx(2, abs=1e-3)
+
+
+def test_runs_come_in_large_batches():
+    model = Counted(lambda t: np.column_stack([t[:, 0] ** 2, t[:, 1]]))
+    assert gmki.solve(base_problem(model, batched=True)).n_evaluations / model.calls > 40
+
+
+@pytest.mark.parametrize("shape", [-0.5, 0.2, 0.9])
+def test_pareto_k_recovers_a_known_tail(shape):
+    draws = stats.genpareto(shape).rvs(400_000, random_state=0)
+    assert pareto_smoothed(np.log(draws))[1] == pytest.approx(shape, abs=0.1)
+
+
+def test_the_refits_gradient_is_that_of_its_objective():
+    rng = np.random.default_rng(0)
+    start, points, a = random_mixture(3, 3), rng.normal(size=(50, 3)), rng.dirichlet(np.ones(50))
+    objective = Objective(start, points, a, rng.normal(size=50), 0.1)
+    x = 0.1 * rng.normal(size=objective.size)
+    np.testing.assert_allclose(
+        objective(x)[1], optimize.approx_fprime(x, lambda x: objective(x)[0]), atol=1e-5
+    )
+    b = objective.mixture(x).log_prob(points) - objective.offsets
+    total = np.logaddexp.reduce(b)
+    objective.restraint = 0
+    assert objective(x)[0] == pytest.approx(total - a @ b + total**2 / 2)
