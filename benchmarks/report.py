@@ -4,6 +4,7 @@ import importlib.metadata
 import json
 import os
 import platform
+import resource
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,15 @@ def machine() -> dict[str, Any]:
         "cores": os.cpu_count(),
         "python": platform.python_version(),
     } | versions
+
+
+def peak_memory() -> float:
+    """The most that this process has held, in GB."""
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        * (1 if platform.system() == "Darwin" else 1024)
+        / 1e9
+    )
 
 
 def spread(values: Iterable[float], digits: str = ".3g") -> str:

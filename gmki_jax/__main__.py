@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
-from . import DFGMVI, GMKI, GMVI, Auto, GaussianMixture, InversionError, Problem, Result, problems, solve
+from . import DFGMVI, GMKI, GMVI, Auto, InversionError, Problem, Result, problems, solve
 from .problems.fluid import report
-from .problems.fluid.inverse import PRIOR_STD, NavierStokesProblem
+from .problems.fluid.inverse import NavierStokesProblem, paper_start
 
 METHODS: dict[str, Any] = {"auto": Auto, "gmki": GMKI, "dfgmvi": DFGMVI, "gmvi": GMVI}
 
@@ -78,10 +77,7 @@ def _solve(args: argparse.Namespace, problem: Problem) -> Result:
             {"hessian": "gauss-newton", "dt": 0.5} if args.method == "gmvi" else {}
         )
         method = dataclasses.replace(method, **defaults | settings)
-        # As the paper's authors start: means from the prior, but covariances far narrower than its own.
-        k, d = method.n_components, args.n_modes
-        means = PRIOR_STD * np.random.default_rng([args.seed, 1]).standard_normal((k, d))
-        init = GaussianMixture(np.ones(k), means, np.tile(np.eye(d), (k, 1, 1)))
+        init = paper_start(args.seed, method.n_components, args.n_modes)
     options = {name: getattr(args, name) for name in ("seed", "max_evaluations", "checkpoint", "progress")}
     return solve(problem, method, init=init, **options)
 

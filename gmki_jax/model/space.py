@@ -42,9 +42,12 @@ class GaussianPrior(NamedTuple):
             z @ self.scale.T if self.scale.ndim == 2 else z * _across(self.scale, z)
         )
 
+    @full_precision
     def mixture_from_standard(self, mixture: GaussianMixture) -> GaussianMixture:
         factors = (
-            self.scale @ mixture.factors if self.scale.ndim == 2 else self.scale[:, None] * mixture.factors
+            self.scale @ mixture.factors
+            if self.scale.ndim == 2
+            else self.scale[None, :, None] * mixture.factors
         )
         return from_factors(mixture.log_weights, self.from_standard(mixture.means), factors)
 

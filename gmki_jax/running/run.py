@@ -103,6 +103,7 @@ class Run:
             )
         with self._algebra():
             self.ledger = Ledger(self.strategy.start(self.key, init), empty_rows(self.space))
+        self._fresh_failure: str | None = None  # the first since the last success
         self._values: tuple[Round, np.ndarray] | None = None
 
     @contextlib.contextmanager
@@ -161,19 +162,22 @@ class Run:
         ledger = self.ledger
         assert ledger.round is not None
         failed = self.data.failed(rows[:, : self.data.size]) | ~np.isfinite(rows).all(1)
-        if failed.any() and ledger.first_failure is None:
-            with np.printoptions(threshold=20):
-                where = self.space.named(
-                    self.space.values(ledger.round.points.reshape(-1, self.space.dim)[runs[failed][0]])
-                )
-                what = "outputs or their derivatives" if self.needs_derivatives else "outputs"
-                ledger.first_failure = (
-                    f"At {where}:\n{error or f'the {what} are NaN, infinite or too large to square.'}"
-                )
+        if failed.any() and self._fresh_failure is None:
+            self._fresh_failure = self._describe_failure(runs[failed][0], error)
+            ledger.first_failure = ledger.first_failure or self._fresh_failure
+        elif not failed.all():
+            self._fresh_failure = None
         with self._algebra() if len(runs) > 1 or self.data.noise.ndim == 2 else contextlib.nullcontext():
             ledger.round.record(runs, rows, self.data)
         ledger.n_evaluations += len(runs)
         ledger.n_failed += int(failed.sum())
+
+    def _describe_failure(self, run: int, error: str | None) -> str:
+        assert self.ledger.round is not None
+        values = self.space.values(self.ledger.round.points.reshape(-1, self.space.dim)[run])
+        what = "outputs or their derivatives" if self.needs_derivatives else "outputs"
+        with np.printoptions(threshold=20, legacy="1.25"):
+            return f"At {self.space.named(values)}:\n{error or f'the {what} are NaN, infinite or too large to square.'}"
 
     @property
     def has_succeeded(self) -> bool:
@@ -219,11 +223,11 @@ class Run:
         """The error to raise. The round reopens, so that a repaired model can take it up again."""
         ledger = self.ledger
         assert ledger.round is not None
-        error = InversionError(f"{reason} The first failure:\n{ledger.first_failure}", self.result(reason))
+        cause = self._fresh_failure or ledger.first_failure
+        error = InversionError(f"{reason} The first of them:\n{cause}", self.result(reason))
         ledger.round = Round.of(ledger.round.points, self.data, self.n_derivatives)
         ledger.barren_rounds = ledger.barren_runs = 0
-        if not self.has_succeeded:
-            ledger.first_failure = None
+        self._fresh_failure = None
         return error
 
     def result(self, stopped: str | None = None) -> Result:

@@ -36,7 +36,7 @@ def test_the_exact_scheme_contracts_kl(case, dt):
 @pytest.mark.parametrize("seed", range(5))
 def test_exploration_matches_a_grid_repels_and_raises_entropy(seed):
     mixture, x = random_mixture(2, 1, seed), np.linspace(-20, 20, 8001)
-    new = explore(mixture, matched_draws(KEY, 200_000, 1, float), 0.5, True)
+    new = jax.jit(explore, static_argnums=3)(mixture, matched_draws(KEY, 200_000, 1, float), 0.5, True)
     assert (np.sign(new.means - mixture.means) == np.sign(mixture.means - mixture.means[::-1])).all()
     before, after = (np.exp(m.log_prob(x)) for m in (mixture, new))
     assert -xlogy(after, after).sum() > -xlogy(before, before).sum()

@@ -85,7 +85,7 @@ def test_gradient_matches_finite_differences():
     forward = MirroredSensors(NavierStokes(resolution=24), FIELD)
     energy, direction = jax.jit(lambda t: jnp.sum(forward(t) ** 2)), THETA[1] * 1e-5
     slope = (energy(THETA[0] + direction) - energy(THETA[0] - direction)) / 2
-    assert jax.grad(energy)(THETA[0]) @ direction == pytest.approx(slope, rel=1e-6)
+    assert float(jax.grad(energy)(THETA[0]) @ direction) == pytest.approx(float(slope), rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -106,6 +106,8 @@ def test_a_small_inversion_finds_the_truth_and_its_mirror():
     problem = gmki.problems.navier_stokes(resolution=32, n_modes=8, observation_scale=0.5)
     assert np.std(problem.observations - problem.forward(problem.truth)) == pytest.approx(0.1, rel=0.2)
     result = gmki.solve(problem, max_evaluations=5000)
-    errors = np.array([field_errors(problem, mode.mean) for mode in result.modes[:2]])
-    assert (errors.min(0) < 0.05).all()
+    nearest = np.argmin([field_errors(problem, mode.mean) for mode in result.modes[:2]], axis=0)
+    for i, target in zip(nearest, (problem.truth, problem.forward.field.mirror(problem.truth))):
+        assert (np.abs(result.modes[i].mean - target) < 4 * result.modes[i].std).all()
+    assert set(nearest) == {0, 1}
     np.testing.assert_allclose([mode.mass for mode in result.modes[:2]], 0.5, atol=0.05)

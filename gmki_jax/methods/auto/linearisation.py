@@ -50,6 +50,11 @@ class Fit:
         """S with S Sᵀ the Laplace covariance."""
         return self.axes / self.stiffness
 
+    @property
+    def centre(self) -> np.ndarray:
+        """The minimum, where it is close enough to trust the last step without a run; else the point."""
+        return self.point - self.root @ self.slope if self.gain < 0.05 else self.point
+
     def squared_distance(self, x: np.ndarray) -> float:
         return float((((x - self.point) @ self.axes * self.stiffness) ** 2).sum())
 

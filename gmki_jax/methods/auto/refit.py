@@ -45,7 +45,7 @@ def refit(
         mixture = _split(mixture, points, harm, supported - len(mixture.means))
     # The worse the match, the noisier the weights, and the more the start is worth.
     restraint = np.clip(10 * mismatch.sum() ** 2, 0.05, 3) / size
-    a, offsets = a[keep] / a[keep].sum(), sample.log_proposal[keep] + np.log(len(a))
+    a, offsets = a[keep] / a[keep].sum(), sample.log_proposal[keep] + np.logaddexp.reduce(b)
     return _pruned(_minimise(Objective(mixture, points, a, offsets, restraint)), points, a, peaks)
 
 

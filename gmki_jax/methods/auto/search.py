@@ -244,5 +244,5 @@ def misfits_at(points: np.ndarray, residuals: np.ndarray, proper: np.ndarray) ->
 
 def laplace_mixture(fits: list[Fit]) -> GaussianMixture:
     log_weights = normalised(np.array([fit.log_mass for fit in fits]))
-    means, roots = np.stack([fit.point for fit in fits]), np.stack([fit.root for fit in fits])
+    means, roots = np.stack([fit.centre for fit in fits]), np.stack([fit.root for fit in fits])
     return from_factors(normalised(np.maximum(log_weights, -23.0)), means, lower_factor(roots))

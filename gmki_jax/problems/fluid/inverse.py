@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._arguments import Array, positive_number, whole_number
 from ..._arrays import full_precision
+from ...mixture import GaussianMixture
 from ...model.priors import Normal
 from ...model.problem import Problem
 from .field import RandomField
@@ -66,3 +67,9 @@ def navier_stokes(
     problem = NavierStokesProblem(forward, observations, noise_std=NOISE_STD, prior=prior)
     problem.truth = truth
     return problem
+
+
+def paper_start(seed: int, n_components: int = 3, n_modes: int = 128) -> GaussianMixture:
+    """As the paper's authors start: means from the prior, but identity covariances, far narrower than its own."""
+    means = PRIOR_STD * np.random.default_rng([seed, 1]).standard_normal((n_components, n_modes))
+    return GaussianMixture(np.ones(n_components), means, np.tile(np.eye(n_modes), (n_components, 1, 1)))

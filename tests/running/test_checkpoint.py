@@ -1,0 +1,191 @@
+import json
+import shutil
+import signal
+import time
+
+import numpy as np
+import optax
+import pytest
+
+import gmki_jax as gmki
+from tests.helpers import (
+    DATA,
+    Counted,
+    assert_both_modes,
+    assert_same,
+    base_problem,
+    run_python,
+    square_and_identity,
+    start_python,
+)
+from tests.running.test_black_box import each_method, is_gone
+
+
+@each_method
+def test_interrupts_repeat_no_finished_run(method, tmp_path):
+    unbroken, model = gmki.solve(base_problem(), method), Counted()
+    stops = set(np.random.default_rng(0).integers(0, unbroken.n_evaluations, 8)) | {0, 15}
+
+    def interrupted(t):
+        if model.calls in stops:
+            stops.remove(model.calls)
+            raise KeyboardInterrupt
+        return model(t)
+
+    while stops:
+        with pytest.raises(KeyboardInterrupt):
+            gmki.solve(base_problem(interrupted), method, checkpoint=tmp_path / "run")
+    for _ in range(2):
+        assert_same(gmki.solve(base_problem(model), method, checkpoint=tmp_path / "run"), unbroken)
+        assert model.calls == unbroken.n_evaluations
+    assert_same(gmki.load(tmp_path / "run"), unbroken)
+    assert [file.name for file in tmp_path.iterdir()] == ["run"]
+
+
+SCRIPT = """
+import os, signal, sys, time
+import gmki_jax as gmki
+
+def model(t):
+    with open("calls", "a") as file:
+        file.write(f"{os.getpid()}\\n")
+    time.sleep(0.002)
+    return [t[0] ** 2, t[1]]
+
+if sys.argv[1] == "die while saving":
+    replace, saves = os.replace, iter(range(5))
+    os.replace = lambda *paths: replace(*paths) if next(saves) < 4 else os.kill(os.getpid(), signal.SIGKILL)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+prior = gmki.Normal([0, 0], 1)
+gmki.solve(gmki.Problem(gmki.BlackBox(model, workers=2), [1, 0], noise_std=0.1, prior=prior), checkpoint="run.npz")
+"""
+
+
+def test_signals_lose_only_the_runs_in_flight(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    (tmp_path / "calls").touch()
+    calls = lambda: (tmp_path / "calls").read_text().split()
+    process = start_python("script.py", "die while saving", cwd=tmp_path)
+    process.communicate(timeout=200)
+    assert process.returncode == -signal.SIGKILL and (tmp_path / "run.npz.partial").exists()
+    for number in (signal.SIGKILL, signal.SIGINT):
+        process, target = start_python("script.py", "", cwd=tmp_path), len(calls()) + 90
+        while len(calls()) < target and process.poll() is None:
+            time.sleep(0.005)
+        process.send_signal(number)
+        process.communicate(timeout=200)
+        assert process.returncode == -number
+    assert all(is_gone(int(pid)) for pid in set(calls()))
+    with open(tmp_path / "run.npz.journal", "ab") as journal:
+        journal.write(b"an entry that was cut short")
+    run_python("script.py", "", cwd=tmp_path)
+    unbroken = gmki.solve(base_problem())
+    assert_same(gmki.load(tmp_path / "run.npz"), unbroken)
+    assert 0 <= len(calls()) - unbroken.n_evaluations <= 2 * 2
+
+
+@each_method
+def test_a_larger_budget_carries_on(method, tmp_path):
+    model = Counted()
+    short = gmki.solve(base_problem(model), method, checkpoint=tmp_path / "run", max_evaluations=100)
+    assert model.calls == short.n_evaluations <= 100 and "max_evaluations" in short.warnings[-1]
+    full = gmki.solve(base_problem(model), method, checkpoint=tmp_path / "run", max_evaluations=5000)
+    assert model.calls == full.n_evaluations > 100 and full.warnings == []
+    if isinstance(method, gmki.Auto):
+        assert_both_modes(full)
+    else:
+        assert_same(full, gmki.solve(base_problem(), method))
+
+
+def test_gmvi_resumes_too(tmp_path):
+    problem, method = gmki.problems.bimodal(), gmki.GMVI(n_iterations=10)
+    gmki.solve(problem, method, checkpoint=tmp_path / "run", max_evaluations=12)
+    assert_same(gmki.solve(problem, method, checkpoint=tmp_path / "run"), gmki.solve(problem, method))
+
+
+def test_a_repaired_model_takes_up_a_failed_run(tmp_path):
+    with pytest.raises(gmki.InversionError):
+        gmki.solve(base_problem(lambda t: 1 / 0), checkpoint=tmp_path / "run")
+    result = gmki.solve(base_problem(), checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(result.mixture.means, gmki.solve(base_problem()).mixture.means)
+    assert result.n_failed == 32 and "ZeroDivisionError" in result.first_failure
+
+
+def cut_short(path):
+    path.write_bytes(path.read_bytes()[:-100])
+
+
+def from_the_future(path):
+    arrays = dict(np.load(path))
+    header = json.loads(arrays["header"].tobytes()) | {"version": 99}
+    np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+
+
+@pytest.mark.parametrize(
+    ("spoil", "change", "message"),
+    [
+        (cut_short, {}, "cut short"),
+        (lambda path: path.write_bytes(b""), {}, "cut short"),
+        (lambda path: np.savez(path, x=[1]), {}, "not a gmki-jax file"),
+        (from_the_future, {}, "newer format version 99"),
+        (lambda path: gmki.load(path).save(path), {}, "saved result"),
+        (None, {"noise_std": 0.2}, "another problem"),
+        (None, {"observations": [1, 0.1]}, "another problem"),
+        (None, {"prior": gmki.Normal([0, 0], 2)}, "another problem"),
+        (None, {"method": gmki.GMKI()}, "another method"),
+        (None, {"seed": 1}, "another seed"),
+    ],
+)
+def test_a_wrong_checkpoint_is_refused_and_untouched(spoil, change, message, tmp_path):
+    path, model = tmp_path / "run.npz", Counted()
+    gmki.solve(base_problem(), checkpoint=path, max_evaluations=50)
+    if spoil:
+        spoil(path)
+    before = path.read_bytes()
+    stated = {"observations": [1, 0], "noise_std": 0.1, "prior": gmki.Normal([0, 0], 1)} | change
+    options = {name: stated.pop(name) for name in ("method", "seed") if name in stated}
+    with pytest.raises(ValueError, match=message) as caught:
+        gmki.solve(gmki.Problem(gmki.BlackBox(model), **stated), checkpoint=path, **options)
+    assert "run.npz" in str(caught.value) and path.read_bytes() == before and model.calls == 0
+
+
+@pytest.mark.parametrize("name", ["missing/run.npz", "."])
+def test_an_unwritable_path_fails_before_the_first_run(name, tmp_path):
+    model = Counted()
+    with pytest.raises(ValueError, match="checkpoint cannot be written"):
+        gmki.solve(base_problem(model), checkpoint=tmp_path / name)
+    assert model.calls == 0
+
+
+@pytest.mark.parametrize(
+    "method", [gmki.Auto(), gmki.GMKI(n_iterations=5, dt=optax.linear_schedule(0.5, 0.2, 5))]
+)
+def test_ask_and_tell_survive_saving_and_bad_answers(method, tmp_path):
+    prior = {"a": gmki.Normal(0, 1), "b": gmki.Uniform(-1, 1)}
+    problem = gmki.Problem(gmki.BlackBox(lambda p: [p["a"] ** 2, p["b"]]), [1, 0], noise_std=0.1, prior=prior)
+    inversion = gmki.Inversion(problem, method, seed=2, max_evaluations=1500)
+    while not inversion.done:
+        asked = inversion.ask()
+        outputs = np.column_stack([asked["a"] ** 2, asked["b"]])
+        asked["a"][:] = 0
+        inversion.save(tmp_path / "state")
+        inversion = gmki.Inversion.load(tmp_path / "state", problem)
+        for bad in (outputs[1:], outputs[:, :1], outputs.ravel(), [*outputs[1:], [0]], "text", None):
+            with pytest.raises((ValueError, TypeError), match="outputs"):
+                inversion.tell(bad)
+        inversion.tell(outputs)
+    assert_same(inversion.result(), gmki.solve(problem, method, seed=2, max_evaluations=1500))
+    with pytest.raises(RuntimeError, match="done"):
+        inversion.ask()
+
+
+@pytest.mark.parametrize("name", ["auto-search", "auto-refit", "gmki"])
+def test_version_1_checkpoints_resume(name, tmp_path):
+    for file in (DATA / "format-1").glob(f"{name}.npz*"):
+        shutil.copy(file, tmp_path)
+    inversion = gmki.Inversion.load(tmp_path / f"{name}.npz", base_problem(None))
+    # Each was interrupted within a round, after this many runs.
+    assert inversion.result().n_evaluations == {"auto-search": 250, "auto-refit": 800, "gmki": 50}[name]
+    while not inversion.done:
+        inversion.tell([square_and_identity(t) for t in inversion.ask()])
+    assert_both_modes(inversion.result())

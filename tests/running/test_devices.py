@@ -1,0 +1,104 @@
+import socket
+import types
+
+import jax
+import numpy as np
+import pytest
+
+import gmki_jax as gmki
+from gmki_jax.model.batching import default_batch_size
+from tests.helpers import ROOT, assert_same, finish, run_python, start_python
+
+FOUR_DEVICES = """
+import jax, numpy as np
+import gmki_jax as gmki
+from gmki_jax.running.devices import batched
+from tests.helpers import assert_same
+
+jax.config.update("jax_enable_x64", True)
+flow = gmki.problems.navier_stokes(resolution=16, n_modes=4)
+line, square = jax.make_mesh((4,), ("runs",)), jax.sharding.Mesh(np.reshape(jax.devices(), (2, 2)), ("a", "b"))
+for problem, method, mesh in [
+    (flow, gmki.GMKI(n_iterations=3), line),  # 27 runs a round
+    (gmki.problems.four_modes(), gmki.Auto(), square),
+    (gmki.problems.four_modes(), gmki.GMVI(n_iterations=3), line),
+]:
+    assert_same(gmki.solve(problem, method, mesh=mesh), gmki.solve(problem, method))
+
+rows = jax.ShapeDtypeStruct((8, 4), float, sharding=jax.NamedSharding(line, jax.P("runs")))
+print(batched(flow.forward, line).lower(rows).compile().as_text())
+"""
+
+
+def test_four_devices_agree_with_one_and_never_communicate(tmp_path):
+    program = run_python("-c", FOUR_DEVICES, cwd=tmp_path, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")
+    assert "fft" in program and "f64[2,4]" in program
+    assert not any(
+        name in program for name in ("all-gather", "all-reduce", "all-to-all", "collective-permute")
+    )
+
+
+def test_two_processes_agree_with_one_and_only_the_first_writes(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    folders, script = [tmp_path / "first", tmp_path / "second"], ROOT / "examples" / "many_processes.py"
+    processes = []
+    for i, folder in enumerate(folders):
+        folder.mkdir()
+        processes.append(start_python(script, address, 2, i, "--small", cwd=folder, JAX_PLATFORMS="cpu"))
+    try:
+        outputs, errors = zip(*map(finish, processes))
+    finally:
+        for process in processes:
+            process.kill()
+    alone = gmki.solve(gmki.problems.navier_stokes(resolution=16, n_modes=4))
+    assert_same(gmki.load(folders[0] / "many_processes.npz"), alone)
+    assert all(str(alone) in output for output in outputs)
+    assert [" runs/s" in error for error in errors] == [True, False] and not any(folders[1].iterdir())
+
+
+def test_batch_size_caps_the_runs_at_once():
+    sizes = []
+
+    def record(t):
+        sizes.append(len(t))
+        return t**2
+
+    forward = lambda t: jax.pure_callback(
+        record, jax.ShapeDtypeStruct((2,), t.dtype), t, vmap_method="expand_dims"
+    )
+    with jax.enable_x64(False):
+        for model in (forward, gmki.BlackBox(record, batched=True)):
+            problem = gmki.Problem(model, [1, 1], noise_std=1, prior=gmki.Normal([0, 0], 1))
+            assert gmki.solve(problem, gmki.GMKI(n_iterations=2), batch_size=3).n_evaluations == 30
+    assert sizes == [3] * 20
+
+
+@pytest.mark.parametrize(("free", "expected"), [(10**6, 1), (10**9, 500), (10**12, 4096)])
+def test_an_accelerators_batch_follows_its_free_memory(free, expected):
+    stats = {"bytes_limit": free + 7 * 10**9, "bytes_in_use": 7 * 10**9}
+    device = types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+    assert default_batch_size(device, lambda: 10**6) == expected
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_the_model_runs_in_its_authors_precision(x64):
+    seen = set()
+    with jax.enable_x64(x64):
+        problem = gmki.Problem(
+            lambda t: seen.add(t.dtype.name) or t, [1], noise_std=1, prior=gmki.Normal(0, 1)
+        )
+        result = gmki.solve(problem, gmki.GMKI(n_iterations=1))
+    assert seen == {"float64" if x64 else "float32"} and result.mean.dtype == np.float64
+
+
+def test_many_observations_are_compressed_without_loss(monkeypatch):
+    monkeypatch.setattr("gmki_jax.running.round.BLOCK_SIZE", 20_000)
+    x = np.linspace(0, 1, 5000)
+    matrix, y = np.vander(x, 3), np.sin(x)
+    problem = gmki.Problem(gmki.BlackBox(matrix.dot), y, noise_std=1, prior=gmki.Normal(np.zeros(3), 1))
+    cov = np.linalg.inv(np.eye(3) + matrix.T @ matrix)
+    for method in (gmki.Auto(), gmki.GMKI(n_components=1)):
+        result = gmki.solve(problem, method)
+        np.testing.assert_allclose(result.mean, cov @ matrix.T @ y, atol=1e-6)
+        np.testing.assert_allclose(result.mixture.cov, cov, atol=1e-6)

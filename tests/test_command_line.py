@@ -1,0 +1,50 @@
+import sys
+
+import pytest
+
+import gmki_jax as gmki
+from gmki_jax.__main__ import main
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("square-map --case B", "Auto: 2 modes"),
+        ("bimodal --method dfgmvi --iterations 5 --components 2", "from 50 forward runs"),
+        ("four-modes --float32", "Auto: 4 modes"),
+        ("circle --method gmki", "curved ridge"),
+        ("navier-stokes --resolution 16 --n-modes 4 --max-evaluations 600", "against its mirror image"),
+        ("navier-stokes --resolution 16 --n-modes 4 --method gmki --iterations 3", "from 81 forward runs"),
+    ],
+)
+def test_each_problem_prints_draws_and_saves(command, expected, capsys, tmp_path):
+    assert main([*command.split(), "--save", "result.npz", "--progress"]) == 0
+    out, err = capsys.readouterr()
+    assert expected in " ".join(out.split()) and "runs/s" in err and str(gmki.load("result.npz")) in out
+    assert (tmp_path / f"{command.split()[0]}.png").stat().st_size > 5000
+
+
+def test_runs_without_matplotlib(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    assert main(["square-map"]) == 0
+    assert "pip install matplotlib" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("command", "code", "message"),
+    [
+        ("--help", 0, "navier-stokes"),
+        ("circle --components 3", 2, "--method gmki"),
+        ("circle --method gmki --dt 2", 2, "dt must be"),
+        ("circle --save missing/result.npz", 2, "cannot write"),
+    ],
+)
+def test_help_and_mistakes(command, code, message, capsys):
+    with pytest.raises(SystemExit) as caught:
+        main(command.split())
+    assert caught.value.code == code and message in "".join(capsys.readouterr())
