@@ -28,7 +28,7 @@ def _observe(fields: Any) -> Any:
 def exponax_model(field: RandomField, n: int, steps: int) -> Callable[[jax.Array], jax.Array]:
     """exponax's fourth-order stepper, kept in Fourier space between outputs.
 
-    It forces along its second axis, so it gets the transposed flow, whose vorticity is −ωᵀ. It takes no
+    It forces along its second axis, with the opposite sign of vorticity, so it gets ωᵀ. It takes no
     background velocity; since the forcing does not vary along that velocity, shifting its output is exact.
     """
     import exponax
@@ -44,15 +44,15 @@ def exponax_model(field: RandomField, n: int, steps: int) -> Callable[[jax.Array
         injection_scale=1.0,
         order=4,
     )
-    # Its forcing is −4 cos 4y, and ours becomes 4 sin 4y = −4 cos 4(y + π/8).
+    # Its forcing is −4 cos 4y, and ours is −4 sin 4y = −4 cos 4(y − π/8).
     offset = n // 16
 
     def model(theta: jax.Array) -> jax.Array:
         def quarter(state: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
             state = jax.lax.fori_loop(0, steps // 2, lambda _, u: stepper.step_fourier(u), state)
-            return state, jnp.roll(-jnp.fft.irfft2(state[0], s=(n, n)).T, -offset, 0)
+            return state, jnp.roll(jnp.fft.irfft2(state[0], s=(n, n)).T, offset, 0)
 
-        start = -jnp.roll(field.vorticity(theta, n), offset, 0).T
+        start = jnp.roll(field.vorticity(theta, n), -offset, 0).T
         first, second = jax.lax.scan(quarter, jnp.fft.rfft2(start)[None], length=2)[1]
         return _observe(jnp.stack([jnp.roll(first, n // 4, 1), jnp.roll(second, n // 2, 1)]))
 

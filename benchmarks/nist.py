@@ -123,3 +123,10 @@ class Regression:
         draws = self.mean + self.std * np.concatenate(chains)
         mean = np.average(draws, 0, weights)
         return mean, np.sqrt(np.average((draws - mean) ** 2, 0, weights))
+
+    def reference(self, cache: Path) -> np.ndarray:
+        """The best minimum, the means and the deviations. They take a while, so they are kept in `cache`."""
+        if not cache.exists():
+            minima = self.minima()
+            np.save(cache, [self.mean + self.std * minima[0].x, *self.moments(minima[:3])])
+        return np.load(cache)

@@ -1,5 +1,7 @@
 """GMKI's exploration step: the mixture that matches ρ^(1−dt), component by component."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -7,6 +9,8 @@ from jax.scipy.linalg import solve_triangular
 from .._arguments import Array
 from .._arrays import full_precision, log_determinants
 from ..mixture import GaussianMixture, from_factors, normalised
+
+FEW_ROWS = 4
 
 
 @full_precision
@@ -34,8 +38,8 @@ def explore(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) ->
         f = jnp.exp(dt * (log_share - top))  # (signs, J)
         total = f.sum()
         a = f / total
-        mean = (a[0] - a[1] if matched else a[0]) @ z
-        cov = (z * a.sum(0)[:, None]).T @ z - jnp.outer(mean, mean)
+        mean = ((a[0] - a[1] if matched else a[0])[None] * z).sum(1)
+        cov = _product(z * a.sum(0)[None], z.T) - jnp.outer(mean, mean)
         if not matched:
             cov *= a.size / (a.size - 1)
         # Beside a heavy neighbour few draws count, too few for a covariance: lean towards C/(1−dt).
@@ -43,6 +47,7 @@ def explore(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) ->
         cov = (1 - lean) * cov + lean * jnp.eye(d, dtype=z.dtype)
         return dt * top + jnp.log(total), mean, jnp.linalg.cholesky(cov)
 
+    draws = draws.mT  # Long rows vectorise, however small d is.
     log_shares = _log_shares(mixture, log_dets, draws * widening, matched)
     log_masses, shifts, roots = jax.vmap(match, (None if matched else 0, 0))(draws, log_shares)
     # If rounding still spoils a factor, the component widens as it would alone.
@@ -57,6 +62,19 @@ def explore(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) ->
     )
 
 
+def _product(a: Array, b: Array) -> Array:
+    """a @ b. With a few rows it is written out, which XLA fuses; a call to its matrix kernel costs far more."""
+    if len(a) > FEW_ROWS:
+        return a @ b
+    if a.shape[1] > FEW_ROWS:
+        return (a[:, None, :] * b.T[None]).sum(2)
+    return _column_sums(a.T[:, :, None] * b[:, None, :])
+
+
+def _column_sums(x: Array) -> Array:
+    return x.sum(0) if len(x) > FEW_ROWS else functools.reduce(jnp.add, x)
+
+
 def _log_shares(mixture: GaussianMixture, log_dets: Array, z: Array, matched: bool) -> Array:
     """log(wₖ Nₖ / Σᵢ wᵢ Nᵢ) at mₖ + Lₖz, and for matched draws at mₖ − Lₖz too: (K, signs, J)."""
     count = len(mixture.means)
@@ -67,15 +85,20 @@ def _log_shares(mixture: GaussianMixture, log_dets: Array, z: Array, matched: bo
             target = jnp.column_stack([mixture.factors[k], mixture.means[k] - mixture.means[i]])
             solved = solve_triangular(mixture.factors[i], target, lower=True)
             stretch, gap = solved[:, :-1], solved[:, -1]
-            even = ((z @ stretch.T) ** 2).sum(1) + gap @ gap - (z**2).sum(1)
-            odd = 2 * z @ (gap @ stretch)
+            mapped = _product(stretch, z)
+            even = _column_sums(mapped**2 - z**2) + gap @ gap
+            odd = 2 * _column_sums(gap[:, None] * mapped)
             return (
                 heights[i] - heights[k] - jnp.stack([even + odd, even - odd] if matched else [even + odd]) / 2
             )
 
         log_ratios = jax.vmap(rival)((k + jnp.arange(1, count)) % count)
-        top = log_ratios.max(0, initial=0)
-        return -top - jnp.log(jnp.exp(-top) + jnp.exp(log_ratios - top[None]).sum(0))
+        if count == 1:
+            return log_ratios.sum(0)
+        top = jnp.maximum(
+            log_ratios.max(0) if count > FEW_ROWS else functools.reduce(jnp.maximum, log_ratios), 0
+        )
+        return -top - jnp.log(jnp.exp(-top) + _column_sums(jnp.exp(log_ratios - top[None])))
 
     # All pairs at once take K²·J·d numbers: beyond a few million, go through the components in chunks.
     chunk = max(1, 2**23 // (count * z.shape[-2] * z.shape[-1]))

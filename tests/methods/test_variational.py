@@ -76,7 +76,14 @@ def test_gmvi_runs_on_navier_stokes(hessian):
     problem = gmki.problems.navier_stokes(resolution=24, n_modes=8)
     method = gmki.GMVI(n_iterations=15, dt=0.5, hessian=hessian)
     result = gmki.solve(problem, method, init=start_at([problem.truth + 0.3], 0.01))
-    assert (np.abs(result.mean - problem.truth) < 4 * result.std).all() and result.std.max() < 0.3
+    assert (np.abs(result.mean - problem.truth) < 4 * result.std).all()
+    steps = 1e-5 * np.vstack([np.eye(8), -np.eye(8)])
+    up, down = np.split(np.asarray(jax.vmap(problem.forward)(result.mean + steps)), 2)
+    slopes = (up - down) / 2e-5 / 0.1
+    laplace = np.linalg.inv(slopes @ slopes.T + np.eye(8) / (2 * np.pi**2))
+    np.testing.assert_allclose(
+        result.std, np.sqrt(np.diag(laplace)), rtol=0.1 if hessian == "exact" else 0.002
+    )
 
 
 @pytest.mark.parametrize(
