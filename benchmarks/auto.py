@@ -31,9 +31,7 @@ def measure(
     budget: int | None = None,
 ) -> None:
     """`target` bounds some of the errors, and "runs"."""
-    results = [
-        gmki.solve(problem, seed=seed, max_evaluations=budget, progress=False) for seed in range(seeds)
-    ]
+    results = [gmki.solve(problem, seed=seed, max_evaluations=budget, progress=False) for seed in range(seeds)]
     errors = [errors_of(result) | {"runs": result.n_evaluations} for result in results]
     met = sum(all(found[key] <= limit for key, limit in target.items()) for found in errors)
     shown = [key for key in errors[0] if key in target and key != "runs"] or [next(iter(errors[0]))]
@@ -42,8 +40,7 @@ def measure(
             "problem": name,
             "on target": f"{met} of {seeds}" if target else f"({seeds} seeds)",
             "median and worst error": "; ".join(
-                f"{key} {np.median([e[key] for e in errors]):.2g}, {max(e[key] for e in errors):.2g}"
-                for key in shown
+                f"{key} {np.median([e[key] for e in errors]):.2g}, {max(e[key] for e in errors):.2g}" for key in shown
             ),
             "forward runs": spread((result.n_evaluations for result in results), ",.0f"),
             "reliable": sum(result.reliable for result in results),
@@ -91,9 +88,7 @@ def nist(table: Table, folder: Path) -> None:
 def resources(table: Table) -> None:
     """A cold start, and the memory for 200,000 observations through the check, the plots and a checkpoint."""
     start = time.perf_counter()
-    subprocess.run(
-        [sys.executable, "-m", "gmki_jax", "four-modes", "--no-plot"], check=True, capture_output=True
-    )
+    subprocess.run([sys.executable, "-m", "gmki_jax", "four-modes", "--no-plot"], check=True, capture_output=True)
     table.add({"measure": "four modes from a cold start, s", "value": time.perf_counter() - start})
 
     rng = np.random.default_rng(0)

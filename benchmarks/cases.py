@@ -39,15 +39,11 @@ class Case:
         return {
             "L1": grid.l1_of_masses(masses),
             "mass": self.mass_error(grid.points, masses),
-            "evidence": np.inf
-            if result.log_evidence is None
-            else abs(result.log_evidence - self.log_evidence),
+            "evidence": np.inf if result.log_evidence is None else abs(result.log_evidence - self.log_evidence),
         } | moment_errors(result.mean[:dim], result.std[:dim], grid.mean, grid.std)
 
 
-def moment_errors(
-    mean: np.ndarray, std: np.ndarray, true_mean: np.ndarray, true_std: np.ndarray
-) -> dict[str, float]:
+def moment_errors(mean: np.ndarray, std: np.ndarray, true_mean: np.ndarray, true_std: np.ndarray) -> dict[str, float]:
     return {
         "mean": float(np.abs((mean - true_mean) / true_std).max()),
         "std": float(np.abs(std / true_std - 1).max()),
@@ -64,9 +60,7 @@ def paper_case(name: str, *case: str) -> Case:
     problem, grid = getattr(gmki.problems, name)(*case), getattr(grids, name)(*case)
     if name == "square_map":
         return Case(problem, grid)
-    return Case(
-        problem, grid, (lambda x: (x[:, 0] > x[:, 1]).astype(int)) if name == "bimodal" else grids.quadrant
-    )
+    return Case(problem, grid, (lambda x: (x[:, 0] > x[:, 1]).astype(int)) if name == "bimodal" else grids.quadrant)
 
 
 def padded_four_modes(extra: int, noise: float = 0.3) -> Case:
@@ -81,9 +75,7 @@ def padded_four_modes(extra: int, noise: float = 0.3) -> Case:
     return Case(problem, grids.four_modes(), grids.quadrant, extra * norm.logpdf(0, 0, np.hypot(1, noise)))
 
 
-def planar(
-    forward: Callable[[Any], Any], y: Any, noise: Any, mean: Any, std: Any, bounds: Any, n: int = 400
-) -> Case:
+def planar(forward: Callable[[Any], Any], y: Any, noise: Any, mean: Any, std: Any, bounds: Any, n: int = 400) -> Case:
     """A two-parameter problem. `forward` maps (2, ...) to a list of outputs."""
     problem = gmki.Problem(lambda t: jnp.stack(forward(t)), y, noise_std=noise, prior=gmki.Normal(mean, std))
 
@@ -100,9 +92,7 @@ def banana(noise: float) -> Case:
 def funnel(std: float) -> Case:
     """v ~ N(0, std²) and x ~ N(0, eᵛ), cut off by a prior N(0, 10²) on x. The shifted mean supplies e^(−v/2)."""
     forward = lambda t: [t[1] * jnp.exp(-t[0] / 2)]
-    return planar(
-        forward, [0], 1, [-(std**2) / 2, 0], [std, 10], [(-4.5 * std, 4.5 * std), (-12 * std, 12 * std)], 900
-    )
+    return planar(forward, [0], 1, [-(std**2) / 2, 0], [std, 10], [(-4.5 * std, 4.5 * std), (-12 * std, 12 * std)], 900)
 
 
 def many_modes() -> Case:

@@ -43,9 +43,7 @@ def compare(
     for i, method in enumerate(methods):
         states = [method.init(seed, problem, start) for seed, start in enumerate(starts)]
         step = jax.jit(lambda state, method=method: method.step(state, problem)[0]).lower(states[0]).compile()
-        curves = [
-            [(runs, seconds, error(q)) for runs, seconds, q in path(method, step, state)] for state in states
-        ]
+        curves = [[(runs, seconds, error(q)) for runs, seconds, q in path(method, step, state)] for state in states]
         runs, seconds, errors = np.transpose(curves, (2, 0, 1))
         label = type(method).__name__
         for ax, x in zip(axes, (runs[0], np.median(seconds, 0))):
@@ -82,9 +80,7 @@ def main(seeds: int, flow_seeds: int) -> None:
 
     case = cases.padded_four_modes(98, noise=1.0)
     method = gmki.DFGMVI(n_components=40, n_iterations=60)
-    errors = [
-        case.errors(gmki.solve(case.problem, method, seed=seed, progress=False))["L1"] for seed in range(3)
-    ]
+    errors = [case.errors(gmki.solve(case.problem, method, seed=seed, progress=False))["L1"] for seed in range(3)]
     table.add(
         {
             "problem": "four modes in 100D",

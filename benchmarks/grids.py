@@ -52,9 +52,7 @@ def square_map(case: str) -> Grid:
 
 def bimodal(case: str) -> Grid:
     mean = [{"A": 0.0, "B": 0.5}[case], 0.0]
-    return Grid(
-        lambda x: norm.logpdf(4.2297, (x[:, 0] - x[:, 1]) ** 2) + norm.logpdf(x, mean).sum(1), [(-5, 5)] * 2
-    )
+    return Grid(lambda x: norm.logpdf(4.2297, (x[:, 0] - x[:, 1]) ** 2) + norm.logpdf(x, mean).sum(1), [(-5, 5)] * 2)
 
 
 def four_modes() -> Grid:

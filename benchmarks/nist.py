@@ -27,9 +27,7 @@ MODELS: dict[str, Callable[..., Any]] = {
     "ENSO": lambda b, x: b[0] + _cycle(x, 12, *b[1:3]) + _cycle(x, *b[3:6]) + _cycle(x, *b[6:9]),
     "Eckerle4": lambda b, x: _bump(x, b[0] / b[1], b[2], 2**0.5 * b[1]),
     "Gauss1": lambda b, x: b[0] * exp(-b[1] * x) + _bump(x, *b[2:5]) + _bump(x, *b[5:8]),
-    "Hahn1": lambda b, x: (
-        (b[0] + x * (b[1] + x * (b[2] + x * b[3]))) / (1 + x * (b[4] + x * (b[5] + x * b[6])))
-    ),
+    "Hahn1": lambda b, x: (b[0] + x * (b[1] + x * (b[2] + x * b[3]))) / (1 + x * (b[4] + x * (b[5] + x * b[6]))),
     "Lanczos3": lambda b, x: b[0] * exp(-b[1] * x) + b[2] * exp(-b[3] * x) + b[4] * exp(-b[5] * x),
     "MGH10": lambda b, x: b[0] * exp(b[1] / (x + b[2])),
     "Misra1a": lambda b, x: b[0] * (1 - exp(-b[1] * x)),
@@ -54,9 +52,7 @@ class Regression:
     def read(cls, path: Path) -> "Regression":
         """The noise is the residual deviation; the prior's mean is "Start 2", its deviation half of that."""
         text = path.read_text()
-        start, certified = np.array(
-            re.findall(r"^\s*b\d+ *= *\S+ +(\S+) +(\S+)", text, re.MULTILINE), float
-        ).T
+        start, certified = np.array(re.findall(r"^\s*b\d+ *= *\S+ +(\S+) +(\S+)", text, re.MULTILINE), float).T
         y, *x = np.loadtxt(path, skiprows=60).T
         noise = float(re.findall(r"Residual Standard Deviation: *(\S+)", text)[0])
         return cls(

@@ -86,12 +86,8 @@ def two_dimensions(table: Table) -> None:
             density(ax, case, grid.masses_of(mixtures[-1]), label)
             ax.plot(*mixtures[0].means.T, "wx", *mixtures[-1].means.T, "C3o", ms=4)
             shown = mixtures[:: max(1, len(mixtures) // 30)]
-            row[3].semilogy(
-                np.linspace(0, 1, len(shown)), [grid.l1(mixture) for mixture in shown], label=label
-            )
-            errors = [
-                grid.l1(gmki.solve(problem, method, seed=seed, progress=False).mixture) for seed in range(10)
-            ]
+            row[3].semilogy(np.linspace(0, 1, len(shown)), [grid.l1(mixture) for mixture in shown], label=label)
+            errors = [grid.l1(gmki.solve(problem, method, seed=seed, progress=False).mixture) for seed in range(10)]
             table.add(
                 {
                     "figure": name,

@@ -27,11 +27,7 @@ def machine() -> dict[str, Any]:
 
 def peak_memory() -> float:
     """The most that this process has held, in GB."""
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        * (1 if platform.system() == "Darwin" else 1024)
-        / 1e9
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if platform.system() == "Darwin" else 1024) / 1e9
 
 
 def spread(values: Iterable[float], digits: str = ".3g") -> str:

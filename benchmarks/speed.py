@@ -123,9 +123,7 @@ def many_seeds(table: Table) -> None:
     problem, method = gmki.problems.bimodal(), gmki.GMKI()
 
     def run(key: jax.Array) -> Any:
-        return jax.lax.scan(
-            lambda s, _: (method.step(s, problem)[0], None), method.init(key, problem), length=30
-        )[0]
+        return jax.lax.scan(lambda s, _: (method.step(s, problem)[0], None), method.init(key, problem), length=30)[0]
 
     def loop() -> None:
         model = lambda t: np.column_stack([(t[:, 0] - t[:, 1]) ** 2, t])
@@ -149,9 +147,7 @@ def workers(table: Table) -> None:
         return [t[0] ** 2, t[1]]
 
     def solver_of(fn: Any, count: int | None) -> Callable[[], int]:
-        problem = gmki.Problem(
-            gmki.BlackBox(fn, workers=count), [1, 0], noise_std=0.1, prior=gmki.Normal([0, 0], 1)
-        )
+        problem = gmki.Problem(gmki.BlackBox(fn, workers=count), [1, 0], noise_std=0.1, prior=gmki.Normal([0, 0], 1))
         return lambda: gmki.solve(problem, gmki.GMKI(n_components=4), progress=False).n_evaluations
 
     compile_time = seconds(solver_of(lambda t: t, None))
@@ -169,17 +165,13 @@ def overhead(table: Table) -> None:
         inside.append(time.perf_counter() - start)
         return iter(outcomes)
 
-    invert = lambda n: (
-        gmki.solve(problem, gmki.GMKI(n_iterations=n), init=paper_start(0), progress=False).mean
-    )
+    invert = lambda n: gmki.solve(problem, gmki.GMKI(n_iterations=n), init=paper_start(0), progress=False).mean
     first = seconds(lambda: invert(1))
     DeviceEvaluator.__call__ = clocked
     total = seconds(lambda: invert(50))
     DeviceEvaluator.__call__ = original
     share = f"{1 - sum(inside) / total:.1%}"
-    table.add(
-        {"Navier-Stokes inversion, s": total, "outside the model": share, "one step from cold, s": first}
-    )
+    table.add({"Navier-Stokes inversion, s": total, "outside the model": share, "one step from cold, s": first})
 
 
 def growth(table: Table) -> None:
@@ -188,17 +180,13 @@ def growth(table: Table) -> None:
         step, state, _ = compiled_step(*sizes)
         usage = step.memory_analysis()
         memory = usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes
-        cost = np.array(
-            [1e3 * race(lambda step=step, state=state: step(state), repeats=2, burst=3)[0], memory / 1e6]
-        )
+        cost = np.array([1e3 * race(lambda step=step, state=state: step(state), repeats=2, burst=3)[0], memory / 1e6])
         base = cost if base is None else base
         names = ("d", "observations", "K", "step, ms", "memory, MB", "time ratio", "memory ratio")
         table.add(dict(zip(names, (*sizes, *cost, *cost / base))))
 
 
-PARTS = {
-    part.__name__: part for part in (solver, single_run, one_step, many_seeds, workers, overhead, growth)
-}
+PARTS = {part.__name__: part for part in (solver, single_run, one_step, many_seeds, workers, overhead, growth)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -30,8 +30,6 @@ jax.distributed.initialize(
     initialization_timeout=120,
 )
 mesh = jax.make_mesh((jax.device_count(),), ("runs",))
-problem = (
-    gmki.problems.navier_stokes(resolution=16, n_modes=4) if args.small else gmki.problems.navier_stokes()
-)
+problem = gmki.problems.navier_stokes(resolution=16, n_modes=4) if args.small else gmki.problems.navier_stokes()
 result = gmki.solve(problem, mesh=mesh, checkpoint="many_processes.npz", progress=True)
 print(result)  # Every process holds the whole result.

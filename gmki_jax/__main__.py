@@ -50,9 +50,7 @@ def _parser() -> argparse.ArgumentParser:
         ("square-map", "one unknown, two modes", "ABCD"),
         ("bimodal", "two unknowns, two modes", "AB"),
     ]:
-        command(name, text).add_argument(
-            "--case", choices=list(cases), default="A", type=str.upper, help="default: A"
-        )
+        command(name, text).add_argument("--case", choices=list(cases), default="A", type=str.upper, help="default: A")
     command("four-modes", "two unknowns, four modes")
     command("circle", "two unknowns, a ring")
     return parser
@@ -68,14 +66,10 @@ def _solve(args: argparse.Namespace, problem: Problem) -> Result:
     given = {"n_components": args.components, "n_iterations": args.iterations, "dt": args.dt}
     settings = {name: value for name, value in given.items() if value is not None}
     if settings and args.method == "auto":
-        raise ValueError(
-            "auto chooses --components, --iterations and --dt itself. Add --method gmki to set them."
-        )
+        raise ValueError("auto chooses --components, --iterations and --dt itself. Add --method gmki to set them.")
     method, init = METHODS[args.method](**settings), None
     if isinstance(problem, NavierStokesProblem) and args.method != "auto":
-        defaults = {"n_iterations": 50} | (
-            {"hessian": "gauss-newton", "dt": 0.5} if args.method == "gmvi" else {}
-        )
+        defaults = {"n_iterations": 50} | ({"hessian": "gauss-newton", "dt": 0.5} if args.method == "gmvi" else {})
         method = dataclasses.replace(method, **defaults | settings)
         init = paper_start(args.seed, method.n_components, args.n_modes)
     options = {name: getattr(args, name) for name in ("seed", "max_evaluations", "checkpoint", "progress")}
@@ -91,9 +85,7 @@ def _show(args: argparse.Namespace, problem: Problem, result: Result) -> None:
     if args.no_plot:
         return
     try:
-        figure = (
-            report.draw_modes(problem, result) if isinstance(problem, NavierStokesProblem) else result.plot()
-        )
+        figure = report.draw_modes(problem, result) if isinstance(problem, NavierStokesProblem) else result.plot()
     except ImportError as error:
         print(f"\nNo picture. {error}")
     else:

@@ -19,9 +19,7 @@ def real_array(value: Any, name: str) -> np.ndarray:
             return np.ma.filled(value.astype(np.float64), np.nan)
         return np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
-        raise TypeError(
-            f"{name} must be real numbers (a scalar, a list or an array), not {value!r:.80}."
-        ) from None
+        raise TypeError(f"{name} must be real numbers (a scalar, a list or an array), not {value!r:.80}.") from None
 
 
 def finite_array(value: Any, name: str) -> np.ndarray:

@@ -26,9 +26,7 @@ def clusters(mixture: GaussianMixture) -> list[np.ndarray]:
     # The components that are densest at each mean, and those whose means each component covers best.
     reach = at_means - peaks[None]
     nearest = [np.argsort(-scores, axis=1)[:, : NEIGHBOURS + 1] for scores in (reach, reach.T)]
-    pairs = sorted(
-        {(min(i, j), max(i, j)) for table in nearest for i in range(count) for j in table[i] if i != j}
-    )
+    pairs = sorted({(min(i, j), max(i, j)) for table in nearest for i in range(count) for j in table[i] if i != j})
     paths = {pair: path for pair in pairs if (path := _ridge(mixture, *pair)) is not None}
     passes = []
     if paths:

@@ -127,11 +127,7 @@ class GaussianMixture:
 def _shaped(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array, Array]:
     if means.ndim == 1 and means.shape == covariances.shape == weights.shape:
         means, covariances = means[:, None], covariances[:, None, None]
-    if (
-        means.ndim != 2
-        or weights.shape != means.shape[:1]
-        or covariances.shape != means.shape + means.shape[1:]
-    ):
+    if means.ndim != 2 or weights.shape != means.shape[:1] or covariances.shape != means.shape + means.shape[1:]:
         raise ValueError(
             "weights, means and covariances must have shapes (K,), (K, d) and (K, d, d), "
             f"not {weights.shape}, {means.shape} and {covariances.shape}."
@@ -151,9 +147,7 @@ def normalised(log_weights: Array) -> Array:
 
 def subset(mixture: GaussianMixture, members: Array) -> GaussianMixture:
     """Some of the components, reweighted to sum to one."""
-    return from_factors(
-        normalised(mixture.log_weights[members]), mixture.means[members], mixture.factors[members]
-    )
+    return from_factors(normalised(mixture.log_weights[members]), mixture.means[members], mixture.factors[members])
 
 
 def lower_factor(root: Array) -> Array:

@@ -58,9 +58,7 @@ def linear_problem(dim, n_observations, seed=0, noise=0.5):
 def random_mixture(count, dim, seed=0, spread=1.0):
     rng = np.random.default_rng(seed)
     roots = np.eye(dim) + 0.2 * rng.normal(size=(count, dim, dim)) / dim**0.5
-    return gmki.GaussianMixture(
-        rng.uniform(0.5, 1, count), spread * rng.normal(size=(count, dim)), roots @ roots.mT
-    )
+    return gmki.GaussianMixture(rng.uniform(0.5, 1, count), spread * rng.normal(size=(count, dim)), roots @ roots.mT)
 
 
 def start_at(means, variance=1.0):

@@ -33,9 +33,7 @@ def test_influenza_agrees_with_a_grid():
     def log_density(logs):
         """Over the rates' logarithms, with the model by classical Runge-Kutta on all points at once."""
         infection, recovery = np.exp(logs.T)
-        change = lambda y: np.array(
-            [-infection * y[0] * y[1] / 763, infection * y[0] * y[1] / 763 - recovery * y[1]]
-        )
+        change = lambda y: np.array([-infection * y[0] * y[1] / 763, infection * y[0] * y[1] / 763 - recovery * y[1]])
         y, h, total = np.outer([762, 1], np.ones(len(logs))), 0.05, norm.logpdf(logs, [0, -1]).sum(1)
         for count in example["IN_BED"]:
             for _ in range(20):
@@ -50,9 +48,7 @@ def test_influenza_agrees_with_a_grid():
     rates = np.exp(grid.points)
     mean = grid.masses @ rates
     np.testing.assert_allclose(list(result.mean.values()), mean, rtol=1e-3)
-    np.testing.assert_allclose(
-        list(result.std.values()), np.sqrt(grid.masses @ (rates - mean) ** 2), rtol=0.03
-    )
+    np.testing.assert_allclose(list(result.std.values()), np.sqrt(grid.masses @ (rates - mean) ** 2), rtol=0.03)
     assert result.reliable and result.log_evidence == pytest.approx(grid.log_evidence, abs=0.02)
 
 
@@ -64,9 +60,7 @@ def test_ask_and_tell_across_processes(tmp_path, monkeypatch):
         run_python(script, tmp_path, cwd=tmp_path) if turn < 3 else runpy.run_path(str(script))
         if (tmp_path / "result.npz").exists():
             break
-        np.savetxt(
-            tmp_path / "outputs.txt", [[t[0] ** 2, t[1]] for t in np.loadtxt(tmp_path / "parameters.txt")]
-        )
+        np.savetxt(tmp_path / "outputs.txt", [[t[0] ** 2, t[1]] for t in np.loadtxt(tmp_path / "parameters.txt")])
     assert_same(gmki.load(tmp_path / "result.npz"), gmki.solve(base_problem()))
 
 

@@ -47,9 +47,7 @@ def test_keeps_float64_while_x64_is_off():
 
 
 def test_can_be_built_and_differentiated_in_traced_code():
-    slope = jax.grad(
-        lambda m: GaussianMixture(jnp.ones(1), m[None], 4 * jnp.eye(2)[None]).log_prob(jnp.ones(2))
-    )
+    slope = jax.grad(lambda m: GaussianMixture(jnp.ones(1), m[None], 4 * jnp.eye(2)[None]).log_prob(jnp.ones(2)))
     np.testing.assert_allclose(jax.jit(slope)(jnp.zeros(2)), [0.25, 0.25])
 
 

@@ -180,9 +180,7 @@ def conclude(
         broke_down=~sound,
         n_failed=(~ran).sum(dtype=jnp.int32),
     )
-    return State(
-        from_factors(floored(log_weights), means, factors), state.iteration + 1, state.randomness
-    ), info
+    return State(from_factors(floored(log_weights), means, factors), state.iteration + 1, state.randomness), info
 
 
 def blind_ridge(blind: Array, dt: Array) -> Array:
@@ -210,9 +208,7 @@ class FlowStrategy:
     def start(self, key: jax.Array, init: GaussianMixture | None) -> FlowProgress:
         return FlowProgress(jax.device_get(self.method._start(key, self.setting.prior, init)))
 
-    def request(
-        self, state: FlowProgress, spent: int, budget: int | None
-    ) -> tuple[FlowProgress, np.ndarray | None]:
+    def request(self, state: FlowProgress, spent: int, budget: int | None) -> tuple[FlowProgress, np.ndarray | None]:
         out_of_runs = budget is not None and spent + self.smallest_budget > budget
         if out_of_runs or state.state.iteration >= self.method.n_iterations:
             return state, None

@@ -110,18 +110,14 @@ def kalman_update(
 
 
 @jax.jit(static_argnums=3)
-def _propose(
-    mixture: GaussianMixture, draws: Array, dt: Array, matched: bool
-) -> tuple[GaussianMixture, Array]:
+def _propose(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) -> tuple[GaussianMixture, Array]:
     explored = explore(mixture, draws, dt, matched)
     return explored, sigma_points(explored)
 
 
 @jax.jit
 @full_precision
-def _update(
-    state: State, points: Array, residuals: Array, prior: GaussianPrior, dt: Array
-) -> tuple[State, Info]:
+def _update(state: State, points: Array, residuals: Array, prior: GaussianPrior, dt: Array) -> tuple[State, Info]:
     seen = jax.vmap(differences)(residuals)
     updated, misfits = kalman_update(state.mixture, seen, prior, dt)
     curvatures = jnp.linalg.norm(seen.even, axis=2).max(1)

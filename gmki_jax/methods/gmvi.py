@@ -85,9 +85,7 @@ class GMVI(Flow):
                 return map_in_chunks(linear, jnp.eye(len(x), dtype=x.dtype), TANGENTS_AT_ONCE)
 
             if self.hessian == "exact":
-                gradient, hessian_times, outputs = jax.linearize(
-                    jax.grad(misfit, has_aux=True), x, has_aux=True
-                )
+                gradient, hessian_times, outputs = jax.linearize(jax.grad(misfit, has_aux=True), x, has_aux=True)
                 hessian = columns(hessian_times)
             else:
                 outputs, push = jax.linearize(lambda x: predict(x).astype(x.dtype), x)
@@ -126,9 +124,7 @@ def _update(
     mixture, d = state.mixture, points.shape[-1]
     inverses = inverse_factors(mixture)
     rows = jnp.where(jnp.isfinite(rows).all(-1, keepdims=True), rows, jnp.nan)
-    residuals, gradients, hessians = jnp.split(
-        rows, [rows.shape[-1] - d * d - d, rows.shape[-1] - d * d], axis=-1
-    )
+    residuals, gradients, hessians = jnp.split(rows, [rows.shape[-1] - d * d - d, rows.shape[-1] - d * d], axis=-1)
 
     def advance(factor: Array, x: Array, r: Array, gradient: Array, hessian: Array) -> tuple[Array, ...]:
         q = jax.vmap(repulsion, (None, None, None, 0))(mixture, inverses, factor, x)
@@ -144,10 +140,6 @@ def _update(
         new = lower_factor(axes * jax.lax.rsqrt(jnp.maximum(1 + values, 0.5))[None])
         return shift, new, weights @ q.log_density, weights @ ((r**2).sum(1) + (prior_r**2).sum(1)) / 2
 
-    shifts, factors, log_q, misfits = jax.vmap(advance)(
-        mixture.factors, points, residuals, gradients, hessians
-    )
+    shifts, factors, log_q, misfits = jax.vmap(advance)(mixture.factors, points, residuals, gradients, hessians)
     updated = from_factors(mixture.log_weights - dt * log_q, mixture.means + shifts, factors)
-    return conclude(
-        state, updated, misfits, jnp.zeros_like(misfits), jnp.isnan(misfits), points, residuals, dt
-    )
+    return conclude(state, updated, misfits, jnp.zeros_like(misfits), jnp.isnan(misfits), points, residuals, dt)

@@ -10,9 +10,7 @@ from .._arguments import Array
 FEW_COLUMNS = 32
 
 
-def gaussian_update(
-    factors: Array, rows: Array, residuals: Array, ridge: Array, pull: Array
-) -> tuple[Array, Array]:
+def gaussian_update(factors: Array, rows: Array, residuals: Array, ridge: Array, pull: Array) -> tuple[Array, Array]:
     """For each component, the Gaussian ∝ exp(−½‖rows·x + residuals‖² − ½‖ridge∘x + pull‖²), mapped by L.
 
     x = (u, v) has p ≥ d entries. u is integrated out, and the last d entries v give θ = m + L v.
@@ -32,9 +30,7 @@ def gaussian_update(
         # A bound on the Gram matrix's condition number. Beyond the limit it would lose too many digits.
         condition = ((rows**2).sum((1, 2)) + (ridge**2).max(1)) / (ridge**2).min(1)
         limit = 1e7 if rows.dtype == jnp.float64 else 1e3
-        upper, projected = jax.lax.cond(
-            condition.max() < limit, jax.vmap(_by_gram), jax.vmap(_by_qr), *operands
-        )
+        upper, projected = jax.lax.cond(condition.max() < limit, jax.vmap(_by_gram), jax.vmap(_by_qr), *operands)
 
     lower, projected = upper[:, -d:, -d:][:, ::-1, ::-1], projected[:, -d:][:, ::-1]
     new = jax.lax.linalg.triangular_solve(lower, factors, left_side=False, lower=True)

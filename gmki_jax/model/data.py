@@ -64,9 +64,7 @@ class Data:
     def rows(self, outputs: np.ndarray, count: int, name: str) -> np.ndarray:
         """`select`, for outputs from outside that should hold `count` runs."""
         if outputs.shape[:1] != (count,):
-            raise ValueError(
-                f"{name} must have shape {(count, *self.shape)}, a row for each run, not {outputs.shape}."
-            )
+            raise ValueError(f"{name} must have shape {(count, *self.shape)}, a row for each run, not {outputs.shape}.")
         self.check_shape(outputs.shape[1:], f"{name}, for one run,")
         return self.select(outputs)
 

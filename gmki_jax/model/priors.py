@@ -99,9 +99,7 @@ class Uniform(Distribution):
     def _from_normal(self, z: Array) -> Array:
         # Measured from the nearer end, so that both tails keep their digits.
         cdf, width = special(z).ndtr, _like(self.high - self.low, z)
-        return namespace(z).where(
-            z < 0, _like(self.low, z) + width * cdf(z), _like(self.high, z) - width * cdf(-z)
-        )
+        return namespace(z).where(z < 0, _like(self.low, z) + width * cdf(z), _like(self.high, z) - width * cdf(-z))
 
     def _support(self) -> tuple[Any, Any]:
         return self.low, self.high
@@ -115,9 +113,7 @@ class MultivariateNormal(Distribution):
         self.mean = np.full(len(self.cov), mean) if mean.ndim == 0 else mean
         self.shape = self.mean.shape
         if self.mean.ndim != 1 or self.cov.shape != 2 * self.shape:
-            raise ValueError(
-                f"mean and cov must have shapes (d,) and (d, d), not {mean.shape} and {self.cov.shape}."
-            )
+            raise ValueError(f"mean and cov must have shapes (d,) and (d, d), not {mean.shape} and {self.cov.shape}.")
         self._factor = cholesky_factor(self.cov, "cov")
 
     def _arguments(self) -> dict[str, Any]:

@@ -38,17 +38,11 @@ class GaussianPrior(NamedTuple):
 
     @full_precision
     def from_standard(self, z: Array) -> Array:
-        return _across(self.mean, z) + (
-            z @ self.scale.T if self.scale.ndim == 2 else z * _across(self.scale, z)
-        )
+        return _across(self.mean, z) + (z @ self.scale.T if self.scale.ndim == 2 else z * _across(self.scale, z))
 
     @full_precision
     def mixture_from_standard(self, mixture: GaussianMixture) -> GaussianMixture:
-        factors = (
-            self.scale @ mixture.factors
-            if self.scale.ndim == 2
-            else self.scale[None, :, None] * mixture.factors
-        )
+        factors = self.scale @ mixture.factors if self.scale.ndim == 2 else self.scale[None, :, None] * mixture.factors
         return from_factors(mixture.log_weights, self.from_standard(mixture.means), factors)
 
     def astype(self, dtype: Any) -> "GaussianPrior":

@@ -21,9 +21,7 @@ def misfit_warning(data: Data, best_misfit: float) -> list[str]:
     ]
 
 
-def precision_warning(
-    data: Data, space: Space, mixture: GaussianMixture, epsilon: float, dtype: np.dtype
-) -> list[str]:
+def precision_warning(data: Data, space: Space, mixture: GaussianMixture, epsilon: float, dtype: np.dtype) -> list[str]:
     """Whether rounding, by `epsilon` in the outputs or to `dtype` in the parameters, shows in the posterior."""
     remedy = "Subtract a reference value inside the model"
     if epsilon > 1e-10:
@@ -40,9 +38,7 @@ def precision_warning(
     unresolved = np.finfo(dtype).eps * np.abs(centre) > (high - low) / 2
     if unresolved.any():
         label = space.labels[unresolved.argmax()]
-        return [
-            f"The model's {dtype.name} precision cannot resolve the posterior's width in {label}. {remedy}."
-        ]
+        return [f"The model's {dtype.name} precision cannot resolve the posterior's width in {label}. {remedy}."]
     return []
 
 
@@ -50,6 +46,4 @@ def failure_warning(n_failed: int, n_evaluations: int, first_failure: str | None
     if not n_failed:
         return []
     cause = (first_failure or "").strip().rpartition("\n")[2]
-    return [
-        f"{n_failed} of {n_evaluations} forward runs failed; first_failure has the details of the first: {cause}"
-    ]
+    return [f"{n_failed} of {n_evaluations} forward runs failed; first_failure has the details of the first: {cause}"]

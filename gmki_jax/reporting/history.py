@@ -38,9 +38,7 @@ def empty_rows(space: Space) -> np.ndarray:
     return np.empty((0, 4 + space.dim))
 
 
-def history_rows(
-    space: Space, n_evaluations: int, mixture: GaussianMixture, misfits: np.ndarray
-) -> np.ndarray:
+def history_rows(space: Space, n_evaluations: int, mixture: GaussianMixture, misfits: np.ndarray) -> np.ndarray:
     """One iteration as a row for each component, the form in which a history grows and is saved."""
     with np.errstate(over="ignore"):
         norms = np.linalg.norm(mixture.covariances, axis=(1, 2))

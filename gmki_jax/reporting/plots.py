@@ -27,9 +27,7 @@ def _chosen(labels: list[str], parameters: Any) -> list[int]:
     for wanted in [parameters] if isinstance(parameters, str | int) else parameters:
         found = [i for i, label in enumerate(labels) if wanted in (i, label, label.partition("[")[0])]
         if not found:
-            raise ValueError(
-                f"parameters holds {wanted!r}, which is neither an index nor one of {labels[:12]}."
-            )
+            raise ValueError(f"parameters holds {wanted!r}, which is neither an index nor one of {labels[:12]}.")
         chosen += found
     return chosen
 

@@ -51,9 +51,7 @@ def _notes(result: "Result") -> list[str]:
     if result.reliable:
         notes.append("reliable: yes, the check passed")
     else:
-        notes.append(
-            "reliable: no" if result.method == "Auto" else "reliable: not checked (Auto runs the check)"
-        )
+        notes.append("reliable: no" if result.method == "Auto" else "reliable: not checked (Auto runs the check)")
     return notes + [f"warning: {warning}" for warning in result.warnings]
 
 

@@ -21,9 +21,7 @@ def batched(function: Callable[[Array], Array], mesh: Mesh | None) -> Any:
     if mesh is None:
         return jax.jit(jax.vmap(function))
     rows = PartitionSpec(mesh.axis_names)
-    return jax.jit(
-        jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
-    )
+    return jax.jit(jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False))
 
 
 class DeviceEvaluator:
@@ -51,12 +49,7 @@ class DeviceEvaluator:
         device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
 
         def bytes_per_run() -> int:
-            usage = (
-                batched(function, None)
-                .lower(jax.ShapeDtypeStruct((8, dim), dtype))
-                .compile()
-                .memory_analysis()
-            )
+            usage = batched(function, None).lower(jax.ShapeDtypeStruct((8, dim), dtype)).compile().memory_analysis()
             return 0 if usage is None else (usage.temp_size_in_bytes + usage.output_size_in_bytes) // 8
 
         with jax.enable_x64(self.x64):
@@ -91,9 +84,7 @@ class DeviceEvaluator:
             if self.sharding is None:
                 rows = self.compiled(padded)
             else:
-                rows = self.compiled(
-                    jax.make_array_from_callback(padded.shape, self.sharding, padded.__getitem__)
-                )
+                rows = self.compiled(jax.make_array_from_callback(padded.shape, self.sharding, padded.__getitem__))
                 if not rows.is_fully_addressable:
                     from jax.experimental import multihost_utils
 
@@ -105,10 +96,7 @@ class DeviceEvaluator:
         # A few batches ahead keep the threads busy, while few enough outputs wait in memory.
         ahead = 16 * self.threads
         for first in range(0, len(starts), ahead):
-            chunks = [
-                np.arange(start, min(start + self.size, len(inputs)))
-                for start in starts[first : first + ahead]
-            ]
+            chunks = [np.arange(start, min(start + self.size, len(inputs))) for start in starts[first : first + ahead]]
             mapper: Any = self.pool.map if self.threads > 1 and len(chunks) > 1 else map
             for chunk, rows in zip(chunks, mapper(self._run, [inputs[chunk] for chunk in chunks])):
                 yield Outcome(chunk, rows, None)

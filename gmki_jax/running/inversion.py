@@ -67,8 +67,7 @@ class Inversion:
         if isinstance(outputs, list | tuple):
             given = next((np.shape(output) for output in outputs if output is not None), data.shape)
             outputs = [
-                np.full(given, np.nan) if output is None else real_array(output, "outputs")
-                for output in outputs
+                np.full(given, np.nan) if output is None else real_array(output, "outputs") for output in outputs
             ]
             for output in outputs:
                 data.check_shape(output.shape, "Each of the outputs")

@@ -47,9 +47,7 @@ class Round:
             inside = runs // span == block
             self.waiting[str(block)][runs[inside] - start] = rows[inside]
             if self.finished[start:stop].all():
-                self.residuals[start // size : stop // size] = _reduce(
-                    self.waiting.pop(str(block)), size, data
-                )
+                self.residuals[start // size : stop // size] = _reduce(self.waiting.pop(str(block)), size, data)
 
 
 def _reduce(rows: np.ndarray, size: int, data: Data) -> np.ndarray:

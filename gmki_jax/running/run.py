@@ -141,9 +141,7 @@ class Run:
             ledger.round = Round.of(points, self.data, self.n_derivatives)
         runs = np.flatnonzero(~ledger.round.finished)
         # A run resumed with a smaller budget may not afford the round that it had opened.
-        return (
-            runs[:0] if self.budget is not None and ledger.n_evaluations + len(runs) > self.budget else runs
-        )
+        return runs[:0] if self.budget is not None and ledger.n_evaluations + len(runs) > self.budget else runs
 
     def inputs(self, runs: np.ndarray) -> np.ndarray:
         """What the model gets (n, d): the parameters' values or, to be differentiated, their coordinates."""
@@ -192,9 +190,7 @@ class Run:
             raise self._give_up(f"All of the first {ledger.n_evaluations} forward runs failed.")
         if not complete:
             return
-        misfits = (current.residuals[..., : current.residuals.shape[-1] - self.n_derivatives] ** 2).sum(
-            -1
-        ) / 2
+        misfits = (current.residuals[..., : current.residuals.shape[-1] - self.n_derivatives] ** 2).sum(-1) / 2
         if np.isnan(misfits).all():
             ledger.barren_rounds, ledger.barren_runs = (
                 ledger.barren_rounds + 1,
@@ -207,16 +203,12 @@ class Run:
             ledger.best_data_misfit = min(ledger.best_data_misfit, float(np.nanmin(misfits)))
             ran = np.flatnonzero(np.isfinite(misfits[: len(current.leaders), 0]))
             if len(ran):
-                ledger.predictions = Predictions(
-                    current.points[ran, 0], current.leaders[ran], misfits[ran, 0]
-                )
+                ledger.predictions = Predictions(current.points[ran, 0], current.leaders[ran], misfits[ran, 0])
         with self._algebra():
             ledger.state = self.strategy.absorb(ledger.state, current.points, current.residuals)
             snapshot = self.strategy.snapshot(ledger.state)
         if snapshot is not None:
-            ledger.history = np.vstack(
-                [ledger.history, history_rows(self.space, ledger.n_evaluations, *snapshot)]
-            )
+            ledger.history = np.vstack([ledger.history, history_rows(self.space, ledger.n_evaluations, *snapshot)])
         ledger.round = None
 
     def _give_up(self, reason: str) -> InversionError:
@@ -241,9 +233,7 @@ class Run:
         return Result(
             method=type(self.method).__name__,
             mixture=verdict.mixture,
-            log_evidence=None
-            if verdict.log_evidence is None
-            else verdict.log_evidence + self.data.log_normaliser,
+            log_evidence=None if verdict.log_evidence is None else verdict.log_evidence + self.data.log_normaliser,
             pareto_k=verdict.pareto_k,
             reliable=verdict.reliable and not doubts,
             warnings=doubts

@@ -53,14 +53,10 @@ def solve(
     if batch_size is not None:
         whole_number(batch_size, "batch_size")
     if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(
-            f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('runs',)), not {mesh!r:.80}."
-        )
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('runs',)), not {mesh!r:.80}.")
     run = Run(problem, method, seed, init, max_evaluations)
     if problem.forward is None:
-        raise TypeError(
-            "solve needs a problem with a forward model. To run the model yourself, use Inversion."
-        )
+        raise TypeError("solve needs a problem with a forward model. To run the model yourself, use Inversion.")
     if mesh is not None and not problem._is_traceable:
         raise ValueError("mesh spreads a JAX model. Give a BlackBox workers or an executor instead.")
 
@@ -75,9 +71,7 @@ def solve(
             from jax.experimental import multihost_utils
 
             # This also holds back the first write until every process has read.
-            multihost_utils.assert_equal(
-                np.int32(run.ledger.n_evaluations), f"All processes must see {path}."
-            )
+            multihost_utils.assert_equal(np.int32(run.ledger.n_evaluations), f"All processes must see {path}.")
         if leads:
             keeper = checkpoints.Checkpoint(run, path)
             keeper.snapshot()
@@ -124,9 +118,7 @@ def _evaluator(run: Run, batch_size: int | None, mesh: Mesh | None) -> Evaluator
     if not problem._is_traceable:
         return BlackBoxEvaluator(problem, batch_size)
     if not isinstance(run.method, GMVI):
-        return DeviceEvaluator(
-            problem._predict, dim, run.dtype, round_size, run.largest_batch, batch_size, mesh
-        )
+        return DeviceEvaluator(problem._predict, dim, run.dtype, round_size, run.largest_batch, batch_size, mesh)
     oracle = jax.jit(run.method._oracle(problem))
     try:
         with jax.enable_x64(run.dtype == np.float64):

@@ -43,12 +43,8 @@ class Worker:
             vars(sys)["_gmki_task"] = cloudpickle.loads(pickled_task)
 
         # A model that imports JAX would otherwise reserve most of the GPU in each worker.
-        defaults = {"JAX_PLATFORMS": "cpu"} | dict.fromkeys(
-            THREAD_VARIABLES, str(max(1, usable_cores() // n_workers))
-        )
-        self.pool = loky.ProcessPoolExecutor(
-            1, env={k: v for k, v in defaults.items() if k not in os.environ}
-        )
+        defaults = {"JAX_PLATFORMS": "cpu"} | dict.fromkeys(THREAD_VARIABLES, str(max(1, usable_cores() // n_workers)))
+        self.pool = loky.ProcessPoolExecutor(1, env={k: v for k, v in defaults.items() if k not in os.environ})
         self.pid = self.pool.submit(install, os.getpid())
         self.ready: Future[None] = self.pool.submit(load)
 

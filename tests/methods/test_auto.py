@@ -23,12 +23,8 @@ def test_the_papers_problems(name, x64):
         results = [gmki.solve(case.problem, seed=seed) for seed in range(2)]
     for result in results:
         errors = case.errors(result)
-        assert (
-            errors["L1"] <= l1 and errors["evidence"] <= 0.03 and (errors["mass"] <= 0.01 or name == "circle")
-        )
-        assert (
-            result.reliable and not result.warnings and result.pareto_k < 0.7 and result.n_evaluations <= runs
-        )
+        assert errors["L1"] <= l1 and errors["evidence"] <= 0.03 and (errors["mass"] <= 0.01 or name == "circle")
+        assert result.reliable and not result.warnings and result.pareto_k < 0.7 and result.n_evaluations <= runs
         assert len(result.modes) == {"1D C": 1, "1D D": 1, "four modes": 4, "circle": 1}.get(name, 2)
 
 
@@ -52,16 +48,12 @@ def test_small_budgets_are_kept_and_never_wrongly_reliable(budget):
     case = cases.PAPER["four modes"]()
     for seed in range(3):
         model = Counted(lambda t: np.array([t[0] - t[1], t[0] + t[1]]) ** 2)
-        result = gmki.solve(
-            black_box(model, [4.2297] * 2, 1, case.problem.prior), seed=seed, max_evaluations=budget
-        )
+        result = gmki.solve(black_box(model, [4.2297] * 2, 1, case.problem.prior), seed=seed, max_evaluations=budget)
         assert result.n_evaluations == model.calls <= budget
         assert not cases.is_wrong(case.errors(result)) if result.reliable else result.warnings
 
 
-@pytest.mark.parametrize(
-    "name", ["banana, noise 0.5", "banana, noise 0.1", "funnel, deviation 3", "50 modes"]
-)
+@pytest.mark.parametrize("name", ["banana, noise 0.5", "banana, noise 0.1", "funnel, deviation 3", "50 modes"])
 def test_hard_shapes_are_right_or_say_so(name):
     case = cases.HARD[name]()
     result = gmki.solve(case.problem, max_evaluations=4000)
@@ -72,24 +64,16 @@ def test_hard_shapes_are_right_or_say_so(name):
 def test_linear_problems_get_their_posterior_and_evidence(dim, n_observations):
     problem, mean, cov = linear_problem(dim, n_observations, noise=1.0)
     matrix = np.asarray(jax.jacobian(problem.forward)(np.zeros(dim)))
-    evidence = stats.multivariate_normal(cov=matrix @ matrix.T + np.eye(n_observations)).logpdf(
-        problem.observations
-    )
+    evidence = stats.multivariate_normal(cov=matrix @ matrix.T + np.eye(n_observations)).logpdf(problem.observations)
     result = gmki.solve(problem)
-    assert (
-        result.reliable
-        and len(result.modes) == 1
-        and result.log_evidence == pytest.approx(evidence, abs=1e-6)
-    )
+    assert result.reliable and len(result.modes) == 1 and result.log_evidence == pytest.approx(evidence, abs=1e-6)
     np.testing.assert_allclose(result.mean, mean, atol=1e-6)
     np.testing.assert_allclose(result.mixture.cov, cov, atol=1e-6)
 
 
 def test_wild_scales_and_an_idle_parameter():
     scales = np.array([1e6, 1e-9, 3.0])
-    result = gmki.solve(
-        black_box(lambda t: [(t[0] / 1e6) ** 2, t[1] / 1e-9], [1, 0], 0.1, gmki.Normal(0, scales))
-    )
+    result = gmki.solve(black_box(lambda t: [(t[0] / 1e6) ** 2, t[1] / 1e-9], [1, 0], 0.1, gmki.Normal(0, scales)))
     assert result.reliable
     np.testing.assert_allclose([mode.mass for mode in result.modes], 0.5, atol=0.01)
     np.testing.assert_allclose(result.std / scales, [0.995, 101**-0.5, 1], rtol=0.03)
@@ -138,9 +122,7 @@ def test_the_refits_gradient_is_that_of_its_objective():
     start, points, a = random_mixture(3, 3), rng.normal(size=(50, 3)), rng.dirichlet(np.ones(50))
     objective = Objective(start, points, a, rng.normal(size=50), 0.1)
     x = 0.1 * rng.normal(size=objective.size)
-    np.testing.assert_allclose(
-        objective(x)[1], optimize.approx_fprime(x, lambda x: objective(x)[0]), atol=1e-5
-    )
+    np.testing.assert_allclose(objective(x)[1], optimize.approx_fprime(x, lambda x: objective(x)[0]), atol=1e-5)
     b = objective.mixture(x).log_prob(points) - objective.offsets
     total = np.logaddexp.reduce(b)
     objective.restraint = 0

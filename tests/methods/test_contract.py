@@ -60,9 +60,7 @@ def test_solve_is_the_pure_loop(method):
         chex.assert_trees_all_close(gmki.solve(problem, method, seed=seed).mixture, expected, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    "method", [*METHODS, gmki.GMVI(hessian="gauss-newton")], ids=lambda m: type(m).__name__
-)
+@pytest.mark.parametrize("method", [*METHODS, gmki.GMVI(hessian="gauss-newton")], ids=lambda m: type(m).__name__)
 def test_exports_for_cuda_at_full_precision(method):
     with jax.enable_x64(False):
         flow = gmki.problems.navier_stokes(resolution=16, n_modes=20)

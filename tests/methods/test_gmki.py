@@ -41,9 +41,7 @@ def test_one_step_equals_the_textbook(dim, exploration):
         np.testing.assert_allclose(found, wanted, atol=1e-9, rtol=0)
 
 
-@pytest.mark.parametrize(
-    ("dim", "x64", "tolerance"), [(128, True, 1e-6), (128, False, 1e-2), (1280, True, 1e-6)]
-)
+@pytest.mark.parametrize(("dim", "x64", "tolerance"), [(128, True, 1e-6), (128, False, 1e-2), (1280, True, 1e-6)])
 def test_linear_problem_is_exact(dim, x64, tolerance):
     with jax.enable_x64(x64):
         problem, mean, cov = linear_problem(dim, 100, noise=1.0)
@@ -59,9 +57,7 @@ def test_linear_problem_is_exact(dim, x64, tolerance):
 @pytest.mark.parametrize("dim", [3, 20])
 def test_a_condition_number_of_1e9_does_no_harm(dim):
     axes, scales = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0], np.logspace(0, 9, dim)
-    problem = gmki.Problem(
-        lambda t: t @ axes, np.zeros(dim), noise_std=1 / scales, prior=gmki.Normal(np.zeros(dim), 1)
-    )
+    problem = gmki.Problem(lambda t: t @ axes, np.zeros(dim), noise_std=1 / scales, prior=gmki.Normal(np.zeros(dim), 1))
     factor = gmki.solve(problem, gmki.GMKI(n_components=1, n_iterations=40)).mixture.factors[0]
     whitened = np.sqrt(1 + scales**2)[:, None] * (axes.T @ factor)
     np.testing.assert_allclose(whitened @ whitened.T, np.eye(dim), atol=1e-5)
@@ -78,9 +74,7 @@ def test_reproduces_the_published_errors_in_one_dimension(case, published, means
 @pytest.mark.parametrize("case", "AB")
 def test_two_dimensions_over_twenty_seeds(case):
     grid = grids.bimodal(case)
-    assert (
-        np.median([grid.l1(m) for m in final_mixtures(gmki.GMKI(), gmki.problems.bimodal(case), 20)]) <= 0.14
-    )
+    assert np.median([grid.l1(m) for m in final_mixtures(gmki.GMKI(), gmki.problems.bimodal(case), 20)]) <= 0.14
 
 
 @pytest.mark.parametrize(("x64", "n_iterations"), [(True, 30), (False, 30), (True, 1200)])

@@ -52,9 +52,7 @@ def test_kl_falls_on_a_linear_problem(count):
     method = gmki.GMKI(dt=0.1, n_iterations=20, n_samples=20_000)
     divergences = []
     for mixture in each(trajectory(method, problem, KEY, random_mixture(count, 2, spread=2))[1]):
-        divergences.append(
-            grid.masses_of(mixture) @ (mixture.log_prob(grid.points) - posterior.logpdf(grid.points))
-        )
+        divergences.append(grid.masses_of(mixture) @ (mixture.log_prob(grid.points) - posterior.logpdf(grid.points)))
     assert (np.diff(divergences) < 0).all() and divergences[-1] < divergences[0] / 10
 
 

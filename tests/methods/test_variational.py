@@ -81,9 +81,7 @@ def test_gmvi_runs_on_navier_stokes(hessian):
     up, down = np.split(np.asarray(jax.vmap(problem.forward)(result.mean + steps)), 2)
     slopes = (up - down) / 2e-5 / 0.1
     laplace = np.linalg.inv(slopes @ slopes.T + np.eye(8) / (2 * np.pi**2))
-    np.testing.assert_allclose(
-        result.std, np.sqrt(np.diag(laplace)), rtol=0.1 if hessian == "exact" else 0.002
-    )
+    np.testing.assert_allclose(result.std, np.sqrt(np.diag(laplace)), rtol=0.1 if hessian == "exact" else 0.002)
 
 
 @pytest.mark.parametrize(

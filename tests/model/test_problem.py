@@ -56,10 +56,7 @@ def test_bad_problem_is_refused(change, message):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        *[
-            (lambda dt=dt: gmki.GMKI(dt=dt), "dt")
-            for dt in (0, 1, -0.1, np.nan, [0.5], lambda i: 0.1 * i + 0.1)
-        ],
+        *[(lambda dt=dt: gmki.GMKI(dt=dt), "dt") for dt in (0, 1, -0.1, np.nan, [0.5], lambda i: 0.1 * i + 0.1)],
         (lambda: gmki.DFGMVI(n_components=0), "n_components"),
         (lambda: gmki.GMVI(n_iterations=2.5), "n_iterations"),
         (lambda: gmki.GMKI(exploration="best"), "exploration"),
@@ -122,14 +119,10 @@ def test_ordinary_input_gives_one_answer():
 
 @pytest.mark.parametrize("dense", [False, True])
 def test_masked_observations_are_left_out(dense):
-    noise = (
-        {"noise_cov": [[1, 0.3, 0], [0.3, 2, 0.3], [0, 0.3, 1]]} if dense else {"noise_std": [1, np.nan, 1]}
-    )
+    noise = {"noise_cov": [[1, 0.3, 0], [0.3, 2, 0.3], [0, 0.3, 1]]} if dense else {"noise_std": [1, np.nan, 1]}
     forward = gmki.BlackBox(lambda t: [t[0], np.nan, t[1]])
     masked = gmki.Problem(forward, np.ma.masked_invalid([1, np.nan, 2]), prior=GOOD["prior"], **noise)
-    assert_same(
-        gmki.solve(masked), gmki.solve(gmki.Problem(**GOOD | {"forward": gmki.BlackBox(lambda t: t)}))
-    )
+    assert_same(gmki.solve(masked), gmki.solve(gmki.Problem(**GOOD | {"forward": gmki.BlackBox(lambda t: t)})))
 
 
 def test_import_changes_no_setting_and_loads_no_extra():

@@ -200,9 +200,7 @@ def test_an_untidy_model_does_no_harm(method):
 
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         for options in ({}, {"executor": pool}):
-            assert_same(
-                gmki.solve(base_problem(untidy, **options), method), gmki.solve(base_problem(), method)
-            )
+            assert_same(gmki.solve(base_problem(untidy, **options), method), gmki.solve(base_problem(), method))
 
 
 @each_method
@@ -211,9 +209,7 @@ def test_units_of_an_output_do_not_matter(method, scale, offset):
     scales = np.array([scale, 1])
     with jax.enable_x64(False):
         forward = gmki.BlackBox(lambda t: square_and_identity(t) * scales + offset)
-        problem = gmki.Problem(
-            forward, [scale + offset, offset], noise_std=0.1 * scales, prior=base_problem().prior
-        )
+        problem = gmki.Problem(forward, [scale + offset, offset], noise_std=0.1 * scales, prior=base_problem().prior)
         result, plain = (gmki.solve(p, method, init=start_for(method)) for p in (problem, base_problem()))
     assert_both_modes(result)
     np.testing.assert_allclose(result.std, plain.std, rtol=0.02)

@@ -33,9 +33,7 @@ print(batched(flow.forward, line).lower(rows).compile().as_text())
 def test_four_devices_agree_with_one_and_never_communicate(tmp_path):
     program = run_python("-c", FOUR_DEVICES, cwd=tmp_path, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")
     assert "fft" in program and "f64[2,4]" in program
-    assert not any(
-        name in program for name in ("all-gather", "all-reduce", "all-to-all", "collective-permute")
-    )
+    assert not any(name in program for name in ("all-gather", "all-reduce", "all-to-all", "collective-permute"))
 
 
 def test_two_processes_agree_with_one_and_only_the_first_writes(tmp_path):
@@ -64,9 +62,7 @@ def test_batch_size_caps_the_runs_at_once():
         sizes.append(len(t))
         return t**2
 
-    forward = lambda t: jax.pure_callback(
-        record, jax.ShapeDtypeStruct((2,), t.dtype), t, vmap_method="expand_dims"
-    )
+    forward = lambda t: jax.pure_callback(record, jax.ShapeDtypeStruct((2,), t.dtype), t, vmap_method="expand_dims")
     with jax.enable_x64(False):
         for model in (forward, gmki.BlackBox(record, batched=True)):
             problem = gmki.Problem(model, [1, 1], noise_std=1, prior=gmki.Normal([0, 0], 1))
@@ -85,9 +81,7 @@ def test_an_accelerators_batch_follows_its_free_memory(free, expected):
 def test_the_model_runs_in_its_authors_precision(x64):
     seen = set()
     with jax.enable_x64(x64):
-        problem = gmki.Problem(
-            lambda t: seen.add(t.dtype.name) or t, [1], noise_std=1, prior=gmki.Normal(0, 1)
-        )
+        problem = gmki.Problem(lambda t: seen.add(t.dtype.name) or t, [1], noise_std=1, prior=gmki.Normal(0, 1))
         result = gmki.solve(problem, gmki.GMKI(n_iterations=1))
     assert seen == {"float64" if x64 else "float32"} and result.mean.dtype == np.float64
 

@@ -29,9 +29,7 @@ class Report:
     std: np.ndarray  # the mixture's deviations
 
 
-def check(
-    mixture: GaussianMixture, fresh: Sample, pooled: Sample, peaks: list[Fit], earlier: list[Report]
-) -> Report:
+def check(mixture: GaussianMixture, fresh: Sample, pooled: Sample, peaks: list[Fit], earlier: list[Report]) -> Report:
     """Each figure compares two weightings of the same draws, so its noise shrinks with the mixture's error."""
     log_ratios, pareto_k = pareto_smoothed(fresh.log_ratios)
     a, b = softmax(log_ratios), mixture.log_prob(fresh.points) - fresh.log_proposal
@@ -97,9 +95,7 @@ def pareto_smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     # A quartile at the threshold means that a few draws carry all the weight; the floor keeps k finite.
     excess = np.maximum(excess, 1e-100)
     m = 30 + int(n**0.5)
-    rates = 1 / excess[-1] + (1 - np.sqrt(m / (np.arange(m) + 0.5))) / (
-        3 * excess[max(0, int(n / 4 + 0.5) - 1)]
-    )
+    rates = 1 / excess[-1] + (1 - np.sqrt(m / (np.arange(m) + 0.5))) / (3 * excess[max(0, int(n / 4 + 0.5) - 1)])
     shapes = np.log1p(-rates[:, None] * excess).mean(1)
     rate = softmax(n * (np.log(-rates / shapes) - shapes - 1)) @ rates
     shape = np.log1p(-rate * excess).mean()

@@ -27,9 +27,7 @@ class Fit:
         left, stiffness, axes = np.linalg.svd(jacobian, full_matrices=False)
         # Only a flat prior leaves a direction unconstrained. It gets the width of the starting points.
         free = (stiffness <= 1e-12 * stiffness[0]) & (stiffness < 1)
-        return cls(
-            point, misfit, axes.T, np.where(free, 1.0, stiffness), np.where(free, 0.0, residual @ left)
-        )
+        return cls(point, misfit, axes.T, np.where(free, 1.0, stiffness), np.where(free, 0.0, residual @ left))
 
     @property
     def gain(self) -> float:
@@ -88,9 +86,7 @@ def linearise(
     `residuals` are those of a whole stencil, or of its centre and forward half.
     """
     d = len(point)
-    seen = differences(
-        np.vstack([residuals, np.full((2 * d + 1 - len(residuals), residuals.shape[1]), np.nan)])
-    )
+    seen = differences(np.vstack([residuals, np.full((2 * d + 1 - len(residuals), residuals.shape[1]), np.nan)]))
     if seen.lost or seen.blind.all():
         return None
     lengths = np.linalg.norm(offsets, axis=0)
@@ -145,9 +141,6 @@ def probe_line(fit: Fit, rng: np.random.Generator) -> np.ndarray:
     """Points on a random line through the fit, about half a posterior deviation to either side."""
     d = len(fit.point)
     lengths = (
-        np.minimum(1 / fit.stiffness, 1)
-        * rng.choice([-1, 1], d)
-        * rng.uniform(0.3, 0.7, d)
-        / max(1, d / 4) ** 0.5
+        np.minimum(1 / fit.stiffness, 1) * rng.choice([-1, 1], d) * rng.uniform(0.3, 0.7, d) / max(1, d / 4) ** 0.5
     )
     return fit.point + PROBE_POSITIONS[:, None] * (fit.axes @ lengths)

@@ -28,9 +28,7 @@ def effective_size(weights: np.ndarray) -> float:
     return float(1 / (weights @ weights))
 
 
-def refit(
-    mixture: GaussianMixture, sample: Sample, peaks: np.ndarray, most_components: int
-) -> GaussianMixture:
+def refit(mixture: GaussianMixture, sample: Sample, peaks: np.ndarray, most_components: int) -> GaussianMixture:
     """Split components as far as the draws can support, and fit them all."""
     b = mixture.log_prob(sample.points) - sample.log_proposal
     per_component = parameters_per_component(mixture.means.shape[1])
@@ -143,9 +141,7 @@ class Objective:
         slopes = -y @ self.z.mT
         slopes[:, self.diagonal, self.diagonal] *= maps[:, self.diagonal, self.diagonal]
         slopes[:, self.diagonal, self.diagonal] += pulls[:, None]
-        gradient = (
-            np.column_stack([pulls - np.exp(log_weights) * pulls.sum(), slopes[:, self.free]]) * self.scale
-        )
+        gradient = np.column_stack([pulls - np.exp(log_weights) * pulls.sum(), slopes[:, self.free]]) * self.scale
         restraints = self.restraint * (self.scale**2 * np.ones_like(gradient)).ravel()
         return value + restraints @ x**2 / 2, gradient.ravel() + restraints * x
 
@@ -167,9 +163,7 @@ def _minimise(objective: Objective) -> GaussianMixture:
     return objective.mixture(found.x)
 
 
-def _pruned(
-    mixture: GaussianMixture, points: np.ndarray, a: np.ndarray, peaks: np.ndarray
-) -> GaussianMixture:
+def _pruned(mixture: GaussianMixture, points: np.ndarray, a: np.ndarray, peaks: np.ndarray) -> GaussianMixture:
     """Without the components that no draws bear out, unless one is a peak's best."""
     claims = softmax(weighted_log_densities(mixture, points), axis=0) * a
     masses = claims.sum(1)

@@ -61,9 +61,7 @@ class Search:
         if not self.minima:
             return []
         mixture = laplace_mixture([minimum.fit for minimum in self.minima])
-        groups = [
-            members for members in clusters(mixture) if mixture.weights[members].sum() > NEGLIGIBLE_MASS
-        ]
+        groups = [members for members in clusters(mixture) if mixture.weights[members].sum() > NEGLIGIBLE_MASS]
         return [sum(self.minima[i].hits for i in members) for members in groups]
 
     @property
@@ -90,17 +88,13 @@ class Search:
     def request(self, room: int, rng: np.random.Generator) -> np.ndarray | None:
         """The next points, within `room` more runs, or `None` if the search is over."""
         size = self.stencil_size
-        fits = sorted(
-            [m.fit for m in self.minima] + [w.fit for w in self.walkers if w.fit], key=lambda fit: fit.misfit
-        )
+        fits = sorted([m.fit for m in self.minima] + [w.fit for w in self.walkers if w.fit], key=lambda fit: fit.misfit)
         lines = min(PROBE_LINES, room // (6 * len(PROBE_POSITIONS)))
         if fits and lines and self.n_probes < MOST_PROBES:
             arrived = bool(self.minima) and self.minima[0].fit is fits[0]
             if fits[0].misfit + 1 < self.probed_misfit / 1000 or (arrived and not self.probed_a_minimum):
                 self.task, self.probed_misfit, self.probed_a_minimum = "probe", fits[0].misfit + 1, arrived
-                return np.stack(
-                    [probe_line(fits[0 if arrived else i % len(fits)], rng) for i in range(lines)]
-                )
+                return np.stack([probe_line(fits[0 if arrived else i % len(fits)], rng) for i in range(lines)])
 
         finished = self.n_starts - len(self.walkers)
         steps = max(STEPS_PER_START / 2, self.n_stencils / finished) if finished >= 4 else STEPS_PER_START
@@ -164,9 +158,7 @@ class Search:
         old, self.roughness = self.roughness, measured
         if (old.is_rough or measured.is_rough) and not 0.2 < measured.spread / old.spread < 5:
             # Every fit so far came from the wrong steps: go on from the same places, with new ones.
-            fits = [minimum.fit for minimum in self.minima] + [
-                walker.fit for walker in self.walkers if walker.fit
-            ]
+            fits = [minimum.fit for minimum in self.minima] + [walker.fit for walker in self.walkers if walker.fit]
             unstarted = [walker for walker in self.walkers if walker.fit is None]
             self.walkers = [Walker.at(fit.point, fit.misfit) for fit in fits] + unstarted
             self.minima, self.revision = [], self.revision + 1
@@ -195,9 +187,7 @@ class Search:
 
     def _gap(self, fit: Fit) -> float:
         """How far a fit is from mattering, both by its misfit and by its mass."""
-        best = min(
-            [m.fit for m in self.minima] + [w.fit for w in self.walkers if w.fit], key=lambda fit: fit.misfit
-        )
+        best = min([m.fit for m in self.minima] + [w.fit for w in self.walkers if w.fit], key=lambda fit: fit.misfit)
         return max(0.0, min(fit.misfit - best.misfit, best.log_mass - fit.log_mass) - HOPELESS)
 
     def _same(self, known: Fit, fit: Fit) -> bool:
@@ -215,9 +205,7 @@ class Search:
             # Inside a known bowl, and as high up its side as the bowl predicts: the rest of the way is known.
             squared, rise = minimum.fit.squared_distance(fit.point), fit.misfit - minimum.fit.misfit
             heading_in = minimum.fit.squared_distance(walker.point) < squared / 2
-            if rise > 0 and (
-                squared < 1 or (squared < 9 + self.dim and squared / 4 < rise < squared and heading_in)
-            ):
+            if rise > 0 and (squared < 1 or (squared < 9 + self.dim and squared / 4 < rise < squared and heading_in)):
                 minimum.hits += 1
                 return True
         gap = self._gap(fit)

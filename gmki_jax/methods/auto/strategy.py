@@ -68,9 +68,7 @@ class AutoStrategy:
         search = Search(self.prior.proper, Roughness(10 * self.epsilon, self.epsilon), guesses, sobol_seed)
         return AutoProgress(seed, search, Pool.empty(self.dim))
 
-    def request(
-        self, state: AutoProgress, spent: int, budget: int | None
-    ) -> tuple[AutoProgress, np.ndarray | None]:
+    def request(self, state: AutoProgress, spent: int, budget: int | None) -> tuple[AutoProgress, np.ndarray | None]:
         budget = max(20_000, 300 * self.dim) if budget is None else budget
         left, search = budget - spent, state.search
         rng = np.random.default_rng([*state.seed, state.n_requests + 1])
@@ -163,9 +161,7 @@ class AutoStrategy:
         if state.stage == "search":
             if state.search.task != "step" or not (fits := state.search.fits()):
                 return None
-            return self.prior.mixture_from_standard(laplace_mixture(fits)), np.array(
-                [fit.misfit for fit in fits]
-            )
+            return self.prior.mixture_from_standard(laplace_mixture(fits)), np.array([fit.misfit for fit in fits])
         assert state.mixture is not None
         if state.stage == "gmki" and state.gmki is not None and state.gmki.info is not None:
             misfits = state.gmki.info.misfits
@@ -174,16 +170,16 @@ class AutoStrategy:
             ran = np.isfinite(state.pool.misfits)
             if not ran.any():
                 return None
-            misfits = state.pool.misfits[ran][
-                weighted_log_densities(state.mixture, state.pool.points[ran]).argmax(1)
-            ]
+            misfits = state.pool.misfits[ran][weighted_log_densities(state.mixture, state.pool.points[ran]).argmax(1)]
         return self.prior.mixture_from_standard(state.mixture), misfits
 
     def verdict(self, state: AutoProgress) -> Verdict:
         search, fits, warnings = state.search, state.search.fits(), []
         if not fits:
             prior = from_factors(np.zeros(1), np.zeros((1, self.dim)), np.eye(self.dim)[None])
-            warning = "The search got no usable runs, so this is only the prior. Check the model, or raise max_evaluations."
+            warning = (
+                "The search got no usable runs, so this is only the prior. Check the model, or raise max_evaluations."
+            )
             return Verdict(self.prior.mixture_from_standard(prior), [warning])
         if not search.settled:
             hits = search.hits()

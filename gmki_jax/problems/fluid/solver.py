@@ -171,6 +171,4 @@ class NavierStokes:
 
 @jax.jit(static_argnums=0)
 def _evolve_fields(solver: NavierStokes, fields: Array) -> Array:
-    return jax.vmap(lambda field: jax.vmap(solver._to_field)(solver._evolve(solver._to_spectrum(field))))(
-        fields
-    )
+    return jax.vmap(lambda field: jax.vmap(solver._to_field)(solver._evolve(solver._to_spectrum(field))))(fields)
