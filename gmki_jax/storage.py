@@ -86,7 +86,7 @@ def fingerprint(content: Any) -> str:
     digest = hashlib.sha256(json.dumps(_encode(content, arrays)).encode())
     for array in arrays.values():
         digest.update(str(array.shape).encode())
-        digest.update(np.ascontiguousarray(array))
+        digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
 
 

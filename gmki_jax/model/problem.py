@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
 from .._arguments import Array
 from .black_box import BlackBox
@@ -81,6 +82,7 @@ class Problem:
             raise TypeError("forward returns complex numbers: stack their real and imaginary parts.")
         if self._built_with_x64 and jnp.issubdtype(output.dtype, jnp.floating):
             self._output_epsilon = float(jnp.finfo(output.dtype).eps)
+        _check_indices(traced.trace(jax.ShapeDtypeStruct(batch.shape[1:], batch.dtype)).jaxpr.jaxpr)
         try:
             # vmap accepts out_axes=None only for an output that does not depend on the mapped input.
             jax.eval_shape(jax.vmap(traced, out_axes=None), batch)
@@ -93,3 +95,24 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._space.dim} parameters, {self._data.size} observations>"
+
+
+def _check_indices(jaxpr: Any) -> None:
+    """Refuse a constant index past the end, which JAX would clamp in silence. It mostly means too small a prior.
+
+    An index that JAX cannot turn into a plain slice is traced as dynamic_slice(x, select_n(i < 0, i, i + n)).
+    """
+    constants = {}
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, equation.invars
+        if name == "select_n" and isinstance(inputs[1], Literal):
+            constants[id(equation.outvars[0])] = inputs[1].val
+        elif name == "dynamic_slice":
+            for start, size, taken in zip(inputs[1:], inputs[0].aval.shape, equation.params["slice_sizes"]):
+                if taken == 1 and not -size <= (index := constants.get(id(start), 0)) < size:
+                    raise ValueError(
+                        f"forward takes index {int(index)} of an axis of length {size}. The prior sets the number "
+                        "of parameters: for two, give Normal([0, 0], 1) and not Normal(0, 1)."
+                    )
+        elif name == "jit":
+            _check_indices(equation.params["jaxpr"].jaxpr)

@@ -56,6 +56,6 @@ def _reduce(rows: np.ndarray, size: int, data: Data) -> np.ndarray:
     if data.size > size:
         failed = np.isnan(residuals).any(-1)
         residuals[failed] = 0
-        residuals = np.linalg.qr(residuals.mT, mode="r").mT
+        residuals = np.asarray(np.linalg.qr(residuals.mT, mode="r")).mT
         residuals[failed] = np.nan
     return np.concatenate([residuals, rows[:, data.size :].reshape(len(residuals), size, -1)], axis=-1)

@@ -87,7 +87,7 @@ class Run:
         with jax.enable_x64(True):
             self.key = random_key(seed)
         single = problem._is_traceable and not (problem._built_with_x64 or jax.config.read("jax_enable_x64"))
-        self.dtype = np.dtype(np.float32 if single else np.float64)  # of the parameters that the model gets
+        self.dtype: np.dtype[Any] = np.dtype("float32" if single else "float64")  # of the model's parameters
         self.epsilon = max(float(np.finfo(self.dtype).eps), problem._output_epsilon)
         self.n_derivatives = self.space.dim * (self.space.dim + 1) if self.needs_derivatives else 0
         self.width = self.data.size + self.n_derivatives

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -40,6 +41,8 @@ QUICK = gmki.GMKI(n_components=1)
         ({"forward": lambda t: jnp.ones(2)}, "ignores its argument"),
         ({"forward": lambda t: np.array([len(str(t)), 1.0])}, "ignores its argument"),
         ({"forward": lambda t: t * 1j}, "complex"),
+        ({"forward": lambda t: [t[0], t[1]], "prior": gmki.Normal(0, 1)}, "index 1 of an axis of length 1"),
+        ({"forward": jax.jit(lambda t: t * t[-3])}, "index -3 of an axis of length 2"),
         ({"forward": 3}, "forward must be"),
         ({"prior": None}, "prior must be"),
         ({"prior": {}}, "at least one entry"),

@@ -45,7 +45,7 @@ def dask_executor():
         "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
     }
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
-        yield client.get_executor(pure=False)
+        yield client.get_executor()
 
 
 @each_method

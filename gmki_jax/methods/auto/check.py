@@ -39,7 +39,7 @@ def check(mixture: GaussianMixture, fresh: Sample, pooled: Sample, peaks: list[F
 
     # The earlier rounds reached into other tails, so they may show what this one missed.
     groups = clusters(mixture)
-    moment_error, mass_error = np.maximum(*(_errors(mixture, sample, groups) for sample in (fresh, pooled)))
+    moment_error, mass_error = np.max([_errors(mixture, sample, groups) for sample in (fresh, pooled)], axis=0)
     heights = np.array([-fit.misfit for fit in peaks]) - log_evidence
     peak_excess = np.max(heights - mixture.log_prob(np.stack([fit.point for fit in peaks])))
 

@@ -108,8 +108,8 @@ class Objective:
         low = np.full(self.free.shape, -2.0)
         high = -low
         low[self.diagonal, self.diagonal], high[self.diagonal, self.diagonal] = -0.6, 8
-        low, high = np.append(-12, low[self.free]), np.append(12, high[self.free])
-        return (low / self.scale).ravel(), (high / self.scale).ravel()
+        lows, highs = np.append(-12, low[self.free]), np.append(12, high[self.free])
+        return (lows / self.scale).ravel(), (highs / self.scale).ravel()
 
     def _unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         theta = x.reshape(len(self.scale), -1) * self.scale

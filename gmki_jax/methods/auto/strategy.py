@@ -53,7 +53,8 @@ class AutoProgress:
 
 class AutoStrategy:
     n_components = 8
-    round_size = planned_runs = None
+    round_size: int | None = None
+    planned_runs: int | None = None
 
     def __init__(self, setting: Setting) -> None:
         self.prior, self.epsilon, self.dim = setting.prior, setting.epsilon, len(setting.prior.mean)
@@ -109,12 +110,13 @@ class AutoStrategy:
                 return None
             peaks = np.stack([fit.point for fit in state.search.fits()])
             most = max(20, n_modes + 12) + 4 * max(0, len(reports) + 1 - USUAL_ROUNDS)
-            state.mixture, state.checked = refit(mixture, state.pool.samples()[0], peaks, most), False
+            state.mixture = mixture = refit(mixture, state.pool.samples()[0], peaks, most)
+            state.checked = False
         # Leave enough for a last round that can pass the check.
         if left < 2 * count:
             count = left if left < 4 * FEWEST_EFFECTIVE_DRAWS and reports else left // 2
         state.stage = "draws"
-        return stratified_draws(proposal_around(state.mixture), max(count, FEWEST_DRAWS), rng)[:, None, :]
+        return stratified_draws(proposal_around(mixture), max(count, FEWEST_DRAWS), rng)[:, None, :]
 
     def _is_finished(self, state: AutoProgress) -> bool:
         reports = state.reports

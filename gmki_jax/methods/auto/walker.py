@@ -50,8 +50,8 @@ class Walker:
                 self.fit = new
             if fall > 0.5 * self.promised:
                 if length > 0.9 * self.radius:
-                    self.trail = self.trail[1:] if len(self.trail) > PATIENCE else self.trail
-                    self.trail = self.trail[:-1]
+                    # A good step that only the radius held back is no sign of a stall.
+                    self.trail = self.trail[-PATIENCE:-1]
                 self.radius = max(self.radius, 2.5 * length)
             elif fall < 0.15 * self.promised:
                 self.radius = max(1e-12, min(self.radius, length) * (0.5 if fall > -noise else 0.3))
