@@ -66,10 +66,12 @@ def _update(
     mixture, seen = state.mixture, jax.vmap(differences)(residuals)
     q = jax.vmap(repulsion, (None, None, 0, 0))(mixture, inverse_factors(mixture), mixture.factors, mixture.means)
     c = jnp.concatenate([seen.centre, prior.residual(mixture.means)], axis=1)
-    rows = jnp.concatenate([seen.odd.mT / alpha, prior.whiten(mixture.factors.mT).mT, q.scatter], axis=1)
+    slopes = jnp.concatenate([seen.odd / alpha, prior.whiten(mixture.factors.mT), q.scatter.mT], axis=2)
     bends = ((seen.even / alpha**2) ** 2).sum(2)
     ridge = jnp.sqrt((1 - dt) * (1 + blind_ridge(seen.blind, dt)) + 6 * dt * bends)
     root, padded = jnp.sqrt(dt), jnp.pad(c, ((0, 0), (0, len(c))))
-    shifts, factors = gaussian_update(mixture.factors, root * rows, root * padded, ridge, dt * q.gradient / ridge)
+    shifts, factors = gaussian_update(
+        mixture.factors, root * slopes, slopes[:, :0], root * padded, ridge, dt * q.gradient / ridge
+    )
     updated = from_factors(mixture.log_weights - dt * q.log_density, mixture.means + shifts, factors)
     return conclude(state, updated, (c**2).sum(1) / 2, jnp.sqrt(bends.max(1)), seen.lost, points, residuals, dt)

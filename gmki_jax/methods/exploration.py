@@ -11,6 +11,7 @@ from .._arrays import full_precision, log_determinants
 from ..mixture import GaussianMixture, from_factors, normalised
 
 FEW_ROWS = 4
+BAND = 32
 
 
 @full_precision
@@ -38,7 +39,7 @@ def explore(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) ->
         f = jnp.exp(dt * (log_share - top))  # (signs, J)
         total = f.sum()
         a = f / total
-        mean = ((a[0] - a[1] if matched else a[0])[None] * z).sum(1)
+        mean = _product((a[0] - a[1] if matched else a[0])[None], z.T)[0]
         cov = _product(z * a.sum(0)[None], z.T) - jnp.outer(mean, mean)
         if not matched:
             cov *= a.size / (a.size - 1)
@@ -63,12 +64,18 @@ def explore(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) ->
 
 
 def _product(a: Array, b: Array) -> Array:
-    """a @ b. With a few rows it is written out, which XLA fuses; a call to its matrix kernel costs far more."""
-    if len(a) > FEW_ROWS:
+    """a @ b. In a few dimensions it is written out, which XLA fuses; a call to its matrix kernel costs far more."""
+    if min(b.shape) > FEW_ROWS:
         return a @ b
     if a.shape[1] > FEW_ROWS:
         return (a[:, None, :] * b.T[None]).sum(2)
     return _column_sums(a.T[:, :, None] * b[:, None, :])
+
+
+def _squared_norms(lower: Array, z: Array) -> Array:
+    """‖lower·z‖² for each column of z. Bands of rows skip most of a large triangle's zeros."""
+    ends = [*range(BAND, len(z), BAND), len(z)] if len(z) <= 8 * BAND else [len(z) // 2, len(z)]
+    return sum(_column_sums(_product(lower[a:b, :b], z[:b]) ** 2) for a, b in zip([0, *ends], ends))
 
 
 def _column_sums(x: Array) -> Array:
@@ -85,9 +92,8 @@ def _log_shares(mixture: GaussianMixture, log_dets: Array, z: Array, matched: bo
             target = jnp.column_stack([mixture.factors[k], mixture.means[k] - mixture.means[i]])
             solved = solve_triangular(mixture.factors[i], target, lower=True)
             stretch, gap = solved[:, :-1], solved[:, -1]
-            mapped = _product(stretch, z)
-            even = _column_sums(mapped**2 - z**2) + gap @ gap
-            odd = 2 * _column_sums(gap[:, None] * mapped)
+            even = _squared_norms(stretch, z) - _column_sums(z**2) + gap @ gap
+            odd = 2 * _product(_product(gap[None], stretch), z)[0]
             return heights[i] - heights[k] - jnp.stack([even + odd, even - odd] if matched else [even + odd]) / 2
 
         log_ratios = jax.vmap(rival)((k + jnp.arange(1, count)) % count)

@@ -98,14 +98,12 @@ def kalman_update(
 
     a least-squares problem in 2d unknowns, however many observations there are.
     """
-    d = mixture.means.shape[1]
-    data_rows = jnp.concatenate([seen.even, seen.odd], axis=1).mT / _spread(d)
-    prior_rows = jnp.pad(prior.whiten(mixture.factors.mT).mT, ((0, 0), (0, 0), (d, 0)))
-    rows = jnp.concatenate([data_rows, prior_rows], axis=1)
+    root, spread = jnp.sqrt(dt), _spread(mixture.means.shape[1])
+    slopes = root * jnp.concatenate([seen.odd / spread, prior.whiten(mixture.factors.mT)], axis=2)
+    bends = root * seen.even / spread  # The prior's residual is linear, so only the data's can bend.
     r = jnp.concatenate([seen.centre, prior.residual(mixture.means)], axis=1)
-    ridge = jnp.sqrt(1 + jnp.pad(blind_ridge(seen.blind, dt), ((0, 0), (d, 0))))
-    root = jnp.sqrt(dt)
-    shifts, factors = gaussian_update(mixture.factors, root * rows, root * r, ridge, jnp.zeros_like(ridge))
+    ridge = jnp.sqrt(1 + blind_ridge(seen.blind, dt))
+    shifts, factors = gaussian_update(mixture.factors, slopes, bends, root * r, ridge, jnp.zeros_like(ridge))
     return from_factors(mixture.log_weights, mixture.means + shifts, factors), (r**2).sum(1) / 2
 
 

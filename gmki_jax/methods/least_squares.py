@@ -6,44 +6,55 @@ from jax.scipy.linalg import solve_triangular
 
 from .._arguments import Array
 
-# Below this many columns QR is as quick as anything, so it is the only path compiled.
-FEW_COLUMNS = 32
+# Below this many parameters QR is as quick as anything, so it is the only path compiled.
+FEW_PARAMETERS = 16
 
 
-def gaussian_update(factors: Array, rows: Array, residuals: Array, ridge: Array, pull: Array) -> tuple[Array, Array]:
-    """For each component, the Gaussian ∝ exp(−½‖rows·x + residuals‖² − ½‖ridge∘x + pull‖²), mapped by L.
+def gaussian_update(
+    factors: Array, slopes: Array, bends: Array, residuals: Array, ridge: Array, pull: Array
+) -> tuple[Array, Array]:
+    """For each component, the law of the shift L v, with u integrated out, under
 
-    x = (u, v) has p ≥ d entries. u is integrated out, and the last d entries v give θ = m + L v.
+        exp(−½‖residuals + v·slopes + u·bends‖² − ½‖ridge∘v + pull‖² − ½‖u‖²).
 
-    Shapes: factors (K, d, d), rows (K, n, p), residuals (K, n), ridge and pull (K, p).
-    Returns the shifts of the means (K, d) and the new lower factors (K, d, d).
+    Shapes: factors (K, d, d), slopes (K, d, n), residuals (K, n), ridge and pull (K, d). bends (K, p, m) acts
+    on the first m ≤ n residuals; p may be 0. Returns the means' shifts (K, d) and the lower factors (K, d, d).
     """
-    d, p = factors.shape[-1], rows.shape[-1]
     # Eliminating v from its last entry to its first leaves the new factor lower triangular.
-    rows, ridge, pull = (
-        jnp.concatenate([x[..., : p - d], x[..., p - d :][..., ::-1]], -1) for x in (rows, ridge, pull)
-    )
-    operands = (rows, residuals, ridge, pull)
-    if p < FEW_COLUMNS:
+    operands = (slopes[:, ::-1], bends, residuals, ridge[:, ::-1], pull[:, ::-1])
+    if factors.shape[-1] < FEW_PARAMETERS:
         upper, projected = jax.vmap(_by_qr)(*operands)
     else:
         # A bound on the Gram matrix's condition number. Beyond the limit it would lose too many digits.
-        condition = ((rows**2).sum((1, 2)) + (ridge**2).max(1)) / (ridge**2).min(1)
-        limit = 1e7 if rows.dtype == jnp.float64 else 1e3
+        largest = (slopes**2).sum((1, 2)) + (bends**2).sum((1, 2)) + (ridge**2).max(1)
+        condition = largest / jnp.minimum((ridge**2).min(1), 1)
+        limit = 1e7 if slopes.dtype == jnp.float64 else 1e3
         upper, projected = jax.lax.cond(condition.max() < limit, jax.vmap(_by_gram), jax.vmap(_by_qr), *operands)
 
-    lower, projected = upper[:, -d:, -d:][:, ::-1, ::-1], projected[:, -d:][:, ::-1]
-    new = jax.lax.linalg.triangular_solve(lower, factors, left_side=False, lower=True)
-    shifts = -jnp.einsum("kij,kj->ki", new, projected)
+    new = jax.lax.linalg.triangular_solve(upper[:, ::-1, ::-1], factors, left_side=False, lower=True)
+    shifts = -jnp.einsum("kij,kj->ki", new, projected[:, ::-1])
     return shifts, jnp.tril(new) * jnp.sign(jnp.diagonal(new, axis1=1, axis2=2))[:, None, :]
 
 
-def _by_qr(rows: Array, residuals: Array, ridge: Array, pull: Array) -> tuple[Array, Array]:
-    stacked = jnp.block([[rows, residuals[:, None]], [jnp.diag(ridge), pull[:, None]]])
-    upper = jnp.linalg.qr(stacked, mode="r")
-    return upper[: len(ridge), :-1], upper[: len(ridge), -1]
+def _by_qr(slopes: Array, bends: Array, residuals: Array, ridge: Array, pull: Array) -> tuple[Array, Array]:
+    """R and c such that the exponent, with u integrated out, is −½‖R v + c‖² plus a constant."""
+    (p, m), (d, n) = bends.shape, slopes.shape
+    data = jnp.vstack([jnp.pad(bends, ((0, 0), (0, n - m))), slopes, residuals[None]]).T
+    penalties = jnp.column_stack([jnp.diag(jnp.pad(ridge, (p, 0), constant_values=1)), jnp.pad(pull, (p, 0))])
+    upper = jnp.linalg.qr(jnp.vstack([data, penalties]), mode="r")[p : p + d, p:]
+    return upper[:, :-1], upper[:, -1]
 
 
-def _by_gram(rows: Array, residuals: Array, ridge: Array, pull: Array) -> tuple[Array, Array]:
-    lower = jnp.linalg.cholesky(rows.T @ rows + jnp.diag(ridge**2), symmetrize_input=False)
-    return lower.T, solve_triangular(lower, residuals @ rows + ridge * pull, lower=True)
+def _by_gram(slopes: Array, bends: Array, residuals: Array, ridge: Array, pull: Array) -> tuple[Array, Array]:
+    """The same, by a block Cholesky factorisation of the normal equations."""
+    (p, m), gram = bends.shape, slopes @ slopes.T + jnp.diag(ridge**2)
+    right = slopes @ residuals + ridge * pull
+    if p:
+        first = jnp.linalg.cholesky(bends @ bends.T + jnp.eye(p, dtype=bends.dtype), symmetrize_input=False)
+        coupling = jax.lax.linalg.triangular_solve(
+            first, slopes[:, :m] @ bends.T, left_side=False, lower=True, transpose_a=True
+        )
+        gram -= coupling @ coupling.T
+        right -= coupling @ solve_triangular(first, bends @ residuals[:m], lower=True)
+    lower = jnp.linalg.cholesky(gram, symmetrize_input=False)
+    return lower.T, solve_triangular(lower, right, lower=True)

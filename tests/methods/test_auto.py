@@ -6,7 +6,9 @@ from scipy import optimize, stats
 import gmki_jax as gmki
 from benchmarks import cases, grids
 from gmki_jax.methods.auto.check import pareto_smoothed
+from gmki_jax.methods.auto.linearisation import Fit, Roughness
 from gmki_jax.methods.auto.refit import Objective
+from gmki_jax.methods.auto.search import Minimum, Search
 from tests.helpers import Counted, assert_both_modes, base_problem, linear_problem, random_mixture, start_at
 
 
@@ -104,6 +106,15 @@ def test_a_fold_of_the_model_gets_its_true_width():
 def test_init_leads_the_search_to_a_needle():
     problem = black_box(lambda t: np.exp(-(((t - 2) / 1e-3) ** 2)), [1.0], 0.1, gmki.Normal(0, 1))
     assert gmki.solve(problem, init=start_at([2.0005])).mean[0] == pytest.approx(2, abs=1e-3)
+
+
+@pytest.mark.parametrize(("place", "hits", "saturated"), [(30, 3, False), (30, 10, True), (0.3, 3, True)])
+def test_a_light_mode_that_sets_the_deviation_needs_more_hits(place, hits, saturated):
+    def minimum(x, misfit, hits):
+        return Minimum(Fit(np.array([x]), misfit, np.eye(1), np.array([30.0]), np.zeros(1)), hits)
+
+    minima = [minimum(0.0, 0, 40), minimum(place, 7, hits)]
+    assert Search(np.ones(1), Roughness(0, 0), np.empty((0, 1)), 0, minima=minima).saturated == saturated
 
 
 def test_runs_come_in_large_batches():

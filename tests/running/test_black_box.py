@@ -50,8 +50,8 @@ def dask_executor():
 
 @each_method
 def test_every_way_of_running_gives_the_same_result(method, dask_executor):
-    fn = lambda t: [t[0] ** 2, t[1]]
-    many = lambda t: np.column_stack([t[:, 0] ** 2, t[:, 1]])
+    fn = lambda t: [t[0] * t[0], t[1]]  # A power rounds differently for scalars and for arrays.
+    many = lambda t: np.column_stack([t[:, 0] * t[:, 0], t[:, 1]])
     options = {"seed": 3, "max_evaluations": 600}
     serial = gmki.solve(base_problem(fn), method, **options)
     for problem in (

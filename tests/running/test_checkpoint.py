@@ -160,11 +160,11 @@ def test_an_unwritable_path_fails_before_the_first_run(name, tmp_path):
 @pytest.mark.parametrize("method", [gmki.Auto(), gmki.GMKI(n_iterations=5, dt=optax.linear_schedule(0.5, 0.2, 5))])
 def test_ask_and_tell_survive_saving_and_bad_answers(method, tmp_path):
     prior = {"a": gmki.Normal(0, 1), "b": gmki.Uniform(-1, 1)}
-    problem = gmki.Problem(gmki.BlackBox(lambda p: [p["a"] ** 2, p["b"]]), [1, 0], noise_std=0.1, prior=prior)
+    problem = gmki.Problem(gmki.BlackBox(lambda p: [np.square(p["a"]), p["b"]]), [1, 0], noise_std=0.1, prior=prior)
     inversion = gmki.Inversion(problem, method, seed=2, max_evaluations=1500)
     while not inversion.done:
         asked = inversion.ask()
-        outputs = np.column_stack([asked["a"] ** 2, asked["b"]])
+        outputs = np.column_stack([np.square(asked["a"]), asked["b"]])
         asked["a"][:] = 0
         inversion.save(tmp_path / "state")
         inversion = gmki.Inversion.load(tmp_path / "state", problem)

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 import scipy.special
 
-from ...clusters import clusters
-from ...mixture import GaussianMixture, from_factors, lower_factor, normalised
+from ...clusters import LIGHT, clusters
+from ...mixture import GaussianMixture, from_factors, lower_factor, normalised, subset
 from ..stencil import stencil
 from .linearisation import PROBE_POSITIONS, Fit, Roughness, linearise, probe_line
 from .walker import Walker
@@ -56,18 +56,29 @@ class Search:
         central = self.roughness.is_rough or self.n_holed > 0.1 * self.n_stencils + 1
         return (2 if central else 1) * self.dim + 1
 
-    def hits(self) -> list[int]:
-        """How many starts reached each mode that matters. Minima along one ridge count as one mode."""
-        if not self.minima:
-            return []
+    def _modes(self) -> tuple[GaussianMixture, list[tuple[np.ndarray, float, int]]]:
+        """The minima's mixture, and each mode's members, mass and hits. Minima along one ridge are one mode."""
         mixture = laplace_mixture([minimum.fit for minimum in self.minima])
-        groups = [members for members in clusters(mixture) if mixture.weights[members].sum() > NEGLIGIBLE_MASS]
-        return [sum(self.minima[i].hits for i in members) for members in groups]
+        return mixture, [
+            (members, mixture.weights[members].sum(), sum(self.minima[i].hits for i in members))
+            for members in clusters(mixture)
+        ]
+
+    def hits(self) -> list[int]:
+        """How many starts reached each mode that matters."""
+        return [hits for _, mass, hits in self._modes()[1] if mass > NEGLIGIBLE_MASS] if self.minima else []
 
     @property
     def saturated(self) -> bool:
         hits = self.hits()
-        return sum(hits) >= HITS_TOTAL and min(hits) >= HITS_EACH
+        if sum(hits) < HITS_TOTAL or min(hits) < HITS_EACH:
+            return False
+        # Light, distant modes can set the deviations. Then one more would change them, so they need hits of their own.
+        mixture, modes = self._modes()
+        n_heavy = max(1, sum(mass > LIGHT for _, mass, _ in modes))
+        heavy = subset(mixture, np.concatenate([members for members, _, _ in modes[:n_heavy]]))
+        light_ones_matter = (np.diag(mixture.cov) > 1.2**2 * np.diag(heavy.cov)).any()
+        return not light_ones_matter or sum(hits for _, _, hits in modes[n_heavy:]) >= HITS_TOTAL
 
     @property
     def settled(self) -> bool:

@@ -29,7 +29,7 @@ def error_table(problem: NavierStokesProblem, result: Result) -> str:
 
 def draw_fields(fields: dict[str, np.ndarray]) -> Any:
     """A row of titled vorticity fields on one colour scale."""
-    figure, axes = subplots(1, len(fields), (2.7, 2.7), sharey=True)
+    figure, axes = subplots(1, len(fields), (2.6, 3.0), sharey=True)
     limit = max(np.abs(field).max() for field in fields.values())
     for ax, (title, field) in zip(axes[0], fields.items()):
         extent = (0, 2 * np.pi) * 2
