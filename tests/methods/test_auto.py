@@ -73,6 +73,18 @@ def test_linear_problems_get_their_posterior_and_evidence(dim, n_observations):
     np.testing.assert_allclose(result.mixture.cov, cov, atol=1e-6)
 
 
+def test_solver_noise_in_many_outputs_ends_early_and_is_named():
+    x = np.linspace(0, 1, 40)
+    clean = lambda t: t[0] ** 2 * np.exp(-x) + t[1] * x
+    y, prior = np.exp(-x) + 0.1 * np.random.default_rng(0).standard_normal(40), gmki.Normal([0, 0], 1)
+    expected = gmki.solve(black_box(clean, y, 0.1, prior))
+    for seed in range(3):
+        result = gmki.solve(black_box(lambda t: clean(t) + 0.01 * cases.jitter(t, 40), y, 0.1, prior), seed=seed)
+        assert_both_modes(result)
+        np.testing.assert_allclose(result.std, expected.std, rtol=0.2)
+        assert result.n_evaluations < 4000 and "The model is rough" in result.warnings[0]
+
+
 def test_wild_scales_and_an_idle_parameter():
     scales = np.array([1e6, 1e-9, 3.0])
     result = gmki.solve(black_box(lambda t: [(t[0] / 1e6) ** 2, t[1] / 1e-9], [1, 0], 0.1, gmki.Normal(0, scales)))

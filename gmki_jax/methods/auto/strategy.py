@@ -110,6 +110,8 @@ class AutoStrategy:
                 return None
             peaks = np.stack([fit.point for fit in state.search.fits()])
             most = max(20, n_modes + 12) + 4 * max(0, len(reports) + 1 - USUAL_ROUNDS)
+            if state.search.roughness.size > 2 * LARGEST_DISTANCE:
+                most = 2 * n_modes  # More would only follow the noise.
             state.mixture = mixture = refit(mixture, state.pool.samples()[0], peaks, most)
             state.checked = False
         # Leave enough for a last round that can pass the check.
@@ -122,7 +124,9 @@ class AutoStrategy:
         reports = state.reports
         if not reports[-1].faults:
             return reports[-1].distance < CLOSE_ENOUGH or len(reports) >= USUAL_ROUNDS
-        return len(reports) >= MOST_ROUNDS
+        # The model's own noise puts a floor under the distance, which no number of rounds can lower.
+        at_noise_floor = 1.5 * LARGEST_DISTANCE < reports[-1].distance < 1.5 * state.search.roughness.size
+        return len(reports) >= (USUAL_ROUNDS if at_noise_floor else MOST_ROUNDS)
 
     def absorb(self, state: AutoProgress, points: np.ndarray, residuals: np.ndarray) -> AutoProgress:
         points = self.prior.to_standard(points)
