@@ -56,6 +56,9 @@ class Search:
         central = self.roughness.is_rough or self.n_holed > 0.1 * self.n_stencils + 1
         return (2 if central else 1) * self.dim + 1
 
+    def _all_fits(self) -> list[Fit]:
+        return [minimum.fit for minimum in self.minima] + [walker.fit for walker in self.walkers if walker.fit]
+
     def _modes(self) -> tuple[GaussianMixture, list[tuple[np.ndarray, float, int]]]:
         """The minima's mixture, and each mode's members, mass and hits. Minima along one ridge are one mode."""
         mixture = laplace_mixture([minimum.fit for minimum in self.minima])
@@ -99,7 +102,7 @@ class Search:
     def request(self, room: int, rng: np.random.Generator) -> np.ndarray | None:
         """The next points, within `room` more runs, or `None` if the search is over."""
         size = self.stencil_size
-        fits = sorted([m.fit for m in self.minima] + [w.fit for w in self.walkers if w.fit], key=lambda fit: fit.misfit)
+        fits = sorted(self._all_fits(), key=lambda fit: fit.misfit)
         lines = min(PROBE_LINES, room // (6 * len(PROBE_POSITIONS)))
         if fits and lines and self.n_probes < MOST_PROBES:
             arrived = bool(self.minima) and self.minima[0].fit is fits[0]
@@ -169,9 +172,8 @@ class Search:
         old, self.roughness = self.roughness, measured
         if (old.is_rough or measured.is_rough) and not 0.2 < measured.spread / old.spread < 5:
             # Every fit so far came from the wrong steps: go on from the same places, with new ones.
-            fits = [minimum.fit for minimum in self.minima] + [walker.fit for walker in self.walkers if walker.fit]
             unstarted = [walker for walker in self.walkers if walker.fit is None]
-            self.walkers = [Walker.at(fit.point, fit.misfit) for fit in fits] + unstarted
+            self.walkers = [Walker.at(fit.point, fit.misfit) for fit in self._all_fits()] + unstarted
             self.minima, self.revision = [], self.revision + 1
 
     def _step(self, residuals: np.ndarray) -> None:
@@ -198,7 +200,7 @@ class Search:
 
     def _gap(self, fit: Fit) -> float:
         """How far a fit is from mattering, both by its misfit and by its mass."""
-        best = min([m.fit for m in self.minima] + [w.fit for w in self.walkers if w.fit], key=lambda fit: fit.misfit)
+        best = min(self._all_fits(), key=lambda fit: fit.misfit)
         return max(0.0, min(fit.misfit - best.misfit, best.log_mass - fit.log_mass) - HOPELESS)
 
     def _same(self, known: Fit, fit: Fit) -> bool:

@@ -90,7 +90,8 @@ class AutoStrategy:
         assert mixture is not None
         if left < FEWEST_DRAWS or (state.checked and self._is_finished(state)):
             return None
-        n_modes = len(state.search.fits())
+        fits = state.search.fits()
+        n_modes = len(fits)
         n_parameters = n_modes * parameters_per_component(self.dim)
         refittable = 3 * n_parameters <= left + len(state.pool.points)
         count = max(USUAL_DRAWS, 20 * n_modes)
@@ -108,7 +109,7 @@ class AutoStrategy:
             count = int(max(count, 2 * n_parameters) * 1.4 ** max(0, len(reports) + 1 - USUAL_ROUNDS))
             if left < FEWEST_EFFECTIVE_DRAWS * 2 and not reports[-1].faults:
                 return None
-            peaks = np.stack([fit.point for fit in state.search.fits()])
+            peaks = np.stack([fit.point for fit in fits])
             most = max(20, n_modes + 12) + 4 * max(0, len(reports) + 1 - USUAL_ROUNDS)
             if state.search.roughness.size > 2 * LARGEST_DISTANCE:
                 most = 2 * n_modes  # More would only follow the noise.
