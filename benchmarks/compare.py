@@ -28,7 +28,7 @@ def path(method: Any, step: Any, state: Any) -> Iterator[tuple[int, float, gmki.
         state = jax.block_until_ready(step(state))
         elapsed += time.perf_counter() - start
         if iteration in marks:
-            yield iteration * count * method._group_size(dim), elapsed, jax.device_get(state.mixture)
+            yield iteration * count * method.group_size(dim), elapsed, jax.device_get(state.mixture)
 
 
 def compare(

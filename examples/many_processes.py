@@ -29,7 +29,8 @@ jax.distributed.initialize(
     cluster_detection_method="deactivate",
     initialization_timeout=120,
 )
-mesh = jax.make_mesh((jax.device_count(),), ("runs",))
+# Unlike make_mesh, this takes the devices of several nodes.
+mesh = jax.sharding.Mesh(jax.devices(), ("runs",))
 problem = gmki.problems.navier_stokes(resolution=16, n_modes=4) if args.small else gmki.problems.navier_stokes()
 result = gmki.solve(problem, mesh=mesh, checkpoint="many_processes.npz", progress=True)
 print(result)  # Every process holds the whole result.

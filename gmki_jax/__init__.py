@@ -7,14 +7,15 @@ from .methods.gmki import GMKI
 from .methods.gmvi import GMVI
 from .mixture import GaussianMixture
 from .model.black_box import BlackBox
-from .model.priors import Flat, LogNormal, MultivariateNormal, Normal, Uniform
+from .model.data import masked
+from .model.priors import Flat, LogNormal, MultivariateNormal, Normal, Periodic, Uniform
 from .model.problem import Problem
 from .reporting.result import Result, load
 from .running.inversion import Inversion
 from .running.run import InversionError
 from .running.solve import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DFGMVI",
@@ -29,10 +30,12 @@ __all__ = [
     "LogNormal",
     "MultivariateNormal",
     "Normal",
+    "Periodic",
     "Problem",
     "Result",
     "Uniform",
     "load",
+    "masked",
     "problems",
     "solve",
 ]

@@ -6,20 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._numbers import read_numbers
+
 # A NumPy array on the host, a JAX array or tracer in compiled code.
 Array = Any
 
 
 def real_array(value: Any, name: str) -> np.ndarray:
-    """A float64 copy of a scalar, list, array or pandas column."""
-    try:
-        if value is None or isinstance(value, str | bytes) or np.iscomplexobj(value):
-            raise TypeError
-        if np.ma.is_masked(value):
-            return np.ma.filled(value.astype(np.float64), np.nan)
-        return np.array(value, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be real numbers (a scalar, a list or an array), not {value!r:.80}.") from None
+    """A float64 copy of a scalar, list, array or pandas column, with NaN for what is masked."""
+    return read_numbers(value, name).filled()
 
 
 def finite_array(value: Any, name: str) -> np.ndarray:

@@ -43,6 +43,37 @@ def log_determinants(factors: Array) -> Array:
     return xp.log(xp.diagonal(factors, axis1=-2, axis2=-1)).sum(-1)
 
 
+def wrapped(offsets: Array, periods: Array) -> Array:
+    """Offsets (..., d) brought within half a period of zero, where `periods` (d,) is not zero."""
+    xp = namespace(offsets, periods)
+    if xp is np and not periods.any():
+        return offsets
+    periods = periods.reshape((1,) * (offsets.ndim - 1) + periods.shape)
+    return offsets - periods * xp.round(offsets / xp.where(periods > 0, periods, np.inf))
+
+
+def padded_size(count: int, least: int, factor: int = 2) -> int:
+    """The first of least, least · factor, ... that holds `count`: few shapes, so few compilations."""
+    while least < count:
+        least *= factor
+    return least
+
+
+def pad_rows(array: np.ndarray, count: int, fill: float = 0.0) -> np.ndarray:
+    filler = np.full((count - len(array), *array.shape[1:]), fill, array.dtype)
+    return np.concatenate([array, filler])
+
+
+def in_chunks(compiled: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
+    """`compiled` on `size` rows of the arrays at a time, the last chunk padded with repeats."""
+    count = len(arrays[0])
+    chunks = [
+        compiled(*(array[np.minimum(np.arange(start, start + size), count - 1)] for array in arrays))
+        for start in range(0, count, size)
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+
+
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Keep float32 products out of TF32, which recent NVIDIA cards use by default."""
 

@@ -1,14 +1,14 @@
 """The Gaussian mixture that every method updates."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ._arguments import Array, cholesky_factor, finite_array, random_key, real_array, whole_number
-from ._arrays import full_precision, log_determinants, namespace, solve_lower, special
+from ._arrays import full_precision, log_determinants, namespace, solve_lower, special, wrapped
 
 
 @jax.tree_util.register_pytree_node_class
@@ -124,6 +124,13 @@ class GaussianMixture:
         return f"GaussianMixture(weights={self.weights!r}, means={self.means!r}, covariances=...)"
 
 
+class Draws(NamedTuple):
+    """Weighted points, for a distribution that no small mixture follows."""
+
+    points: np.ndarray  # (n, d)
+    weights: np.ndarray  # (n,), summing to one
+
+
 def _shaped(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array, Array]:
     if means.ndim == 1 and means.shape == covariances.shape == weights.shape:
         means, covariances = means[:, None], covariances[:, None, None]
@@ -157,11 +164,12 @@ def lower_factor(root: Array) -> Array:
     return lower * xp.sign(xp.diagonal(lower, axis1=-2, axis2=-1))[..., None, :]
 
 
-def weighted_log_densities(mixture: GaussianMixture, x: Array) -> Array:
-    """log wₖ N(xᵢ; mₖ, Cₖ), (K, n), at the points x (n, d)."""
+def weighted_log_densities(mixture: GaussianMixture, x: Array, periods: Array | None = None) -> Array:
+    """log wₖ N(xᵢ; mₖ, Cₖ), (K, n), at the points x (n, d), or at their images nearest to mₖ."""
 
     def distances(mean: Array, factor: Array) -> Array:
-        return (solve_lower(factor, x - mean[None]) ** 2).sum(-1)
+        offsets = x - mean[None] if periods is None else wrapped(x - mean[None], periods)
+        return (solve_lower(factor, offsets) ** 2).sum(-1)
 
     if namespace(mixture.means, x) is np:
         squared = np.stack([distances(*component) for component in zip(mixture.means, mixture.factors)])

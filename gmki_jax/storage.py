@@ -7,15 +7,32 @@ import os
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .mixture import GaussianMixture, from_factors
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Each member of a zip archive costs time, so arrays up to this size are written into the tree.
 INLINE_SIZE = 64
+
+
+class Saved(NamedTuple):
+    version: int
+    kind: str
+    content: Any
+
+
+@dataclasses.dataclass
+class Record:
+    """A saved dataclass or named tuple, before `revive` has given it its class."""
+
+    name: str
+    fields: dict[str, Any]
+
+    def __getitem__(self, field: str) -> Any:
+        return self.fields[field]
 
 
 def as_path(path: Any, name: str) -> Path:
@@ -48,12 +65,8 @@ def write(path: Path, kind: str, content: Any) -> None:
         raise
 
 
-def read(path: Path, records: Iterable[type], only: str | None = None) -> tuple[str, Any]:
-    """A file's kind, and its content or `only` one entry of it.
-
-    `records` are the dataclasses and named tuples that it may hold. Their names and fields are part of the
-    format: a change to one needs a new version, and a migration here.
-    """
+def read(path: Path, only: str | None = None) -> Saved:
+    """A file's content, or `only` one entry of it."""
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -61,7 +74,7 @@ def read(path: Path, records: Iterable[type], only: str | None = None) -> tuple[
                 version = int(header["version"])
                 if version <= FORMAT_VERSION:
                     tree = header["content"] if only is None else header["content"]["dict"][only]
-                    return header["kind"], _decode(tree, archive, {r.__name__: r for r in records})
+                    return Saved(version, header["kind"], _decode(tree, archive))
         except (
             zipfile.BadZipFile,
             KeyError,
@@ -81,6 +94,20 @@ def read(path: Path, records: Iterable[type], only: str | None = None) -> tuple[
     )
 
 
+def revive(tree: Any, classes: Iterable[type]) -> Any:
+    """The tree with each `Record` as an instance of the class of its name."""
+    by_name = {kind.__name__: kind for kind in classes}
+
+    def revived(node: Any) -> Any:
+        if isinstance(node, list):
+            return [revived(item) for item in node]
+        if isinstance(node, dict):
+            return {key: revived(item) for key, item in node.items()}
+        return by_name[node.name](**revived(node.fields)) if isinstance(node, Record) else node
+
+    return revived(tree)
+
+
 def fingerprint(content: Any) -> str:
     arrays: dict[str, Any] = {}
     digest = hashlib.sha256(json.dumps(_encode(content, arrays)).encode())
@@ -96,7 +123,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, np.ndarray):
-        if value.size <= INLINE_SIZE:
+        if value.size <= INLINE_SIZE and value.dtype.kind in "fiub":
             return {"values": value.ravel().tolist(), "shape": value.shape, "dtype": value.dtype.name}
         name = f"array{len(arrays)}"
         arrays[name] = value
@@ -111,9 +138,9 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     return {"record": type(value).__name__} | _encode(fields, arrays)
 
 
-def _decode(node: Any, archive: Any, records: dict[str, type]) -> Any:
+def _decode(node: Any, archive: Any) -> Any:
     if isinstance(node, list):
-        return [_decode(item, archive, records) for item in node]
+        return [_decode(item, archive) for item in node]
     if not isinstance(node, dict):
         return node
     if "values" in node:
@@ -121,6 +148,6 @@ def _decode(node: Any, archive: Any, records: dict[str, type]) -> Any:
     if "array" in node:
         return archive[node["array"]]
     if "mixture" in node:
-        return from_factors(*_decode(node["mixture"], archive, records))
-    fields = {key: _decode(item, archive, records) for key, item in node["dict"].items()}
-    return records[node["record"]](**fields) if "record" in node else fields
+        return from_factors(*_decode(node["mixture"], archive))
+    fields = {key: _decode(item, archive) for key, item in node["dict"].items()}
+    return Record(node["record"], fields) if "record" in node else fields

@@ -1,8 +1,14 @@
 import os
+import tempfile
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests run side by side, so BLAS threads would only fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests and the processes that they start compile the same functions, so they share a cache.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    CACHE = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.03"
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

@@ -10,8 +10,8 @@ from .._arguments import Array, positive_number
 from .._arrays import full_precision
 from ..mixture import from_factors
 from ..model.space import GaussianPrior
-from .flow import Flow, Info, State, blind_ridge, conclude
-from .interface import Setting
+from .flow import Flow, blind_ridge, conclude
+from .flow_state import Info, Setting, State
 from .least_squares import gaussian_update
 from .repulsion import inverse_factors, repulsion
 from .stencil import differences, stencil
@@ -32,6 +32,8 @@ class DFGMVI(Flow):
             0.1 for a float32 one. A noisy or rounded model needs about 1.
     """
 
+    needs_known_noise = True
+
     n_components: int = 10
     n_iterations: int = 100
     dt: "optax.ScalarOrSchedule" = 0.5
@@ -45,10 +47,10 @@ class DFGMVI(Flow):
     def _alpha(self, setting: Setting) -> float:
         return self.spread or (1e-3 if setting.epsilon < 1e-10 else 0.1)
 
-    def _propose(self, state: State, setting: Setting) -> tuple[State, Array]:
+    def propose(self, state: State, setting: Setting) -> tuple[State, Array]:
         return state, stencil(state.mixture.means, self._alpha(setting) * state.mixture.factors)
 
-    def _update(self, state: State, points: Array, residuals: Array, setting: Setting) -> tuple[State, Info]:
+    def update(self, state: State, points: Array, residuals: Array, setting: Setting) -> tuple[State, Info]:
         return _update(state, points, residuals, setting.prior, self._time_step(state), self._alpha(setting))
 
 
@@ -74,4 +76,4 @@ def _update(
         mixture.factors, root * slopes, slopes[:, :0], root * padded, ridge, dt * q.gradient / ridge
     )
     updated = from_factors(mixture.log_weights - dt * q.log_density, mixture.means + shifts, factors)
-    return conclude(state, updated, (c**2).sum(1) / 2, jnp.sqrt(bends.max(1)), seen.lost, points, residuals, dt)
+    return conclude(state, updated, (c**2).sum(1) / 2, jnp.sqrt(bends.max(1)), seen.lost, points, (residuals**2).sum(-1), dt)

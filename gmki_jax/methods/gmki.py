@@ -12,8 +12,8 @@ from .._arrays import full_precision
 from ..mixture import GaussianMixture, from_factors
 from ..model.space import GaussianPrior
 from .exploration import explore, matched_draws
-from .flow import Flow, Info, State, blind_ridge, conclude
-from .interface import Setting
+from .flow import Flow, blind_ridge, conclude
+from .flow_state import Info, Setting, State
 from .least_squares import gaussian_update
 from .stencil import Differences, differences, stencil
 
@@ -33,6 +33,8 @@ class GMKI(Flow):
         exploration: "matched" draws are antithetic, whitened and reused, which makes the step exact for a
             separated component. "paper" is plain Monte Carlo on fresh draws.
     """
+
+    needs_known_noise = True
 
     n_components: int = 3
     n_iterations: int = 30
@@ -67,13 +69,13 @@ class GMKI(Flow):
         shape = (count, self._sample_size(dim), dim)
         return jax.random.normal(jax.random.fold_in(key, state.iteration), shape, state.mixture.means.dtype)
 
-    def _propose(self, state: State, setting: Setting) -> tuple[State, Array]:
+    def propose(self, state: State, setting: Setting) -> tuple[State, Array]:
         explored, points = _propose(
             state.mixture, self._draws(state), self._time_step(state), self.exploration == "matched"
         )
         return state._replace(mixture=explored), points
 
-    def _update(self, state: State, points: Array, residuals: Array, setting: Setting) -> tuple[State, Info]:
+    def update(self, state: State, points: Array, residuals: Array, setting: Setting) -> tuple[State, Info]:
         return _update(state, points, residuals, setting.prior, self._time_step(state))
 
 
@@ -119,4 +121,4 @@ def _update(state: State, points: Array, residuals: Array, prior: GaussianPrior,
     seen = jax.vmap(differences)(residuals)
     updated, misfits = kalman_update(state.mixture, seen, prior, dt)
     curvatures = jnp.linalg.norm(seen.even, axis=2).max(1)
-    return conclude(state, updated, misfits, curvatures, seen.lost, points, residuals, dt)
+    return conclude(state, updated, misfits, curvatures, seen.lost, points, (residuals**2).sum(-1), dt)

@@ -13,10 +13,11 @@ from .._arguments import Array, one_of, whole_number
 from .._arrays import full_precision
 from ..mixture import from_factors, lower_factor
 from ..model.batching import map_in_chunks
-from ..model.problem import Problem
+from ..model.likelihood import Likelihood
 from ..model.space import GaussianPrior
-from .flow import Flow, Info, State, conclude
-from .interface import Setting
+from ..model.statement import Statement
+from .flow import Flow, conclude
+from .flow_state import Info, Setting, State
 from .repulsion import inverse_factors, repulsion
 
 if TYPE_CHECKING:
@@ -39,6 +40,8 @@ class GMVI(Flow):
         n_nodes: the Gauss-Hermite nodes in each dimension.
         hessian: "exact", or "gauss-newton", which leaves out the model's second derivatives.
     """
+
+    needs_derivatives = True
 
     n_components: int = 3
     n_iterations: int = 1000
@@ -68,17 +71,23 @@ class GMVI(Flow):
         index = np.array(list(itertools.product(range(self.n_nodes), repeat=dim)))
         return nodes[index], (weights / weights.sum())[index].prod(1)
 
-    def _group_size(self, dim: int) -> int:
+    def group_size(self, dim: int) -> int:
         return len(self._rule(dim)[1])
 
-    def _oracle(self, problem: Problem) -> Callable[[Array], Array]:
-        """x ↦ the outputs, then the gradient and the flattened Hessian of the data misfit Φ."""
-        predict = jax.jit(super()._oracle(problem))
-        whiten = full_precision(lambda outputs: problem._data.residuals(outputs[None])[0])
+    def oracle(self, statement: Statement) -> Callable[[Array], Array]:
+        """x ↦ the outputs, then the gradient and the flattened Hessian of the misfit Φ."""
+        model, likelihood = jax.jit(super().oracle(statement)), _likelihood(statement)
+
+        def predict(x: Array) -> Array:
+            return model(x).astype(x.dtype)
+
+        @full_precision
+        def of_outputs(outputs: Array, x: Array) -> Array:
+            return likelihood.traced(outputs, statement.space.values(x))
 
         def misfit(x: Array) -> tuple[Array, Array]:
-            outputs = predict(x).astype(x.dtype)
-            return (whiten(outputs) ** 2).sum() / 2, outputs
+            outputs = predict(x)
+            return of_outputs(outputs, x), outputs
 
         def derivatives(x: Array) -> Array:
             def columns(linear: Callable[[Array], Array]) -> Array:
@@ -86,23 +95,39 @@ class GMVI(Flow):
 
             if self.hessian == "exact":
                 gradient, hessian_times, outputs = jax.linearize(jax.grad(misfit, has_aux=True), x, has_aux=True)
-                hessian = columns(hessian_times)
             else:
-                outputs, push = jax.linearize(lambda x: predict(x).astype(x.dtype), x)
-                residual, push_whitened = jax.linearize(whiten, outputs)
-                slopes = columns(lambda v: push_whitened(push(v)))
-                gradient, hessian = (jnp.matmul(slopes, b, precision="highest") for b in (residual, slopes.T))
-            return jnp.concatenate([outputs, gradient, hessian.ravel()])
+                outputs, push = jax.linearize(predict, x)
+                slopes = columns(push)
+
+                @full_precision
+                def linearised(v: Array) -> Array:
+                    return of_outputs(outputs + v @ slopes, x + v)
+
+                gradient, hessian_times = jax.linearize(jax.grad(linearised), jnp.zeros_like(x))
+            return jnp.concatenate([outputs, gradient, columns(hessian_times).ravel()])
 
         return derivatives
 
-    def _propose(self, state: State, setting: Setting) -> tuple[State, Array]:
+    def observe(self, statement: Statement, points: Array, rows: Array) -> Array:
+        """Φ, then its derivatives."""
+        likelihood, space = _likelihood(statement), statement.space
+        outputs, derivatives = rows[:, : likelihood.layout.size], rows[:, likelihood.layout.size :]
+        if isinstance(rows, np.ndarray):
+            return np.column_stack([likelihood.misfits(outputs, space.prior.to_standard(points)), derivatives])
+        return jnp.column_stack([jax.vmap(likelihood.traced)(outputs, space.values(points)), derivatives])
+
+    def propose(self, state: State, setting: Setting) -> tuple[State, Array]:
         means, factors = state.mixture.means, state.mixture.factors
         return state, _place(means, factors, self._rule(means.shape[1])[0].astype(means.dtype))
 
-    def _update(self, state: State, points: Array, residuals: Array, setting: Setting) -> tuple[State, Info]:
+    def update(self, state: State, points: Array, residuals: Array, setting: Setting) -> tuple[State, Info]:
         weights = self._rule(points.shape[-1])[1].astype(points.dtype)
         return _update(state, points, residuals, weights, setting.prior, self._time_step(state))
+
+
+def _likelihood(statement: Statement) -> Likelihood:
+    assert statement.layout is not None
+    return statement.likelihood(statement.layout)
 
 
 @jax.jit
@@ -124,9 +149,9 @@ def _update(
     mixture, d = state.mixture, points.shape[-1]
     inverses = inverse_factors(mixture)
     rows = jnp.where(jnp.isfinite(rows).all(-1, keepdims=True), rows, jnp.nan)
-    residuals, gradients, hessians = jnp.split(rows, [rows.shape[-1] - d * d - d, rows.shape[-1] - d * d], axis=-1)
+    fits, gradients, hessians = rows[..., 0], rows[..., 1 : d + 1], rows[..., d + 1 :]
 
-    def advance(factor: Array, x: Array, r: Array, gradient: Array, hessian: Array) -> tuple[Array, ...]:
+    def advance(factor: Array, x: Array, fit: Array, gradient: Array, hessian: Array) -> tuple[Array, ...]:
         q = jax.vmap(repulsion, (None, None, None, 0))(mixture, inverses, factor, x)
         prior_r, prior_slopes = prior.residual(x), prior.whiten(factor.T)
         stretches = jnp.sqrt(weights @ q.shares)[:, None, None] * (inverses @ factor[None])
@@ -138,8 +163,8 @@ def _update(
         axes = factor @ vectors
         shift = -dt * axes @ (g @ vectors / (1 + jnp.abs(values)))
         new = lower_factor(axes * jax.lax.rsqrt(jnp.maximum(1 + values, 0.5))[None])
-        return shift, new, weights @ q.log_density, weights @ ((r**2).sum(1) + (prior_r**2).sum(1)) / 2
+        return shift, new, weights @ q.log_density, weights @ (fit + (prior_r**2).sum(1) / 2)
 
-    shifts, factors, log_q, misfits = jax.vmap(advance)(mixture.factors, points, residuals, gradients, hessians)
+    shifts, factors, log_q, misfits = jax.vmap(advance)(mixture.factors, points, fits, gradients, hessians)
     updated = from_factors(mixture.log_weights - dt * log_q, mixture.means + shifts, factors)
-    return conclude(state, updated, misfits, jnp.zeros_like(misfits), jnp.isnan(misfits), points, residuals, dt)
+    return conclude(state, updated, misfits, jnp.zeros_like(misfits), jnp.isnan(misfits), points, fits, dt)

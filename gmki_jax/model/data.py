@@ -1,95 +1,100 @@
-"""The observations with their noise, and the whitened residual that they define."""
+"""The observations: one array or a dict of data sets, with some entries masked."""
 
-import math
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .._arguments import Array, cholesky_factor, finite_array, positive_array, real_array
-from .._arrays import log_determinants, namespace, solve_lower
+from .._numbers import Numbers
+from .layout import Layout, Part, read_part
 
 
+@dataclasses.dataclass(frozen=True)
+class _Masked:
+    table: Any
+
+
+def masked(observations: Any) -> Any:
+    """Observations whose blanks and NaNs are left out, and whose labels and units are kept.
+
+    Args:
+        observations: an array, a pandas or xarray object, a quantity, or a dict of these.
+    """
+    if isinstance(observations, Mapping):
+        return {key: _Masked(value) for key, value in observations.items()}
+    return _Masked(observations)
+
+
+@dataclasses.dataclass(frozen=True)
 class Data:
-    """Observations of any `shape`. `values` and `std` (size,) are the unmasked ones, flattened."""
+    layout: Layout
+    full: np.ndarray  # (layout.size,): every entry, flattened
+    indices: np.ndarray  # those that are not masked
 
-    def __init__(self, observations: Any, noise_std: Any, noise_cov: Any) -> None:
-        masked = np.ma.isMaskedArray(observations)
-        full = real_array(observations.data if masked else observations, "observations")
-        used = ~np.ma.getmaskarray(observations) if masked else np.ones(full.shape, bool)
+    @classmethod
+    def read(cls, observations: Any) -> "Data":
+        sets = dict(observations) if isinstance(observations, Mapping) else {None: observations}
+        if isinstance(observations, Mapping) and not all(isinstance(k, str | int) for k in sets):
+            raise TypeError("observations, as a dict, needs strings or integers for keys.")
+        found = [_read_set(key, value) for key, value in sets.items()]
+        used = np.concatenate([[], *(~mask for _, _, mask in found)]).astype(bool)
         if not used.any():
             raise ValueError("observations is empty or wholly masked: give at least one value.")
-        if not np.isfinite(full[used]).all():
-            raise ValueError(
-                "observations holds NaN or infinity. To leave missing values out, mask them: "
-                "numpy.ma.masked_invalid(observations)."
-            )
-        if (noise_std is None) == (noise_cov is None):
-            raise ValueError("Give exactly one of noise_std and noise_cov.")
-        self.observations = np.ma.array(full, mask=~used) if masked else full
-        self.shape, self.indices, self.values = full.shape, np.flatnonzero(used), full[used]
-        self.size = len(self.values)
-        self._factor = None
-        if noise_cov is None:
-            std = real_array(noise_std, "noise_std")
-            if std.ndim and not self.matches(std.shape):
-                raise ValueError(
-                    f"noise_std must be a scalar or have the observations' shape {self.shape}, not {std.shape}. "
-                    "For a covariance matrix use noise_cov."
-                )
-            std = np.broadcast_to(std.ravel(), full.size)[self.indices]
-            self.noise = self.std = positive_array(std, "noise_std")
-        else:
-            cov = real_array(noise_cov, "noise_cov")
-            if cov.shape != (full.size, full.size) and not cov.size == full.size == 1:
-                raise ValueError(
-                    f"noise_cov must have shape {(full.size, full.size)}, a row for each observation, "
-                    f"not {cov.shape}. For independent noise use noise_std."
-                )
-            cov = cov.reshape(full.size, full.size)[np.ix_(self.indices, self.indices)]
-            self.noise = finite_array(cov, "noise_cov")
-            self._factor = cholesky_factor(self.noise, "noise_cov")
-            self.std = np.sqrt(np.diag(self.noise))
-
-    def matches(self, shape: tuple[int, ...]) -> bool:
-        """Whether this is the observations' shape. One number may come as a scalar or as a vector."""
-        return shape == self.shape or {shape, self.shape} == {(), (1,)}
-
-    def check_shape(self, shape: tuple[int, ...], name: str) -> None:
-        if not self.matches(shape):
-            raise ValueError(
-                f"{name} has shape {shape}, but observations has shape {self.shape}. "
-                "Reshape one of them: shapes are never broadcast."
-            )
-
-    def rows(self, outputs: np.ndarray, count: int, name: str) -> np.ndarray:
-        """`select`, for outputs from outside that should hold `count` runs."""
-        if outputs.shape[:1] != (count,):
-            raise ValueError(f"{name} must have shape {(count, *self.shape)}, a row for each run, not {outputs.shape}.")
-        self.check_shape(outputs.shape[1:], f"{name}, for one run,")
-        return self.select(outputs)
-
-    def select(self, outputs: Array) -> Array:
-        """Outputs (n, *shape) as rows (n, size) of their unmasked entries."""
-        rows = outputs.reshape(len(outputs), math.prod(self.shape))
-        return rows if rows.shape[1] == self.size else rows[:, self.indices]
-
-    def failed(self, rows: Array) -> Array:
-        """Which rows (n, size) are NaN, infinite, or so far from the data that sums of squares overflow."""
-        limit = 1e100 if rows.dtype == np.float64 else 1e15
-        with np.errstate(over="ignore"):
-            reach = np.minimum(limit * self.std, np.finfo(rows.dtype).max).astype(rows.dtype)
-        return ~(abs(rows - self.values.astype(rows.dtype)[None]) < reach[None]).all(-1)
-
-    def residuals(self, rows: Array) -> Array:
-        """Σ_η^(-1/2) (G − y) for rows (n, size); a row of NaN for a failed run."""
-        xp = namespace(rows)
-        offsets = xp.where(self.failed(rows)[:, None], np.nan, rows - self.values.astype(rows.dtype)[None])
-        if self._factor is None:
-            return offsets / self.std.astype(rows.dtype)[None]
-        return solve_lower(self._factor.astype(rows.dtype), offsets)
+        full = np.concatenate([values for _, values, _ in found])
+        return cls(Layout(tuple(part for part, _, _ in found)), full, np.flatnonzero(used))
 
     @property
-    def log_normaliser(self) -> float:
-        """The log likelihood of a perfect fit."""
-        log_det = np.log(self.std).sum() if self._factor is None else log_determinants(self._factor)
-        return float(-log_det - self.size / 2 * math.log(2 * math.pi))
+    def size(self) -> int:
+        return len(self.indices)
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.select(self.full)
+
+    @property
+    def used(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.full)), self.indices)
+
+    @property
+    def observations(self) -> Any:
+        if self.size == len(self.full):
+            return self.layout.split(self.full)
+        return self.layout.split(np.ma.array(self.full, mask=~self.used))
+
+    def select(self, rows: Any) -> Any:
+        """The unmasked entries (..., size) of rows (..., layout.size)."""
+        return rows if self.size == len(self.full) else rows[..., self.indices]
+
+    def describe(self) -> dict[str, Any]:
+        return {"layout": self.layout.describe(), "full": self.full, "indices": self.indices}
+
+    @classmethod
+    def rebuild(cls, description: dict[str, Any]) -> "Data":
+        return cls(Layout.rebuild(description["layout"]), description["full"], description["indices"])
+
+
+def _read_set(key: Any, value: Any) -> tuple[Part, np.ndarray, np.ndarray]:
+    """A data set's part of the layout, its flat values and their mask."""
+    numbers: Numbers
+    part, numbers = read_part(key, value.table if isinstance(value, _Masked) else value, "observations")
+    mask = np.zeros(part.axes.shape, bool) if numbers.mask is None else numbers.mask
+    if isinstance(value, _Masked):
+        mask = mask | np.isnan(numbers.values)
+    missing = ~np.isfinite(numbers.values) & ~mask
+    if missing.any():
+        where = np.unravel_index(missing.argmax(), missing.shape)
+        if np.isinf(numbers.values[where]):
+            raise ValueError(
+                f"{part.title('observations')} holds infinity at {part.axes.place(where)}. Correct "
+                "it, or mask it with numpy.ma.masked_invalid."
+            )
+        is_table = hasattr(value, "iloc")
+        plain = "observations.to_numpy(float, na_value=numpy.nan)" if is_table else "observations"
+        raise ValueError(
+            f"{part.title('observations')} has a missing value (a blank or NaN) at "
+            f"{part.axes.place(where)}, and {missing.sum()} in all. To leave them out, pass "
+            "gmki_jax.masked(observations), which keeps labels and units, or "
+            f"numpy.ma.masked_invalid({plain})."
+        )
+    return part, numbers.values.ravel(), mask.ravel()

@@ -1,29 +1,38 @@
-"""The inverse problem y = G(θ) + noise."""
+"""The inverse problem, as the user writes it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import Literal
-
-from .._arguments import Array
-from .black_box import BlackBox
+from .._arguments import finite_array
+from .custom import UserFunction
 from .data import Data
-from .space import Space
+from .noise import Noise, read_covariance, read_deviations
+from .priors import Distribution
+from .space import Space, as_distribution, is_fixed
+from .statement import Statement
 
 
 class Problem:
-    """A forward model, observations with Gaussian noise, and a prior.
+    """A forward model, observations with their noise, and a prior.
+
+    Give exactly one of `noise_std`, `noise_cov` and `log_likelihood`.
 
     Args:
-        forward: a JAX function or a `BlackBox`. It takes one parameter vector (d,), or a dict for a dict
-            prior, and returns the observations' shape. `None` if an `Inversion` is told the outputs.
-        observations: any shape. Entries masked by `numpy.ma` are left out.
-        noise_std: the noise's deviation, a scalar or of the observations' shape.
-        noise_cov: instead, its covariance matrix over the flattened observations.
-        prior: a distribution, or a dict from names to distributions.
+        forward: a JAX function or a `BlackBox`. It takes one parameter vector (d,), or a dict for a
+            dict prior, and returns the observations' shape, or a dict with their keys. `None` if an
+            `Inversion` is told the outputs.
+        observations: an array of any shape, a pandas or xarray object, a quantity, or a dict of
+            these. Masked entries are left out. Noise and outputs are matched to them by label and
+            converted to their unit.
+        noise_std: the deviation of Gaussian noise: a number, an array, or a prior, which makes it
+            the parameter "noise_std". Its shape is the observations', in which a 1 may stand for
+            any length. For a dict of data sets it is one for all, or a dict.
+        noise_cov: the covariance of Gaussian noise over the flattened observations, or a dict.
+        log_likelihood: a JAX function of (observations, prediction, parameters), where `prediction`
+            is what `forward` returned, of any fixed shape, and `parameters` a dict of all of them.
+            It returns one number, or a term for each observation.
+        noise_prior: a dict of the parameters that only `log_likelihood` sees. They cost no runs.
+        prior: a distribution, or a dict from names to distributions and fixed numbers.
     """
 
     def __init__(
@@ -33,86 +42,71 @@ class Problem:
         *,
         noise_std: Any = None,
         noise_cov: Any = None,
+        log_likelihood: Callable[[Any, Any, dict[str, Any]], Any] | None = None,
+        noise_prior: Mapping[str, Any] | None = None,
         prior: Any,
     ) -> None:
-        if forward is not None and not callable(forward):
-            raise TypeError(f"forward must be a JAX function, a BlackBox or None, not {forward!r:.80}.")
-        self._forward, self._prior = forward, prior
-        self._data, self._space = Data(observations, noise_std, noise_cov), Space(prior)
-        self._built_with_x64 = bool(jax.config.read("jax_enable_x64"))
-        self._output_epsilon = 0.0
-        if self._is_traceable:
-            self._check_forward()
+        if sum(way is not None for way in (noise_std, noise_cov, log_likelihood)) != 1:
+            raise ValueError("Give exactly one of noise_std, noise_cov and log_likelihood.")
+        if noise_prior is not None and log_likelihood is None:
+            raise ValueError(
+                "noise_prior holds the parameters of a log_likelihood. For Gaussian noise of unknown "
+                "level, give the prior as noise_std."
+            )
+        data = Data.read(observations)
+        noise: Noise | UserFunction
+        if log_likelihood is None:
+            noise = read_covariance(noise_cov, data) if noise_std is None else read_deviations(noise_std, data)
+            space = Space(prior, noise.priors)
+        elif callable(log_likelihood):
+            free, fixed = _read_noise_prior({} if noise_prior is None else noise_prior)
+            noise, space = UserFunction(log_likelihood, fixed), Space(prior, free, taken=fixed)
+        else:
+            raise TypeError(f"log_likelihood must be a JAX function, not {log_likelihood!r:.80}.")
+        self._prior, self.statement = prior, Statement(forward, space, data, noise)
+
+    @classmethod
+    def from_log_likelihood(cls, fn: Callable[[Any], Any] | None, prior: Any) -> "Problem":
+        """A problem of which only the log likelihood is known, as for a nested sampler.
+
+        A model's outputs teach far more than one number, so this takes several times the runs.
+
+        Args:
+            fn: a JAX function or a `BlackBox` of the parameters that returns one number. −inf is
+                zero likelihood, not a failed run. `None` if an `Inversion` is told the values.
+            prior: as for `Problem`.
+        """
+        problem = cls.__new__(cls)
+        problem._prior, problem.statement = prior, Statement(fn, Space(prior), None, None)
+        return problem
 
     @property
     def forward(self) -> Any:
-        return self._forward
+        return self.statement.forward
 
     @property
-    def observations(self) -> np.ndarray:
-        return self._data.observations
+    def observations(self) -> Any:
+        """As NumPy float64, or a dict of such; `None` where there is only a log likelihood."""
+        return None if self.statement.data is None else self.statement.data.observations
 
     @property
     def prior(self) -> Any:
         return self._prior
 
-    @property
-    def _is_traceable(self) -> bool:
-        return self.forward is not None and not isinstance(self.forward, BlackBox)
-
-    def _predict(self, values: Array) -> Array:
-        """The unmasked outputs (size,) of a JAX model at the parameter values (d,)."""
-        return self._data.select(jnp.asarray(self.forward(self._space.named(values)))[None])[0]
-
-    def _check_forward(self) -> None:
-        """Trace the model, without running it."""
-        traced = jax.jit(lambda values: jnp.asarray(self.forward(self._space.named(values))))
-        batch = jax.ShapeDtypeStruct((2, self._space.dim), jnp.result_type(float))
-        try:
-            output = jax.eval_shape(jax.vmap(traced), batch)
-        except Exception as error:
-            argument = self._space.names or f"a vector of shape ({self._space.dim},)"
-            raise TypeError(
-                f"JAX cannot trace forward on {argument}: {type(error).__name__}: "
-                f"{str(error).partition(chr(10))[0]}\n"
-                "Write it with jax.numpy, or wrap any other Python function as BlackBox(forward)."
-            ) from error
-        self._data.check_shape(output.shape[1:], "The output of forward")
-        if jnp.iscomplexobj(output):
-            raise TypeError("forward returns complex numbers: stack their real and imaginary parts.")
-        if self._built_with_x64 and jnp.issubdtype(output.dtype, jnp.floating):
-            self._output_epsilon = float(jnp.finfo(output.dtype).eps)
-        _check_indices(traced.trace(jax.ShapeDtypeStruct(batch.shape[1:], batch.dtype)).jaxpr.jaxpr)
-        try:
-            # vmap accepts out_axes=None only for an output that does not depend on the mapped input.
-            jax.eval_shape(jax.vmap(traced, out_axes=None), batch)
-        except ValueError:
-            return
-        raise ValueError(
-            "forward ignores its argument: as JAX traces it, the output is a constant. "
-            "If it passes the parameters through a file or another program, wrap it as BlackBox(forward)."
-        )
-
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self._space.dim} parameters, {self._data.size} observations>"
+        data = self.statement.data
+        seen = "a log likelihood" if data is None else f"{data.size} observations"
+        return f"<{type(self).__name__}: {self.statement.space.dim} parameters, {seen}>"
 
 
-def _check_indices(jaxpr: Any) -> None:
-    """Refuse a constant index past the end, which JAX would clamp in silence. It mostly means too small a prior.
-
-    An index that JAX cannot turn into a plain slice is traced as dynamic_slice(x, select_n(i < 0, i, i + n)).
-    """
-    constants = {}
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, equation.invars
-        if name == "select_n" and isinstance(inputs[1], Literal):
-            constants[id(equation.outvars[0])] = inputs[1].val
-        elif name == "dynamic_slice":
-            for start, size, taken in zip(inputs[1:], inputs[0].aval.shape, equation.params["slice_sizes"]):
-                if taken == 1 and not -size <= (index := constants.get(id(start), 0)) < size:
-                    raise ValueError(
-                        f"forward takes index {int(index)} of an axis of length {size}. The prior sets the number "
-                        "of parameters: for two, give Normal([0, 0], 1) and not Normal(0, 1)."
-                    )
-        elif name == "jit":
-            _check_indices(equation.params["jaxpr"].jaxpr)
+def _read_noise_prior(noise_prior: Any) -> tuple[dict[str, Distribution], dict[str, Any]]:
+    """Its distributions, and its fixed values."""
+    if not isinstance(noise_prior, Mapping) or not all(isinstance(k, str) for k in noise_prior):
+        raise TypeError(f"noise_prior must be a dict from names to priors, not {noise_prior!r:.80}.")
+    free, fixed = {}, {}
+    for name, entry in noise_prior.items():
+        if is_fixed(entry):
+            fixed[name] = finite_array(entry, f"noise_prior[{name!r}]")
+        else:
+            free[name] = as_distribution(entry, f"noise_prior[{name!r}]")
+    return free, fixed

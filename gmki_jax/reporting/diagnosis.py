@@ -1,49 +1,58 @@
-"""Warnings that hold for any method: on the data, on the model's precision, and on failed runs."""
+"""Warnings that hold for any method: on the fit to the data, and on the model's precision."""
 
 import numpy as np
 import scipy.special
 
 from ..mixture import GaussianMixture
-from ..model.data import Data
-from ..model.space import Space
+from ..model.gaussian import KnownNoise
+from ..model.statement import Statement
 
 FALSE_ALARM_RATE = 1e-5
+# Rounding may move an output by this many noise deviations, and the posterior by this many of its own.
+LARGEST_ROUNDING = 0.2
+X64 = 'jax.config.update("jax_enable_x64", True)'
 
 
-def misfit_warning(data: Data, best_misfit: float) -> list[str]:
-    """At the true parameters 2Φ is chi-squared, so the best run should do at least as well."""
-    if not np.isfinite(best_misfit) or 2 * best_misfit <= scipy.special.chdtri(data.size, FALSE_ALARM_RATE):
+def misfit_warning(likelihood: KnownNoise | None, lowest: float) -> list[str]:
+    """At the true parameters 2Φ is chi-squared, so the best run should do at least as well.
+
+    That holds for known Gaussian noise alone: no other likelihood says how well a fit should do.
+    """
+    if likelihood is None or not np.isfinite(lowest):
+        return []
+    size = likelihood.data.size
+    if 2 * lowest <= scipy.special.chdtri(size, FALSE_ALARM_RATE):
         return []
     return [
-        f"The model does not fit the data at the stated noise: the best run has chi-squared {2 * best_misfit:.4g} "
-        f"for {data.size} observations, a misfit of {np.sqrt(2 * best_misfit / data.size):.3g} noise deviations "
-        "each. The noise is too small, the model or the prior is wrong, or the best fit was not found."
+        "Check the noise, the model and the prior, or give noise_std a prior. The model does not fit the "
+        f"data at the stated noise: the best run has chi-squared {2 * lowest:.4g} for {size} observations, "
+        f"a misfit of {np.sqrt(2 * lowest / size):.3g} noise deviations each. A better fit may also have "
+        "been missed."
     ]
 
 
-def precision_warning(data: Data, space: Space, mixture: GaussianMixture, epsilon: float, dtype: np.dtype) -> list[str]:
-    """Whether rounding, by `epsilon` in the outputs or to `dtype` in the parameters, shows in the posterior."""
-    remedy = "Subtract a reference value inside the model"
-    if epsilon > 1e-10:
-        remedy += ', or run it in float64: jax.config.update("jax_enable_x64", True)'
-    share = epsilon * np.max(np.abs(data.values) / data.std)
-    if share > 0.2:
-        name = "float32" if epsilon > 1e-10 else "float64"
-        return [
-            f"The model's {name} precision cannot resolve the noise: it rounds by {share:.2g} deviations. {remedy}."
-        ]
+def precision_warning(
+    statement: Statement, mixture: GaussianMixture, epsilon: float, dtype: np.dtype, rounding: float | None
+) -> list[str]:
+    """Whether rounding shows in the posterior: by `epsilon` in the outputs, to `dtype` in the
+    parameters, or inside the model, where `rounding` is its measured effect."""
+    is_single, space = epsilon > np.finfo(float).eps, statement.space
+    remedy = "Subtract a reference value inside the model" + (f", or run it in float64: {X64}." if is_single else ".")
+    if (known := statement.known_noise) is not None:
+        share = epsilon * np.max(np.abs(known.data.values) / known.noise.std)
+        if share > LARGEST_ROUNDING:
+            name = "float32" if is_single else "float64"
+            return [f"{remedy} Its {name} precision cannot resolve the noise: it rounds by {share:.2g} deviations."]
     k = mixture.log_weights.argmax()
     mean, std = mixture.means[k], np.linalg.norm(mixture.factors[k], axis=1)
     low, centre, high = space.values(np.stack([mean - std, mean, mean + std]))
-    unresolved = np.finfo(dtype).eps * np.abs(centre) > (high - low) / 2
+    unresolved = ((np.finfo(dtype).eps * np.abs(centre) > abs(high - low) / 2) & ~space.periodic)[: space.n_forward]
     if unresolved.any():
         label = space.labels[unresolved.argmax()]
-        return [f"The model's {dtype.name} precision cannot resolve the posterior's width in {label}. {remedy}."]
+        return [f"{remedy} Its {dtype.name} precision cannot resolve the posterior's width in {label}."]
+    if rounding is not None and rounding > LARGEST_ROUNDING:
+        return [
+            f"Run the model in float64, with {X64} before its arrays are made. Its float32 precision "
+            f"rounds large numbers inside it, such as dates, and changes the log likelihood by {rounding:.2g}."
+        ]
     return []
-
-
-def failure_warning(n_failed: int, n_evaluations: int, first_failure: str | None) -> list[str]:
-    if not n_failed:
-        return []
-    cause = (first_failure or "").strip().rpartition("\n")[2]
-    return [f"{n_failed} of {n_evaluations} forward runs failed; first_failure has the details of the first: {cause}"]

@@ -1,11 +1,11 @@
 """The course of a run."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..mixture import GaussianMixture
+from ..methods.interface import Progress
 from ..model.space import Space
 
 
@@ -21,26 +21,39 @@ class History:
     misfits: np.ndarray  # (n, K): Φ_R; infinite where the component's runs failed
     covariance_norms: np.ndarray  # (n, K): Frobenius norms, in the coordinates of `Result.mixture`
     means: Any  # (n, K, d) in the user's units, or a dict by name
+    stages: np.ndarray  # (n,): "search", "emulate" or "refit" for Auto, and "iterate" for the others
+    n_modes: np.ndarray  # (n,): the modes that Auto had found
+    errors: np.ndarray  # (n,): the L1 distance from the posterior that a check measured, or NaN
 
     def __len__(self) -> int:
         return len(self.n_evaluations)
 
+
+class Course(NamedTuple):
+    """A history in the form in which it grows and is saved."""
+
+    rows: np.ndarray  # for each iteration and component: runs so far, weight, Φ_R, norm, values
+    stages: np.ndarray
+    n_modes: np.ndarray
+    errors: np.ndarray
+
     @classmethod
-    def from_rows(cls, rows: np.ndarray, space: Space) -> "History":
-        runs, starts, counts = np.unique(rows[:, 0], return_index=True, return_counts=True)
+    def empty(cls, space: Space) -> "Course":
+        return cls(np.empty((0, 4 + space.dim)), np.empty(0, "U8"), np.empty(0, int), np.empty(0))
+
+    def extended(self, space: Space, n_evaluations: int, progress: Progress) -> "Course":
+        """With one more iteration. If that cost no run, it takes the place of the last."""
+        mixture, earlier = progress.mixture, self.rows[:, 0] < n_evaluations
+        with np.errstate(over="ignore"):
+            norms = np.linalg.norm(mixture.covariances, axis=(1, 2))
+        columns = [np.full(len(norms), n_evaluations), mixture.weights, progress.misfits, norms, space.values(mixture.means)]
+        kept = len(self.stages) - (not earlier.all())
+        notes = (np.append(old[:kept], new) for old, new in zip(self[1:], (progress.stage, progress.n_modes, progress.error)))
+        return Course(np.vstack([self.rows[earlier], np.column_stack(columns)]), *notes)
+
+    def history(self, space: Space) -> History:
+        runs, starts, counts = np.unique(self.rows[:, 0], return_index=True, return_counts=True)
         columns = np.arange(counts.max(initial=0))
-        table = rows[starts[:, None] + np.minimum(columns, counts[:, None] - 1)]
+        table = self.rows[starts[:, None] + np.minimum(columns, counts[:, None] - 1)]
         weights = table[..., 1] * (columns < counts[:, None])
-        return cls(runs.astype(int), weights, table[..., 2], table[..., 3], space.named(table[..., 4:]))
-
-
-def empty_rows(space: Space) -> np.ndarray:
-    return np.empty((0, 4 + space.dim))
-
-
-def history_rows(space: Space, n_evaluations: int, mixture: GaussianMixture, misfits: np.ndarray) -> np.ndarray:
-    """One iteration as a row for each component, the form in which a history grows and is saved."""
-    with np.errstate(over="ignore"):
-        norms = np.linalg.norm(mixture.covariances, axis=(1, 2))
-    runs = np.full(len(misfits), n_evaluations)
-    return np.column_stack([runs, mixture.weights, misfits, norms, space.values(mixture.means)])
+        return History(runs.astype(int), weights, table[..., 2], table[..., 3], space.named(table[..., 4:]), *self[1:])

@@ -2,33 +2,26 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 
 from .. import storage
-from .._arguments import random_key
-from .._extras import require
-from ..clusters import clusters
-from ..mixture import GaussianMixture, subset
-from ..model.space import Space
-from . import plots, summary
+from .._arguments import whole_number
+from ..mixture import GaussianMixture
+from . import export, plots, summary
+from .details import Details
 from .history import History
+from .posterior import Posterior
+from .prediction import outputs_at
 
-# A lighter group of components is a remnant of the iteration, not a mode.
-LIGHTEST_MODE = 1e-6
-
-
-class Predictions(NamedTuple):
-    """Some of the last forward runs, kept to show the fit without the model."""
-
-    points: np.ndarray  # (n, d), in the mixture's coordinates
-    outputs: np.ndarray  # (n, observations)
-    misfits: np.ndarray  # (n,): Φ
+SAVED_FIELDS = (
+    *("method", "mixture", "log_evidence", "log_evidence_error", "pareto_k", "reliable", "warnings"),
+    *("n_evaluations", "n_rounds", "n_failed", "n_gradients", "n_hessians", "first_failure"),
+)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Mode:
     """One peak of the posterior, in the user's units. `components` index `Result.mixture`."""
 
@@ -36,23 +29,77 @@ class Mode:
     mean: Any
     std: Any
     components: np.ndarray
+    posterior: dataclasses.InitVar[Posterior]
+
+    def __post_init__(self, posterior: Posterior) -> None:
+        self._posterior: Posterior
+        object.__setattr__(self, "_posterior", posterior)
+
+    def quantile(self, q: Any) -> Any:
+        """The quantiles `q` within this mode, as `Result.quantile` gives them."""
+        return self._posterior.space.named(self._posterior.quantiles(q))
+
+    def __repr__(self) -> str:
+        rows, notes = summary.table([(self.mass, self._posterior)])
+        return summary.text(None, [["", "mode"], *rows[1:]], notes)
+
+
+class Modes(list[Mode]):
+    """A list of modes, heaviest first, that prints as a table."""
+
+    def __init__(self, modes: list[tuple[float, np.ndarray, Posterior]]) -> None:
+        self._shown = [(mass, posterior) for mass, _, posterior in modes]
+        super().__init__(
+            Mode(mass, *map(posterior.space.named, posterior.moments), members, posterior)  # type: ignore[call-arg]
+            for mass, members, posterior in modes
+        )
+
+    def __repr__(self) -> str:
+        return summary.text(None, *summary.table(self._shown))
+
+    def _repr_html_(self) -> str:
+        return summary.html(None, *summary.table(self._shown))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Runs:
+    """A row for each forward run, reused ones first.
+
+    Attributes:
+        parameters: the model's, in the user's units: (n, d), or a dict by name.
+        outputs: what it returned, (n, *shape) or a dict of such; NaN where it gave nothing.
+        failed: (n,).
+        n_dropped: the oldest runs, left out because all outputs would pass 2²⁵ numbers (268 MB).
+    """
+
+    parameters: Any
+    outputs: Any
+    failed: np.ndarray
+    n_dropped: int
+
+    def __len__(self) -> int:
+        return len(self.failed)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:
     """The approximate posterior, what it cost, and whether to trust it.
 
-    Values are NumPy float64 in the user's units, and dicts by name where the prior is a dict.
+    Values are NumPy float64 in the user's units. They are dicts by name where the prior is a dict or
+    the noise has parameters. `mean`, `std`, `quantile`, `sample` and `modes` describe one
+    distribution: `mixture` where that is close enough, and else weighted draws.
 
     Attributes:
         method: the method's name.
-        mixture: the `GaussianMixture`. For a Normal, MultivariateNormal or Flat prior its coordinates are the
-            parameters; otherwise they are those in which the prior is standard normal.
-        log_evidence: log p(y) with all constants, or `None` if not computed. A flat prior has density 1.
+        mixture: the nearest `GaussianMixture`. For a lone Normal, MultivariateNormal or Flat prior its
+            coordinates are the parameters; otherwise those in which the prior is standard normal.
+        log_evidence: log p(y) with all constants, or `None`. A flat prior has density 1.
+        log_evidence_error: its standard error, or `None`.
         pareto_k: the tail index of the check's importance weights, or `None`. Below 0.7 is good.
         reliable: `True` only if the check ran and passed.
-        warnings: what went wrong, and what to change.
-        n_evaluations: the forward runs, failed ones included.
+        warnings: what to change, and what went wrong.
+        n_evaluations: the new forward runs, failed ones included.
+        n_rounds: the batches of runs that had to wait for one another.
         n_failed: the runs that failed.
         n_gradients: the gradients of the misfit that were computed, which only GMVI needs.
         n_hessians: the Hessians likewise, at d derivative passes each.
@@ -62,88 +109,130 @@ class Result:
     method: str
     mixture: GaussianMixture
     log_evidence: float | None
+    log_evidence_error: float | None
     pareto_k: float | None
     reliable: bool
     warnings: list[str]
     n_evaluations: int
+    n_rounds: int
     n_failed: int
     n_gradients: int
     n_hessians: int
     first_failure: str | None
-    _space: Space
-    _history: np.ndarray
-    _observed: np.ndarray  # (3, observations): flat index, value, noise deviation
-    _predictions: Predictions | None
+    _details: Details
+
+    @functools.cached_property
+    def _posterior(self) -> Posterior:
+        return Posterior(self._details.space, self.mixture, self._details.draws, self._details.finite_moments)
 
     @property
     def mean(self) -> Any:
-        return self._space.named(self._space.moments(self.mixture)[0])
+        """Circular for an angle, and NaN where it does not exist."""
+        return self._details.space.named(self._posterior.moments[0].copy())
 
     @property
     def std(self) -> Any:
-        return self._space.named(self._space.moments(self.mixture)[1])
+        """Circular for an angle, and infinite where it does not exist."""
+        return self._details.space.named(self._posterior.moments[1].copy())
+
+    def quantile(self, q: Any) -> Any:
+        """Each parameter's quantile `q`, shaped as `mean`, with a leading axis if `q` is a sequence.
+
+        An angle's are counted from the point opposite its mean, so they may pass its bounds.
+        """
+        return self._details.space.named(self._posterior.quantiles(q))
 
     @functools.cached_property
     def modes(self) -> list[Mode]:
         """The distinct modes, heaviest first."""
-        groups = [(self.mixture.weights[members].sum(), members) for members in clusters(self.mixture)]
-        groups = [(mass, members) for mass, members in groups if mass >= LIGHTEST_MODE]
-        total, modes = sum(mass for mass, _ in groups), []
-        for mass, members in groups:
-            mean, std = self._space.moments(subset(self.mixture, members))
-            modes.append(Mode(mass / total, self._space.named(mean), self._space.named(std), members))
-        return modes
+        return Modes(self._posterior.modes)
 
     @functools.cached_property
     def history(self) -> History:
-        return History.from_rows(self._history, self._space)
+        return self._details.course.history(self._details.space)
+
+    @property
+    def runs(self) -> Runs:
+        """Every forward run, with its parameters and outputs."""
+        space, archive = self._details.space, self._details.archive
+        values, outputs = archive.values[archive.first_kept :].copy(), archive.outputs()
+        outputs = outputs if archive.layout is None else archive.layout.split(outputs)
+        return Runs(space.named(values), outputs, archive.failed[archive.first_kept :].copy(), archive.first_kept)
 
     def sample(self, n: int, seed: Any = 0) -> Any:
-        """n independent draws (n, d), or a dict of them by name."""
-        with jax.enable_x64(True):
-            return self._space.named(self._space.values(self.mixture.sample(random_key(seed), n)))
+        """`n` independent draws (n, d), or a dict of them by name. `seed` is an int or a JAX key."""
+        return self._details.space.named(self._posterior.values(self._posterior.points(n, seed)))
+
+    def predict(self, n: int, seed: Any = 0) -> Any:
+        """The model's outputs, without noise, at the draws `sample(n, seed)`. It runs no model."""
+        rows = outputs_at(self._details, self.mixture, self._posterior.points(n, seed))
+        assert self._details.archive.layout is not None
+        return self._details.archive.layout.split(rows)
 
     def save(self, path: Any) -> None:
-        """Write the result to exactly this path, for `gmki_jax.load`."""
-        storage.write(storage.as_path(path, "path"), "result", {"result": self._content()})
-
-    def _content(self) -> dict[str, Any]:
-        content = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return content | {"_space": self._space.describe()}
+        """Write the result, runs included, to exactly this `path`, for `gmki_jax.load`."""
+        storage.write(storage.as_path(path, "path"), "result", {"result": describe(self)})
 
     def to_arviz(self, n: int = 4000, seed: Any = 0) -> Any:
-        """n draws, as four chains, in the installed ArviZ's container.
+        """`n` draws from `seed`, as four chains, in the installed ArviZ's container.
 
-        The draws are independent, so R-hat and the effective sample size say nothing about their accuracy.
+        It has the groups `posterior`, `observed_data`, `predictions` and, for Gaussian noise,
+        `posterior_predictive`. The evidence is in `attrs`. A parameter called "chain" or "draw" gets an
+        underscore. The draws are independent, so R-hat and the effective sample size say nothing
+        about their accuracy.
         """
-        arviz = require("arviz", "arviz")
-        draws = self.sample(4 * -(-n // 4), seed)
-        named = draws if isinstance(draws, dict) else {"theta": draws}
-        posterior = {name: values.reshape(4, -1, *values.shape[1:]) for name, values in named.items()}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=posterior)
-        return arviz.from_dict({"posterior": posterior})
+        names = ("method", "log_evidence", "log_evidence_error", "n_evaluations")
+        attrs = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        attrs |= {"reliable": int(self.reliable), "inference_library": "gmki-jax"}
+        return export.to_arviz(self._posterior, self._details, attrs, whole_number(n, "n"), seed)
 
-    def plot(self, parameters: Any = None) -> Any:
-        """Marginals and pairs by mode, as a matplotlib figure. `parameters`: names or indices; the first six."""
-        return plots.corner(self, parameters)
+    def plot(self, parameters: Any = None, *, mode: int | None = None, truths: Any = None, priors: bool = False) -> Any:
+        """Marginals, and each mode's 68% and 95% regions in pairs, as a matplotlib figure.
+
+        Args:
+            parameters: names or indices. By default the first eight, or six of many.
+            mode: an index into `modes`, to see that one up close.
+            truths: values to mark, shaped as `mean`. A dict may leave some out.
+            priors: whether to draw each prior's density on its marginal.
+        """
+        return plots.corner(self._posterior, parameters, mode, truths, priors)
 
     def plot_convergence(self) -> Any:
-        """Misfits, covariance norms and weights against forward runs, as a matplotlib figure."""
-        return plots.convergence(self)
+        """The course of the run against forward runs, as a matplotlib figure."""
+        return plots.convergence(self.history)
 
     def plot_fit(self) -> Any:
-        """The data beside each mode's best run of the last round, as a matplotlib figure."""
-        return plots.fit(self)
+        """The data with the predictive band, a panel for each column or data set, as a matplotlib figure."""
+        return plots.fit(self._posterior, self._details)
+
+    def _parts(self) -> tuple[str, summary.Table, list[str]]:
+        rows, notes = summary.table([(mass, posterior) for mass, _, posterior in self._posterior.modes])
+        return summary.headline(self, len(self._posterior.modes)), rows, notes + summary.verdict(self)
 
     def __repr__(self) -> str:
-        return summary.text(self)
+        return summary.text(*self._parts())
 
     def _repr_html_(self) -> str:
-        return summary.html(self)
+        return summary.html(*self._parts())
+
+
+def details_of(result: Result) -> Details:
+    """What the rest of the package may read of a result beyond its public fields."""
+    return result._details
+
+
+def describe(result: Result) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in SAVED_FIELDS} | details_of(result).describe()
+
+
+def rebuild(version: int, saved: dict[str, Any]) -> Result:
+    details = Details.from_format_1(saved) if version == 1 else Details.rebuild(saved)
+    # Format 1 did not count rounds. Its history has nearly one entry for each.
+    fields = {"log_evidence_error": None, "n_rounds": len(details.course.stages)} | saved
+    return Result(**{name: fields[name] for name in SAVED_FIELDS}, _details=details)
 
 
 def load(path: Any) -> Result:
-    """Open a file from `Result.save`, or the result so far in a checkpoint. It needs no forward model."""
-    fields = storage.read(storage.as_path(path, "path"), [Predictions], only="result")[1]
-    return Result(**fields | {"_space": Space.rebuild(fields["_space"])})
+    """Open `path`, from `Result.save` or a checkpoint with its result so far. It needs no forward model."""
+    saved = storage.read(storage.as_path(path, "path"), only="result")
+    return rebuild(saved.version, saved.content)

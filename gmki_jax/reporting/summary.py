@@ -1,53 +1,94 @@
-"""A result as text and as a notebook table."""
+"""A result and its modes as text, and as a notebook's tables."""
 
 import html as markup
 import math
 import textwrap
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-if TYPE_CHECKING:
-    from .result import Result
+from .posterior import Posterior
 
-MOST_MODES, MOST_PARAMETERS = 4, 12
+MOST_MODES, MOST_PARAMETERS, WIDTH = 4, 12, 100
+LEVELS = (0.05, 0.5, 0.95)
+CAPTION = "median [90% interval]"
+# Numbers outside this range of sizes are written with an exponent.
+PLAIN = (1e-3, 1e6)
+MOST_DIGITS = 15
 
-
-def _estimate(mean: float, std: float) -> str:
-    """mean ± std, with as many digits of the mean as the deviation makes meaningful."""
-    ratio = abs(mean) / std if std > 0 else math.inf
-    if ratio < 0.1:
-        return f"{round(mean, 1 - math.floor(math.log10(std))) + 0.0 if math.isfinite(std) else mean:.2g} ± {std:.2g}"
-    digits = min(15, 3 + int(math.log10(ratio))) if math.isfinite(ratio) else 6
-    return f"{mean:.{digits}g} ± {std:.2g}"
+Table = list[list[str]]
 
 
-def _table(result: "Result") -> list[list[str]]:
-    modes, space = result.modes[:MOST_MODES], result._space
-    columns = [(space.flat(mode.mean), space.flat(mode.std)) for mode in modes]
-    rows = [
-        ["", *(f"mode {i + 1}" for i in range(len(modes)))],
-        ["mass", *(f"{mode.mass:.3g}" for mode in modes)],
-    ]
-    for i, label in enumerate(space.labels[:MOST_PARAMETERS]):
-        rows.append([label, *(_estimate(float(mean[i]), float(std[i])) for mean, std in columns)])
-    return rows
+class Outcome(Protocol):
+    """What a summary reads of a result."""
+
+    @property
+    def method(self) -> str: ...
+    @property
+    def log_evidence(self) -> float | None: ...
+    @property
+    def log_evidence_error(self) -> float | None: ...
+    @property
+    def reliable(self) -> bool: ...
+    @property
+    def warnings(self) -> list[str]: ...
+    @property
+    def n_evaluations(self) -> int: ...
+    @property
+    def n_rounds(self) -> int: ...
+    @property
+    def n_failed(self) -> int: ...
+    @property
+    def n_hessians(self) -> int: ...
 
 
-def _headline(result: "Result") -> str:
-    count = len(result.modes)
-    line = f"{result.method}: {count} mode{'s' * (count != 1)} from {result.n_evaluations:,} forward runs"
+def _number(value: float, step: float) -> str:
+    """With the digits down to the second of `step`, and two at least unless it is zero at that step."""
+    if not (math.isfinite(value) and math.isfinite(step) and step > 0) or value == 0:
+        return f"{value:.3g}"
+    decimals = 1 - math.floor(math.log10(step))
+    size = max(abs(value), step)
+    if PLAIN[0] <= size < PLAIN[1]:
+        return f"{round(value, decimals) + 0.0:.{min(max(decimals, 0), MOST_DIGITS)}f}"
+    return f"{value:.{min(max(decimals + math.floor(math.log10(abs(value))), 1), MOST_DIGITS)}e}"
+
+
+def _estimate(low: float, middle: float, high: float) -> str:
+    step = min(middle - low, high - middle)
+    # An end near zero keeps its own digits, or a positive parameter would seem to reach zero.
+    steps = [min(step, abs(x)) if low * high > 0 else step for x in (middle, low)]
+    return f"{_number(middle, steps[0])} [{_number(low, steps[1])}, {_number(high, max(step, (high - middle) / 10))}]"
+
+
+def table(modes: list[tuple[float, Posterior]]) -> tuple[Table, list[str]]:
+    """A column for each mode, given with its mass; and notes on what was left out."""
+    shown, labels = modes[:MOST_MODES], modes[0][1].space.labels
+    columns = [posterior.quantiles(LEVELS).T.tolist() for _, posterior in shown]
+    rows = [["", *(f"mode {i + 1}" for i in range(len(shown)))], ["mass", *(f"{mass:.3g}" for mass, _ in shown)]]
+    rows += [[label, *(_estimate(*column[i]) for column in columns)] for i, label in enumerate(labels[:MOST_PARAMETERS])]
+    notes = []
+    if (hidden := len(labels) - MOST_PARAMETERS) > 0:
+        notes.append(f"... and {_counted(hidden, 'more parameter')}")
+    if rest := modes[MOST_MODES:]:
+        notes.append(f"... and {_counted(len(rest), 'more mode')}, of mass {sum(mass for mass, _ in rest):.3g}")
+    return rows, notes
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def headline(result: Outcome, n_modes: int) -> str:
+    line = f"{result.method}: {_counted(n_modes, 'mode')} from {_counted(result.n_evaluations, 'forward run')}"
     if result.n_hessians:
-        line += f", {result.n_gradients:,} gradients and {result.n_hessians:,} Hessians"
+        line += f", {result.n_hessians:,} gradients and {result.n_hessians:,} Hessians"
+    line += f" in {_counted(result.n_rounds, 'round')}"
     return line + (f" ({result.n_failed:,} failed)" if result.n_failed else "")
 
 
-def _notes(result: "Result") -> list[str]:
+def verdict(result: Outcome) -> list[str]:
     notes = []
-    if (hidden := result._space.dim - MOST_PARAMETERS) > 0:
-        notes.append(f"... and {hidden} more parameters")
-    if rest := result.modes[MOST_MODES:]:
-        notes.append(f"... and {len(rest)} more modes, of mass {sum(mode.mass for mode in rest):.3g}")
-    if result.log_evidence is not None and result.pareto_k is not None:
-        notes.append(f"log evidence {result.log_evidence:.3f}, Pareto k {result.pareto_k:.2f}")
+    if result.log_evidence is not None:
+        error = result.log_evidence_error
+        notes.append(f"log evidence {result.log_evidence:.3f}" + ("" if error is None else f" ± {max(error, 1e-3):.3f}"))
     if result.reliable:
         notes.append("reliable: yes, the check passed")
     else:
@@ -55,18 +96,16 @@ def _notes(result: "Result") -> list[str]:
     return notes + [f"warning: {warning}" for warning in result.warnings]
 
 
-def text(result: "Result") -> str:
-    rows = _table(result)
+def text(title: str | None, rows: Table, notes: list[str]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows)]
     lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]
-    notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in _notes(result)]
-    return "\n".join([_headline(result), *lines, *notes])
+    wrapped = [textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in notes]
+    return "\n".join([*[title] * bool(title), f"{lines[0]}  ({CAPTION})", *lines[1:], *wrapped])  # type: ignore[list-item]
 
 
-def html(result: "Result") -> str:
+def html(title: str | None, rows: Table, notes: list[str]) -> str:
     def tagged(tag: str, cells: list[str]) -> str:
         return "".join(f"<{tag}>{markup.escape(cell)}</{tag}>" for cell in cells)
 
-    head, *body = _table(result)
-    rows = f"<tr>{tagged('th', head)}</tr>" + "".join(f"<tr>{tagged('td', row)}</tr>" for row in body)
-    return f"<div>{tagged('b', [_headline(result)])}<table>{rows}</table>{tagged('p', _notes(result))}</div>"
+    body = f"<tr>{tagged('th', [CAPTION, *rows[0][1:]])}</tr>" + "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows[1:])
+    return f"<div>{tagged('b', [title] if title else [])}<table>{body}</table>{tagged('p', notes)}</div>"

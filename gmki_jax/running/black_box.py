@@ -1,8 +1,12 @@
 """Running a `BlackBox`: in this process, in workers, or on the user's executor."""
 
+import asyncio
 import collections
+import copy
 import concurrent.futures as futures
 import math
+import queue
+import re
 import threading
 import time
 import traceback
@@ -12,29 +16,41 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from .._arguments import real_array
 from ..model.black_box import BlackBox
-from ..model.problem import Problem
+from ..model.space import Space
+from ..model.tracing import first_line
 from .interface import Outcome
 from .workers import Worker, pickled
 
 # The output, or else the traceback.
 Reply = tuple[Any, str | None]
+# A batched model on an executor, whose size is unknown, gets each round in so many calls.
+EXECUTOR_SHARES = 8
+# Seconds of silence after which an executor is asked whether it is still there.
+HEARTBEAT = 10.0
 
 
 class ExecutorLost(Exception):
     """Nothing is left to run the model on."""
 
 
-def _guarded(fn: Callable[[Any], Any], abandon_after: float | None = None) -> Callable[[Any], Reply]:
+def _guarded(fn: Callable[[Any], Any], abandon_after: float | None = None, shares_memory: bool = False) -> Callable[[Any], Reply]:
     """`fn`, with its exceptions as text and its output copied before `fn` can write to it again."""
 
     def call(parameters: Any) -> Reply:
         try:
             output = fn(parameters)
-        except Exception:
+        except (Exception, SystemExit):
             return None, traceback.format_exc()
-        return (output.copy() if isinstance(output, np.ndarray | list) else output), None
+        if output is None:
+            return None, "the model returned None."
+        return (output.copy() if type(output) is np.ndarray else _copied(output)), None
+
+    def _copied(output: Any) -> Any:
+        try:
+            return copy.deepcopy(output) if shares_memory else output
+        except TypeError:
+            return output
 
     # An executor's task cannot be killed from outside, so the task itself stops waiting.
     def call_in_thread(parameters: Any) -> Reply:
@@ -62,9 +78,11 @@ class _Portable:
 
 
 class BlackBoxEvaluator:
-    def __init__(self, problem: Problem, batch_size: int | None) -> None:
-        self.box: BlackBox = problem.forward
-        self.data, self.space, self.batch_size = problem._data, problem._space, batch_size
+    def __init__(
+        self, box: BlackBox, space: Space, read: Callable[[Any, int], np.ndarray], batch_size: int | None
+    ) -> None:
+        """`read` turns the outputs of so many runs into rows."""
+        self.box, self.space, self.read, self.batch_size = box, space, read, batch_size
         self.workers: list[Worker] = []
         self.submitted: dict[futures.Future[Reply], np.ndarray] = {}
         if self.box.executor is None and (self.box.workers or self.box.timeout):
@@ -73,12 +91,12 @@ class BlackBoxEvaluator:
     def __call__(self, inputs: np.ndarray) -> Iterator[Outcome]:
         size = 1
         if self.box.batched:
-            shares = self.box.workers or (8 if self.box.executor else 1)
+            shares = self.box.workers or (EXECUTOR_SHARES if self.box.executor else 1)
             size = min(math.ceil(len(inputs) / shares), self.batch_size or len(inputs))
         calls = [np.arange(start, min(start + size, len(inputs))) for start in range(0, len(inputs), size)]
 
         def argument(call: np.ndarray) -> Any:
-            return self.space.named(inputs[call] if self.box.batched else inputs[call][0])
+            return self.space.argument(inputs[call] if self.box.batched else inputs[call][0])
 
         if self.box.executor is not None:
             replies = self._on_executor(self.box.executor, calls, argument)
@@ -88,59 +106,53 @@ class BlackBoxEvaluator:
             task = _guarded(self.box.fn)
             replies = ((call, task(argument(call))) for call in calls)
         for call, (output, error) in replies:
-            yield Outcome(call, self._rows(output, len(call), error), error)
-
-    def _rows(self, output: Any, count: int, error: str | None) -> np.ndarray:
-        if error is not None:
-            return np.full((count, self.data.size), np.nan)
-        outputs = real_array(output, "The output of forward")
-        if not self.box.batched:
-            outputs = outputs[None]
-        return self.data.rows(outputs, count, "The output of forward")
+            whole = output if self.box.batched and error is None else [output] * len(call)
+            yield Outcome(call, self.read(whole, len(call)), error)
 
     def _on_executor(
         self, executor: futures.Executor, calls: list[np.ndarray], argument: Callable[[np.ndarray], Any]
     ) -> Iterator[tuple[np.ndarray, Reply]]:
-        task = _Portable(_guarded(self.box.fn, self.box.timeout))
-        try:
-            self.submitted = {executor.submit(task, argument(call)): call for call in calls}
-        except RuntimeError as error:
-            raise ExecutorLost(f"The executor takes no more work: {error!r}.") from error
-        for future in futures.as_completed(list(self.submitted)):
-            call = self.submitted.pop(future)
-            if future.cancelled() or isinstance(future.exception(), futures.BrokenExecutor):
-                raise ExecutorLost(
-                    "The executor broke or cancelled a run. With workers= instead, a dead worker is replaced."
-                )
-            yield call, _reply(future)
+        task = _Portable(_guarded(self.box.fn, self.box.timeout, shares_memory=True))
+        self.submitted = {_submit(executor, task, argument(call)): call for call in calls}
+        finished: queue.SimpleQueue[futures.Future[Reply]] = queue.SimpleQueue()
+        for future in self.submitted:
+            future.add_done_callback(finished.put)
+        while self.submitted:
+            try:
+                future = finished.get(timeout=HEARTBEAT)
+            except queue.Empty:
+                # A cluster that has gone may never settle its futures, but it refuses new work.
+                _submit(executor, int).cancel()
+                continue
+            yield self.submitted.pop(future), _executor_reply(future)
 
     def _in_workers(
         self, calls: list[np.ndarray], argument: Callable[[np.ndarray], Any]
     ) -> Iterator[tuple[np.ndarray, Reply]]:
         count, timeout = self.box.workers or 1, self.box.timeout or math.inf
-        queue = collections.deque(calls)
+        waiting = collections.deque(calls)
         busy: dict[Worker, tuple[futures.Future[Reply], np.ndarray, float]] = {}
-        while queue or busy:
+        while waiting or busy:
             while len(self.workers) < count:
                 self.workers.append(Worker(self.payload, count))
             # A run's clock starts only once its worker has loaded the model.
             for worker in self.workers[:]:
-                if queue and worker not in busy and worker.ready.done():
+                if waiting and worker not in busy and worker.ready.done():
                     if (error := worker.ready.exception()) is not None:
                         raise ExecutorLost(f"A worker could not load the model: {error!r}.") from error
                     try:
-                        future = worker.submit(argument(queue[0]))
+                        future = worker.submit(argument(waiting[0]))
                     except futures.BrokenExecutor:
                         self._retire(worker)
                     else:
-                        busy[worker] = future, queue.popleft(), time.monotonic() + timeout
+                        busy[worker] = future, waiting.popleft(), time.monotonic() + timeout
             awaited: list[futures.Future[Any]] = [future for future, _, _ in busy.values()]
-            awaited += [worker.ready for worker in self.workers if queue and worker not in busy]
+            awaited += [worker.ready for worker in self.workers if waiting and worker not in busy]
             deadline = min([time.monotonic() + 1, *(end for _, _, end in busy.values())])
             futures.wait(awaited, max(0, deadline - time.monotonic()), futures.FIRST_COMPLETED)
             for worker, (future, call, end) in list(busy.items()):
                 if future.done():
-                    reply = _reply(future)
+                    reply = _worker_reply(future)
                 elif time.monotonic() >= end:
                     reply = (
                         None,
@@ -164,6 +176,36 @@ class BlackBoxEvaluator:
             self._retire(worker)
 
 
-def _reply(future: futures.Future[Reply]) -> Reply:
+def _submit(executor: futures.Executor, *call: Any) -> futures.Future[Any]:
+    try:
+        return executor.submit(*call)
+    except (TypeError, ValueError):
+        raise
+    except (Exception, asyncio.CancelledError) as error:
+        raise ExecutorLost(f"The executor takes no more work, so its cluster may be gone: {error!r}.") from error
+
+
+def _executor_reply(future: futures.Future[Reply]) -> Reply:
+    """The task catches the model's own errors, so any other is the executor's."""
+    error = futures.CancelledError() if future.cancelled() else future.exception()
+    if error is None:
+        return future.result()
+    if isinstance(error, futures.BrokenExecutor | futures.CancelledError | asyncio.CancelledError | OSError):
+        raise ExecutorLost(
+            f"The executor broke, lost its cluster or cancelled a run: {first_line(error)}. Start it "
+            "again and resume. With workers= instead, a dead worker is replaced."
+        ) from error
+    return None, "".join(traceback.format_exception_only(error))
+
+
+def _worker_reply(future: futures.Future[Reply]) -> Reply:
     error = future.exception()
-    return future.result() if error is None else (None, "".join(traceback.format_exception_only(error)))
+    if error is None:
+        return future.result()
+    if not isinstance(error, futures.BrokenExecutor):
+        return None, "".join(traceback.format_exception_only(error))
+    codes = re.findall(r"exit codes of the workers are \{(.*?)\}", str(error))
+    return None, (
+        f"{type(error).__name__}: the worker process died{f', with {codes[0]}' if codes else ''}. The "
+        "model crashed or exited, or the system killed it for lack of memory."
+    )

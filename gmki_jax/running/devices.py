@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -13,22 +14,37 @@ from ..model.batching import default_batch_size, even_batch_size
 from .interface import Outcome, usable_cores
 
 
-def batched(function: Callable[[Array], Array], mesh: Mesh | None) -> Any:
-    """`function` compiled over a leading axis, which a mesh splits evenly over all of its devices.
+# An accelerator's smaller shapes fall by this factor, down to this many runs a device.
+SHAPE_STEP, SMALLEST_SHAPE = 4, 64
+# Batches that wait for each thread: enough to keep it busy, few enough for their outputs.
+BATCHES_AHEAD = 16
+
+
+def batched(jaxpr: Any, mesh: Mesh | None) -> Any:
+    """A traced function of (constants, rows), which a mesh splits evenly over all of its devices.
 
     `shard_map` keeps each run on its device. Automatic partitioning would gather the batch at every FFT.
+    It cannot close over arrays that are already on a mesh, so the model's constants are an argument.
     """
+    function = jax.vmap(lambda constants, x: jax.core.eval_jaxpr(jaxpr, constants, x)[0], (None, 0))
     if mesh is None:
-        return jax.jit(jax.vmap(function))
+        return jax.jit(function)
     rows = PartitionSpec(mesh.axis_names)
-    return jax.jit(jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False))
+    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False))
+
+
+def _mesh_of(constants: list[Any]) -> Mesh | None:
+    """The mesh on which a model keeps its weights, if it has one."""
+    shardings = (getattr(constant, "sharding", None) for constant in constants)
+    return next((s.mesh for s in shardings if isinstance(s, NamedSharding) and s.num_devices > 1), None)  # type: ignore[misc]
 
 
 class DeviceEvaluator:
-    """Evaluates `function` (d,) → (width,) in `dtype`.
+    """Evaluates `function` (d,) → (width,) in `dtype`, at most `size` runs at once.
 
-    Every batch has one shape, the last padded with repeats. So the model compiles once, and a run's output
-    does not depend on the batch, or the device, that it falls in.
+    On a CPU every batch has that one shape, the last padded with repeats. So the model compiles once, and a
+    run's output does not depend on the batch, or the device, that it falls in. An accelerator's batches
+    are large, so where rounds vary it also has a few smaller shapes.
     """
 
     def __init__(
@@ -41,60 +57,71 @@ class DeviceEvaluator:
         batch_size: int | None,
         mesh: Mesh | None,
     ) -> None:
-        self.x64 = dtype == np.float64
-        self.sharding = None if mesh is None else NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-        devices = 1 if mesh is None else mesh.size
-        if batch_size is not None and batch_size < devices:
-            raise ValueError(f"batch_size must be at least the mesh's {devices} devices, not {batch_size}.")
-        device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
-
-        def bytes_per_run() -> int:
-            usage = batched(function, None).lower(jax.ShapeDtypeStruct((8, dim), dtype)).compile().memory_analysis()
-            return 0 if usage is None else (usage.temp_size_in_bytes + usage.output_size_in_bytes) // 8
-
+        self.x64, self.dim, self.dtype = dtype == np.float64, dim, dtype
         with jax.enable_x64(self.x64):
-            each = min(default_batch_size(device, bytes_per_run), largest)
+            traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((dim,), dtype))
+            mesh = mesh or _mesh_of(traced.consts)
+            self.sharding = None if mesh is None else NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+            everywhere = None if mesh is None else NamedSharding(mesh, PartitionSpec())
+            self.constants = [_placed(constant, everywhere) for constant in traced.consts]
+            self.function = batched(traced.jaxpr, mesh)
+            devices = 1 if mesh is None else mesh.size
+            if batch_size is not None and batch_size < devices:
+                raise ValueError(f"batch_size must be at least the mesh's {devices} devices, not {batch_size}.")
+            device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
+            on_cpu = device.platform == "cpu"
+            each = min(default_batch_size(device, lambda: self._bytes_per_run(devices)), largest)
             if batch_size is not None:
-                each = min(each, batch_size // devices) if device.platform == "cpu" else batch_size // devices
-            if device.platform == "cpu":
-                each = even_batch_size(round_size or each, each)
-            else:
-                each = even_batch_size(-(-(round_size or 256) // devices), each)
+                each = min(each, batch_size // devices) if on_cpu else batch_size // devices
+            if round_size is not None:
+                each = even_batch_size(round_size if on_cpu else -(-round_size // devices), each)
             if mesh is not None and mesh.is_multi_process:
                 from jax.experimental import multihost_utils
 
                 # Free memory differs between processes, but the shape must not.
                 each = int(multihost_utils.process_allgather(np.int32(each)).min())
-            self.size = each * devices
-            traced = batched(function, mesh).trace(
-                jax.ShapeDtypeStruct((self.size, dim), dtype, sharding=self.sharding)
-            )
-            self.compiled = traced.lower().compile()
+        self.size, self.shapes = each * devices, [each * devices]
+        while not on_cpu and round_size is None and (each := each // SHAPE_STEP) >= SMALLEST_SHAPE:
+            self.shapes.insert(0, each * devices)
+        self.compiled: dict[int, Any] = {}
+        self._compile(self.shapes[0])
 
         # XLA gives one small batch little more than one core, so a CPU takes a batch on each. A model that
         # calls back into Python may not be safe in threads.
-        self.threads = 1
-        if mesh is None and device.platform == "cpu" and "callback" not in str(traced.jaxpr):
+        self.calls_back, self.threads = "callback" in str(traced.jaxpr), 1
+        if mesh is None and on_cpu and not self.calls_back:
             self.threads = max(1, min(usable_cores(), (batch_size or largest) // self.size))
         self.pool = ThreadPoolExecutor(self.threads)
 
-    def _run(self, inputs: np.ndarray) -> np.ndarray:
-        padded = inputs[np.minimum(np.arange(self.size), len(inputs) - 1)]
-        with jax.enable_x64(self.x64):
-            if self.sharding is None:
-                rows = self.compiled(padded)
-            else:
-                rows = self.compiled(jax.make_array_from_callback(padded.shape, self.sharding, padded.__getitem__))
-                if not rows.is_fully_addressable:
-                    from jax.experimental import multihost_utils
+    def _lowered(self, size: int) -> Any:
+        rows = jax.ShapeDtypeStruct((size, self.dim), self.dtype, sharding=self.sharding)
+        return self.function.lower(self.constants, rows)
 
-                    rows = multihost_utils.process_allgather(rows, tiled=True)
+    def _bytes_per_run(self, devices: int) -> int:
+        usage = self._lowered(8 * devices).compile().memory_analysis()
+        return 0 if usage is None else (usage.temp_size_in_bytes + usage.output_size_in_bytes) // 8
+
+    def _compile(self, size: int) -> Any:
+        if size not in self.compiled:
+            with jax.enable_x64(self.x64):
+                self.compiled[size] = self._lowered(size).compile()
+        return self.compiled[size]
+
+    def _run(self, inputs: np.ndarray) -> np.ndarray:
+        size = next(size for size in self.shapes if size >= len(inputs))
+        padded: Any = inputs[np.minimum(np.arange(size), len(inputs) - 1)].astype(self.dtype)
+        with jax.enable_x64(self.x64):
+            if self.sharding is not None:
+                padded = jax.make_array_from_callback(padded.shape, self.sharding, padded.__getitem__)
+            rows = self._compile(size)(self.constants, padded)
+            if not rows.is_fully_addressable:
+                from jax.experimental import multihost_utils
+
+                rows = multihost_utils.process_allgather(rows, tiled=True)
             return np.asarray(rows)[: len(inputs)].astype(float)
 
     def __call__(self, inputs: np.ndarray) -> Iterator[Outcome]:
-        starts = range(0, len(inputs), self.size)
-        # A few batches ahead keep the threads busy, while few enough outputs wait in memory.
-        ahead = 16 * self.threads
+        starts, ahead = range(0, len(inputs), self.size), BATCHES_AHEAD * self.threads
         for first in range(0, len(starts), ahead):
             chunks = [np.arange(start, min(start + self.size, len(inputs))) for start in starts[first : first + ahead]]
             mapper: Any = self.pool.map if self.threads > 1 and len(chunks) > 1 else map
@@ -103,3 +130,14 @@ class DeviceEvaluator:
 
     def close(self) -> None:
         self.pool.shutdown(cancel_futures=True)
+
+
+def _placed(constant: Any, sharding: NamedSharding | None) -> jax.Array:
+    if sharding is None:
+        return jnp.asarray(constant)
+    if isinstance(constant, jax.Array) and isinstance(constant.sharding, NamedSharding):
+        return jax.device_put(constant, sharding)
+    if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(_placed(jax.random.key_data(constant), sharding), impl=jax.random.key_impl(constant))
+    whole = np.asarray(constant)
+    return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)

@@ -1,33 +1,20 @@
 """The bookkeeping of a run, whoever executes the model: `solve` and `Inversion` both drive a `Run`."""
 
-import contextlib
-import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
-import threadpoolctl
 
-from .._arguments import random_key, whole_number
-from ..methods.auto import Auto
-from ..methods.flow import check_start
-from ..methods.gmvi import GMVI
-from ..methods.interface import Method, Setting
-from ..mixture import GaussianMixture
-from ..model.problem import Problem
-from ..reporting.diagnosis import failure_warning, misfit_warning, precision_warning
-from ..reporting.history import empty_rows, history_rows
-from ..reporting.result import Predictions, Result
-from ..storage import fingerprint
-from .limits import check_memory
-from .round import Round
-
-# A run gives up after this many failures without a success: from its start, or over three whole rounds.
-HOPELESS = 32
-# Outputs handed out or taken in at once, in numbers.
-BATCH_NUMBERS = 2**24
+from ..methods.interface import Batch, Context
+from ..model.archive import Archive, capacity
+from ..model.likelihood import Likelihood
+from ..reporting.history import Course
+from ..reporting.result import Result
+from .assembly import assemble
+from .failures import FAILURES_TO_GIVE_UP, named_entries
+from .ledger import Ledger, Purpose, Round
+from .plan import Plan
+from .reuse import check_repeats, layout_of, reused
 
 
 class InversionError(RuntimeError):
@@ -38,214 +25,218 @@ class InversionError(RuntimeError):
         self.result = result
 
 
-@dataclasses.dataclass
-class Ledger:
-    """All that changes as a run goes on."""
-
-    state: Any  # the method's
-    history: np.ndarray
-    round: Round | None = None
-    predictions: Predictions | None = None
-    n_evaluations: int = 0
-    n_failed: int = 0
-    first_failure: str | None = None
-    barren_rounds: int = 0  # the latest rounds in which every run failed
-    barren_runs: int = 0
-    best_data_misfit: float = np.inf
-
-
-@functools.cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
-
-
 class Run:
-    def __init__(
-        self,
-        problem: Problem,
-        method: Method | None,
-        seed: Any,
-        init: GaussianMixture | None,
-        max_evaluations: int | None,
-    ) -> None:
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a Problem, not {problem!r:.80}.")
-        method = Auto() if method is None else method
-        if not isinstance(method, Method):
-            raise TypeError(f"method must be Auto(), GMKI(), DFGMVI() or GMVI(), not {method!r:.80}.")
-        self.problem, self.method, self.data, self.space = problem, method, problem._data, problem._space
-        self.needs_derivatives = isinstance(method, GMVI)
-        if self.needs_derivatives and not problem._is_traceable:
-            raise TypeError(
-                "GMVI differentiates the model, so forward must be a JAX function. "
-                "For a black box use a derivative-free method: Auto, GMKI or DFGMVI."
-            )
-        if init is not None:
-            check_start(init, problem, "init")
-            init = jax.tree.map(lambda leaf: np.array(leaf, float), init)
-        self.init = init
-        with jax.enable_x64(True):
-            self.key = random_key(seed)
-        single = problem._is_traceable and not (problem._built_with_x64 or jax.config.read("jax_enable_x64"))
-        self.dtype: np.dtype[Any] = np.dtype("float32" if single else "float64")  # of the model's parameters
-        self.epsilon = max(float(np.finfo(self.dtype).eps), problem._output_epsilon)
-        self.n_derivatives = self.space.dim * (self.space.dim + 1) if self.needs_derivatives else 0
-        self.width = self.data.size + self.n_derivatives
-        self.largest_batch = max(1, BATCH_NUMBERS // self.width)
+    def __init__(self, plan: Plan, ledger: Ledger) -> None:
+        self.plan, self.ledger, self.space = plan, ledger, plan.statement.space
+        self._is_over = ledger.final is not None
 
-        self.strategy = method._strategy(Setting(self.space.prior, self.epsilon), init)
-        check_memory(self.strategy, self.space.dim, self.data.size, self.n_derivatives)
-        self.budget = None if max_evaluations is None else whole_number(max_evaluations, "max_evaluations")
-        if self.budget is not None and self.budget < self.strategy.smallest_budget:
-            raise ValueError(
-                f"max_evaluations={self.budget} is too few for {type(method).__name__} to take one step on this "
-                f"problem: it needs at least {self.strategy.smallest_budget}."
-            )
-        with self._algebra():
-            self.ledger = Ledger(self.strategy.start(self.key, init), empty_rows(self.space))
-        self._fresh_failure: str | None = None  # the first since the last success
-        self._values: tuple[Round, np.ndarray] | None = None
+    @classmethod
+    def start(cls, plan: Plan, reuse: Any = None) -> "Run":
+        space, layout = plan.statement.space, plan.statement.layout
+        with plan.algebra():
+            earlier = None if reuse is None else reused(reuse, plan.statement)
+            state = plan.strategy.start(plan.key, plan.init, earlier and earlier.landmarks)
+        archive = earlier.archive if earlier else Archive(space.dim, space.n_forward, layout)
+        run = cls(plan, Ledger(state, archive, Course.empty(space)))
+        if earlier:
+            runs = earlier.repeats[: plan.budget]
+            outputs = np.full((len(runs), run.width), np.nan)
+            points = space.prior.from_standard(archive.points[runs])
+            run.ledger.round = Round(Purpose.REPEAT, points, archive.values[runs], runs, runs < 0, outputs)
+        return run
 
-    @contextlib.contextmanager
-    def _algebra(self) -> Iterator[None]:
-        """Float64, on one BLAS thread unless the matrices are large: idle BLAS threads spin on the model's cores."""
-        threads = 1 if self.space.dim < 500 else None
-        with jax.enable_x64(True), _thread_pools().limit(limits=threads, user_api="blas"):
-            yield
+    @property
+    def likelihood(self) -> Likelihood | None:
+        layout = self.ledger.archive.layout
+        return None if layout is None else self.plan.statement.likelihood(layout)
 
-    @functools.cached_property
-    def identity(self) -> dict[str, str]:
-        """Fingerprints of what must stay the same if a saved run is to go on."""
-        parts = {
-            "problem": [
-                list(self.data.shape),
-                self.data.indices,
-                self.data.values,
-                self.data.noise,
-                self.space.identity(),
-            ],
-            "method": self.method._describe(),
-            "seed": np.asarray(jax.random.key_data(self.key)),
-            "init": None if self.init is None else self.init.means,
-        }
-        return {name: fingerprint(part) for name, part in parts.items()}
+    @property
+    def width(self) -> int:
+        """The numbers that one run gives, or zero until a first output has shown its shape."""
+        layout = self.ledger.archive.layout
+        return 0 if layout is None else layout.size + self.plan.n_derivatives
 
-    def pending(self) -> np.ndarray:
-        """The runs to do next, opening a round if none is open. Empty once the run is over."""
-        ledger = self.ledger
-        if ledger.round is None:
-            with self._algebra():
-                ledger.state, points = self.strategy.request(ledger.state, ledger.n_evaluations, self.budget)
-            if points is None:
-                return np.arange(0)
-            ledger.round = Round.of(points, self.data, self.n_derivatives)
-        runs = np.flatnonzero(~ledger.round.finished)
-        # A run resumed with a smaller budget may not afford the round that it had opened.
-        return runs[:0] if self.budget is not None and ledger.n_evaluations + len(runs) > self.budget else runs
-
-    def inputs(self, runs: np.ndarray) -> np.ndarray:
-        """What the model gets (n, d): the parameters' values or, to be differentiated, their coordinates."""
-        current = self.ledger.round
-        assert current is not None
-        if self._values is None or self._values[0] is not current:
-            x = current.points.reshape(-1, self.space.dim)
-            self._values = (
-                current,
-                x.astype(self.dtype) if self.needs_derivatives else self.space.values(x, self.dtype),
-            )
-        return self._values[1][runs]
-
-    def record(self, runs: np.ndarray, rows: np.ndarray, error: str | None = None) -> None:
-        """Take the outputs (n, width) of pending runs. `error` says why they failed, if that is known."""
-        ledger = self.ledger
-        assert ledger.round is not None
-        failed = self.data.failed(rows[:, : self.data.size]) | ~np.isfinite(rows).all(1)
-        if failed.any() and self._fresh_failure is None:
-            self._fresh_failure = self._describe_failure(runs[failed][0], error)
-            ledger.first_failure = ledger.first_failure or self._fresh_failure
-        elif not failed.all():
-            self._fresh_failure = None
-        with self._algebra() if len(runs) > 1 or self.data.noise.ndim == 2 else contextlib.nullcontext():
-            ledger.round.record(runs, rows, self.data)
-        ledger.n_evaluations += len(runs)
-        ledger.n_failed += int(failed.sum())
-
-    def _describe_failure(self, run: int, error: str | None) -> str:
-        assert self.ledger.round is not None
-        values = self.space.values(self.ledger.round.points.reshape(-1, self.space.dim)[run])
-        what = "outputs or their derivatives" if self.needs_derivatives else "outputs"
-        with np.printoptions(threshold=20, legacy="1.25"):
-            return f"At {self.space.named(values)}:\n{error or f'the {what} are NaN, infinite or too large to square.'}"
+    @property
+    def context(self) -> Context:
+        most = max(capacity(self.width or self.plan.statement.n_outputs), self.plan.strategy.smallest_round)
+        return Context(self.ledger.archive, self.likelihood, self.ledger.n_evaluations, self.plan.budget, most)
 
     @property
     def has_succeeded(self) -> bool:
-        return self.ledger.n_evaluations > self.ledger.n_failed
+        return self.ledger.n_evaluations > self.ledger.failures.count
+
+    def pending(self) -> np.ndarray:
+        """The runs to do next, opening a round if none is open. Empty once the run is over."""
+        ledger, budget = self.ledger, self.plan.budget
+        while not self._is_over and (ledger.round is None or ledger.round.finished.all()):
+            if ledger.round is None:
+                self._open_round()
+            else:
+                self.advance()
+        if ledger.round is None:
+            return np.arange(0)
+        runs = np.flatnonzero(~ledger.round.finished)
+        # A run resumed with a smaller budget may not afford the round that it had opened.
+        return runs[:0] if budget is not None and ledger.n_evaluations + len(runs) > budget else runs
+
+    def _open_round(self) -> None:
+        ledger, context = self.ledger, self.context
+        with self.plan.algebra():
+            points = self.plan.strategy.request(ledger.state, context) if ledger.queue is None else ledger.queue
+            if points is None:
+                self._is_over = True
+                return
+            points, ledger.queue = points[: context.capacity], points[context.capacity :] if len(points) > context.capacity else None
+            values = self.space.values(points[:, : self.space.n_forward], self.plan.dtype).astype(float)
+        known, outputs = np.full(len(points), -1), np.full((len(points), self.width), np.nan)
+        if self._earlier_runs and not self.plan.n_derivatives:
+            for i, pair in enumerate(zip(values, points[:, : self.space.n_forward])):
+                known[i] = max(self._earlier_runs.get((side, row.tobytes()), -1) for side, row in enumerate(pair))
+            known[known < ledger.archive.first_kept] = -1
+            outputs[known >= 0] = ledger.archive.outputs(known[known >= 0])
+        ledger.round = Round(Purpose.METHOD, points, values, known, known >= 0, outputs)
+
+    @functools.cached_property
+    def _earlier_runs(self) -> dict[tuple[int, bytes], int]:
+        """The reused runs, by their values and by their coordinates."""
+        archive = self.ledger.archive
+        runs = np.flatnonzero(~archive.failed[: archive.n_reused])
+        points = self.space.prior.from_standard(archive.points[runs])[:, : self.space.n_forward]
+        tables = enumerate((archive.values[runs], points))
+        return {(side, row.tobytes()): int(run) for side, table in tables for run, row in zip(runs, table)}
+
+    @property
+    def _round(self) -> Round:
+        assert self.ledger.round is not None
+        return self.ledger.round
+
+    def inputs(self, runs: np.ndarray) -> np.ndarray:
+        """What the model gets: its parameters' values or, to be differentiated, all coordinates."""
+        return (self._round.points if self.plan.n_derivatives else self._round.values)[runs]
+
+    def read(self, outputs: Any, count: int, name: str = "The output of forward") -> np.ndarray:
+        """The rows for what a black box returned, or `tell` was given, for so many runs."""
+        archive, statement = self.ledger.archive, self.plan.statement
+        layout = archive.layout or layout_of(statement, outputs, name)
+        if layout is None:
+            return np.empty((count, 0))
+        rows = layout.rows(outputs, count, name)
+        if archive.layout is None:
+            statement.likelihood(layout)  # This refuses a likelihood that cannot take such outputs.
+            archive.layout, self._round.outputs = layout, np.full((len(self._round.points), layout.size), np.nan)
+        return rows
+
+    def _failed(self, rows: np.ndarray) -> np.ndarray:
+        likelihood = self.likelihood
+        if likelihood is None or not rows.shape[1]:
+            return np.ones(len(rows), bool)
+        size = likelihood.layout.size
+        return likelihood.failed(rows[:, :size]) | ~np.isfinite(rows[:, size:]).all(1)
+
+    def record(self, runs: np.ndarray, rows: np.ndarray, error: str | None = None) -> None:
+        """Take the outputs (n, width) of pending runs. `error` says why they failed, if that is known."""
+        failed, description = self._failed(rows), None
+        if failed.any() and self.ledger.failures.latest is None:
+            description = f"At {self._place(runs[failed][0])}:\n{error or self._fault(rows[failed][0])}"
+        self.ledger.failures.note(failed, description)
+        self._round.outputs[runs, : rows.shape[1]], self._round.finished[runs] = rows, True
+        self.ledger.n_evaluations += len(runs)
+
+    def _place(self, run: int) -> str:
+        with np.printoptions(threshold=20, legacy="1.25"):
+            return str(self.space.named(self.space.values(self._round.points[run])))
+
+    def _fault(self, row: np.ndarray) -> str:
+        likelihood = self.likelihood
+        if likelihood is not None and likelihood.is_linear:
+            return "the log likelihood is NaN or +inf."
+        what = "outputs or their derivatives" if self.plan.n_derivatives else "outputs"
+        where = ""
+        if likelihood is not None and len(row):
+            bad = likelihood.bad_entries(row[None, : likelihood.layout.size])[0]
+            where = f" at {named_entries(likelihood.layout, bad)}" if 0 < bad.sum() < likelihood.used.sum() else ""
+        return f"the {what} are NaN, infinite or too large to square{where}."
 
     def advance(self) -> None:
         """Hand a complete round to the method. Raises if the model has stopped giving answers."""
-        ledger, current = self.ledger, self.ledger.round
-        assert current is not None
-        complete = current.finished.all()
-        if not self.has_succeeded and (complete or current.finished.sum() >= HOPELESS):
-            raise self._give_up(f"All of the first {ledger.n_evaluations} forward runs failed.")
+        ledger, current = self.ledger, self._round
+        complete, fresh = current.finished.all(), (current.known < 0) | (current.purpose == Purpose.REPEAT)
+        tried = (current.finished & fresh).sum()
+        if not self.has_succeeded and tried and (complete or tried >= FAILURES_TO_GIVE_UP):
+            raise self._give_up(f"All of the first {ledger.n_evaluations} forward runs failed.{self._always_bad()}")
         if not complete:
             return
-        misfits = (current.residuals[..., : current.residuals.shape[-1] - self.n_derivatives] ** 2).sum(-1) / 2
-        if np.isnan(misfits).all():
-            ledger.barren_rounds, ledger.barren_runs = (
-                ledger.barren_rounds + 1,
-                ledger.barren_runs + misfits.size,
-            )
-            if ledger.barren_rounds >= 3 and ledger.barren_runs >= HOPELESS:
-                raise self._give_up(f"The last {ledger.barren_runs} forward runs all failed.")
-        else:
-            ledger.barren_rounds = ledger.barren_runs = 0
-            ledger.best_data_misfit = min(ledger.best_data_misfit, float(np.nanmin(misfits)))
-            ran = np.flatnonzero(np.isfinite(misfits[: len(current.leaders), 0]))
-            if len(ran):
-                ledger.predictions = Predictions(current.points[ran, 0], current.leaders[ran], misfits[ran, 0])
-        with self._algebra():
-            ledger.state = self.strategy.absorb(ledger.state, current.points, current.residuals)
-            snapshot = self.strategy.snapshot(ledger.state)
-        if snapshot is not None:
-            ledger.history = np.vstack([ledger.history, history_rows(self.space, ledger.n_evaluations, *snapshot)])
+        failed, likelihood = self._failed(current.outputs), self.likelihood
+        if (reason := ledger.failures.close_round(failed[fresh])) is not None:
+            raise self._give_up(reason)
+        assert likelihood is not None
+        with self.plan.algebra():
+            if current.purpose == Purpose.REPEAT:
+                self._check_repeats(likelihood)
+            else:
+                batch = self._archived(likelihood, failed, fresh)
+                if current.purpose == Purpose.METHOD:
+                    self._absorb(batch)
+        ledger.n_rounds += bool(fresh.any() and ledger.queue is None)
         ledger.round = None
+
+    def _check_repeats(self, likelihood: Likelihood) -> None:
+        try:
+            check_repeats(likelihood, self.ledger.archive, self._round.known, self._round.outputs[:, : likelihood.layout.size])
+        except ValueError:
+            self._round.reopen()
+            raise
+
+    def _archived(self, likelihood: Likelihood, failed: np.ndarray, fresh: np.ndarray) -> Batch:
+        ledger, current = self.ledger, self._round
+        points, outputs = self.space.prior.to_standard(current.points), current.outputs[:, : likelihood.layout.size]
+        misfits = np.where(failed, np.nan, likelihood.misfits(outputs, points)) if len(points) else np.empty(0)
+        undefined = np.isnan(misfits) & ~failed
+        if undefined.any():
+            place = self._place(int(undefined.argmax()))
+            if np.isnan(misfits).all() and np.isnan(ledger.archive.misfits).all():
+                reason = f"log_likelihood is NaN for every run so far, though the model's outputs are finite. The first is at {place}."
+                raise InversionError(reason, self.result(reason))
+            ledger.failures.n_undefined += int((undefined & fresh).sum())
+            ledger.failures.first_undefined = ledger.failures.first_undefined or place
+        ledger.lowest_misfit = float(np.fmin.reduce(misfits, initial=ledger.lowest_misfit))
+        columns = (points, current.values, misfits, failed, np.ascontiguousarray(outputs))
+        ledger.archive.add(*(column if fresh.all() else column[fresh] for column in columns))
+        return Batch(points, misfits, failed, current.outputs)
+
+    def _absorb(self, batch: Batch) -> None:
+        ledger = self.ledger
+        if ledger.gathered or ledger.queue is not None:
+            ledger.gathered.append([batch.points, batch.misfits, batch.failed])
+            if ledger.queue is not None:
+                return
+            points, misfits, failed = map(np.concatenate, zip(*ledger.gathered))
+            batch, ledger.gathered = Batch(points, misfits, failed, None), []
+        if (progress := self.plan.strategy.absorb(ledger.state, self.context, batch)) is not None:
+            ledger.course = ledger.course.extended(self.space, ledger.n_evaluations, progress)
+
+    def _always_bad(self) -> str:
+        """Names the outputs that spoilt every run, if there are others that did not."""
+        likelihood, current = self.likelihood, self._round
+        if likelihood is None:
+            return ""
+        bad = likelihood.bad_entries(current.outputs[current.finished, : likelihood.layout.size]).all(0)
+        if not 0 < bad.sum() < likelihood.used.sum():
+            return ""
+        return (
+            f" In every one the output at {named_entries(likelihood.layout, bad)} was NaN or infinite. "
+            "If the model cannot give it, mask that observation."
+        )
 
     def _give_up(self, reason: str) -> InversionError:
         """The error to raise. The round reopens, so that a repaired model can take it up again."""
-        ledger = self.ledger
-        assert ledger.round is not None
-        cause = self._fresh_failure or ledger.first_failure
-        error = InversionError(f"{reason} The first of them:\n{cause}", self.result(reason))
-        ledger.round = Round.of(ledger.round.points, self.data, self.n_derivatives)
-        ledger.barren_rounds = ledger.barren_runs = 0
-        self._fresh_failure = None
+        failures = self.ledger.failures
+        error = InversionError(f"{reason} The first of them:\n{failures.latest or failures.first}", self.result(reason))
+        self._round.reopen()
+        failures.forgive()
         return error
 
     def result(self, stopped: str | None = None) -> Result:
-        ledger = self.ledger
-        with self._algebra():
-            verdict = self.strategy.verdict(ledger.state)
-        doubts = [] if stopped is None else [stopped]
-        doubts += misfit_warning(self.data, ledger.best_data_misfit)
-        doubts += precision_warning(self.data, self.space, verdict.mixture, self.epsilon, self.dtype)
-        derivatives = ledger.n_evaluations if self.needs_derivatives else 0
-        return Result(
-            method=type(self.method).__name__,
-            mixture=verdict.mixture,
-            log_evidence=None if verdict.log_evidence is None else verdict.log_evidence + self.data.log_normaliser,
-            pareto_k=verdict.pareto_k,
-            reliable=verdict.reliable and not doubts,
-            warnings=doubts
-            + verdict.warnings
-            + failure_warning(ledger.n_failed, ledger.n_evaluations, ledger.first_failure),
-            n_evaluations=ledger.n_evaluations,
-            n_failed=ledger.n_failed,
-            n_gradients=derivatives,
-            n_hessians=derivatives,
-            first_failure=ledger.first_failure,
-            _history=ledger.history,
-            _space=self.space,
-            _observed=np.stack([self.data.indices, self.data.values, self.data.std]),
-            _predictions=ledger.predictions,
-        )
+        """The result so far. `stopped` says why the run has not reached its end."""
+        with self.plan.algebra():
+            return self.ledger.final or assemble(self.plan, self.ledger, self.context, stopped)

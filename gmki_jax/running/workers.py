@@ -3,9 +3,8 @@
 import contextlib
 import os
 import signal
+import subprocess
 import sys
-import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
@@ -16,6 +15,18 @@ import loky
 from .interface import usable_cores
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# Ends a worker's group when the worker or its parent is gone. It is a process, since compiled code
+# that holds the GIL would keep a thread from ever running.
+GUARDIAN = """
+import os, signal, sys, time
+import psutil
+parent, worker = map(int, sys.argv[1:])
+try:
+    while os.getppid() == worker and psutil.Process(worker).ppid() == parent:
+        time.sleep(0.2)
+finally:
+    os.killpg(worker, signal.SIGKILL)
+"""
 
 
 class Worker:
@@ -27,25 +38,27 @@ class Worker:
 
     def __init__(self, pickled_task: bytes, n_workers: int) -> None:
         # The functions sent are nested, so they travel by value and the worker imports neither us nor JAX.
-        def install(parent: int) -> int:
-            def end_with_parent() -> None:
-                while os.getppid() == parent:
-                    time.sleep(0.1)
-                os.killpg(0, signal.SIGKILL)
-
-            if os.name == "posix":
-                # In a group of its own it gets no Ctrl-C, and takes the programs it started with it.
-                os.setpgid(0, 0)
-                threading.Thread(target=end_with_parent, daemon=True).start()
-            return os.getpid()
+        def install(parent: int, guardian: str) -> None:
+            if os.name != "posix":
+                return
+            # In a group of its own it gets no Ctrl-C, and takes the programs it started with it. The
+            # terminal would stop such a group as soon as one of them touched it.
+            os.setpgid(0, 0)
+            for number in (signal.SIGTTOU, signal.SIGTTIN):
+                signal.signal(number, signal.SIG_IGN)
+            command = [sys.executable, "-P", "-c", guardian, str(parent), str(os.getpid())]
+            vars(sys)["_gmki_guardian"] = subprocess.Popen(command, stdin=subprocess.DEVNULL)
 
         def load() -> None:
             vars(sys)["_gmki_task"] = cloudpickle.loads(pickled_task)
 
         # A model that imports JAX would otherwise reserve most of the GPU in each worker.
-        defaults = {"JAX_PLATFORMS": "cpu"} | dict.fromkeys(THREAD_VARIABLES, str(max(1, usable_cores() // n_workers)))
-        self.pool = loky.ProcessPoolExecutor(1, env={k: v for k, v in defaults.items() if k not in os.environ})
-        self.pid = self.pool.submit(install, os.getpid())
+        threads = str(max(1, usable_cores() // n_workers))
+        defaults = {"JAX_PLATFORMS": "cpu"} | dict.fromkeys(THREAD_VARIABLES, threads)
+        # Loky takes a worker that grows by 300 MB for a leak, and would replace it, model and all.
+        env = {k: v for k, v in defaults.items() if k not in os.environ} | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
+        self.pool = loky.ProcessPoolExecutor(1, initializer=install, initargs=(os.getpid(), GUARDIAN), env=env)
+        self.pid = self.pool.submit(os.getpid)
         self.ready: Future[None] = self.pool.submit(load)
 
     def submit(self, parameters: Any) -> Future[Any]:

@@ -1,15 +1,12 @@
 import jax
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 
 import gmki_jax as gmki
 from benchmarks import cases, grids
 from gmki_jax.methods.auto.check import pareto_smoothed
-from gmki_jax.methods.auto.linearisation import Fit, Roughness
-from gmki_jax.methods.auto.refit import Objective
-from gmki_jax.methods.auto.search import Minimum, Search
-from tests.helpers import Counted, assert_both_modes, base_problem, linear_problem, random_mixture, start_at
+from tests.helpers import Counted, assert_both_modes, base_problem, linear_problem, start_at
 
 
 def black_box(fn, y, noise, prior):
@@ -120,15 +117,6 @@ def test_init_leads_the_search_to_a_needle():
     assert gmki.solve(problem, init=start_at([2.0005])).mean[0] == pytest.approx(2, abs=1e-3)
 
 
-@pytest.mark.parametrize(("place", "hits", "saturated"), [(30, 3, False), (30, 10, True), (0.3, 3, True)])
-def test_a_light_mode_that_sets_the_deviation_needs_more_hits(place, hits, saturated):
-    def minimum(x, misfit, hits):
-        return Minimum(Fit(np.array([x]), misfit, np.eye(1), np.array([30.0]), np.zeros(1)), hits)
-
-    minima = [minimum(0.0, 0, 40), minimum(place, 7, hits)]
-    assert Search(np.ones(1), Roughness(0, 0), np.empty((0, 1)), 0, minima=minima).saturated == saturated
-
-
 def test_runs_come_in_large_batches():
     model = Counted(lambda t: np.column_stack([t[:, 0] ** 2, t[:, 1]]))
     assert gmki.solve(base_problem(model, batched=True)).n_evaluations / model.calls > 40
@@ -138,15 +126,3 @@ def test_runs_come_in_large_batches():
 def test_pareto_k_recovers_a_known_tail(shape):
     draws = stats.genpareto(shape).rvs(400_000, random_state=0)
     assert pareto_smoothed(np.log(draws))[1] == pytest.approx(shape, abs=0.1)
-
-
-def test_the_refits_gradient_is_that_of_its_objective():
-    rng = np.random.default_rng(0)
-    start, points, a = random_mixture(3, 3), rng.normal(size=(50, 3)), rng.dirichlet(np.ones(50))
-    objective = Objective(start, points, a, rng.normal(size=50), 0.1)
-    x = 0.1 * rng.normal(size=objective.size)
-    np.testing.assert_allclose(objective(x)[1], optimize.approx_fprime(x, lambda x: objective(x)[0]), atol=1e-5)
-    b = objective.mixture(x).log_prob(points) - objective.offsets
-    total = np.logaddexp.reduce(b)
-    objective.restraint = 0
-    assert objective(x)[0] == pytest.approx(total - a @ b + total**2 / 2)

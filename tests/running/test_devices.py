@@ -25,8 +25,9 @@ for problem, method, mesh in [
 ]:
     assert_same(gmki.solve(problem, method, mesh=mesh), gmki.solve(problem, method))
 
+traced = jax.make_jaxpr(flow.forward)(np.zeros(4))
 rows = jax.ShapeDtypeStruct((8, 4), float, sharding=jax.NamedSharding(line, jax.P("runs")))
-print(batched(flow.forward, line).lower(rows).compile().as_text())
+print(batched(traced.jaxpr, line).lower(traced.consts, rows).compile().as_text())
 """
 
 
@@ -87,7 +88,7 @@ def test_the_model_runs_in_its_authors_precision(x64):
 
 
 def test_many_observations_are_compressed_without_loss(monkeypatch):
-    monkeypatch.setattr("gmki_jax.running.round.BLOCK_SIZE", 20_000)
+    monkeypatch.setattr("gmki_jax.model.archive.KEPT_NUMBERS", 200_000)
     x = np.linspace(0, 1, 5000)
     matrix, y = np.vander(x, 3), np.sin(x)
     problem = gmki.Problem(gmki.BlackBox(matrix.dot), y, noise_std=1, prior=gmki.Normal(np.zeros(3), 1))

@@ -1,83 +1,91 @@
-"""The check: the mixture against the posterior, by importance sampling on draws that it was not fitted to."""
+"""The check: two weightings of the same fresh true runs, the answer's and the posterior's.
 
-import dataclasses
+Their difference is the answer's error, and its noise shrinks with that error.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
-from ...clusters import clusters
-from ...mixture import GaussianMixture, weighted_log_densities
-from .draws import Sample
-from .linearisation import Fit
-from .refit import effective_size
+from .proposal import effective_size
 
 LARGEST_PARETO_K = 0.7
-FEWEST_EFFECTIVE_DRAWS = 100
+FEWEST_EFFECTIVE_DRAWS = 80
 LARGEST_DISTANCE = 0.2  # L1
 LARGEST_MOMENT_ERROR = 0.07  # of a mean or a deviation, in deviations
-LARGEST_GROWTH = 0.04
 LARGEST_MASS_ERROR = 0.02
-LARGEST_PEAK_RATIO = 10.0
+# The runs must measure each moment's error to within this many deviations, or they prove nothing.
+LARGEST_NOISE = 0.045
+# The largest of 2d noisy figures is about √(2 ln 2d) standard errors out. So many come free.
+USUAL_EXTREME = 1.5
+# Weights that all stay below this many times their mean have no tail to speak of.
+FLAT_WEIGHTS = 3.0
+FEWEST_FOR_A_TAIL = 8
 
 
-@dataclasses.dataclass
-class Report:
-    log_evidence: float  # log ∫ exp(−Φ_R)
-    pareto_k: float
-    distance: float  # the estimated L1 distance from the posterior
-    faults: list[str]
-    std: np.ndarray  # the mixture's deviations
+class Comparison(NamedTuple):
+    distance: float  # L1
+    size: float  # effective draws
+    count: int
+    moment_error: float  # less what the noise of many coordinates explains
+    noise: float  # the largest standard error of a moment's error
+    mass_error: float
+    dim: int
+
+    def faults(self) -> list[str]:
+        findings = [
+            (self.size >= FEWEST_EFFECTIVE_DRAWS, f"only {self.size:.0f} of {self.count} draws count"),
+            (
+                self.distance <= largest_distance(self.dim),
+                f"the L1 distance from the posterior is about {self.distance:.2f}",
+            ),
+            (
+                self.moment_error <= LARGEST_MOMENT_ERROR,
+                f"a mean or deviation is off by {self.moment_error:.2f} deviations",
+            ),
+            (
+                self.noise <= LARGEST_NOISE or self.size < FEWEST_EFFECTIVE_DRAWS,
+                f"the runs measure a mean or deviation only to {self.noise:.2f} deviations",
+            ),
+            (self.mass_error <= LARGEST_MASS_ERROR, f"a mode's mass is off by {self.mass_error:.2f}"),
+        ]
+        return [fault for passed, fault in findings if not passed]
 
 
-def check(mixture: GaussianMixture, fresh: Sample, pooled: Sample, peaks: list[Fit], earlier: list[Report]) -> Report:
-    """Each figure compares two weightings of the same draws, so its noise shrinks with the mixture's error."""
-    log_ratios, pareto_k = pareto_smoothed(fresh.log_ratios)
-    a, b = softmax(log_ratios), mixture.log_prob(fresh.points) - fresh.log_proposal
-    own = softmax(b)
-    log_evidence = float(logsumexp(fresh.log_ratios) - logsumexp(b))
-    distance = float(np.abs(softmax(fresh.log_ratios) - own).sum())
-
-    # The earlier rounds reached into other tails, so they may show what this one missed.
-    groups = clusters(mixture)
-    moment_error, mass_error = np.max([_errors(mixture, sample, groups) for sample in (fresh, pooled)], axis=0)
-    heights = np.array([-fit.misfit for fit in peaks]) - log_evidence
-    peak_excess = np.max(heights - mixture.log_prob(np.stack([fit.point for fit in peaks])))
-
-    # A mixture that is creeping along a curved ridge fits every draw within its reach. Only its growth shows.
-    std = np.sqrt(np.diag(mixture.cov))
-    curved = len(earlier) > 0 and earlier[0].distance > LARGEST_DISTANCE
-    growth = max((std / report.std).max() for report in earlier[-2:]) - 1 if curved else 0.0
-
-    size = effective_size(a)
-    findings = [
-        (
-            pareto_k < LARGEST_PARETO_K,
-            f"Pareto k is {pareto_k:.2f}, so the posterior has tails that the mixture lacks",
-        ),
-        (size >= FEWEST_EFFECTIVE_DRAWS, f"only {size:.0f} of {len(a)} draws count"),
-        (distance <= LARGEST_DISTANCE, f"the L1 distance from the posterior is about {distance:.2f}"),
-        (
-            moment_error <= LARGEST_MOMENT_ERROR,
-            f"a mean or deviation is off by {moment_error:.2f} deviations",
-        ),
-        (growth <= LARGEST_GROWTH, f"a deviation was still growing, by {growth:.0%} in the last rounds"),
-        (mass_error <= LARGEST_MASS_ERROR, f"a mode's mass is off by {mass_error:.2f}"),
-        (peak_excess <= np.log(LARGEST_PEAK_RATIO), "the mixture misses a peak that the search found"),
-    ]
-    return Report(log_evidence, pareto_k, distance, [fault for passed, fault in findings if not passed], std)
+def largest_distance(dim: int) -> float:
+    """An error of `LARGEST_MOMENT_ERROR` in every coordinate makes about this L1 distance."""
+    return min(max(LARGEST_DISTANCE, LARGEST_MOMENT_ERROR * math.sqrt(dim)), 1.0)
 
 
-def _errors(mixture: GaussianMixture, sample: Sample, groups: list[np.ndarray]) -> tuple[float, float]:
-    """The largest error in a coordinate's mean or deviation, and in a mode's mass."""
-    terms = weighted_log_densities(mixture, sample.points)
-    own = softmax(logsumexp(terms, axis=0) - sample.log_proposal)
-    excess = softmax(sample.log_ratios) - own
-    z = (sample.points - mixture.mean) / np.sqrt(np.diag(mixture.cov))
-    by_component = softmax(terms, axis=0) @ excess
-    # Neither weighting sees a light component that no draw came from, but the mixture's exact variance does.
-    unseen = np.abs(own @ z**2 - 1) - 3 * np.sqrt(own**2 @ (z**2 - 1) ** 2)
-    moments = max(np.abs(excess @ z).max(), np.abs(excess @ z**2).max() / 2, unseen.max() / 2)
-    return moments, max(abs(by_component[members].sum()) for members in groups)
+def compare(true: np.ndarray, own: np.ndarray, scores: np.ndarray, shares: np.ndarray) -> Comparison:
+    """From weights (n,) that sum to one, the draws' standard `scores` (n, d) in the user's units,
+    and their `shares` (n, modes) in each mode."""
+    excess, dim = true - own, scores.shape[1]
+    statistics = np.hstack([scores, (scores**2 - 1) / 2])
+    statistics = statistics - own @ statistics
+    errors, noises = abs(excess @ statistics), np.sqrt(excess**2 @ statistics**2)
+    allowance = max(0.0, math.sqrt(2 * math.log(2 * dim)) - USUAL_EXTREME)
+    return Comparison(
+        distance=float(abs(excess).sum()),
+        size=effective_size(true),
+        count=len(true),
+        moment_error=float((errors - allowance * noises).max()),
+        noise=float(noises.max()),
+        mass_error=float(abs(excess @ shares).max()),
+        dim=dim,
+    )
+
+
+def tail_index(log_ratios: np.ndarray) -> float:
+    """Pareto k of importance weights, or zero if they are nearly equal."""
+    return pareto_smoothed(log_ratios)[1] if softmax(log_ratios).max() * len(log_ratios) > FLAT_WEIGHTS else 0.0
+
+
+def tail_faults(pareto_k: float) -> list[str]:
+    fault = f"Pareto k is {pareto_k:.2f}, so the posterior has tails that the answer lacks"
+    return [] if pareto_k < LARGEST_PARETO_K else [fault]
 
 
 def pareto_smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,15 +1,19 @@
-"""A local quadratic model of Φ_R from finite differences, with steps that suit the model's own noise."""
+"""A local quadratic model of Φ_R around one run."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import pad_rows, wrapped
+from ...model.likelihood import Likelihood
 from ..stencil import differences
 
-WIDEST_STEP = 0.5  # in prior deviations
-# Unevenly spaced, so that no periodic error in the model can hide between them.
-PROBE_POSITIONS = np.array([-1.0, -0.87, -0.69, -0.55, -0.34, -0.19, 0.03, 0.16, 0.37, 0.51, 0.72, 0.84, 1.0])
-PROBE_DEGREE = 6
+# A direction this much softer than the stiffest is lost in rounding.
+UNCONSTRAINED = 1e-12
+# A last step that promises less than this is taken without a run.
+TRUSTED_GAIN = 0.05
+DAMPING_STEPS, RADIUS_SLACK = 30, 1.05
 
 
 @dataclasses.dataclass
@@ -23,11 +27,17 @@ class Fit:
     slope: np.ndarray
 
     @classmethod
-    def of(cls, point: np.ndarray, misfit: float, jacobian: np.ndarray, residual: np.ndarray) -> "Fit":
-        left, stiffness, axes = np.linalg.svd(jacobian, full_matrices=False)
+    def of(cls, point: np.ndarray, misfit: float, rows: np.ndarray, gradient: np.ndarray) -> "Fit":
+        """From the gradient, and rows (d or more, d) with rowsᵀ rows the Hessian."""
+        _, stiffness, axes = np.linalg.svd(rows, full_matrices=False)
         # Only a flat prior leaves a direction unconstrained. It gets the width of the starting points.
-        free = (stiffness <= 1e-12 * stiffness[0]) & (stiffness < 1)
-        return cls(point, misfit, axes.T, np.where(free, 1.0, stiffness), np.where(free, 0.0, residual @ left))
+        free = (stiffness <= UNCONSTRAINED * stiffness[0]) & (stiffness < 1)
+        stiffness = np.where(free, 1.0, stiffness)
+        return cls(point, misfit, axes.T, stiffness, np.where(free, 0.0, axes @ gradient / stiffness))
+
+    @property
+    def rows(self) -> np.ndarray:
+        return (self.axes * self.stiffness).T
 
     @property
     def gain(self) -> float:
@@ -51,17 +61,21 @@ class Fit:
     @property
     def centre(self) -> np.ndarray:
         """The minimum, where it is close enough to trust the last step without a run; else the point."""
-        return self.point - self.root @ self.slope if self.gain < 0.05 else self.point
+        return self.point - self.root @ self.slope if self.gain < TRUSTED_GAIN else self.point
 
-    def squared_distance(self, x: np.ndarray) -> float:
-        return float((((x - self.point) @ self.axes * self.stiffness) ** 2).sum())
+    def squared_distance(self, x: np.ndarray, periods: np.ndarray) -> float:
+        return float(((self.rows @ wrapped(x - self.point, periods)) ** 2).sum())
 
     def stiffened(self, rows: np.ndarray) -> "Fit":
         """The same gradient, with rowsᵀ rows added to the Hessian."""
         if not len(rows):
             return self
-        jacobian = np.vstack([(self.axes * self.stiffness).T, rows])
-        return Fit.of(self.point, self.misfit, jacobian, np.pad(self.slope, (0, len(rows))))
+        return Fit.of(self.point, self.misfit, np.vstack([self.rows, rows]), self.gradient)
+
+    def across(self, direction: np.ndarray, radius: float) -> np.ndarray:
+        """The step, no longer than about `radius`, that goes no further along `direction`."""
+        unit = direction / np.linalg.norm(direction)
+        return self.stiffened(self.stiffness[0] * unit[None]).step(radius)[0]
 
     def step(self, radius: float) -> tuple[np.ndarray, float]:
         """The Levenberg-Marquardt step no longer than about `radius`, and the fall that it promises.
@@ -69,78 +83,63 @@ class Fit:
         It is the Kalman update of a Gaussian around the point, whose width serves as the trust region.
         """
         damping, pull, curvature = 0.0, self.stiffness * self.slope, self.stiffness**2
-        for _ in range(30):
+        for _ in range(DAMPING_STEPS):
             y = -pull / (curvature + damping)
             length = np.linalg.norm(y)
-            if length <= 1.05 * radius:
+            if length <= RADIUS_SLACK * radius:
                 break
             damping += (length / radius - 1) / ((y / length) ** 2 / (curvature + damping)).sum()
         return self.axes @ y, float(-pull @ y - curvature @ y**2 / 2)
 
 
-def linearise(
-    point: np.ndarray, offsets: np.ndarray, residuals: np.ndarray, proper: np.ndarray, last: Fit | None
-) -> Fit | None:
-    """The fit from a stencil along the orthogonal columns of `offsets`, or `None` if too much of it failed.
+class Site(NamedTuple):
+    """A point that has been run, with its noise parameters at their best."""
 
-    `residuals` are those of a whole stencil, or of its centre and forward half.
-    """
-    d = len(point)
-    seen = differences(np.vstack([residuals, np.full((2 * d + 1 - len(residuals), residuals.shape[1]), np.nan)]))
-    if seen.lost or seen.blind.all():
+    point: np.ndarray  # (d,)
+    row: np.ndarray  # (size,): the outputs
+    misfit: float  # Φ_R
+
+
+def sites_of(likelihood: Likelihood, points: np.ndarray, rows: np.ndarray) -> list[Site | None]:
+    """`None` stands for a run that failed, or has no likelihood."""
+    points, misfits = likelihood.with_best_noise(rows, points)
+    totals = misfits + points**2 @ likelihood.space.prior.proper / 2
+    return [
+        Site(point, row.copy(), float(total)) if np.isfinite(total) else None
+        for point, row, total in zip(points, rows, totals)
+    ]
+
+
+class Slopes(NamedTuple):
+    """What a stencil shows of the outputs."""
+
+    jacobian: np.ndarray  # (size, n_forward)
+    bends: np.ndarray  # (n_forward, size): second differences, or zeros if the stencil is one-sided
+    blind: np.ndarray  # (k, n_forward): unit directions along which every run failed
+
+
+def slopes_of(likelihood: Likelihood, site: Site, offsets: np.ndarray, rows: np.ndarray) -> Slopes | None:
+    """From the runs at the site plus, and perhaps minus, the orthogonal columns of `offsets`."""
+    count = len(offsets)
+    rows = np.where(likelihood.used, np.vstack([site.row, rows]), 0)
+    rows[likelihood.failed(rows)] = np.nan
+    seen = differences(pad_rows(rows, 2 * count + 1, np.nan))
+    if seen.blind.all():
         return None
     lengths = np.linalg.norm(offsets, axis=0)
-    directions = offsets / lengths
-    columns = np.vstack([seen.odd.T / lengths, proper[:, None] * directions])
-    # A direction whose runs failed keeps its last stiffness and has no slope, so the step leaves it alone.
-    columns[:, seen.blind] = 0
-    held = np.diag(np.ones(d) if last is None else last.stiffness)[seen.blind]
-    residual = np.concatenate([seen.centre, proper * point, np.zeros(len(held))])
-    return Fit.of(point, float(residual @ residual / 2), np.vstack([columns, held]) @ directions.T, residual)
+    directions = (offsets / lengths).T
+    return Slopes(seen.odd.T / lengths @ directions, 2 * seen.even, directions[seen.blind])
 
 
-@dataclasses.dataclass
-class Roughness:
-    """The part of the whitened residual that is not smooth: rounding, solver noise or stairs."""
-
-    size: float  # its norm
-    share: float  # as a share of the residual's norm, where it was measured
-
-    @classmethod
-    def measure(cls, residuals: np.ndarray) -> "Roughness | None":
-        """From lines (n, positions, m) of `probe_line`: the median of what a polynomial leaves unexplained."""
-        found = []
-        for line in residuals:
-            ran = np.isfinite(line).all(1)
-            if (spare := ran.sum() - PROBE_DEGREE - 1) >= 2:
-                basis = np.linalg.qr(np.vander(PROBE_POSITIONS[ran], PROBE_DEGREE + 1))[0]
-                size = np.linalg.norm(line[ran] - basis @ (basis.T @ line[ran])) / np.sqrt(spare)
-                found.append((size, size / (1 + np.linalg.norm(line[ran], axis=1).min())))
-        return cls(*map(float, sorted(found)[(len(found) - 1) // 2])) if found else None
-
-    @property
-    def is_rough(self) -> bool:
-        """Whether the steps are so wide that differences must be central."""
-        return self.size > 3e-3
-
-    @property
-    def spread(self) -> float:
-        """The difference step, in posterior deviations, that balances the noise against the curvature."""
-        return max(1e-5, self.size**0.5, 10 * self.size)
-
-    def offsets(self, last: Fit | None, dim: int) -> np.ndarray:
-        """The stencil's steps (d, d): along the last fit's axes, and longer far from the data, where rounding grows."""
-        if last is None:
-            return min(self.spread, WIDEST_STEP) * np.eye(dim)
-        spread = max(self.spread, 100 * min(self.share, 1e-5) * np.sqrt(2 * last.misfit))
-        lengths = np.minimum(spread / last.stiffness, WIDEST_STEP)
-        return last.axes * np.maximum(lengths, 1e-13 * (1 + np.abs(last.point).max()))
-
-
-def probe_line(fit: Fit, rng: np.random.Generator) -> np.ndarray:
-    """Points on a random line through the fit, about half a posterior deviation to either side."""
-    d = len(fit.point)
-    lengths = (
-        np.minimum(1 / fit.stiffness, 1) * rng.choice([-1, 1], d) * rng.uniform(0.3, 0.7, d) / max(1, d / 4) ** 0.5
-    )
-    return fit.point + PROBE_POSITIONS[:, None] * (fit.axes @ lengths)
+def fit_at(likelihood: Likelihood, site: Site, jacobian: np.ndarray) -> tuple[Fit | None, bool]:
+    """The Gauss-Newton model, and whether the likelihood gave it any curvature in the model's
+    parameters. A log likelihood that is itself the model's output gives none.
+    """
+    space, seen = likelihood.space, likelihood.curvature(site.row, jacobian, site.point)
+    if seen is None or not np.isfinite(seen.rows).all():
+        return None, True
+    # An angle has no prior to pull it, but cannot be wider than its circle.
+    rows = np.vstack([seen.rows, np.diag(space.prior.proper + space.periodic)])
+    gradient = seen.gradient + space.prior.proper * site.point
+    is_curved = seen.rows[:, : space.n_forward].any() or (len(seen.rows) and not jacobian.any())
+    return Fit.of(site.point, site.misfit, rows, gradient), bool(is_curved)

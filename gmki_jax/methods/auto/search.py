@@ -1,249 +1,359 @@
 """The search for modes: waves of starts, advanced together until no new mode appears."""
 
 import dataclasses
+import enum
 
 import numpy as np
 import scipy.special
 
-from ...clusters import LIGHT, clusters
-from ...mixture import GaussianMixture, from_factors, lower_factor, normalised, subset
-from ..stencil import stencil
-from .linearisation import PROBE_POSITIONS, Fit, Roughness, linearise, probe_line
-from .walker import Walker
+from ...mixture import GaussianMixture
+from ...model.likelihood import Likelihood
+from ...model.space import Space
+from ..interface import Batch, Landmarks
+from . import tails
+from .linearisation import Fit, Site, sites_of
+from .minima import OUT_OF_REACH, Minimum, modes_of, shortfall, tally
+from .roughness import PROBE_POSITIONS, Roughness, probe_line
+from .trails import Trails
+from .walker import Move, Walker
 
-WAVE = 32
-SURVEYED_PER_START = 4
-STEPS_PER_START = 10  # a first guess, for dividing the budget
+WAVE, SURVEYED_PER_START = 32, 4
+# Sobol points in runs of this length are each spread evenly. Every other run is widened.
+EVEN_RUN = 8
+# Stencils that a start is taken to cost, until some have finished; and the fewest to plan for.
+STENCILS_PER_START, FEWEST_STENCILS = 7, 3
 PROBE_LINES, MOST_PROBES = 3, 6
-# The search has settled once the modes that matter were reached this often: each, and all together.
-HITS_EACH, HITS_TOTAL = 3, 10
-NEGLIGIBLE_MASS = 5e-4
-# A slow start is given up this far below the best, in log mass and in misfit alike.
-HOPELESS = 12.0
+# One line that shows less roughness than this settles the matter. More may be a kink that it crossed.
+PLAINLY_SMOOTH = 1e-6
+# Roughness is measured again when the residual has shrunk this much, in squares.
+REPROBE_FALL = 1000
+# If the difference step changes by more than this factor, earlier fits are void.
+STEP_CHANGE = 5
+# With holes in more than this share of the stencils, central differences are safer.
+HOLED_SHARE = 0.1
+# A walker has arrived when a step promises less than this, and stalled when five brought less.
+ARRIVED, STALLED = 0.005, 0.02
+# These limits loosen by this share of its shortfall for a walker that does not matter.
+ARRIVED_IF_LOST, STALLED_IF_LOST = 0.01, 0.05
+# Squared distances in a minimum's deviations: the same place; and the rim of its bowl, less d.
+SAME_PLACE, BOWL = 4, 9
+# A walker still under way counts as a mode if it promises less than 1, and has this log mass.
+NEARLY_AS_HEAVY = 3
+MOST_UNFINISHED = 8
+# An earlier search's minima are visited again if they now lie within this of the best.
+WORTH_A_VISIT = 3 * OUT_OF_REACH
 
 
-@dataclasses.dataclass
-class Minimum:
-    fit: Fit
-    hits: int
+class Task(enum.StrEnum):
+    REVISIT = "revisit"
+    SURVEY = "survey"
+    PROBE = "probe"
+    STEP = "step"
+    TAILS = "tails"
 
 
 @dataclasses.dataclass
 class Search:
-    proper: np.ndarray  # (d,): 0 where the prior is flat
     roughness: Roughness
     guesses: np.ndarray  # (n, d): the user's starts, not yet tried
     sobol_seed: int
+    known: Landmarks | None  # not yet visited
+    finite_moments: np.ndarray
     walkers: list[Walker] = dataclasses.field(default_factory=list)
     minima: list[Minimum] = dataclasses.field(default_factory=list)
-    task: str = "survey"
+    lost: list[np.ndarray] = dataclasses.field(default_factory=list)  # where starts ended too high to matter
+    lost_starts: list[int] = dataclasses.field(default_factory=list)
+    trails: Trails | None = None
+    joined: list[int] = dataclasses.field(default_factory=list)  # for each start: whom it joined, or itself
+    worth: list[int] = dataclasses.field(default_factory=list)  # for each start: the hits that it counts for
+    task: Task = Task.SURVEY
+    sizes: list[int] = dataclasses.field(default_factory=list)  # the runs that each moving walker asked for
     spent: int = 0
     n_surveyed: int = 0
-    n_starts: int = 0
     n_stencils: int = 0
     n_holed: int = 0  # stencils in which some runs failed, but not all
     n_probes: int = 0
-    probed_misfit: float = np.inf
+    probed: Fit | None = None
+    probe_lines: int = 1
     probed_a_minimum: bool = False
+    tried_tails_from: float = np.inf  # the misfit of the minimum from which they were tried
     revision: int = 0  # counts the changes to the set of minima
 
-    @property
-    def dim(self) -> int:
-        return len(self.proper)
+    def _root(self, start: int) -> int:
+        while self.joined[start] != start:
+            start = self.joined[start]
+        return start
 
-    @property
-    def stencil_size(self) -> int:
-        central = self.roughness.is_rough or self.n_holed > 0.1 * self.n_stencils + 1
-        return (2 if central else 1) * self.dim + 1
+    def _hits(self, starts: list[int]) -> np.ndarray:
+        roots = [self._root(start) for start in range(len(self.joined))]
+        return np.bincount(roots, self.worth, len(roots)).astype(int)[starts]
 
     def _all_fits(self) -> list[Fit]:
-        return [minimum.fit for minimum in self.minima] + [walker.fit for walker in self.walkers if walker.fit]
-
-    def _modes(self) -> tuple[GaussianMixture, list[tuple[np.ndarray, float, int]]]:
-        """The minima's mixture, and each mode's members, mass and hits. Minima along one ridge are one mode."""
-        mixture = laplace_mixture([minimum.fit for minimum in self.minima])
-        return mixture, [
-            (members, mixture.weights[members].sum(), sum(self.minima[i].hits for i in members))
-            for members in clusters(mixture)
-        ]
-
-    def hits(self) -> list[int]:
-        """How many starts reached each mode that matters."""
-        return [hits for _, mass, hits in self._modes()[1] if mass > NEGLIGIBLE_MASS] if self.minima else []
+        return [minimum.fit for minimum in self.minima] + [w.fit for w in self.walkers if w.fit]
 
     @property
-    def saturated(self) -> bool:
-        hits = self.hits()
-        if sum(hits) < HITS_TOTAL or min(hits) < HITS_EACH:
-            return False
-        # Light, distant modes can set the deviations. Then one more would change them, so they need hits of their own.
-        mixture, modes = self._modes()
-        n_heavy = max(1, sum(mass > LIGHT for _, mass, _ in modes))
-        heavy = subset(mixture, np.concatenate([members for members, _, _ in modes[:n_heavy]]))
-        light_ones_matter = (np.diag(mixture.cov) > 1.2**2 * np.diag(heavy.cov)).any()
-        return not light_ones_matter or sum(hits for _, _, hits in modes[n_heavy:]) >= HITS_TOTAL
+    def unbounded(self) -> np.ndarray:
+        return self.finite_moments < 2
 
-    @property
-    def settled(self) -> bool:
-        return self.saturated and all(self._gap(walker.fit) > 0 for walker in self.walkers if walker.fit)
+    def _shortfall(self, fit: Fit, space: Space) -> float:
+        best = min([fit, *self._all_fits()], key=lambda fit: fit.misfit)
+        return shortfall(fit, best, space, self.unbounded)
 
-    def fits(self) -> list[Fit]:
-        """The modes so far: the minima, and any walker that has got further than they have."""
+    def tally(self, space: Space, shape: GaussianMixture | None = None) -> tuple[list[int], bool]:
+        """How many starts reached each mode that matters, and whether that is enough."""
+        if not self.minima:
+            return [], False
         fits = [minimum.fit for minimum in self.minima]
-        for walker in sorted(self.walkers, key=lambda walker: walker.misfit)[:8]:
-            if walker.fit is not None and not any(self._same(fit, walker.fit) for fit in fits):
-                nearly_there = walker.fit.gain < 1 and all(walker.fit.log_mass > f.log_mass - 3 for f in fits)
-                if nearly_there or all(walker.misfit < fit.misfit for fit in fits):
-                    fits.append(walker.laplace())
-        floor = max((fit.log_mass for fit in fits), default=0) - HOPELESS
-        lowest = min((fit.misfit for fit in fits), default=0)
-        return [fit for fit in fits if fit.log_mass > floor or fit.misfit == lowest]
+        hits = self._hits([minimum.start for minimum in self.minima])
+        return tally(fits, hits, modes_of(fits, space.periods, shape))
 
-    def request(self, room: int, rng: np.random.Generator) -> np.ndarray | None:
-        """The next points, within `room` more runs, or `None` if the search is over."""
-        size = self.stencil_size
-        fits = sorted(self._all_fits(), key=lambda fit: fit.misfit)
-        lines = min(PROBE_LINES, room // (6 * len(PROBE_POSITIONS)))
-        if fits and lines and self.n_probes < MOST_PROBES:
-            arrived = bool(self.minima) and self.minima[0].fit is fits[0]
-            if fits[0].misfit + 1 < self.probed_misfit / 1000 or (arrived and not self.probed_a_minimum):
-                self.task, self.probed_misfit, self.probed_a_minimum = "probe", fits[0].misfit + 1, arrived
-                return np.stack([probe_line(fits[0 if arrived else i % len(fits)], rng) for i in range(lines)])
+    def walkers_matter(self, space: Space) -> bool:
+        return any(self._shortfall(walker.fit, space) == 0 for walker in self.walkers if walker.fit)
 
-        finished = self.n_starts - len(self.walkers)
-        steps = max(STEPS_PER_START / 2, self.n_stencils / finished) if finished >= 4 else STEPS_PER_START
-        affordable = int(room / (steps * size + SURVEYED_PER_START))
+    def peaks(self, space: Space) -> list[Minimum]:
+        """The modes so far: the minima, and any walker that has got further than they have."""
+        peaks = list(self.minima)
+        for walker in sorted(self.walkers, key=lambda w: w.site.misfit)[:MOST_UNFINISHED]:
+            fit, fits = walker.fit, [peak.fit for peak in peaks]
+            if fit is None or walker.jacobian is None or any(self._same(f, fit, space) for f in fits):
+                continue
+            nearly_there = fit.gain < 1 and all(fit.log_mass > f.log_mass - NEARLY_AS_HEAVY for f in fits)
+            if nearly_there or all(fit.misfit < f.misfit for f in fits):
+                peaks.append(Minimum(walker.laplace(), walker.start, walker.site.row, walker.jacobian))
+        if not peaks:
+            return []
+        best = min((peak.fit for peak in peaks), key=lambda fit: fit.misfit)
+        return [peak for peak in peaks if shortfall(peak.fit, best, space, self.unbounded) == 0]
+
+    def landmarks(self) -> Landmarks | None:
+        points = [minimum.fit.point for minimum in self.minima] + self.lost
+        starts = [minimum.start for minimum in self.minima] + self.lost_starts
+        return Landmarks(np.array(points), self._hits(starts)) if points else self.known
+
+    def _is_central(self) -> bool:
+        return self.roughness.is_rough or self.n_holed > HOLED_SHARE * self.n_stencils + 1
+
+    def request(
+        self, space: Space, room: int, capacity: int, shape: GaussianMixture | None, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        """The next points, within `room` more runs, or `None` if the search is over.
+
+        The outputs of `capacity` runs fit in memory, and half of that is left to the walkers' Jacobians.
+        """
+        count = space.n_forward
+        size = (2 if self._is_central() else 1) * count + 1
+        if self.known is not None and room > 0:
+            self.task = Task.REVISIT
+            return self.known.points[: min(room, capacity)]
+        if (points := self._probe(count, min(room, capacity), rng)) is not None:
+            return points
+
+        finished = len(self.joined) - len(self.walkers)
+        cost = STENCILS_PER_START * size
+        if finished >= SURVEYED_PER_START:
+            cost = max(FEWEST_STENCILS * size, self.spent // finished)
+        affordable = min(room // (cost + SURVEYED_PER_START), max(1, capacity // (2 * size)))
         stragglers_only = len(self.walkers) <= min(WAVE, affordable) // 4 and bool(self.minima)
-        if (not self.walkers or stragglers_only) and not self.saturated:
-            starts = min(max(WAVE, self.n_starts // 2), affordable - len(self.walkers))
-            if starts > 0 or (not fits and not self.walkers and room > size):
-                self.task = "survey"
-                return self._survey(max(1, min(SURVEYED_PER_START * max(starts, 1), room - size)))[:, None, :]
+        idle = not self.walkers or (stragglers_only and self.n_surveyed > 0)
+        if idle and not (self.tally(space, shape)[1] and not len(self.guesses)):
+            # Runs that pay for no whole start are still worth one, if they pay for two stencils.
+            least = int(not self.walkers and room > (2 * size if self.minima else size))
+            starts = max(least, min(max(WAVE, len(self.joined) // 2), affordable - len(self.walkers)))
+            if starts > 0:
+                self.task = Task.SURVEY
+                return self._survey(space, max(1, min(SURVEYED_PER_START * starts, room - size, capacity)))
+        if not self.walkers:
+            return self._try_tails(space, min(room, capacity))
 
-        if not self.walkers or room < size:
-            return None
         # When runs are short, the walkers that have got furthest go first.
-        self.walkers.sort(key=lambda walker: walker.misfit)
-        moving = self.walkers[: max(1, room // (size * STEPS_PER_START * 3 // 2))]
-        self.task = "step"
-        offsets = np.stack([self.roughness.offsets(walker.fit, self.dim) for walker in moving])
-        return stencil(np.stack([walker.point for walker in moving]), offsets)[:, :size]
+        self.walkers.sort(key=lambda walker: walker.site.misfit)
+        moving = self.walkers[: max(1, room // cost)]
+        asked = [walker.points(self.roughness, count, self._is_central()) for walker in moving]
+        asked = asked[: np.searchsorted(np.cumsum(list(map(len, asked))), min(room, capacity), "right")]
+        self.task, self.sizes = Task.STEP, list(map(len, asked))
+        return np.concatenate(asked) if asked else None
 
-    def absorb(self, points: np.ndarray, residuals: np.ndarray) -> None:
-        self.spent += points.shape[0] * points.shape[1]
-        if self.task == "survey":
-            self._launch(points[:, 0], misfits_at(points, residuals, self.proper))
-        elif self.task == "probe":
-            self._calibrate(Roughness.measure(residuals))
-        else:
-            self._step(residuals)
+    def _probe(self, count: int, room: int, rng: np.random.Generator) -> np.ndarray | None:
+        """Lines on which to measure the model's roughness: at first, closer in, and at the best minimum."""
+        lines = min(self.probe_lines, room // (MOST_PROBES * len(PROBE_POSITIONS)))
+        fits = sorted(self._all_fits(), key=lambda fit: fit.misfit)
+        if not fits or not lines or self.n_probes >= MOST_PROBES:
+            return None
+        arrived = bool(self.minima) and self.minima[0].fit is fits[0]
+        closer = self.probed is None or (self.probe_lines > 1 and fits[0].gain + 1 < self.probed.gain / REPROBE_FALL)
+        if not closer and (self.probed_a_minimum or not arrived):
+            return None
+        self.task, self.probed, self.probed_a_minimum = Task.PROBE, fits[0], arrived
+        return np.concatenate([probe_line(fits[0], count, rng) for _ in range(lines)])
 
-    def follow(self, point: np.ndarray, misfit: float) -> None:
-        self.walkers.append(Walker.at(point, misfit))
-        self.n_starts += 1
-
-    def _survey(self, count: int) -> np.ndarray:
+    def _survey(self, space: Space, count: int) -> np.ndarray:
         """The user's guesses, then scrambled Sobol points of the prior, half of them widened."""
         from scipy.stats import qmc
 
         total = self.n_surveyed + count
-        half = qmc.Sobol(self.dim, seed=self.sobol_seed).random_base2(int(np.ceil(np.log2(total + 1))))
-        z = scipy.special.ndtri(np.clip(half[self.n_surveyed : total], 1e-9, 1 - 1e-9))
-        # Runs of eight are each spread evenly. In many dimensions a little widening already goes far.
-        widened = np.arange(self.n_surveyed, total) // 8 % 2 == 1
-        z[widened] *= 1 + min(1, 2 / self.dim**0.5)
-        return np.vstack([self.guesses, z])[: max(count, 1)]
+        cube = qmc.Sobol(space.dim, seed=self.sobol_seed).random_base2(int(np.ceil(np.log2(total + 1))))
+        cube = np.clip(cube[self.n_surveyed : total], 1e-9, 1 - 1e-9)
+        z = scipy.special.ndtri(cube)
+        # In many dimensions a little widening already goes far.
+        z[np.arange(self.n_surveyed, total) // EVEN_RUN % 2 == 1] *= 1 + min(1, 2 / space.dim**0.5)
+        return np.vstack([self.guesses, np.where(space.periodic, (cube - 0.5) * space.periods, z)])[:count]
 
-    def _launch(self, points: np.ndarray, misfits: np.ndarray) -> None:
+    def _try_tails(self, space: Space, room: int) -> np.ndarray | None:
+        moved, depths = tails.tail_trials(space)
+        if not self.minima or not 0 < len(moved) <= room or self.tried_tails_from < self.minima[0].fit.misfit + 1:
+            return None
+        best = self.minima[0]
+        self.task, self.tried_tails_from = Task.TAILS, best.fit.misfit
+        # Noise parameters are tried on the minimum's own outputs, so this may ask for no run at all.
+        return tails.trial_points(space, best.fit.point)[moved < space.n_forward]
+
+    def absorb(self, likelihood: Likelihood, batch: Batch) -> None:
+        self.spent += len(batch.points)
+        if batch.outputs is None:
+            return  # The first outputs were far larger than expected; the next request will fit.
+        if self.task == Task.STEP:
+            self._step(likelihood, batch.points, batch.outputs)
+        elif self.task == Task.PROBE:
+            self._calibrate(likelihood, batch.outputs)
+        elif self.task == Task.TAILS:
+            self._follow_tails(likelihood, batch)
+        elif self.task == Task.REVISIT:
+            self._revisit(likelihood, sites_of(likelihood, batch.points, batch.outputs))
+        else:
+            self._launch(likelihood, sites_of(likelihood, batch.points, batch.outputs))
+
+    def follow(self, likelihood: Likelihood, site: Site, worth: int = 1) -> None:
+        """Start a walker. It is `worth` no hit unless it was placed by chance."""
+        start = len(self.joined)
+        self.joined.append(start)
+        self.worth.append(worth)
+        self.walkers.append(Walker.at(start, site, likelihood.space.n_forward, likelihood.is_linear))
+
+    def _launch(self, likelihood: Likelihood, sites: list[Site | None]) -> None:
         """Start from the first points, whatever their misfit, and from as many of the best of the rest."""
-        guessed, self.guesses = min(len(self.guesses), len(points)), self.guesses[len(points) :]
-        self.n_surveyed += len(points) - guessed
-        ran = np.flatnonzero(np.isfinite(misfits))
-        starts = -(-len(points) // SURVEYED_PER_START)
+        guessed, self.guesses = min(len(self.guesses), len(sites)), self.guesses[len(sites) :]
+        self.n_surveyed += len(sites) - guessed
+        ran = [site for site in sites if site is not None]
+        starts = -(-len(sites) // SURVEYED_PER_START)
         first = max(guessed, starts // 2)
-        rest = ran[first:][np.argsort(misfits[ran[first:]])]
-        for i in [*ran[:first], *rest[: starts - starts // 2]]:
-            self.follow(points[i], float(misfits[i]))
+        for site in ran[:first] + sorted(ran[first:], key=lambda s: s.misfit)[: starts - starts // 2]:
+            self.follow(likelihood, site)
 
-    def _calibrate(self, measured: Roughness | None) -> None:
+    def _revisit(self, likelihood: Likelihood, sites: list[Site | None]) -> None:
+        assert self.known is not None
+        lowest = min((site.misfit for site in sites if site is not None), default=0)
+        for site, hits in zip(sites, self.known.hits):
+            if site is not None and site.misfit < lowest + WORTH_A_VISIT:
+                self.follow(likelihood, site, int(hits))
+        self.known = None
+
+    def _follow_tails(self, likelihood: Likelihood, batch: Batch) -> None:
+        """Note which moments do not exist, and walk on from any tail that is high enough to matter."""
+        assert batch.outputs is not None
+        space, best = likelihood.space, self.minima[0]
+        moved, depths = tails.tail_trials(space)
+        points = tails.trial_points(space, best.fit.point)
+        rows = np.vstack([batch.outputs, np.tile(best.row, (len(moved) - len(batch.outputs), 1))])
+        misfits = likelihood.misfits(rows, points) + points**2 @ space.prior.proper / 2
+        spread = np.linalg.norm(best.fit.root, axis=1)
+
+        def log_shares() -> np.ndarray:
+            leverage = tails.leverage_of(space, points, best.fit.point, spread, self.unbounded)
+            return np.nan_to_num(best.fit.misfit - misfits + np.log(leverage / spread[moved]), nan=-np.inf)
+
+        self.finite_moments = np.minimum(self.finite_moments, tails.finite_moments(space, log_shares()))
+        leads = (log_shares() > -OUT_OF_REACH / 2) & (abs(depths - best.fit.point[moved]) > 3 * spread[moved])
+        for site in sites_of(likelihood, points[leads], rows[leads]) if leads.any() else []:
+            if site is not None:
+                self.follow(likelihood, site, 0)
+
+    def _calibrate(self, likelihood: Likelihood, rows: np.ndarray) -> None:
+        assert self.probed is not None
         self.n_probes += 1
+        measured = Roughness.measure(likelihood, self.probed, rows)
+        if self.probe_lines == 1 and (measured is None or measured.size > PLAINLY_SMOOTH and measured.share > PLAINLY_SMOOTH**1.5):
+            self.probe_lines, self.probed, self.probed_a_minimum = PROBE_LINES, None, False
+            return
         if measured is None:
             return
         old, self.roughness = self.roughness, measured
-        if (old.is_rough or measured.is_rough) and not 0.2 < measured.spread / old.spread < 5:
+        if (old.is_rough or measured.is_rough) and not 1 / STEP_CHANGE < measured.spread / old.spread < STEP_CHANGE:
             # Every fit so far came from the wrong steps: go on from the same places, with new ones.
-            unstarted = [walker for walker in self.walkers if walker.fit is None]
-            self.walkers = [Walker.at(fit.point, fit.misfit) for fit in self._all_fits()] + unstarted
-            self.minima, self.revision = [], self.revision + 1
+            places = [(w.start, w.site) for w in self.walkers]
+            places += [(m.start, Site(m.fit.point, m.row, m.fit.misfit)) for m in self.minima]
+            self.walkers = [Walker.at(*place, likelihood.space.n_forward, likelihood.is_linear) for place in places]
+            self.minima, self.trails, self.revision = [], None, self.revision + 1
 
-    def _step(self, residuals: np.ndarray) -> None:
-        moving, waiting = self.walkers[: len(residuals)], self.walkers[len(residuals) :]
-        ran = np.isfinite(residuals).all(2)
-        self.n_stencils += len(moving)
-        self.n_holed += int((ran.any(1) & ~ran.all(1)).sum())
-        noise = 1e-6 + self.roughness.size * (1 + self.roughness.size) / 2
-        for walker, r in zip(moving, residuals):
-            offsets = self.roughness.offsets(walker.fit, self.dim)
-            walker.advance(
-                linearise(walker.point, offsets, r, self.proper, walker.fit),
-                noise,
-                not self.roughness.is_rough,
-            )
-        self.walkers = [
-            walker for walker in sorted(moving, key=lambda w: w.misfit) if not self._ends(walker, noise)
-        ] + waiting
+    def _step(self, likelihood: Likelihood, points: np.ndarray, outputs: np.ndarray) -> None:
+        moving, firsts = self.walkers[: len(self.sizes)], np.cumsum([0, *self.sizes[:-1]])
+        trials = [first for first, walker in zip(firsts, moving) if walker.move != Move.MEASURE]
+        reached = dict(zip(trials, sites_of(likelihood, points[trials], outputs[trials]))) if trials else {}
+        for walker, first, rows in zip(moving, firsts, np.split(outputs, firsts[1:])):
+            if walker.move != Move.TRY:
+                failed = likelihood.failed(rows)
+                self.n_stencils += 1
+                self.n_holed += bool(failed.any() and not failed.all())
+            walker.advance(likelihood, self.roughness, reached.get(first), rows)
+        self.trails = Trails.of(moving, self.trails)
+        ordered = sorted(moving, key=lambda walker: walker.site.misfit)
+        self.walkers = [w for w in ordered if not self._ends(w, likelihood)] + self.walkers[len(moving) :]
 
     @property
     def _tolerance(self) -> float:
         """The promised fall in Φ_R below which a walker has arrived."""
-        return 0.005 + self.dim * (self.roughness.size / self.roughness.spread) ** 2
+        return ARRIVED + len(self.finite_moments) * (self.roughness.size / self.roughness.spread) ** 2
 
-    def _gap(self, fit: Fit) -> float:
-        """How far a fit is from mattering, both by its misfit and by its mass."""
-        best = min(self._all_fits(), key=lambda fit: fit.misfit)
-        return max(0.0, min(fit.misfit - best.misfit, best.log_mass - fit.log_mass) - HOPELESS)
-
-    def _same(self, known: Fit, fit: Fit) -> bool:
+    def _same(self, known: Fit, fit: Fit, space: Space) -> bool:
         blur = 8 * self._tolerance + self.roughness.spread**2 / 4
-        return max(known.squared_distance(fit.point), fit.squared_distance(known.point)) < 4 + blur
+        apart = max(a.squared_distance(b.point, space.periods) for a, b in ((known, fit), (fit, known)))
+        return apart < SAME_PLACE + blur
 
-    def _ends(self, walker: Walker, noise: float) -> bool:
+    def _ends(self, walker: Walker, likelihood: Likelihood) -> bool:
         """Whether the walker stops here. If it has reached a minimum, that is noted."""
-        fit = walker.fit
+        space, fit = likelihood.space, walker.fit
         if fit is None:
             return True
         if walker.on_detour:
             return False
-        for minimum in self.minima:
-            # Inside a known bowl, and as high up its side as the bowl predicts: the rest of the way is known.
-            squared, rise = minimum.fit.squared_distance(fit.point), fit.misfit - minimum.fit.misfit
-            heading_in = minimum.fit.squared_distance(walker.point) < squared / 2
-            if rise > 0 and (squared < 1 or (squared < 9 + self.dim and squared / 4 < rise < squared and heading_in)):
-                minimum.hits += 1
-                return True
-        gap = self._gap(fit)
-        if fit.gain > self._tolerance + 0.01 * gap and walker.progress > 0.02 + noise + 0.05 * gap:
+        other = next((m.start for m in self.minima if _slides_into(m.fit, walker, space)), None)
+        if other is None and self.trails is not None and not self.roughness.is_rough:
+            own = np.array([self._root(start) == walker.start for start in self.trails.starts], bool)
+            other = self.trails.met_by(walker, likelihood, own)
+        if other is not None:
+            self.joined[walker.start] = self._root(other)
+            return True
+        lost = self._shortfall(fit, space)
+        arrived = fit.gain <= self._tolerance + ARRIVED_IF_LOST * lost
+        stalled = walker.progress <= STALLED + self.roughness.misfit_noise + STALLED_IF_LOST * lost
+        if not (arrived and walker.is_measured) and not stalled:
             return False
-        if gap == 0:
-            self._note(walker.laplace())
+        if lost:
+            self.lost.append(fit.point)
+            self.lost_starts.append(walker.start)
+        else:
+            self._note(walker, space)
         return True
 
-    def _note(self, fit: Fit) -> None:
-        known = next((minimum for minimum in self.minima if self._same(minimum.fit, fit)), None)
-        if known is None:
-            self.minima.append(Minimum(fit, 1))
-            self.revision += 1
+    def _note(self, walker: Walker, space: Space) -> None:
+        assert walker.jacobian is not None
+        new = Minimum(walker.laplace(), walker.start, walker.site.row, walker.jacobian)
+        for i, known in enumerate(self.minima):
+            if self._same(known.fit, new.fit, space):
+                self.joined[walker.start] = new.start = known.start
+                self.minima[i] = min(known, new, key=lambda minimum: minimum.fit.misfit)
+                break
         else:
-            known.fit, known.hits = min(known.fit, fit, key=lambda fit: fit.misfit), known.hits + 1
+            self.minima.append(new)
+            self.revision += 1
         self.minima.sort(key=lambda minimum: minimum.fit.misfit)
 
 
-def misfits_at(points: np.ndarray, residuals: np.ndarray, proper: np.ndarray) -> np.ndarray:
-    """Φ_R (n,) of single runs: points (n, 1, d) and residuals (n, 1, m). NaN where a run failed."""
-    return ((residuals**2).sum((1, 2)) + (proper * points**2).sum((1, 2))) / 2
-
-
-def laplace_mixture(fits: list[Fit]) -> GaussianMixture:
-    log_weights = normalised(np.array([fit.log_mass for fit in fits]))
-    means, roots = np.stack([fit.centre for fit in fits]), np.stack([fit.root for fit in fits])
-    return from_factors(normalised(np.maximum(log_weights, -23.0)), means, lower_factor(roots))
+def _slides_into(bowl: Fit, walker: Walker, space: Space) -> bool:
+    """Whether a walker is in a known bowl and as high up its side as the bowl predicts, so that the
+    rest of its way is known."""
+    squared = bowl.squared_distance(walker.site.point, space.periods)
+    rise = walker.site.misfit - bowl.misfit
+    at_the_bottom = squared < 1 and rise > 0
+    on_the_side = squared < BOWL + space.dim and squared / 4 < rise < squared
+    heading_in = bowl.squared_distance(walker.trial, space.periods) < squared / 2
+    return at_the_bottom or (on_the_side and heading_in)

@@ -6,229 +6,229 @@ import math
 import jax
 import numpy as np
 
-from ...mixture import GaussianMixture, from_factors, weighted_log_densities
-from ...model.space import GaussianPrior
-from ..flow import FlowProgress
-from ..gmki import GMKI
-from ..interface import Method, Setting, Verdict
-from .check import FEWEST_EFFECTIVE_DRAWS, LARGEST_DISTANCE, Report, check
-from .draws import Pool, proposal_around, stratified_draws
-from .linearisation import Roughness
-from .refit import parameters_per_component, refit
-from .search import Search, laplace_mixture, misfits_at
+from ... import emulators
+from ...mixture import Draws, GaussianMixture, from_factors, weighted_log_densities
+from ...model.statement import Statement
+from ..flow_driver import FlowStrategy
+from ..interface import Batch, Context, Landmarks, Method, Progress, Verdict
+from . import advice, expand
+from .emulate import Emulation, Inspection
+from .expand import Expansion
+from .frontier import Outposts
+from .linearisation import Fit, Site
+from .minima import Minimum, laplace_mixture
+from .proposal import Components, Proposal
+from .refine import Pool, Refinement
+from .roughness import Roughness
+from .search import Search
+from .stage import FEWEST_DRAWS, Answer, Ground
+from .surrogate import Patch
+from .trails import Trails
+from .walker import Stride, Walker
 
-USUAL_DRAWS, FEWEST_DRAWS = 300, 30
-USUAL_ROUNDS, MOST_ROUNDS = 4, 14
-CLOSE_ENOUGH = 0.008  # L1
-GMKI_ITERATIONS = 4
-MOST_LEADS = 3
+USUAL_BUDGET, BUDGET_PER_PARAMETER = 20_000, 300
+# With more parameters than this, a kernel cannot fill a mode with runs, and a quadratic takes over.
+MOST_FOR_A_KERNEL = 24
+# The search first gets this share of the budget, or this where no emulator is affordable anyway.
+SEARCH_SHARE, SEARCH_SHARE_ALONE = 0.6, 0.9
+# It pauses earlier, after this many runs for each parameter, in case an emulator shows that the
+# minima it keeps finding are one ridge.
+RUNS_BEFORE_A_PAUSE = 1000
+
+Stage = Emulation | Expansion | Refinement
+STAGE_NAMES = {Emulation: "emulate", Expansion: "emulate", Refinement: "refit"}
 
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """The default: search for the modes, refine a mixture on them, and check it on fresh draws.
+    """The default: search for the modes, emulate the model on them, sample, and check on fresh runs.
 
     It needs no derivatives and stops by itself: at the latest after `max_evaluations` forward runs, or
     without that cap after max(20,000, 300 d).
     """
 
-    def _strategy(self, setting: Setting, init: GaussianMixture | None) -> "AutoStrategy":
-        return AutoStrategy(setting)
+    def strategy(self, statement: Statement, epsilon: float, init: GaussianMixture | None) -> "AutoStrategy":
+        return AutoStrategy(statement, epsilon)
 
 
 @dataclasses.dataclass
-class AutoProgress:
+class AutoState:
     seed: np.ndarray
     search: Search
-    pool: Pool
-    stage: str = "search"
+    stage: Stage | None = None
+    searching: bool = True  # whose runs are out
     n_requests: int = 0
-    n_leads: int = 0  # draws so surprising that the search went on from them
-    revision: int = -1  # of the search, when the mixture was made from it
-    mixture: GaussianMixture | None = None
-    reports: list[Report] = dataclasses.field(default_factory=list)  # since then
-    checked: bool = False  # whether the last report is of this mixture
-    gmki: FlowProgress | None = None
+    revision: int = -1  # of the search, when the stage began
+    budget: int = 0  # a resumed run may bring another
+    allowance: int = 0  # the runs that the search may have spent before the stage goes on
 
 
 class AutoStrategy:
     n_components = 8
     round_size: int | None = None
     planned_runs: int | None = None
+    state_version = 1
+    records: tuple[type, ...] = (
+        *(AutoState, Search, Roughness, Walker, Stride, Site, Fit, Minimum, Trails, Landmarks),
+        *(Answer, Draws, Emulation, Inspection, Outposts, Patch, *emulators.RECORDS),
+        *(Refinement, Pool, Proposal, Components, *expand.RECORDS, *FlowStrategy.records),
+    )
 
-    def __init__(self, setting: Setting) -> None:
-        self.prior, self.epsilon, self.dim = setting.prior, setting.epsilon, len(setting.prior.mean)
-        self.smallest_budget = self.dim + 2
-        self.standard = GaussianPrior(np.zeros(self.dim), np.ones(self.dim), self.prior.proper)
-        self.gmki = GMKI(n_iterations=GMKI_ITERATIONS)
+    def __init__(self, statement: Statement, epsilon: float) -> None:
+        self.space, self.prior, self.epsilon = statement.space, statement.space.prior, epsilon
+        self.smallest_budget = self.space.n_forward + 2
+        self.smallest_round = 2 * self.space.n_forward + 1
 
-    def start(self, key: jax.Array, init: GaussianMixture | None) -> AutoProgress:
-        seed = np.asarray(jax.random.key_data(key))
-        guesses = np.empty((0, self.dim)) if init is None else self.prior.to_standard(init.means)
+    def start(self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None) -> AutoState:
+        seed, dim = np.asarray(jax.random.key_data(key)), self.space.dim
+        guesses = np.empty((0, dim)) if init is None else self.prior.to_standard(init.means)
         sobol_seed = int(np.random.default_rng(seed).integers(2**31))
-        search = Search(self.prior.proper, Roughness(10 * self.epsilon, self.epsilon), guesses, sobol_seed)
-        return AutoProgress(seed, search, Pool.empty(self.dim))
+        roughness = Roughness(10 * self.epsilon, self.epsilon)
+        return AutoState(seed, Search(roughness, guesses, sobol_seed, known, np.full(dim, 2)))
 
-    def request(self, state: AutoProgress, spent: int, budget: int | None) -> tuple[AutoProgress, np.ndarray | None]:
-        budget = max(20_000, 300 * self.dim) if budget is None else budget
-        left, search = budget - spent, state.search
+    def _budget(self, context: Context) -> int:
+        return context.budget or max(USUAL_BUDGET, BUDGET_PER_PARAMETER * self.space.dim)
+
+    def _ground(self, state: AutoState, context: Context) -> Ground:
+        assert context.likelihood is not None
+        search = state.search
+        peaks = search.peaks(self.space)
+        return Ground(context.likelihood, context.archive, peaks, search.unbounded, search.roughness.size, context.capacity)
+
+    def _first_allowance(self, search: Search, budget: int) -> int:
+        """The search gets what the next stage cannot use."""
+        n_peaks = len(search.peaks(self.space))
+        if not n_peaks or (1 - SEARCH_SHARE) * budget < FEWEST_DRAWS:
+            return budget
+        if self.space.n_forward <= MOST_FOR_A_KERNEL:
+            return min(int(SEARCH_SHARE * budget), RUNS_BEFORE_A_PAUSE * (self.space.n_forward + 2))
+        needed = expand.runs_needed(self.space, min(max(n_peaks, 2), expand.USUAL_MODES))
+        share = min(1 - needed / budget, SEARCH_SHARE)
+        return int(budget * (share if share > 1 - SEARCH_SHARE_ALONE else SEARCH_SHARE_ALONE))
+
+    def _shape(self, state: AutoState) -> GaussianMixture | None:
+        """A checked mixture, which shows the minima that lie on one ridge."""
+        return state.stage.answer.mixture if state.stage and state.stage.answer.faults == [] else None
+
+    def request(self, state: AutoState, context: Context) -> np.ndarray | None:
         rng = np.random.default_rng([*state.seed, state.n_requests + 1])
-        # The search gets what the refit cannot use.
-        kept = 0.4 if 3 * parameters_per_component(self.dim) < 0.4 * budget else 0.1
-        allowance = budget if kept * budget < FEWEST_DRAWS or not search.fits() else int((1 - kept) * budget)
-        state.stage, points = "search", search.request(min(left, allowance - search.spent), rng)
-        if points is None and search.fits():
-            if state.revision != search.revision or state.mixture is None:
-                state.revision, state.mixture = search.revision, laplace_mixture(search.fits())
-                state.reports, state.checked, state.gmki = [], False, None
-            points = self._refine(state, left, rng)
+        points = self._next(state, context, rng)
         state.n_requests += points is not None
-        return state, None if points is None else self.prior.from_standard(points)
+        return None if points is None else self.prior.from_standard(points)
 
-    def _refine(self, state: AutoProgress, left: int, rng: np.random.Generator) -> np.ndarray | None:
-        mixture, reports = state.mixture, state.reports
-        assert mixture is not None
-        if left < FEWEST_DRAWS or (state.checked and self._is_finished(state)):
-            return None
-        fits = state.search.fits()
-        n_modes = len(fits)
-        n_parameters = n_modes * parameters_per_component(self.dim)
-        refittable = 3 * n_parameters <= left + len(state.pool.points)
-        count = max(USUAL_DRAWS, 20 * n_modes)
+    def _next(self, state: AutoState, context: Context, rng: np.random.Generator) -> np.ndarray | None:
+        search, budget = state.search, self._budget(context)
+        left = budget - context.spent
 
-        if reports and not refittable and (state.gmki is None or not state.checked):
-            gmki = self.gmki._strategy(Setting(self.standard, self.epsilon), mixture)
-            progress = state.gmki or gmki.start(jax.random.key(rng.integers(2**31)), mixture)
-            progress, points = gmki.request(progress, 0, left - min(count, left // 2))
-            if points is not None:
-                state.stage, state.gmki = "gmki", progress
+        def searched(allowance: int) -> np.ndarray | None:
+            room = min(left, allowance - search.spent)
+            points = search.request(self.space, room, context.capacity, self._shape(state), rng)
+            state.searching = points is not None
+            return points
+
+        if budget != state.budget:
+            state.budget, state.searching = budget, True
+            state.allowance = self._first_allowance(search, budget)
+        if state.searching:
+            allowance = state.allowance if state.stage else self._first_allowance(search, budget)
+            if (points := searched(allowance)) is not None:
                 return points
-        if state.checked:
-            if not refittable:
+        if search.peaks(self.space) and (points := self._refine(state, context, left, rng)) is not None:
+            return points
+        if self._is_settled(state):
+            return None
+        # Modes may be missing, so the search goes on, and leaves enough to take in what it finds.
+        reserve = context.spent - search.spent
+        state.allowance = search.spent + (left - reserve if left > 2 * reserve else left)
+        return searched(state.allowance) if left > 0 else None
+
+    def _refine(self, state: AutoState, context: Context, left: int, rng: np.random.Generator) -> np.ndarray | None:
+        ground = self._ground(state, context)
+        if state.stage is None or (self._is_outdated(state) and left >= FEWEST_DRAWS):
+            if self.space.n_forward > MOST_FOR_A_KERNEL:
+                state.stage = Expansion.start(ground)
+            else:
+                state.stage = Emulation.start(ground, state.stage if isinstance(state.stage, Emulation) else None)
+            state.revision = state.search.revision
+        points = state.stage.request(ground, left, rng)
+        if points is None and isinstance(state.stage, Emulation) and state.stage.gave_up:
+            answer = state.stage.answer
+            if advice.is_too_rough(answer, ground):
                 return None
-            count = int(max(count, 2 * n_parameters) * 1.4 ** max(0, len(reports) + 1 - USUAL_ROUNDS))
-            if left < FEWEST_EFFECTIVE_DRAWS * 2 and not reports[-1].faults:
+            usable = answer.faults is not None and answer.distance < 1
+            start = answer.mixture if usable else laplace_mixture([peak.fit for peak in ground.peaks])
+            state.stage = Refinement.start(answer if usable else Answer(start), start)
+            points = state.stage.request(ground, left, rng)
+        return points
+
+    def _is_outdated(self, state: AutoState) -> bool:
+        """Whether the search has since found a minimum that the stage's answer lacks."""
+        if state.stage is None:
+            return True
+        if state.revision == state.search.revision:
+            return False
+        fits = [peak.fit for peak in state.search.peaks(self.space)]
+        return not fits or advice.lacks_a_peak(state.stage.answer.mixture, fits, self.space, state.search.unbounded)
+
+    def _is_settled(self, state: AutoState) -> bool:
+        search = state.search
+        return search.tally(self.space, self._shape(state))[1] and not search.walkers_matter(self.space)
+
+    def absorb(self, state: AutoState, context: Context, batch: Batch) -> Progress | None:
+        assert context.likelihood is not None
+        if state.searching or state.stage is None:
+            state.search.absorb(context.likelihood, batch)
+            fits = [peak.fit for peak in state.search.peaks(self.space)]
+            if not fits or not len(batch.points):
                 return None
-            peaks = np.stack([fit.point for fit in fits])
-            most = max(20, n_modes + 12) + 4 * max(0, len(reports) + 1 - USUAL_ROUNDS)
-            if state.search.roughness.size > 2 * LARGEST_DISTANCE:
-                most = 2 * n_modes  # More would only follow the noise.
-            state.mixture = mixture = refit(mixture, state.pool.samples()[0], peaks, most)
-            state.checked = False
-        # Leave enough for a last round that can pass the check.
-        if left < 2 * count:
-            count = left if left < 4 * FEWEST_EFFECTIVE_DRAWS and reports else left // 2
-        state.stage = "draws"
-        return stratified_draws(proposal_around(mixture), max(count, FEWEST_DRAWS), rng)[:, None, :]
+            mixture = self.prior.mixture_from_standard(laplace_mixture(fits))
+            return Progress("search", mixture, np.array([fit.misfit for fit in fits]), len(fits))
+        ground = self._ground(state, context)
+        state.stage.absorb(ground, batch, np.random.default_rng([*state.seed, state.n_requests, 1]))
+        answer, totals = state.stage.answer, ground.totals(batch.points, batch.misfits)
+        if not (ran := np.isfinite(totals)).any():
+            return None
+        # No run was made at the means: each component reports the nearest of this round.
+        nearest = weighted_log_densities(answer.mixture, batch.points[ran], self.space.periods).argmax(1)
+        mixture, name = self.prior.mixture_from_standard(answer.mixture), self.activity(state)
+        n_modes = len(state.search.tally(self.space, self._shape(state))[0])
+        return Progress(name, mixture, totals[ran][nearest], n_modes, answer.distance)
 
-    def _is_finished(self, state: AutoProgress) -> bool:
-        reports = state.reports
-        if not reports[-1].faults:
-            return reports[-1].distance < CLOSE_ENOUGH or len(reports) >= USUAL_ROUNDS
-        # The model's own noise puts a floor under the distance, which no number of rounds can lower.
-        at_noise_floor = 1.5 * LARGEST_DISTANCE < reports[-1].distance < 1.5 * state.search.roughness.size
-        return len(reports) >= (USUAL_ROUNDS if at_noise_floor else MOST_ROUNDS)
+    def activity(self, state: AutoState) -> str:
+        return "search" if state.searching or state.stage is None else STAGE_NAMES[type(state.stage)]
 
-    def absorb(self, state: AutoProgress, points: np.ndarray, residuals: np.ndarray) -> AutoProgress:
-        points = self.prior.to_standard(points)
-        if state.stage == "search":
-            state.search.absorb(points, residuals)
-        elif state.stage == "gmki":
-            assert state.gmki is not None
-            gmki = self.gmki._strategy(Setting(self.standard, self.epsilon), state.mixture)
-            state.gmki = gmki.absorb(state.gmki, points, residuals)
-            state.mixture, state.checked = state.gmki.state.mixture, False
-        else:
-            self._check(state, points[:, 0], misfits_at(points, residuals, self.prior.proper))
-        return state
-
-    def _check(self, state: AutoProgress, points: np.ndarray, misfits: np.ndarray) -> None:
-        mixture = state.mixture
-        assert mixture is not None
-        if np.isfinite(misfits).sum() < FEWEST_DRAWS / 2:
-            return
-        state.pool.add(proposal_around(mixture), points, misfits)
-        pooled, fresh = state.pool.samples()
-        fits = state.search.fits()
-        floor = max(fit.log_mass for fit in fits) + math.log(0.01)
-        state.reports.append(
-            check(mixture, fresh, pooled, [fit for fit in fits if fit.log_mass >= floor], state.reports)
-        )
-        state.checked = True
-
-        # A draw that outweighs the rest, far from every known minimum, may lie in a mode that the search missed.
-        best = fresh.log_ratios.argmax()
-        point, surprise = fresh.points[best], fresh.log_ratios[best] - np.logaddexp.reduce(fresh.log_ratios)
-        far = all(fit.squared_distance(point) > 16 + 2 * self.dim for fit in fits)
-        if far and surprise > math.log(0.1) and state.n_leads < MOST_LEADS:
-            state.n_leads += 1
-            state.search.follow(point, float(-fresh.log_target[best]))
-
-    def snapshot(self, state: AutoProgress) -> tuple[GaussianMixture, np.ndarray] | None:
-        if state.stage == "search":
-            if state.search.task != "step" or not (fits := state.search.fits()):
-                return None
-            return self.prior.mixture_from_standard(laplace_mixture(fits)), np.array([fit.misfit for fit in fits])
-        assert state.mixture is not None
-        if state.stage == "gmki" and state.gmki is not None and state.gmki.info is not None:
-            misfits = state.gmki.info.misfits
-        else:
-            # No run was made at the means: each component reports the draw nearest to its own.
-            ran = np.isfinite(state.pool.misfits)
-            if not ran.any():
-                return None
-            misfits = state.pool.misfits[ran][weighted_log_densities(state.mixture, state.pool.points[ran]).argmax(1)]
-        return self.prior.mixture_from_standard(state.mixture), misfits
-
-    def verdict(self, state: AutoProgress) -> Verdict:
-        search, fits, warnings = state.search, state.search.fits(), []
+    def verdict(self, state: AutoState, context: Context) -> Verdict:
+        search, dim = state.search, self.space.dim
+        fits, left = [peak.fit for peak in search.peaks(self.space)], self._budget(context) - context.spent
         if not fits:
-            prior = from_factors(np.zeros(1), np.zeros((1, self.dim)), np.eye(self.dim)[None])
-            warning = (
-                "The search got no usable runs, so this is only the prior. Check the model, or raise max_evaluations."
-            )
-            return Verdict(self.prior.mixture_from_standard(prior), [warning])
-        if not search.settled:
-            hits = search.hits()
-            warnings.append(
-                f"Modes may be missing: the search ran out of forward runs after {search.n_starts} starts, of which "
-                f"{sum(hits)} reached the {len(hits)} modes found, the rarest {min(hits, default=0)} times. "
-                "Raise max_evaluations."
-            )
-        current = state.mixture is not None and state.revision == search.revision
-        mixture = state.mixture if current and state.mixture is not None else laplace_mixture(fits)
-        if not (current and state.checked):
-            warnings.append(
-                "The result is unchecked, as too few forward runs were left or succeeded. Raise max_evaluations."
-            )
-            return Verdict(self.prior.mixture_from_standard(mixture), warnings)
-
-        report = state.reports[-1]
-        if report.faults:
-            # A refit to a handful of effective draws can do harm. The search's own answer is then the safer.
-            first = state.reports[0]
-            if first.distance < report.distance - 0.1 or (report.distance > 1 and state.gmki is None):
-                mixture, report = (
-                    laplace_mixture(fits),
-                    dataclasses.replace(first, faults=first.faults or report.faults),
-                )
-            warnings.append(f"The check failed: {'; '.join(report.faults)}. {self._advice(search, report)}")
-        log_evidence = report.log_evidence - self.prior.proper.sum() / 2 * math.log(2 * math.pi)
+            prior = from_factors(np.zeros(1), np.zeros((1, dim)), np.eye(dim)[None])
+            return Verdict(self.prior.mixture_from_standard(prior), [advice.NOTHING_FOUND], landmarks=search.landmarks())
+        answer = Answer(laplace_mixture(fits))
+        if state.stage is not None and not self._is_outdated(state):
+            found = state.stage.answer
+            # An answer that its check found this far off is no better than the search's own.
+            is_lost = not found.distance < advice.LOST_DISTANCE and not isinstance(state.stage, Expansion)
+            answer = dataclasses.replace(found, mixture=answer.mixture, draws=None) if is_lost else found
+        settled = self._is_settled(state)
+        warnings = advice.on_the_check(answer, search.roughness.size, left)
+        if not settled:
+            warnings.append(advice.on_the_search(search.tally(self.space, self._shape(state))[0], len(search.joined), context.spent, left))
+        warnings += advice.on_moments(self.space, search.finite_moments)
+        landmarks = search.landmarks()
+        if landmarks is not None and not settled:
+            landmarks = landmarks._replace(hits=0 * landmarks.hits)
+        log_volume = self.prior.proper.sum() / 2 * math.log(2 * math.pi) + np.log(self.space.periods[self.space.periodic]).sum()
+        is_checked = answer.faults is not None and answer.log_evidence is not None
         return Verdict(
-            self.prior.mixture_from_standard(mixture),
+            self.prior.mixture_from_standard(answer.mixture),
             warnings,
-            float(log_evidence),
-            report.pareto_k,
-            not warnings,
-        )
-
-    def _advice(self, search: Search, report: Report) -> str:
-        if search.roughness.size > LARGEST_DISTANCE:
-            return (
-                f"The model is rough: its outputs jitter by {search.roughness.size:.2g} noise deviations in all, "
-                "which no smooth mixture can follow. Tighten its tolerances, or add its error to the noise."
-            )
-        return (
-            "Take the modes' locations as found, but their masses and widths, and the evidence, as rough. Raise "
-            "max_evaluations, narrow the prior, or choose parameters in which the posterior is closer to Gaussian."
+            log_evidence=float((answer.log_evidence or 0) - log_volume) if is_checked else None,
+            log_evidence_error=answer.log_evidence_error if is_checked else None,
+            pareto_k=answer.pareto_k if is_checked else None,
+            reliable=not warnings,
+            draws=answer.draws and answer.draws._replace(points=self.prior.from_standard(answer.draws.points)),
+            emulators=answer.emulators,
+            sampled_by_runs=isinstance(state.stage, Refinement),
+            finite_moments=search.finite_moments,
+            landmarks=landmarks,
         )

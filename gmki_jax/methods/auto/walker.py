@@ -1,77 +1,265 @@
-"""One start of the search, on its way downhill."""
+"""One start of the search on its way downhill, by trust-region Gauss-Newton steps.
+
+A step costs one run while Broyden's update keeps the Jacobian good enough, and a stencil when not.
+"""
 
 import dataclasses
+import enum
+from typing import NamedTuple
 
 import numpy as np
 
-from .linearisation import Fit
+from ...model.likelihood import Likelihood
+from .linearisation import Fit, Site, Slopes, fit_at, slopes_of
+from .roughness import Roughness
 
-# A walker is judged by its progress over this many steps.
+# A walker is judged by its progress over this many Jacobians.
 PATIENCE = 5
+# A step that brings this share of the fall that it promised is good; one below that share is poor.
+GOOD, POOR = 0.5, 0.15
+GROWTH, SMALLEST_RADIUS = 2.5, 1e-12
+# A step this close to the radius was held back by it.
+AT_THE_RIM = 0.9
+# Steps on one Jacobian: more would save few runs, and each is a round to wait for.
+MOST_SECANT_STEPS = 8
+# On an updated Jacobian, a step must take this share off the fall that is left, or it is too slow.
+SLOWEST_SECANT_STEP = 0.02
+# Curvature beyond Gauss-Newton's is learnt only from steps that change Φ_R by less than this,
+# only where it adds this share, and kept at the end only where it narrows a width by half.
+NEARBY, NOTABLE_BEND, HALVING = 3.0, 0.2, 3.0
+# A secant update may not flatten the curvature along its step below this share (Powell's damping).
+FLATTEST_UPDATE = 0.2
+HALVINGS = 6
+# A step follows the last if the cosine between them is above this.
+ALIGNED = 0.8
+# With so few parameters a stencil is cheap, and in a valley it saves more rounds than it costs runs.
+FEW_PARAMETERS = 10
+
+
+class Move(enum.StrEnum):
+    MEASURE = "measure"  # a stencil where it stands
+    STEP = "step"  # a run at the trial point, with a stencil around it
+    TRY = "try"  # a run at the trial point alone
+
+
+class Stride(NamedTuple):
+    """The last accepted step, and how the model bent along it."""
+
+    step: np.ndarray  # (n_forward,)
+    bend: np.ndarray  # (size,): the outputs' second-order term over one such step
+    turn: np.ndarray | None  # the Jacobian's change, if it was measured at both ends
 
 
 @dataclasses.dataclass
 class Walker:
-    point: np.ndarray  # where it evaluates next
-    misfit: float  # the lowest that it has accepted
+    start: int  # which start it is
+    site: Site
     radius: float
-    bends: np.ndarray  # (n, d): curvature that the last step showed beyond Gauss-Newton's
-    fit: Fit | None = None  # at the last accepted point
+    trial: np.ndarray
+    bends: np.ndarray  # (n, d): curvature seen beyond Gauss-Newton's
+    move: Move = Move.MEASURE
+    jacobian: np.ndarray | None = None
+    fit: Fit | None = None
+    secant_steps: int = 0  # since the Jacobian was measured
+    learns_curvature: bool = False  # as it must where the likelihood gives none
     promised: float = 0.0
+    stride: Stride | None = None
+    in_valley: bool = False  # it has needed a detour
     on_detour: bool = False
     trail: list[float] = dataclasses.field(default_factory=list)
 
     @classmethod
-    def at(cls, point: np.ndarray, misfit: float) -> "Walker":
-        return cls(point, misfit, 0.5 * len(point) ** 0.5, np.empty((0, len(point))))
+    def at(cls, start: int, site: Site, n_forward: int, learns_curvature: bool) -> "Walker":
+        bends, radius = np.empty((0, len(site.point))), 0.5 * n_forward**0.5
+        return cls(start, site, radius, site.point, bends, learns_curvature=learns_curvature)
 
     @property
     def progress(self) -> float:
         return self.trail[0] - self.trail[-1] if len(self.trail) > PATIENCE else np.inf
 
-    def advance(self, new: Fit | None, noise: float, smooth: bool) -> None:
-        """Accept or reject the point, whose fit is `new`, and choose the next. `noise` is that of Φ_R."""
-        if self.fit is None:
-            self.fit = new
-        else:
-            length = float(np.linalg.norm(self.point - self.fit.point))
-            fall = -np.inf if new is None else self.fit.misfit - new.misfit
-            if new is not None and fall < -max(1, noise) and not self.on_detour:
-                # In a curved valley a good step climbs the wall. One more, from there, comes down further on.
-                step, promised = new.step(length / 2)
-                if promised > -fall:
-                    self.point, self.on_detour = new.point + step, True
-                    return
-            self.bends = self.bends[:0]
-            if new is not None and smooth and abs(fall) < 3:
-                self.bends = _extra_curvature(self.fit, new)
-            self.on_detour = False
-            if fall > -noise:
-                self.fit = new
-            if fall > 0.5 * self.promised:
-                if length > 0.9 * self.radius:
-                    # A good step that only the radius held back is no sign of a stall.
-                    self.trail = self.trail[-PATIENCE:-1]
-                self.radius = max(self.radius, 2.5 * length)
-            elif fall < 0.15 * self.promised:
-                self.radius = max(1e-12, min(self.radius, length) * (0.5 if fall > -noise else 0.3))
-        if self.fit is not None:
-            self.misfit = self.fit.misfit
-            self.trail = [*self.trail[-PATIENCE:], self.misfit]
-            step, self.promised = self.fit.stiffened(self.bends).step(self.radius)
-            self.point = self.fit.point + step
+    @property
+    def is_measured(self) -> bool:
+        """Whether its fit rests on a stencil where it stands."""
+        return self.fit is not None and self.secant_steps == 0
 
     def laplace(self) -> Fit:
         """Its fit, narrowed where the Gauss-Newton width is far too large, as at a fold of the model."""
         assert self.fit is not None
-        return self.fit.stiffened(self.bends[((self.bends @ self.fit.root) ** 2).sum(1) > 3])
+        return self.fit.stiffened(self.bends[((self.bends @ self.fit.root) ** 2).sum(1) > HALVING])
+
+    def points(self, roughness: Roughness, count: int, central: bool) -> np.ndarray:
+        """What its next move needs. The model has `count` parameters."""
+        if self.move == Move.TRY:
+            return self.trial[None]
+        steps = roughness.offsets(self.fit, count, self.learns_curvature).T
+        steps = np.vstack([steps, -steps]) if central or self.learns_curvature else steps
+        steps = np.pad(steps, ((self.move == Move.STEP, 0), (0, len(self.trial) - count)))
+        return (self.trial if self.move == Move.STEP else self.site.point) + steps
+
+    def advance(self, likelihood: Likelihood, roughness: Roughness, reached: Site | None, rows: np.ndarray) -> None:
+        """Take the runs of `points`, of which the trial point's is `reached`, and choose the next move."""
+        count, measured = likelihood.space.n_forward, self.move != Move.TRY
+        site = self.site if self.move == Move.MEASURE else reached
+        new, jacobian = None, None
+        if site is not None and measured:
+            offsets = roughness.offsets(self.fit, count, self.learns_curvature)
+            stencil = rows[1:] if self.move == Move.STEP else rows
+            if (slopes := slopes_of(likelihood, site, offsets, stencil)) is not None:
+                new, jacobian = self._measured_fit(likelihood, site, slopes, offsets), slopes.jacobian
+        elif site is not None:
+            jacobian = self._updated_jacobian(likelihood, site)
+            new = fit_at(likelihood, site, jacobian)[0]
+
+        if self.move == Move.MEASURE:
+            self.fit, self.jacobian = new or self.fit, self.jacobian if new is None else jacobian
+            self.secant_steps, went_well = 0, True
+        elif self._takes_detour(new, roughness):
+            return
+        else:
+            went_well = self._judge(likelihood, new, site, jacobian, roughness)
+        if self.fit is not None:
+            if measured:
+                self.trail = [*self.trail[-PATIENCE:], self.site.misfit]
+            self._plan(likelihood, roughness, went_well)
+
+    def _updated_jacobian(self, likelihood: Likelihood, site: Site) -> np.ndarray:
+        assert self.jacobian is not None
+        step = (site.point - self.site.point)[: self.jacobian.shape[1]]
+        surprise = np.where(likelihood.used, site.row - self.site.row, 0) - self.jacobian @ step
+        return self.jacobian + np.outer(surprise, step / max(step @ step, SMALLEST_RADIUS**2))
+
+    def _measured_fit(self, likelihood: Likelihood, site: Site, slopes: Slopes, offsets: np.ndarray) -> Fit | None:
+        fit, is_curved = fit_at(likelihood, site, slopes.jacobian)
+        if fit is None:
+            return None
+        spare = len(site.point) - len(offsets)
+        if self.learns_curvature:
+            return _with_learnt_curvature(likelihood, site, fit, self.fit, slopes, offsets)
+        self.learns_curvature = not is_curved
+        # A direction whose runs failed keeps its last stiffness. It has no slope, so it stays put.
+        blind = np.pad(slopes.blind, ((0, 0), (0, spare)))
+        if self.fit is not None:
+            blind = blind * np.linalg.norm(blind @ self.fit.rows.T, axis=1)[:, None]
+        return fit.stiffened(blind)
+
+    def _takes_detour(self, new: Fit | None, roughness: Roughness) -> bool:
+        """In a curved valley a good step climbs the wall. One more, from there, comes down further on."""
+        if new is None or self.on_detour or self.learns_curvature:
+            return False
+        rise = new.misfit - self.site.misfit
+        if rise + GOOD * self.promised < max(1, roughness.misfit_noise):
+            return False
+        step, promised = new.step(float(np.linalg.norm(self.trial - self.site.point)) / 2)
+        if promised < rise + GOOD * self.promised:
+            return False
+        self.trial, self.on_detour, self.in_valley = new.point + step, True, True
+        if len(self.trial) <= FEW_PARAMETERS:
+            self.move = Move.STEP
+        return True
+
+    def _judge(self, likelihood: Likelihood, new: Fit | None, site: Site | None, jacobian: np.ndarray | None, roughness: Roughness) -> bool:
+        """Accept or reject the trial point, and resize the trust region. Returns whether the step was good."""
+        assert self.fit is not None
+        noise, length = roughness.misfit_noise, float(np.linalg.norm(self.trial - self.site.point))
+        fall = -np.inf if new is None else self.site.misfit - new.misfit
+        was_measured, left = self.is_measured, self.fit.gain
+        self.bends, self.on_detour = self.bends[:0], False
+        both_measured = was_measured and self.move == Move.STEP and not self.learns_curvature
+        if new is not None and both_measured and not roughness.is_rough and abs(fall) < NEARBY:
+            self.bends = _extra_curvature(self.fit, new)
+        if new is not None and site is not None and fall > -noise:
+            self.stride = None
+            if self.move == Move.STEP and jacobian is not None and not (roughness.is_rough or self.learns_curvature):
+                step = (site.point - self.site.point)[: jacobian.shape[1]]
+                bend = np.where(likelihood.used, self.site.row - site.row, 0) + jacobian @ step
+                self.stride = Stride(step, bend, jacobian - self.jacobian if was_measured else None)
+            self.site, self.fit, self.jacobian = site, new, jacobian
+            self.secant_steps = self.secant_steps + 1 if self.move == Move.TRY else 0
+        if fall > GOOD * self.promised:
+            if length > AT_THE_RIM * self.radius:
+                # A good step that only the radius held back is no sign of a stall.
+                self.trail = self.trail[-PATIENCE:-1]
+            self.radius = max(self.radius, GROWTH * length)
+        elif fall < POOR * self.promised:
+            # An updated Jacobian takes most of the blame for its own poor step.
+            shrink = (0.5 if fall > -noise else 0.3) if was_measured else 0.8
+            self.radius = max(SMALLEST_RADIUS, min(self.radius, length) * shrink)
+        return fall > POOR * self.promised and (was_measured or fall > SLOWEST_SECANT_STEP * left)
+
+    def _plan(self, likelihood: Likelihood, roughness: Roughness, went_well: bool) -> None:
+        assert self.fit is not None and self.jacobian is not None
+        count = likelihood.space.n_forward
+        model, radius = self.fit.stiffened(self.bends), self.radius
+        for _ in range(HALVINGS):
+            step, self.promised = model.step(radius)
+            if likelihood.is_least_squares or self.learns_curvature or self._holds(likelihood, step):
+                break
+            radius = float(np.linalg.norm(step)) / 2
+        self.trial = self._bent(likelihood, step, self.promised)
+        secant = not (self.learns_curvature or roughness.is_rough) and self.fit.gain > NEARBY / 10
+        if not secant or count == 1 or (self.in_valley and len(step) <= FEW_PARAMETERS):
+            self.move = Move.STEP
+        elif self.is_measured or (went_well and self.secant_steps < min(count - 1, MOST_SECANT_STEPS)):
+            self.move = Move.TRY
+        else:
+            self.move = Move.STEP if went_well else Move.MEASURE
+
+    def _bent(self, likelihood: Likelihood, step: np.ndarray, promised: float) -> np.ndarray:
+        """The step's end, moved back into a valley that goes on bending as it did over the last stride."""
+        point, stride, count = self.site.point + step, self.stride, likelihood.space.n_forward
+        if stride is None or self.jacobian is None or not stride.step.any():
+            return point
+        along = step[:count] @ stride.step / (stride.step @ stride.step)
+        if abs(along) * np.linalg.norm(stride.step) < ALIGNED * np.linalg.norm(step[:count]):
+            return point
+        row = self.site.row + self.jacobian @ step[:count] + along**2 * stride.bend
+        misfit = likelihood.misfits(row[None], point[None])[0] + point**2 @ likelihood.space.prior.proper / 2
+        if not self.site.misfit - AT_THE_RIM * promised < misfit < np.inf:
+            return point
+        jacobian = self.jacobian if stride.turn is None else self.jacobian + along * stride.turn
+        fit = fit_at(likelihood, Site(point, row, misfit), jacobian)[0]
+        return point if fit is None else point + fit.across(step, np.linalg.norm(step) / 2)
+
+    def _holds(self, likelihood: Likelihood, step: np.ndarray) -> bool:
+        """Whether the step would be good if the model were linear. That costs no run."""
+        assert self.jacobian is not None
+        point, space = self.site.point + step, likelihood.space
+        row = self.site.row + self.jacobian @ step[: space.n_forward]
+        misfit = likelihood.misfits(row[None], point[None])[0] + point**2 @ space.prior.proper / 2
+        return bool(self.site.misfit - misfit > POOR * self.promised)
 
 
 def _extra_curvature(old: Fit, new: Fit) -> np.ndarray:
     """The secant update (0 or 1, d) for the Hessian's term in the residual, where that term is positive."""
     step = new.point - old.point
-    explained = sum(fit.axes @ (fit.stiffness**2 * (step @ fit.axes)) for fit in (old, new)) / 2
+    explained = sum(fit.rows.T @ (fit.rows @ step) for fit in (old, new)) / 2
     excess = new.gradient - old.gradient - explained
-    if excess @ step <= 0.2 * explained @ step:
+    if excess @ step <= NOTABLE_BEND * explained @ step:
         return np.empty((0, len(step)))
     return excess[None] / np.sqrt(excess @ step)
+
+
+def _with_learnt_curvature(
+    likelihood: Likelihood, site: Site, fit: Fit, last: Fit | None, slopes: Slopes, offsets: np.ndarray
+) -> Fit:
+    """The last Hessian, scaled to the stencil's second differences and updated by BFGS."""
+    count, dim = len(offsets), len(site.point)
+    lengths, basis = np.linalg.norm(offsets, axis=0), np.eye(dim)
+    basis[:count, :count] = offsets / lengths
+    bent = likelihood.misfits(site.row + slopes.bends, np.tile(site.point, (count, 1)))
+    along = abs(np.nan_to_num(bent - likelihood.misfits(site.row[None], site.point[None]), posinf=0)) / lengths**2
+    wanted = np.sqrt(((fit.rows @ basis) ** 2).sum(0) + np.pad(along, (0, dim - count)))
+    rows = (fit if last is None else last).rows @ basis
+    rows = rows * (wanted / np.linalg.norm(rows, axis=0)) @ basis.T
+    step = site.point - (site.point if last is None else last.point)
+    if last is not None and step.any():
+        image, change = rows @ step, fit.gradient - last.gradient
+        assumed, seen = image @ image, change @ step
+        if seen < FLATTEST_UPDATE * assumed:
+            share = (1 - FLATTEST_UPDATE) * assumed / (assumed - seen)
+            change, seen = share * change + (1 - share) * rows.T @ image, FLATTEST_UPDATE * assumed
+        rows = rows + np.outer(image, change / np.sqrt(seen * assumed) - rows.T @ image / assumed)
+    learnt = Fit.of(site.point, site.misfit, rows, fit.gradient)
+    # No posterior is taken to be much wider than its prior.
+    floor = np.sqrt(np.maximum(likelihood.space.prior.proper.min() / 2 - learnt.stiffness**2, 0))
+    return learnt.stiffened((learnt.axes * floor).T[floor > 0])

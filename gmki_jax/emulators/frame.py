@@ -1,0 +1,57 @@
+"""The region that an emulator serves, as an ellipsoid, and coordinates in which that is a ball."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import log_determinants, solve_lower, wrapped
+from ..mixture import GaussianMixture, lower_factor, normalised
+
+
+class Frame(NamedTuple):
+    centre: np.ndarray  # (d,)
+    factor: np.ndarray  # (d, d), lower triangular
+    periods: np.ndarray  # (d,): zero where a coordinate does not wrap
+
+    @classmethod
+    def around(cls, mixture: GaussianMixture, periods: np.ndarray) -> "Frame":
+        """The mixture's moments, with more weight on its light components, which mark its tails."""
+        weights, k = np.exp(normalised(mixture.log_weights / 2)), mixture.log_weights.argmax()
+        frame = cls(mixture.means[k], mixture.factors[k], periods)
+        # Along a ridge that winds round a torus, each pass unwinds more of the components.
+        for _ in range(3 if periods.any() else 1):
+            offsets = frame.whiten(mixture.means) @ frame.factor.T
+            shift = weights @ offsets
+            roots = np.concatenate([mixture.factors, (offsets - shift)[:, :, None]], axis=2)
+            root = np.concatenate(np.sqrt(weights)[:, None, None] * roots, axis=1)
+            frame = cls(frame.centre + shift, lower_factor(root), periods)
+        return frame
+
+    def leading(self, count: int) -> "Frame":
+        """The frame of the first coordinates alone."""
+        return Frame(self.centre[:count], self.factor[:count, :count], self.periods[:count])
+
+    def whiten(self, points: np.ndarray) -> np.ndarray:
+        """Points (n, d or more) in this frame's deviations.
+
+        Each angle takes the turn that lies nearest to where the earlier coordinates lead.
+        """
+        offsets = points[:, : len(self.centre)] - self.centre
+        if not self.periods.any():
+            return solve_lower(self.factor, offsets)
+        for j, row in enumerate(self.factor):
+            rest = offsets[:, j : j + 1] - offsets[:, :j] @ row[:j, None]
+            offsets[:, j] = wrapped(rest, self.periods[j : j + 1])[:, 0] / row[j]
+        return offsets
+
+    def place(self, whitened: np.ndarray) -> np.ndarray:
+        return self.centre + whitened @ self.factor.T
+
+
+def owners(frames: Sequence[Frame], points: np.ndarray) -> np.ndarray:
+    """For each point, the frame whose Gaussian is densest there."""
+    if len(frames) == 1:
+        return np.zeros(len(points), int)
+    costs = [(f.whiten(points) ** 2).sum(1) / 2 + log_determinants(f.factor) for f in frames]
+    return np.argmin(costs, axis=0)

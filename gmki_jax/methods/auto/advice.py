@@ -1,0 +1,79 @@
+"""Judging Auto's answer beside its search, and saying what to do about it."""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ...mixture import GaussianMixture, weighted_log_densities
+from ...model.space import Space
+from . import check
+from .linearisation import Fit
+from .minima import laplace_mixture
+from .stage import Answer, Ground
+from .tails import leverage_of
+
+NOTHING_FOUND = (
+    "The search got no usable runs, so this is only the prior. Check the model, or raise max_evaluations."
+)
+# Nearly no overlap with the posterior is left at this L1 distance.
+LOST_DISTANCE = 1.5
+# A minimum matters to a finished answer if it holds this share of the mass or of a variance, and is
+# lacking if its peak stands this many nats above the answer.
+NOTABLE_SHARE, LACKING = 1e-3, 3.0
+
+
+def lacks_a_peak(mixture: GaussianMixture, fits: list[Fit], space: Space, unbounded: np.ndarray) -> bool:
+    laplace = laplace_mixture(fits)
+    covered = logsumexp(weighted_log_densities(mixture, laplace.means, space.periods), axis=0)
+    excess = -np.array([fit.misfit for fit in fits]) - covered
+    centre, spread = mixture.means[mixture.log_weights.argmax()], np.sqrt(np.diag(mixture.cov))
+    shares = laplace.weights * leverage_of(space, laplace.means, centre, spread, unbounded)
+    return bool(((excess > excess[covered.argmax()] + LACKING) & (shares > NOTABLE_SHARE)).any())
+
+
+def is_too_rough(answer: Answer, ground: Ground) -> bool:
+    """Whether the model's own noise explains a failed check, so that true runs could do no better."""
+    return 1.5 * check.LARGEST_DISTANCE < answer.distance < 1.5 * ground.roughness
+
+
+def on_the_check(answer: Answer, roughness: float, left: int) -> list[str]:
+    if answer.faults is None:
+        return ["Raise max_evaluations: the result is unchecked, as too few forward runs were left or succeeded."]
+    if not answer.faults:
+        return []
+    if roughness > check.LARGEST_DISTANCE:
+        remedy = (
+            "Tighten the model's tolerances, or add its error to the noise. The model is rough: its "
+            f"outputs jitter by {roughness:.2g} noise deviations in all."
+        )
+    elif answer.advice:
+        remedy = answer.advice
+    elif left < check.FEWEST_EFFECTIVE_DRAWS:
+        remedy = "Raise max_evaluations, and pass reuse=result to keep the runs so far."
+    else:
+        remedy = "Narrow the prior, or choose parameters in which the posterior is closer to Gaussian."
+    return [f"{remedy} Until then take the masses, widths and evidence as rough. The check failed: {'; '.join(answer.faults)}."]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def on_the_search(hits: list[int], n_starts: int, spent: int, left: int) -> str:
+    found = f"{sum(hits)} reached the {counted(len(hits), 'mode')} found"
+    if len(hits) > 1:
+        found += f", the rarest {counted(min(hits), 'time')}"
+    rest = f", and the other {left:,} pay for no further start" if left > 0 else ""
+    return (
+        f"Raise max_evaluations: modes may be missing. The budget ended at {counted(spent, 'forward run')}{rest}. "
+        f"Of {counted(n_starts, 'start')}, {found}."
+    )
+
+
+def on_moments(space: Space, finite_moments: np.ndarray) -> list[str]:
+    return [
+        f"Use quantile or sample for {label}, or give it a prior with lighter tails: its "
+        f"{'deviation does' if count else 'mean and deviation do'} not exist, as the data do not cut "
+        "off its prior's heavy tail."
+        for label, count in zip(space.labels, finite_moments)
+        if count < 2
+    ]

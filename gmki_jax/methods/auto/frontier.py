@@ -1,0 +1,116 @@
+"""Where the emulators are too unsure to rule mass out, and which true runs would settle it.
+
+A design can agree with itself before it has reached the whole posterior, so a check on its own draws
+is not enough. Candidates are drawn well beyond them, and each is given the benefit of the doubt.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ...mixture import GaussianMixture
+from .patches import Learnt
+from .proposal import Proposal, Sample, Shares
+from .sample import pass_size
+from .stage import Ground
+from .surrogate import Surrogate, nearest
+from .tails import standard_scores
+
+SHARES = Shares((0.3, 0.45, 0.25))
+# The doubt is this many expected errors.
+CAUTION = 1.5
+# An emulator errs "wildly" where the posterior is more than e times what it says.
+WILD = 1.0
+# Missing mass is joined to the known by a rim that the emulator puts only a few nats too low. So the
+# benefit of the doubt stops there, and far places of which nothing is known are left to the search.
+LARGEST_BENEFIT = 7.0
+# The frontier is closed when wild errors would add less than this to the mass or to a variance.
+LARGEST_DOUBT = 0.03
+# No one candidate stands for more than this share.
+LARGEST_SHARE = 0.1
+CHOSEN_FROM = 1024
+
+
+@dataclasses.dataclass
+class Outposts:
+    """The candidates that were sent for true runs."""
+
+    points: np.ndarray
+    log_target: np.ndarray  # what the surrogate gave them
+    log_worth: np.ndarray  # adding −Φ_R gives the log of their share of the mass or of a variance
+    doubts: np.ndarray  # the share that a wild error could add at each
+
+    def surprise(self, log_target: np.ndarray, other_doubt: float) -> float:
+        """The share that is missing, to judge by the true values here.
+
+        The other candidates' doubt counts as far as these bore theirs out, and as if one of them had.
+        """
+        found = _shares(np.nan_to_num(log_target, nan=-np.inf, neginf=-np.inf), self.log_worth)
+        missing = np.maximum(found - _shares(self.log_target + WILD, self.log_worth), 0).sum()
+        borne_out = min(missing / max(self.doubts.sum(), LARGEST_DOUBT), 1)
+        return float(missing + other_doubt * max(borne_out, 1 / max(len(found), 1)))
+
+
+def _shares(log_density: np.ndarray, log_worth: np.ndarray) -> np.ndarray:
+    return np.exp(np.minimum(log_density + log_worth, np.log(LARGEST_SHARE)))
+
+
+class Frontier(NamedTuple):
+    candidates: Outposts
+    stakes: np.ndarray  # the share of the mass or of a variance that a run at each could change
+    core_error: float  # the expected L1 distance between the surrogate and the posterior
+
+    @property
+    def doubt(self) -> float:
+        return float(self.candidates.doubts.sum())
+
+    def choose(self, surrogate: Surrogate, count: int) -> Outposts:
+        """The highest stakes in turn, each lowering those that are now nearer to a run."""
+        top = np.argsort(-self.stakes, kind="stable")[:CHOSEN_FROM]
+        points, stakes = self.candidates.points[top], self.stakes[top].copy()
+        owner, u, gaps = surrogate.owners(points), np.empty((len(top), surrogate.space.n_forward)), np.empty(len(top))
+        for i in np.unique(owner):
+            patch = surrogate.patches[i]
+            u[owner == i] = patch.emulator.frame.whiten(points[owner == i])
+            gaps[owner == i] = nearest(np.vstack([patch.ran, patch.dead]), u[owner == i])
+        chosen = []
+        for _ in range(min(count, len(top))):
+            chosen.append(i := int(stakes.argmax()))
+            apart = np.where(owner == owner[i], np.linalg.norm(u - u[i], axis=1), np.inf)
+            stakes *= (np.minimum(apart, gaps) / np.maximum(gaps, np.finfo(float).tiny)) ** 4
+            gaps, stakes[i] = np.minimum(gaps, apart), -1
+        return Outposts(*(column[top[chosen]] for column in vars(self.candidates).values()))
+
+
+def survey(
+    ground: Ground, surrogate: Surrogate, learnt: list[Learnt], mixture: GaussianMixture, sample: Sample, rng: np.random.Generator
+) -> Frontier:
+    count, space = pass_size(surrogate) // 2, ground.space
+    proposal = Proposal.around(mixture, space, ground.unbounded, SHARES)
+    points = proposal.draw(count, rng)
+    values, owner = surrogate.values(points), surrogate.owners(points)
+    errors, depths = np.empty(len(points)), np.empty(len(points))
+    for i in np.unique(owner):
+        mine = owner == i
+        errors[mine] = learnt[i].expected_errors(ground, points[mine], values.misfits[mine])
+        depths[mine] = np.nan_to_num(values.misfits[mine] - learnt[i].best, nan=0, posinf=0)
+    both = np.vstack([sample.points, points])
+    scores = standard_scores(space, both, np.pad(sample.weights, (0, len(points))), ground.unbounded)
+    leverage = 1 + (scores[len(sample.points) :] ** 2).max(1) / 2
+    log_share = -proposal.densities(points)[1] - np.log(count) - sample.log_evidence(True)[0]
+    unmasked = surrogate.unmasked(points, values)
+    log_target = np.where(values.trusted & values.alive, unmasked, -np.inf)
+    # An error s in the residual r lowers Φ by s(r − s/2), and at most to the best fit.
+    reach = np.sqrt(2 * np.maximum(depths, 0)) + 1
+    slips = np.minimum(CAUTION * errors / reach, reach)
+    hoped = np.where(values.alive, unmasked + np.minimum(slips * (reach - slips / 2), LARGEST_BENEFIT), -np.inf)
+    log_worth = log_share + np.log(leverage)
+    shares = functools.partial(_shares, log_worth=log_worth)
+    core = np.exp(np.minimum(log_target + log_share, 0))
+    return Frontier(
+        Outposts(points, log_target, log_worth, np.maximum(shares(hoped) - shares(log_target + WILD), 0)),
+        stakes=shares(hoped) - shares(log_target) + values.doubtful * shares(unmasked) / 2,
+        core_error=float(core @ np.minimum(errors, 2) / max(core.sum(), np.finfo(float).tiny)),
+    )

@@ -1,0 +1,58 @@
+"""GMKI on the modes. It averages the model over each, where the search saw only the peak."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from ...mixture import GaussianMixture
+from ...model.gaussian import KnownNoise
+from ...model.space import GaussianPrior
+from ..flow_driver import rotated
+from ..flow_state import Setting, State
+from ..gmki import GMKI
+from ..interface import Batch
+from .stage import Ground
+
+ITERATIONS = 3
+
+
+@dataclasses.dataclass
+class KalmanStage:
+    mixture: GaussianMixture
+    state: State | None  # None if GMKI cannot take this likelihood
+    points: np.ndarray | None = None
+
+    @staticmethod
+    def runs(count: int) -> int:
+        """For one mode of so many parameters."""
+        return ITERATIONS * (2 * count + 1)
+
+    @classmethod
+    def start(cls, ground: Ground, mixture: GaussianMixture) -> "KalmanStage":
+        size = len(mixture.means) * (2 * ground.space.dim + 1)
+        if not isinstance(ground.likelihood, KnownNoise) or size > ground.capacity:
+            return cls(mixture, None)
+        return cls(mixture, jax.device_get(GMKI().start(jax.random.key(0), _setting(ground).prior, mixture)))
+
+    def request(self, ground: Ground, left: int) -> np.ndarray | None:
+        size = len(self.mixture.means) * (2 * ground.space.dim + 1)
+        if self.state is None or self.state.iteration >= ITERATIONS or left < size:
+            return None
+        self.state, self.points = jax.device_get(GMKI().propose(self.state, _setting(ground)))
+        assert self.points is not None
+        return np.concatenate(self.points)
+
+    def absorb(self, ground: Ground, batch: Batch) -> None:
+        assert isinstance(ground.likelihood, KnownNoise) and batch.outputs is not None
+        assert self.state is not None and self.points is not None
+        groups = np.split(batch.outputs, len(self.points))
+        residuals = np.stack([rotated(ground.likelihood.residuals(rows)) for rows in groups])
+        self.state = jax.device_get(GMKI().update(self.state, self.points, residuals, _setting(ground))[0])
+        assert self.state is not None
+        self.mixture = self.state.mixture
+
+
+def _setting(ground: Ground) -> Setting:
+    dim = ground.space.dim
+    return Setting(GaussianPrior(np.zeros(dim), np.ones(dim), ground.space.prior.proper), float(np.finfo(float).eps))

@@ -1,0 +1,82 @@
+"""The minima that the search has found, how often it reached each, and whether that is enough."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ...clusters import LIGHT, clusters
+from ...mixture import GaussianMixture, from_factors, log_peaks, lower_factor, normalised, subset, weighted_log_densities
+from ...model.space import Space
+from .linearisation import Fit
+from .tails import leverage_of
+
+# The search has settled once the modes that matter were reached this often: each, and all together.
+HITS_EACH, HITS_TOTAL = 3, 10
+NEGLIGIBLE_MASS = 5e-4
+# A fit this far below the best, in log mass and in misfit alike, cannot matter...
+OUT_OF_REACH = 12.0
+# ...unless it lies so far out that it could hold this share of a variance.
+NOTABLE_VARIANCE = 0.01
+# Light modes that widen a deviation by this factor need hits of their own.
+NOTABLE_WIDENING = 1.2
+LOWEST_LOG_WEIGHT = -60.0
+
+
+@dataclasses.dataclass
+class Minimum:
+    fit: Fit
+    start: int  # the first that reached it
+    row: np.ndarray  # its outputs
+    jacobian: np.ndarray
+
+
+def laplace_mixture(fits: list[Fit]) -> GaussianMixture:
+    log_weights = normalised(np.array([fit.log_mass for fit in fits]))
+    means, roots = np.stack([fit.centre for fit in fits]), np.stack([fit.root for fit in fits])
+    return from_factors(normalised(np.maximum(log_weights, LOWEST_LOG_WEIGHT)), means, lower_factor(roots))
+
+
+def shortfall(fit: Fit, best: Fit, space: Space, unbounded: np.ndarray) -> float:
+    """How far a fit is from mattering beside the best, in nats; zero if it does matter."""
+    below = min(fit.misfit - best.misfit, best.log_mass - fit.log_mass)
+    if below <= OUT_OF_REACH:
+        return 0.0
+    spread = np.linalg.norm(fit.root, axis=1)
+    around = fit.point + np.outer([-1, 1], spread)
+    leverage = leverage_of(space, around, best.point, np.linalg.norm(best.root, axis=1), unbounded).max()
+    return max(0.0, below - max(OUT_OF_REACH, math.log(leverage / NOTABLE_VARIANCE)))
+
+
+def modes_of(fits: list[Fit], periods: np.ndarray, shape: GaussianMixture | None) -> list[np.ndarray]:
+    """The fits by mode, heaviest first. Minima along one ridge are one mode.
+
+    Their own Gaussians can miss a bent ridge between them, which a fitted `shape` shows.
+    """
+    mixture = laplace_mixture(fits)
+    labels = np.empty(len(fits), int)
+    for label, members in enumerate(clusters(mixture, periods)):
+        labels[members] = label
+    if shape is not None:
+        terms = weighted_log_densities(shape, mixture.means, periods)
+        owners = terms.argmax(0)
+        inside = log_peaks(shape)[owners] - terms.max(0) < OUT_OF_REACH
+        for members in clusters(shape, periods):
+            joined = np.isin(labels, labels[inside & np.isin(owners, members)])
+            labels[joined] = labels[joined].min(initial=len(fits))
+    groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    return sorted(groups, key=lambda members: -mixture.weights[members].sum())
+
+
+def tally(fits: list[Fit], hits: np.ndarray, modes: list[np.ndarray]) -> tuple[list[int], bool]:
+    """How many starts reached each mode that matters, and whether new modes have stopped appearing."""
+    mixture = laplace_mixture(fits)
+    masses = np.array([mixture.weights[members].sum() for members in modes])
+    counts = np.array([hits[members].sum() for members in modes])
+    weighty = counts[masses > NEGLIGIBLE_MASS].tolist()
+    if sum(weighty) < HITS_TOTAL or min(weighty) < HITS_EACH:
+        return weighty, False
+    n_heavy = max(1, (masses > LIGHT).sum())
+    heavy = subset(mixture, np.concatenate(modes[:n_heavy]))
+    light_ones_matter = (np.diag(mixture.cov) > NOTABLE_WIDENING**2 * np.diag(heavy.cov)).any()
+    return weighty, bool(not light_ones_matter or counts[n_heavy:].sum() >= HITS_TOTAL)

@@ -1,0 +1,85 @@
+"""Far tails. In the user's units a little mass far out can set a deviation, or make it infinite."""
+
+import numpy as np
+
+from ..._arrays import wrapped
+from ...model.space import Space
+
+# Where each parameter's tails are tried with the others at the best minimum, in prior deviations.
+TRIED_DEPTHS = (2.5, 5.0)
+# A prior without a variance is tried here too: its tail holds 1e-12.
+FURTHEST_DEPTH = 7.0
+# With more parameters than this, only such priors are tried.
+MOST_TRIED = 24
+# Tail indices are measured, so 1 and 2 come out a little high.
+INDEX_SLACK = 1.02
+LARGEST_LEVERAGE = 1e30
+
+
+def in_user_units(space: Space, points: np.ndarray, centre: np.ndarray, unbounded: np.ndarray) -> np.ndarray:
+    """The parameters whose moments users read (n, d).
+
+    An angle is its offset from `centre`. An `unbounded` one has no moments, and stays as it is.
+    """
+    offsets = wrapped(points - centre, space.periods)
+    if space.is_identity and space.prior.scale.ndim == 2:
+        return offsets @ space.prior.scale.T
+    if space.is_identity or (space.periodic | unbounded).all():
+        return offsets
+    return np.where(space.periodic | unbounded, offsets, space.standard_values(points))
+
+
+def leverage_of(space: Space, points: np.ndarray, centre: np.ndarray, spread: np.ndarray, unbounded: np.ndarray) -> np.ndarray:
+    """1 + the largest squared distance of each point from `centre` along any parameter, in the
+    user's units and relative to the width of centre ± spread."""
+    if space.is_identity:
+        scores = (points - centre) / spread
+    else:
+        values = in_user_units(space, np.vstack([centre + np.outer([-1, 0, 1], spread), points]), centre, unbounded)
+        with np.errstate(all="ignore"):
+            scores = (values[3:] - values[1]) / np.maximum(abs(values[2] - values[0]) / 2, np.finfo(float).tiny)
+    return 1 + np.minimum(abs(scores).max(1), LARGEST_LEVERAGE**0.5) ** 2
+
+
+def standard_scores(space: Space, points: np.ndarray, weights: np.ndarray, unbounded: np.ndarray) -> np.ndarray:
+    """Each parameter at each point (n, d), in the user's units, less its weighted mean and over its
+    weighted deviation."""
+    centre = points[weights.argmax()].copy()
+    if space.periodic.any():
+        turns = np.exp(2j * np.pi * points[:, space.periodic] / space.periods[space.periodic])
+        centre[space.periodic] = np.angle(weights @ turns) / (2 * np.pi) * space.periods[space.periodic]
+    values = np.clip(in_user_units(space, points, centre, unbounded), -LARGEST_LEVERAGE**4, LARGEST_LEVERAGE**4)
+    values = values - weights @ values
+    deviations = np.maximum(np.sqrt(weights @ values**2), LARGEST_LEVERAGE**-4)
+    return np.clip(values / deviations, -(LARGEST_LEVERAGE**0.5), LARGEST_LEVERAGE**0.5)
+
+
+def tail_trials(space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """Which coordinates to move, and to where."""
+    trials = []
+    for j in np.flatnonzero(~space.linear & ~space.periodic):
+        for side, index in zip((-1, 1), space.tail_indices[:, j]):
+            is_heavy = index <= 2 * INDEX_SLACK
+            if is_heavy or space.dim <= MOST_TRIED:
+                trials += [(j, side * depth) for depth in (*TRIED_DEPTHS, *[FURTHEST_DEPTH] * int(is_heavy))]
+    return np.array([j for j, _ in trials], int), np.array([depth for _, depth in trials])
+
+
+def trial_points(space: Space, centre: np.ndarray) -> np.ndarray:
+    moved, depths = tail_trials(space)
+    return np.where(moved[:, None] == np.arange(space.dim), depths[:, None], centre)
+
+
+def finite_moments(space: Space, log_shares: np.ndarray) -> np.ndarray:
+    """How many of each parameter's first two moments exist.
+
+    `log_shares` is the density of its variance at each of `tail_trials`, relative to the mode's. If
+    that is large at the furthest and still rising, the data do not cut the prior's tail off.
+    """
+    moved, depths = tail_trials(space)
+    counts = np.full(space.dim, 2)
+    for i in np.flatnonzero(abs(depths) == FURTHEST_DEPTH):
+        index = space.tail_indices[int(depths[i] > 0), moved[i]]
+        if log_shares[i] > -FURTHEST_DEPTH and log_shares[i] > log_shares[i - 1] - 1:
+            counts[moved[i]] = min(counts[moved[i]], int(index > INDEX_SLACK))
+    return counts

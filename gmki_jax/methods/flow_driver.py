@@ -1,0 +1,136 @@
+"""Driving GMKI, GMVI or DFGMVI from the host, by the same propose and update as their `step`."""
+
+import dataclasses
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from ..mixture import GaussianMixture
+from ..model.space import GaussianPrior
+from ..model.statement import Statement
+from .flow_state import Info, Setting, State
+from .interface import Batch, Context, Landmarks, Progress, Verdict
+
+# Lighter components do not spoil a result.
+LIGHTEST = 1e-3
+# A model that bends by more noise deviations than this across a component is far from linear there.
+WILDEST_BEND = 30
+
+
+class Stepped(Protocol):
+    """The parts of a `Flow` that the driver calls."""
+
+    @property
+    def n_iterations(self) -> int: ...
+    @property
+    def needs_derivatives(self) -> bool: ...
+    def start(self, key: jax.Array, prior: GaussianPrior, mixture: GaussianMixture | None) -> State: ...
+    def propose(self, state: State, setting: Setting) -> tuple[State, Any]: ...
+    def observe(self, statement: Statement, points: Any, rows: Any) -> Any: ...
+    def update(self, state: State, points: Any, residuals: Any, setting: Setting) -> tuple[State, Info]: ...
+    def group_size(self, dim: int) -> int: ...
+    def time_steps(self) -> np.ndarray: ...
+
+
+@dataclasses.dataclass
+class Iteration:
+    """A step under way. With very many outputs, its components run a few at a time."""
+
+    proposed: State
+    points: np.ndarray  # (K, size, d)
+    seen: list[np.ndarray | None]  # for each component: what `update` takes (size, m)
+    asked: list[int]  # the components whose runs are out
+
+
+@dataclasses.dataclass
+class FlowProgress:
+    state: State  # after the last whole iteration
+    iteration: Iteration | None = None
+    info: Info | None = None
+    previous: GaussianMixture | None = None
+
+
+def rotated(residuals: np.ndarray) -> np.ndarray:
+    """One component's residuals (size, m) in at most `size` columns, with the same inner products.
+
+    That keeps the number of observations out of the update.
+    """
+    if residuals.shape[1] <= len(residuals):
+        return residuals
+    failed = np.isnan(residuals).any(1, keepdims=True)
+    return np.where(failed, np.nan, np.linalg.qr(np.where(failed, 0, residuals).T, mode="r").T)
+
+
+class FlowStrategy:
+    state_version = 1
+    records: tuple[type, ...] = (FlowProgress, Iteration, State, Info)
+
+    def __init__(self, method: Stepped, statement: Statement, epsilon: float, n_components: int) -> None:
+        self.method, self.statement, self.n_components = method, statement, n_components
+        self.setting = Setting(statement.space.prior, epsilon)
+        self.smallest_round = method.group_size(statement.space.dim)
+        self.smallest_budget = n_components * self.smallest_round
+        self.round_size: int | None = self.smallest_budget
+        self.planned_runs: int | None = self.smallest_budget * method.n_iterations
+
+    def start(self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None) -> FlowProgress:
+        return FlowProgress(jax.device_get(self.method.start(key, self.setting.prior, init)))
+
+    def request(self, state: FlowProgress, context: Context) -> np.ndarray | None:
+        if state.iteration is None:
+            left = np.inf if context.budget is None else context.budget - context.spent
+            if left < self.smallest_budget or state.state.iteration >= self.method.n_iterations:
+                return None
+            proposed, points = jax.device_get(self.method.propose(state.state, self.setting))
+            state.iteration = Iteration(proposed, points, [None] * len(points), [])
+        step = state.iteration
+        waiting = [k for k, seen in enumerate(step.seen) if seen is None]
+        step.asked = waiting[: context.capacity // self.smallest_round]
+        return np.concatenate(step.points[step.asked])
+
+    def absorb(self, state: FlowProgress, context: Context, batch: Batch) -> Progress | None:
+        step = state.iteration
+        assert step is not None and batch.outputs is not None
+        for k, rows in zip(step.asked, np.split(batch.outputs, len(step.asked))):
+            seen = self.method.observe(self.statement, step.points[k], rows)
+            step.seen[k] = seen if self.method.needs_derivatives else rotated(seen)
+        finished = [seen for seen in step.seen if seen is not None]
+        if len(finished) < len(step.seen):
+            return None
+        outcome = self.method.update(step.proposed, step.points, np.stack(finished), self.setting)
+        new, info = jax.device_get(outcome)
+        state.previous, state.state, state.info, state.iteration = state.state.mixture, new, info, None
+        return Progress("iterate", new.mixture, info.misfits)
+
+    def activity(self, state: FlowProgress) -> str:
+        return f"iteration {min(state.state.iteration + 1, self.method.n_iterations)}"
+
+    def verdict(self, state: FlowProgress, context: Context) -> Verdict:
+        mixture, done, name = state.state.mixture, int(state.state.iteration), type(self.method).__name__
+        warnings = []
+        if done < self.method.n_iterations:
+            warnings.append(
+                f"The run stopped after {done} of {self.method.n_iterations} iterations. "
+                f"All of them need max_evaluations={self.planned_runs}."
+            )
+        if state.info is None or state.previous is None:
+            return Verdict(mixture, warnings)
+        if (state.info.broke_down & (state.previous.weights > LIGHTEST)).any():
+            warnings.append(
+                f"The update broke down for {state.info.broke_down.sum()} of {self.n_components} components in the "
+                "last iteration, because their runs failed or their numbers overflowed. They were narrowed, not "
+                "fitted. Start from another seed or init, or lower dt."
+            )
+        heavy = mixture.weights > LIGHTEST
+        spreads = [np.linalg.norm(m.factors, 2, axis=(1, 2)) for m in (state.previous, mixture)]
+        free_growth = (1 - float(self.method.time_steps()[:done][-1])) ** -0.25
+        growing = (spreads[1] > free_growth * spreads[0]) & (not self.setting.prior.proper.all())
+        if (heavy & (growing | (state.info.curvatures > WILDEST_BEND))).any():
+            warnings.append(
+                "A covariance has grown far along a direction in which the model is flat at the component's centre. "
+                "The posterior is degenerate there: it lies on a curved ridge or manifold, such as a circle, or is "
+                f"not constrained at all. {name} cannot represent that. Use Auto, or DFGMVI with many components "
+                "and a proper prior."
+            )
+        return Verdict(mixture, warnings)

@@ -1,0 +1,138 @@
+"""Likelihoods that the user writes: of a model's outputs, or in place of a model."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from .data import Data
+from .layout import Layout
+from .likelihood import Curvature, Likelihood, Restricted
+from .space import Space
+from .tracing import first_line, ignores_argument
+
+NAME = "The result of log_likelihood"
+# JAX's own errors, which no shape of the prediction would cure.
+UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, NameError)
+
+
+@dataclasses.dataclass(frozen=True)
+class UserFunction:
+    function: Callable[[Any, Any, dict[str, Any]], Any]
+    constants: dict[str, Any]  # the fixed entries of `noise_prior`
+
+
+class Custom(Likelihood):
+    def __init__(self, user: UserFunction, data: Data, layout: Layout, space: Space) -> None:
+        self.mirrors_data = layout.shapes == data.layout.shapes
+        super().__init__(layout, space, data.used if self.mirrors_data else np.ones(layout.size, bool))
+        self.user, self.data, self.counted = user, data, data.used
+        # Masked entries get a valid value: a NaN there would spread to every derivative.
+        self.stand_ins = np.arange(len(data.full))
+        for where in data.layout.slices:
+            own, counted = self.stand_ins[where], self.counted[where]
+            own[~counted] = own[counted][0] if counted.any() else data.indices[0]
+
+    def _call(self, row: jax.Array, values: jax.Array) -> Any:
+        if not self.used.all():
+            row = jnp.where(self.used | jnp.isfinite(row), row, row[self.stand_ins])
+        observations = self.data.layout.split(jnp.asarray(self.data.full[self.stand_ins], row.dtype))
+        parameters = self.space.parameters(values) | self.user.constants
+        return self.user.function(observations, self.layout.split(row), parameters)
+
+    def _total(self, terms: Any) -> jax.Array:
+        if not isinstance(terms, Mapping) and np.shape(terms) == ():
+            pieces = [(terms, self.counted, "one number")]
+        else:
+            layout = self.data.layout
+            pieces = []
+            for part, where, piece in zip(layout.parts, layout.slices, layout.by_part(terms, NAME)):
+                if np.shape(piece) != () and not part.fits(np.shape(piece)):
+                    raise ValueError(
+                        f"{part.title(NAME)} has shape {np.shape(piece)}. Return one number, or a "
+                        f"term for each observation, of shape {part.axes.shape}."
+                    )
+                pieces.append((piece, self.counted[where], part.title("one number")))
+        total = jnp.zeros(())
+        for piece, counted, what in pieces:
+            if np.size(piece) < counted.size and not counted.all():
+                raise ValueError(
+                    f"log_likelihood returns {what}, so the masked observations cannot be left out. "
+                    "Return a term for each observation, or remove the masked ones from the data."
+                )
+            total += jnp.where(counted[: np.size(piece)], jnp.ravel(jnp.asarray(piece)), 0).sum()
+        return total
+
+    def traced(self, row: jax.Array, values: jax.Array) -> jax.Array:
+        return -self._total(self._call(row, values)).astype(row.dtype)
+
+    def check(self, guessed: bool = False) -> bool:
+        """Trace the function and refuse a faulty one.
+
+        If the outputs' layout is only `guessed`, an error that another might cure gives `False`.
+        """
+        with jax.enable_x64(True):
+            row, values = (jax.ShapeDtypeStruct((n,), float) for n in (self.layout.size, self.space.dim))
+            try:
+                terms = jax.eval_shape(self._call, row, values)
+            except Exception as error:
+                names = {*self.space.parameters(np.zeros(self.space.dim)), *self.user.constants}
+                # An array raises no KeyError, so that is a parameter's name; a dict of outputs may.
+                misnamed = isinstance(error, KeyError) and self.layout.is_single
+                never_entered = isinstance(error, TypeError) and "positional argument" in str(error)
+                if guessed and not (misnamed or never_entered or isinstance(error, UNTRACEABLE)):
+                    return False
+                raise TypeError(
+                    "JAX cannot trace log_likelihood(observations, prediction, parameters), where "
+                    f"parameters is a dict of {sorted(names)}: {first_line(error)}\nWrite it with "
+                    "jax.numpy and jax.scipy, or use Problem.from_log_likelihood with a BlackBox."
+                ) from error
+            if terms is None or any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(terms)):
+                raise TypeError(f"{NAME} must be real numbers, not {terms}.")
+            jax.eval_shape(self.traced, row, values)
+            if ignores_argument(lambda row: self.traced(row, jnp.zeros(self.space.dim)), row):
+                raise ValueError(
+                    "log_likelihood ignores the prediction, so the model would not matter. For a "
+                    "likelihood of the parameters alone use Problem.from_log_likelihood."
+                )
+        return True
+
+
+def _negative(offset: jax.Array, basis: jax.Array, coefficients: jax.Array, z: jax.Array) -> jax.Array:
+    return -(offset + coefficients @ basis)[0]
+
+
+class Direct(Likelihood):
+    """The model's one output is the log likelihood. −inf is zero likelihood, not a failure."""
+
+    is_linear = True
+
+    def __init__(self, layout: Layout, space: Space) -> None:
+        super().__init__(layout, space, np.ones(1, bool))
+
+    def traced(self, row: jax.Array, values: jax.Array) -> jax.Array:
+        return -row[0]
+
+    def bad_entries(self, rows: np.ndarray) -> np.ndarray:
+        return ~(rows < np.inf)
+
+    def misfits(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
+        # Samplers' users often write −1e300 or the like for −inf.
+        values = np.where(rows[:, 0] < -(np.finfo(np.float32).max ** 0.5), -np.inf, rows[:, 0])
+        return np.where(self.failed(rows), np.nan, -values)
+
+    def output_scales(self) -> np.ndarray:
+        return np.ones(1)
+
+    def sizes(self, errors: np.ndarray, row: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return abs(errors[:, 0])
+
+    def curvature(self, row: np.ndarray, jacobian: np.ndarray, z: np.ndarray) -> Curvature:
+        return Curvature(-jacobian[0], np.empty((0, len(z))))
+
+    def restricted(self, offset: np.ndarray, basis: np.ndarray) -> Restricted:
+        return Restricted(Partial(_negative, jnp.asarray(offset), jnp.asarray(basis)), 1)

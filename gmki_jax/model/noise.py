@@ -1,0 +1,141 @@
+"""Gaussian noise as the user states it: deviations, priors on them, or a covariance."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._arguments import cholesky_factor, finite_array, positive_array
+from .._units import instance_of, step_of
+from .data import Data
+from .labels import Axes, joined_label, matched, positions, read_labelled
+from .layout import Part
+from .priors import Distribution
+from .space import as_distribution, is_prior
+
+LEVEL_NAME = "noise_std"
+KNOWN = -1
+
+
+@dataclasses.dataclass(frozen=True)
+class Noise:
+    """For each unmasked observation: its known deviation, or which unknown level it has."""
+
+    std: np.ndarray  # 1 where the level is unknown
+    levels: np.ndarray  # an index into the priors' entries, or KNOWN
+    priors: dict[str, Distribution]
+    cov: np.ndarray | None = None
+    factor: np.ndarray | None = None
+
+
+def read_deviations(noise_std: Any, data: Data) -> Noise:
+    layout = data.layout
+    by_key = isinstance(noise_std, Mapping) or instance_of(noise_std, "pandas", "DataFrame")
+    if instance_of(noise_std, "pandas", "Series"):
+        by_key = any(part.key in noise_std.index for part in layout.parts if isinstance(part.key, str))
+    apart = by_key and not layout.is_single
+    pieces = layout.by_part(noise_std, LEVEL_NAME) if apart else [noise_std] * len(layout.parts)
+    priors: dict[str, Distribution] = {}
+    starts: dict[str, int] = {}
+    stds, levels = [], []
+    for part, piece in zip(layout.parts, pieces):
+        title = part.title(LEVEL_NAME) if apart else LEVEL_NAME
+        if is_prior(piece):
+            name = f"{LEVEL_NAME}_{part.key}" if apart else LEVEL_NAME
+            if name not in priors:
+                starts[name] = sum(math.prod(prior.shape) for prior in priors.values())
+                priors[name] = _level_prior(piece, title)
+            shape = priors[name].shape
+            stds.append(np.ones(part.size))
+            levels.append(_spread(starts[name] + np.arange(math.prod(shape)).reshape(shape), part, title))
+        else:
+            given = matched(part.read(piece, title, spread=True), part.axes, title, broadcasts=True)
+            stds.append(_spread(given.filled(), part, title))
+            levels.append(np.full(part.size, KNOWN))
+    if priors and not apart and len({str(part.unit) for part in layout.parts}) > 1:
+        raise ValueError("The data sets have different units: give noise_std as a dict by data set.")
+    std = positive_array(data.select(np.concatenate(stds)), LEVEL_NAME)
+    return Noise(std, data.select(np.concatenate(levels)), priors)
+
+
+def _level_prior(prior: Any, name: str) -> Distribution:
+    found = as_distribution(prior, name)
+    if np.min(found.support()[0]) < 0:
+        raise ValueError(
+            f"The prior on {name} allows negative values. Give one on positive values, such as "
+            "LogNormal(0, 1) or scipy.stats.halfnorm(0, 1)."
+        )
+    return found
+
+
+def _spread(values: np.ndarray, part: Part, name: str) -> np.ndarray:
+    """Values for each entry of the part, flattened. Only explicit ones in a shape are stretched."""
+    shape = part.axes.shape
+    explicit = values.ndim == len(shape) and all(n in (1, m) for n, m in zip(values.shape, shape))
+    if values.ndim == 0 or explicit:
+        return np.broadcast_to(values, shape).ravel()
+    if part.fits(values.shape):
+        return values.ravel()
+    raise ValueError(
+        f"{name} must be a scalar or have the observations' shape {shape}, in which a 1 may stand "
+        f"for any length, not {values.shape}. For a covariance matrix use noise_cov."
+    )
+
+
+def read_covariance(noise_cov: Any, data: Data) -> Noise:
+    layout = data.layout
+    if layout.is_single or isinstance(noise_cov, Mapping):
+        pieces = layout.by_part(noise_cov, "noise_cov")
+        cov = scipy.linalg.block_diag(*map(_covariance, layout.parts, pieces))
+    else:
+        if len(units := {part.unit for part in layout.parts}) > 1:
+            raise ValueError("The data sets have different units: give noise_cov as a dict by data set.")
+        labels = [_flat_labels(part.axes) for part in layout.parts]
+        joined = None
+        if all(own is not None for own in labels):
+            pairs = zip(layout.parts, labels)
+            joined = np.array([joined_label((p.key, x)) for p, own in pairs for x in own])  # type: ignore[union-attr]
+        cov = _covariance(Part(None, Axes((layout.size,), (None,), (joined,)), units.pop()), noise_cov)
+    cov = finite_array(cov[np.ix_(data.indices, data.indices)], "noise_cov")
+    factor = cholesky_factor(cov, "noise_cov")
+    return Noise(np.sqrt(np.diag(cov)), np.full(data.size, KNOWN), {}, cov, factor)
+
+
+def _flat_labels(axes: Axes, order: list[int] | None = None) -> np.ndarray | None:
+    """A label for each entry. In a table it joins the row's and the column's, as `stack` does."""
+    if len(axes.shape) == 1:
+        return axes.labels[0]
+    if all(labels is None for labels in axes.labels):
+        return None
+    lists = [range(n) if own is None else own.tolist() for n, own in zip(axes.shape, axes.labels)]
+    order = order or list(range(len(lists)))
+    return np.array([joined_label([entry[i] for i in order]) for entry in itertools.product(*lists)])
+
+
+def _covariance(part: Part, value: Any) -> np.ndarray:
+    name = part.title("noise_cov")
+    given = read_labelled(value, name, None if part.unit is None else step_of(part.unit) ** 2)
+    cov, size = given.numbers.filled(), part.size
+    if cov.size == size == 1:
+        return cov.reshape(1, 1)
+    if cov.shape != (size, size):
+        raise ValueError(
+            f"{name} must have shape {(size, size)}, a row for each observation, not {cov.shape}. "
+            "For independent noise use noise_std."
+        )
+    rows, columns = given.axes.labels
+    # A matrix labelled on one side, as one read from a file is, has the same order on the other.
+    sides = (columns if rows is None else rows, rows if columns is None else columns)
+    for axis, labels in enumerate(sides):
+        if labels is None:
+            continue
+        orders = itertools.permutations(range(len(part.axes.shape)))
+        candidates = [_flat_labels(part.axes, list(order)) for order in orders]
+        wanted = max(candidates, key=lambda x: 0 if x is None else len(set(x) & set(labels)))
+        if (pick := positions(labels, wanted, name)) is not None:
+            cov = cov.take(pick, axis)
+    return cov

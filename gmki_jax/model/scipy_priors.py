@@ -1,0 +1,199 @@
+"""SciPy's distributions as priors, and the tables that stand in for them where SciPy cannot go."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from .._arguments import Array
+from .._arrays import namespace
+from .priors import DEEPEST, Distribution
+
+KNOT_SPACING = 1 / 128
+TABLE_DEPTH = 24.0
+# Some families lose their far tails to NaN or infinity: the last of these depths that works holds.
+DEPTHS = (DEEPEST, 8.0, 6.0)
+# Integrating a density: cells are halved until none spans more deviations than this.
+WIDEST_CELL = 1 / 64
+MOST_HALVINGS = 60
+NEGLIGIBLE_TAIL = 1e-40
+
+
+def _knots(count: int) -> np.ndarray:
+    return (np.arange(count) - count // 2) * KNOT_SPACING
+
+
+KNOTS = _knots(2 * int(TABLE_DEPTH / KNOT_SPACING) + 1)
+
+
+class Tabulated(Distribution):
+    """A cubic spline through a quantile map's `values` (knots, *shape), at knots centred on zero."""
+
+    def __init__(self, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        from scipy.interpolate import CubicSpline
+
+        self.values, self.low, self.high, self.shape = values, low, high, values.shape[1:]
+        columns = values.reshape(len(values), -1)
+        spline = CubicSpline(_knots(len(values)), columns).c
+        self._coefficients = np.concatenate([spline, columns[None, 1:]])
+
+    def arguments(self) -> dict[str, Any]:
+        return {"values": self.values, "low": self.low, "high": self.high}
+
+    def from_normal(self, z: Array) -> Array:
+        xp, count = namespace(z), len(self.values)
+        depth = count // 2 * KNOT_SPACING
+        z = xp.clip(z, -depth, depth)
+        cell = xp.minimum(xp.nan_to_num((z + depth) / KNOT_SPACING).astype(np.int32), count - 2)
+        offset = z - (KNOT_SPACING * cell.astype(z.dtype) - depth)
+        column = np.broadcast_to(np.arange(z.shape[-1]), z.shape)
+        with np.errstate(over="ignore"):
+            a, b, c, start, end = xp.asarray(self._coefficients, z.dtype)[:, cell, column]
+        # A spline overshoots beside a jump, as at an empty bin of a histogram.
+        value = ((a * offset + b) * offset + c) * offset + start
+        return xp.where(value < start, start, xp.where(value > end, end, value))
+
+    def support(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+
+def _quantiles(below: Callable[..., Any], above: Callable[..., Any], z: np.ndarray) -> np.ndarray:
+    """The values at the normal's z, from the inverses of the distribution and survival functions."""
+    values = np.full(z.shape, np.nan)
+    for depth in DEPTHS:
+        tail = ndtr(-np.minimum(np.abs(z), depth))
+        with np.errstate(all="ignore"):
+            found = np.where(z < 0, below(tail), above(tail))
+        values = np.where(np.isfinite(values), values, found)
+        if np.isfinite(values).all():
+            break
+    return values
+
+
+def _tabulate(below: Any, above: Any, shape: tuple[int, ...], support: Any) -> Tabulated:
+    z = np.broadcast_to(KNOTS.reshape(-1, *[1] * len(shape)), (len(KNOTS), *shape))
+    values, middle = _quantiles(below, above, z), len(KNOTS) // 2
+    # Where a far tail was lost, the map stays at its last value.
+    values[middle:] = np.fmax.accumulate(values[middle:])
+    values[middle::-1] = np.fmin.accumulate(values[middle::-1])
+    return Tabulated(values, *map(np.asarray, support))
+
+
+def _quantiles_from_density(frozen: Any, low: float, high: float) -> np.ndarray:
+    """The values at `KNOTS`, by integrating the density over ever finer cells.
+
+    That takes a few vectorised calls, where SciPy's general inverse searches for each value in turn.
+    """
+    from scipy.interpolate import CubicHermiteSpline
+
+    def density(x: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(frozen.pdf(x), posinf=0.0)
+
+    inner = frozen.ppf([0.01, 0.25, 0.5, 0.75, 0.99])
+    steps = (inner[3] - inner[1]) * 2.0 ** np.arange(200)
+    sides = []
+    for bound, outward in ((low, inner[0] - steps), (high, inner[-1] + steps)):
+        outward = outward[(low < outward) & (outward < high)]
+        reach = np.argmax(np.append(density(outward) * steps[: len(outward)] < NEGLIGIBLE_TAIL, True))
+        sides.append(np.append(outward[: reach + 1], [bound] if np.isfinite(bound) else []))
+    edges = np.unique(np.concatenate([inner, *sides]))
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    for _ in range(MOST_HALVINGS):
+        centres, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
+        masses = density(centres[:, None] + halves[:, None] * nodes) @ weights * halves
+        below = np.append(0, np.cumsum(masses)) / masses.sum()
+        above = np.append(np.cumsum(masses[::-1])[::-1], 0) / masses.sum()
+        z = np.where(below < above, ndtri(np.minimum(below, 1)), -ndtri(np.minimum(above, 1)))
+        coarse = np.diff(np.clip(z, ndtri(NEGLIGIBLE_TAIL), -ndtri(NEGLIGIBLE_TAIL))) > WIDEST_CELL
+        finer = np.union1d(edges, centres[coarse])
+        if len(finer) == len(edges):
+            break
+        edges = finer
+    usable = np.flatnonzero(np.isfinite(z[: len(edges)]) & (density(edges[: len(z)]) > 0))
+    z, first = np.unique(z[usable], return_index=True)
+    x = np.append(centres - halves, centres[-1] + halves[-1])[usable[first]]
+    slopes = np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi) / np.maximum(density(x), 1e-300)
+    # No steeper than keeps each cubic increasing.
+    secants = np.diff(x) / np.diff(z)
+    limit = 3 * np.minimum(np.append(secants, np.inf), np.append(np.inf, secants))
+    return CubicHermiteSpline(z, x, np.minimum(slopes, limit))(np.clip(KNOTS, z[0], z[-1]))
+
+
+class Frozen(Distribution):
+    """A frozen continuous `scipy.stats` distribution."""
+
+    def __init__(self, frozen: Any, name: str = "prior") -> None:
+        import scipy.stats
+
+        median = frozen.median()
+        if not np.isfinite(median).all():
+            raise ValueError(f"{name} has invalid arguments for scipy.stats.{frozen.dist.name}.")
+        self.frozen, self.shape, family = frozen, np.shape(median), type(frozen.dist)
+        self.ships_with_scipy = type(getattr(scipy.stats, frozen.dist.name, None)) is family
+        # `_ppf` is the hook that SciPy documents for subclasses.
+        bases = family.__mro__[: family.__mro__.index(scipy.stats.rv_continuous)]
+        self.has_inverse = any("_ppf" in vars(base) for base in bases)
+
+    @classmethod
+    def named(cls, name: str, **arguments: Any) -> "Frozen":
+        import scipy.stats
+
+        family = getattr(scipy.stats, name, None)
+        if not isinstance(family, scipy.stats.rv_continuous):
+            raise ValueError(f"This SciPy has no distribution {name!r}: install a newer one.")
+        return cls(family(**arguments))
+
+    @functools.cached_property
+    def quick(self) -> Tabulated:
+        if self.has_inverse:
+            return _tabulate(self.frozen.ppf, self.frozen.isf, self.shape, self.support())
+        given = self.arguments()
+        del given["name"]
+        table = np.stack(np.broadcast_arrays(*self.support(), *given.values()), axis=-1)
+        distinct, which = np.unique(table.reshape(-1, table.shape[-1]), axis=0, return_inverse=True)
+        columns = [
+            _quantiles_from_density(self.frozen.dist(**dict(zip(given, row[2:]))), *row[:2])
+            for row in distinct
+        ]
+        values = np.stack(columns, axis=1)[:, which.ravel()].reshape(-1, *self.shape)
+        return Tabulated(values, *map(np.asarray, self.support()))
+
+    def arguments(self) -> dict[str, Any]:
+        family = self.frozen.dist
+        names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        given = {"loc": 0, "scale": 1} | dict(zip(names, self.frozen.args)) | self.frozen.kwds
+        return {"name": family.name} | {name: np.asarray(given[name], float) for name in names}
+
+    def from_normal(self, z: Array) -> Array:
+        if namespace(z) is not np or not (self.has_inverse and self.ships_with_scipy):
+            return self.quick.from_normal(z)
+        shaped = z.reshape(z.shape[:-1] + self.shape)
+        return _quantiles(self.frozen.ppf, self.frozen.isf, shaped).reshape(z.shape)
+
+    def support(self) -> tuple[Any, Any]:
+        if self.frozen.dist.name != "vonmises":
+            return self.frozen.support()
+        # SciPy repeats this density along the whole line, but its quantiles lie within one turn.
+        given = self.arguments()
+        return given["loc"] - np.pi * given["scale"], given["loc"] + np.pi * given["scale"]
+
+
+def from_scipy(prior: Any, name: str) -> Distribution | None:
+    """A continuous distribution of SciPy's, in the old style or the new, or else `None`."""
+    import scipy.stats
+
+    if isinstance(getattr(prior, "dist", None), scipy.stats.rv_continuous):
+        return Frozen(prior, name)
+    if isinstance(prior, scipy.stats.rv_continuous) and prior.numargs == 0:
+        return Frozen(prior(), name)
+    ancestors = {base.__name__ for base in type(prior).__mro__}
+    if not ancestors & {"ContinuousDistribution", "Mixture"} or not hasattr(prior, "iccdf"):
+        return None
+    median = prior.median()
+    if not np.isfinite(median).all():
+        raise ValueError(f"{name} has invalid arguments for {type(prior).__name__}.")
+    return _tabulate(prior.icdf, prior.iccdf, np.shape(median), prior.support())

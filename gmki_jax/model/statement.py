@@ -1,0 +1,138 @@
+"""A problem once it has been read and checked: what the rest of the package works from."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .black_box import BlackBox
+from .custom import Custom, Direct, UserFunction
+from .data import Data
+from .gaussian import KnownNoise, UnknownLevels
+from .labels import Axes
+from .layout import Layout, Part, entries
+from .likelihood import Likelihood
+from .noise import Noise
+from .space import Space
+from .tracing import check_indices, first_line, ignores_argument
+
+
+@dataclasses.dataclass
+class Statement:
+    forward: Callable[[Any], Any] | None
+    space: Space
+    data: Data | None  # None if `forward` is the log likelihood
+    noise: Noise | UserFunction | None
+
+    def __post_init__(self) -> None:
+        if self.forward is not None and not callable(self.forward):
+            raise TypeError(
+                f"{self.title} must be a JAX function, a BlackBox or None, not {self.forward!r:.80}."
+            )
+        self.built_with_x64 = bool(jax.config.read("jax_enable_x64"))
+        self.output_epsilon = 0.0
+        self._likelihoods: dict[Any, Likelihood] = {}
+        # The outputs' layout. With the user's likelihood, a black box's first output decides it.
+        self.layout: Layout | None = None
+        if self.data is None:
+            self.layout = Layout.plain((), "a log likelihood")
+        elif isinstance(self.noise, Noise):
+            self.layout = self.data.layout
+        if self.is_traceable:
+            self._check_forward()
+        if self.layout is not None:
+            self.likelihood(self.layout)
+        else:
+            self._check_likelihood_early()
+
+    @property
+    def title(self) -> str:
+        """The model, as its argument is called."""
+        return "fn" if self.data is None else "forward"
+
+    @property
+    def is_traceable(self) -> bool:
+        return self.forward is not None and not isinstance(self.forward, BlackBox)
+
+    @property
+    def known_noise(self) -> KnownNoise | None:
+        likelihood = None if self.layout is None else self.likelihood(self.layout)
+        return likelihood if isinstance(likelihood, KnownNoise) else None
+
+    @property
+    def n_outputs(self) -> int:
+        """Their number, or the best guess before the first run."""
+        layout = self.layout or (self.data and self.data.layout)
+        assert layout is not None
+        return layout.size
+
+    def likelihood(self, layout: Layout) -> Likelihood:
+        """The likelihood of outputs in this layout. It is kept, with all that JAX compiles for it."""
+        if layout.shapes not in self._likelihoods:
+            found: Likelihood
+            if self.data is None or self.noise is None:
+                found = Direct(layout, self.space)
+            elif isinstance(self.noise, UserFunction):
+                found = Custom(self.noise, self.data, layout, self.space)
+                found.check()
+            else:
+                kind = UnknownLevels if self.noise.priors else KnownNoise
+                found = kind(self.data, self.noise, self.space)
+            self._likelihoods[layout.shapes] = found
+        return self._likelihoods[layout.shapes]
+
+    def predict(self, values: jax.Array) -> jax.Array:
+        """A JAX model's outputs as a row, at the parameters' values."""
+        assert self.forward is not None and self.layout is not None
+        return self.layout.traced_row(self.forward(self.space.argument(values)), f"The output of {self.title}")
+
+    def _check_likelihood_early(self) -> None:
+        """Before a black box has run, try the likelihood on the shapes that it most likely returns."""
+        assert self.data is not None and isinstance(self.noise, UserFunction)
+        try:
+            Custom(self.noise, self.data, self.data.layout, self.space).check(guessed=True)
+        except ValueError:
+            if not Custom(self.noise, self.data, Layout.plain(()), self.space).check(guessed=True):
+                raise
+
+    def _check_forward(self) -> None:
+        """Trace the model, without running it."""
+        forward, space, name = self.forward, self.space, self.title
+        assert forward is not None
+
+        @jax.jit
+        def traced(values: jax.Array) -> Any:
+            output = forward(space.argument(values))
+            return {key: jnp.asarray(piece) for key, piece in entries(output).items()}
+
+        argument = jax.ShapeDtypeStruct((space.n_forward,), jnp.result_type(float))
+        try:
+            jax.eval_shape(jax.vmap(traced), jax.ShapeDtypeStruct((2, *argument.shape), argument.dtype))
+        except Exception as error:
+            taken = f"a vector of shape {argument.shape}"
+            if not space.takes_vector:
+                taken = str(list(space.argument(np.zeros(space.n_forward))))
+            raise TypeError(
+                f"JAX cannot trace {name} on {taken}: {first_line(error)}\n"
+                f"Write it with jax.numpy, or wrap any other Python function as BlackBox({name})."
+            ) from error
+        outputs = jax.eval_shape(traced, argument)
+        if any(jnp.iscomplexobj(output) for output in outputs.values()):
+            raise TypeError(f"{name} returns complex numbers: stack their real and imaginary parts.")
+        if self.layout is None:
+            assert self.data is not None
+            parts = [Part(key, Axes.plain(output.shape)) for key, output in outputs.items()]
+            self.layout = self.data.layout.with_parts(parts)
+        jax.eval_shape(self.predict, argument)
+        floats = [x.dtype for x in outputs.values() if jnp.issubdtype(x.dtype, jnp.floating)]
+        if self.built_with_x64 and floats:
+            self.output_epsilon = max(float(jnp.finfo(dtype).eps) for dtype in floats)
+        check_indices(traced.trace(argument).jaxpr.jaxpr)
+        if ignores_argument(traced, argument):
+            raise ValueError(
+                f"{name} ignores its argument: as JAX traces it, the output is a constant. If it "
+                f"passes the parameters through a file or another program, wrap it as BlackBox({name})."
+            )

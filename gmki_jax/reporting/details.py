@@ -1,0 +1,96 @@
+"""What a result holds beyond its public fields, and how that is saved."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import emulators
+from ..emulators import Emulator
+from ..methods.interface import Landmarks
+from ..mixture import Draws
+from ..model.archive import Archive
+from ..model.data import Data
+from ..model.layout import Layout
+from ..model.noise import KNOWN, Noise
+from ..model.space import Space
+from .history import Course
+
+
+class Examples(NamedTuple):
+    """The few runs that a file of format 1 kept, to show the fit."""
+
+    points: np.ndarray  # (n, d), in the mixture's coordinates
+    outputs: np.ndarray  # (n, size)
+
+
+@dataclasses.dataclass(frozen=True)
+class Details:
+    space: Space
+    data: Data | None
+    noise: Noise | None  # if it is Gaussian
+    archive: Archive
+    course: Course
+    finite_moments: np.ndarray
+    draws: Draws | None = None
+    emulators: list[Emulator] = dataclasses.field(default_factory=list)
+    sampled_by_runs: bool = False
+    landmarks: Landmarks | None = None
+    examples: Examples | None = None
+
+    def describe(self) -> dict[str, Any]:
+        noise = self.noise
+        return {
+            "space": self.space.describe(),
+            "data": self.data and self.data.describe(),
+            "noise": noise and {"std": noise.std, "levels": noise.levels, "factor": noise.factor},
+            "archive": self.archive.describe(),
+            "course": list(self.course),
+            "finite_moments": self.finite_moments,
+            "draws": self.draws and list(self.draws),
+            "emulators": [emulators.describe(emulator) for emulator in self.emulators],
+            "sampled_by_runs": self.sampled_by_runs,
+            "landmarks": self.landmarks and list(self.landmarks),
+            "examples": self.examples and list(self.examples),
+        }
+
+    @classmethod
+    def rebuild(cls, saved: dict[str, Any]) -> "Details":
+        return cls(
+            space=Space.rebuild(saved["space"]),
+            data=saved["data"] and Data.rebuild(saved["data"]),
+            noise=saved["noise"] and Noise(priors={}, **saved["noise"]),
+            archive=Archive.rebuild(saved["archive"]),
+            course=Course(*saved["course"]),
+            finite_moments=saved["finite_moments"],
+            draws=saved["draws"] and Draws(*saved["draws"]),
+            emulators=[emulators.rebuild(emulator) for emulator in saved["emulators"]],
+            sampled_by_runs=saved["sampled_by_runs"],
+            landmarks=saved["landmarks"] and Landmarks(*saved["landmarks"]),
+            examples=saved["examples"] and Examples(*saved["examples"]),
+        )
+
+    @classmethod
+    def from_format_1(cls, saved: dict[str, Any]) -> "Details":
+        """That format kept the unmasked observations flat, and no archive."""
+        prior = saved["_space"]
+        extra = {"n_model_blocks": len(prior["blocks"]), "takes_vector": prior["names"] is None, "fixed": {}}
+        space, (indices, values, std) = Space.rebuild(prior | extra), saved["_observed"]
+        indices = indices.astype(int)
+
+        def spread(selected: np.ndarray) -> np.ndarray:
+            full = np.full((*selected.shape[:-1], indices.max() + 1), np.nan)
+            full[..., indices] = selected
+            return full
+
+        data, kept = Data(Layout.plain((int(indices.max()) + 1,)), spread(values), indices), saved["_predictions"]
+        count = len(np.unique(saved["_history"][:, 0]))
+        return cls(
+            space=space,
+            data=data,
+            noise=Noise(std, np.full(len(std), KNOWN), {}),
+            archive=Archive(space.dim, space.dim, data.layout),
+            course=Course(saved["_history"], np.full(count, "iterate"), np.zeros(count, int), np.full(count, np.nan)),
+            finite_moments=np.full(space.dim, 2),
+            examples=kept and Examples(kept["points"], spread(kept["outputs"])),
+        )

@@ -1,0 +1,8 @@
+"""Pictures of a result. matplotlib is imported on first use."""
+
+from .canvas import subplots
+from .course import convergence
+from .marginals import corner
+from .predictive import fit
+
+__all__ = ["convergence", "corner", "fit", "subplots"]

@@ -1,0 +1,52 @@
+"""A run's `Result`: the method's verdict, the costs, and the warnings that hold for any method."""
+
+import numpy as np
+
+from ..methods.interface import Context
+from ..model.noise import Noise
+from ..reporting import diagnosis
+from ..reporting.details import Details
+from ..reporting.result import Result
+from .ledger import Ledger
+from .plan import Plan
+
+
+def assemble(plan: Plan, ledger: Ledger, context: Context, stopped: str | None) -> Result:
+    statement, verdict = plan.statement, plan.strategy.verdict(ledger.state, context)
+    # A run that has not reached its end has no fit or budget to be blamed yet.
+    doubts, warnings = [stopped] if stopped else [], []
+    if not stopped:
+        doubts += diagnosis.misfit_warning(statement.known_noise, ledger.lowest_misfit)
+        doubts += diagnosis.precision_warning(statement, verdict.mixture, plan.epsilon, plan.dtype, ledger.rounding)
+        warnings = verdict.warnings
+    details = Details(
+        space=statement.space,
+        data=statement.data,
+        noise=statement.noise if isinstance(statement.noise, Noise) else None,
+        archive=ledger.archive.frozen(),
+        course=ledger.course,
+        draws=verdict.draws,
+        emulators=verdict.emulators,
+        sampled_by_runs=verdict.sampled_by_runs,
+        finite_moments=np.full(statement.space.dim, 2) if verdict.finite_moments is None else verdict.finite_moments,
+        landmarks=verdict.landmarks,
+    )
+    log_evidence, derivatives = verdict.log_evidence, ledger.n_evaluations * plan.method.needs_derivatives
+    if log_evidence is not None and context.likelihood is not None:
+        log_evidence += context.likelihood.log_normaliser
+    return Result(
+        method=type(plan.method).__name__,
+        mixture=verdict.mixture,
+        log_evidence=log_evidence,
+        log_evidence_error=verdict.log_evidence_error,
+        pareto_k=verdict.pareto_k,
+        reliable=verdict.reliable and not doubts,
+        warnings=doubts + warnings + ledger.failures.warnings(ledger.n_evaluations),
+        n_evaluations=ledger.n_evaluations,
+        n_rounds=ledger.n_rounds,
+        n_failed=ledger.failures.count,
+        n_gradients=derivatives,
+        n_hessians=derivatives,
+        first_failure=ledger.failures.first,
+        _details=details,
+    )

@@ -1,0 +1,55 @@
+"""What must stay the same if a saved run is to go on."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..model.noise import Noise
+from ..model.space import Space
+from ..storage import fingerprint
+from .plan import Plan
+
+# A prior of the user's own class is known only by its quantiles, whose last digits vary by machine.
+PROBES, TOLERANCE = np.linspace(-4, 4, 257), 1e-5
+
+
+def given_prior(space: Space) -> list[Any]:
+    """What the user gave, with nothing computed from it."""
+    blocks = [[type(block).__name__, {} if "values" in (given := block.arguments()) else given] for block in space.blocks]
+    return [space.names, *blocks, *[dict(sorted(space.fixed.items()))] * bool(space.fixed)]
+
+
+def identity_of(plan: Plan) -> dict[str, Any]:
+    statement, init = plan.statement, plan.init
+    data, noise = statement.data, statement.noise
+    stated: list[Any] = []
+    if data is not None:
+        shapes = [[key, list(shape)] for key, shape in data.layout.shapes]
+        stated = [shapes[0][1] if data.layout.is_single else shapes, data.indices, data.values]
+    if isinstance(noise, Noise):
+        stated += [noise.std if noise.cov is None else noise.cov, *[noise.levels] * bool(noise.priors)]
+    parts = {
+        "problem": [*stated, given_prior(statement.space)],
+        "method": plan.method.describe(),
+        "seed": np.asarray(jax.random.key_data(plan.key)),
+        "init": None if init is None else init.means,
+    }
+    precision = f"{plan.dtype.name}, rounding by {plan.epsilon:.0e}"
+    return {name: fingerprint(part) for name, part in parts.items()} | {"precision": precision}
+
+
+def difference(plan: Plan, saved: dict[str, Any], space: Space) -> str | None:
+    """What tells this plan from a checkpoint's, given that one's content and prior."""
+    for part, expected in identity_of(plan).items():
+        # Format 1 did not note the precision, and whoever tells the outputs may use any.
+        unknown = part == "precision" and (part not in saved["identity"] or plan.statement.forward is None)
+        if not unknown and saved["identity"][part] != expected:
+            details = {"problem": "its observations, noise or prior differ", "precision": f"{saved['identity'][part]}, not {expected}"}
+            return f"{part} ({details[part]})" if part in details else part
+    z = np.tile(PROBES[:, None], space.dim)
+    old, new = space.standard_values(z), plan.statement.space.standard_values(z)
+    if (abs(old - new) > TOLERANCE * (abs(new - np.median(new, axis=0)) + abs(np.gradient(new, PROBES, axis=0)))).mean() > 0.02:
+        return "problem (its prior differs)"
+    leaves = zip(jax.tree.leaves(saved["settings"]["init"]), jax.tree.leaves(plan.init))
+    return None if all(np.allclose(a, b, TOLERANCE, TOLERANCE * abs(b[np.isfinite(b)]).max()) for a, b in leaves) else "init"

@@ -1,0 +1,94 @@
+"""What a run was asked to do, checked before anything is spent."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import threadpoolctl
+
+from .._arguments import random_key, whole_number
+from ..methods.auto import Auto
+from ..methods.flow import check_start
+from ..methods.interface import Method, Strategy
+from ..mixture import GaussianMixture
+from ..model.problem import Problem
+from ..model.statement import Statement
+from .limits import check_memory
+
+# From this many parameters on, the algebra is worth more than one BLAS thread.
+MANY_PARAMETERS = 500
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+@dataclasses.dataclass
+class Plan:
+    statement: Statement
+    method: Method
+    strategy: Strategy
+    key: jax.Array
+    init: GaussianMixture | None
+    budget: int | None
+    dtype: np.dtype  # of the model's parameters
+    epsilon: float  # of the model's arithmetic
+    batch_size: int | None = None  # the most runs in one `ask`
+
+    @classmethod
+    def of(cls, problem: Problem, method: Method | None, seed: Any, init: GaussianMixture | None, max_evaluations: int | None) -> "Plan":
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a Problem, not {problem!r:.80}.")
+        method, statement = Auto() if method is None else method, problem.statement
+        if not isinstance(method, Method):
+            raise TypeError(f"method must be Auto(), GMKI(), DFGMVI() or GMVI(), not {method!r:.80}.")
+        method.check_problem(statement)
+        if init is not None:
+            check_start(init, statement, "init")
+            init = jax.tree.map(lambda leaf: np.array(leaf, float), init)
+        with jax.enable_x64(True):
+            key = random_key(seed)
+        single = statement.is_traceable and not (statement.built_with_x64 or jax.config.read("jax_enable_x64"))
+        dtype = np.dtype("float32" if single else "float64")
+        epsilon = max(float(np.finfo(dtype).eps), statement.output_epsilon)
+        strategy = method.strategy(statement, epsilon, init)
+        budget = None if max_evaluations is None else whole_number(max_evaluations, "max_evaluations")
+        plan = cls(statement, method, strategy, key, init, budget, dtype, epsilon)
+        check_memory(strategy, statement.space.dim, statement.n_outputs, plan.n_derivatives)
+        if budget is not None and budget < strategy.smallest_budget:
+            raise ValueError(
+                f"max_evaluations={budget} is too few for {type(method).__name__} to take one step on "
+                f"this problem: it needs at least {strategy.smallest_budget}."
+            )
+        return plan
+
+    @property
+    def n_derivatives(self) -> int:
+        """The numbers that follow a run's outputs: a gradient and a Hessian, or none."""
+        dim = self.statement.space.dim
+        return dim * (dim + 1) if self.method.needs_derivatives else 0
+
+    @contextlib.contextmanager
+    def algebra(self) -> Iterator[None]:
+        """Float64, on one BLAS thread unless the matrices are large.
+
+        Idle BLAS threads spin on the model's cores, and their number changes the last bits.
+        """
+        threads = 1 if self.statement.space.dim < MANY_PARAMETERS else None
+        with jax.enable_x64(True), _thread_pools().limit(limits=threads, user_api="blas"):
+            yield
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "method": self.method.describe(),
+            "key": np.asarray(jax.random.key_data(self.key)),
+            "key_kind": str(jax.random.key_impl(self.key)),
+            "init": self.init,
+            "max_evaluations": self.budget,
+            "batch_size": self.batch_size,
+        }

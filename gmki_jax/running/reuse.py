@@ -1,0 +1,181 @@
+"""Runs that were paid for earlier, brought into a new problem's archive."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arguments import finite_array
+from .._numbers import Numbers
+from .._units import instance_of
+from ..methods.interface import Landmarks
+from ..model.archive import Archive
+from ..model.labels import Labelled, matched
+from ..model.layout import Layout, is_failure
+from ..model.likelihood import Likelihood
+from ..model.space import VECTOR_NAME, Space
+from ..model.statement import Statement
+from ..reporting.result import Result, details_of, load
+
+N_REPEATS = 4
+# A repeated run may differ by this many noise deviations in all, beyond this share of each output,
+# which is what six printed digits or float32 lose.
+LARGEST_CHANGE, ROUNDING = 0.2, 1e-5
+# An earlier search vouches for this problem's modes if the two posteriors rank its runs this alike,
+# and the priors place them within this many deviations of each other, on average.
+LEAST_AGREEMENT, LARGEST_SHIFT = 0.98, 0.5
+
+
+class Reused(NamedTuple):
+    archive: Archive
+    landmarks: Landmarks | None
+    repeats: np.ndarray  # the runs to make again
+
+
+def reused(reuse: Any, statement: Statement) -> Reused:
+    space, earlier = statement.space, None
+    if isinstance(reuse, str | os.PathLike):
+        reuse = load(reuse)
+    if isinstance(reuse, Result):
+        earlier = details_of(reuse)
+        old = earlier.archive
+        if old.layout is None or not len(old):
+            raise ValueError("reuse holds no runs. Files from before format 2 kept none.")
+        values = _values(earlier.space.named(old.values[old.first_kept :]), space)
+        layout = statement.layout or (statement.data and statement.data.layout.with_parts(list(old.layout.parts)))
+        assert layout is not None
+        outputs = _rearranged(old.outputs(), old.layout, layout)
+    elif isinstance(reuse, tuple | list) and len(reuse) == 2:
+        values = _values(reuse[0], space)
+        layout = statement.layout or layout_of(statement, reuse[1], "reuse's outputs")
+        if layout is None:
+            raise ValueError("Every run in reuse failed.")
+        outputs = layout.rows(reuse[1], len(values), "reuse's outputs")
+    else:
+        raise TypeError(
+            "reuse must be a Result, the path of a saved result or checkpoint, or a pair "
+            f"(parameters, outputs), not {reuse!r:.80}."
+        )
+
+    likelihood = statement.likelihood(layout)
+    points = np.pad(space.standard_points(values), ((0, 0), (0, space.dim - space.n_forward)))
+    same_noise = earlier is not None and earlier.space.labels[earlier.space.n_forward :] == space.labels[space.n_forward :]
+    if earlier is not None and same_noise:
+        before = earlier.archive.points[earlier.archive.first_kept :]
+        points[:, space.n_forward :] = np.nan_to_num(before[:, earlier.space.n_forward :])
+        # Under the same prior the old coordinates are exact, and the same requests find their runs.
+        if before.shape == points.shape:
+            points = np.where(abs(before - points) < ROUNDING, before, points)
+    # The model may have been repaired since, so its failures are not carried over.
+    ran, inside = ~likelihood.failed(outputs), np.isfinite(points).all(1)
+    if not (usable := ran & inside).any():
+        raise ValueError("None of the runs in reuse succeeded and lies within the prior.")
+    misfits = np.full(len(points), np.nan)
+    if same_noise:
+        misfits[usable] = likelihood.misfits(outputs[usable], points[usable])
+    else:
+        points[usable], misfits[usable] = likelihood.with_best_noise(outputs[usable], points[usable])
+    totals = np.nan_to_num(misfits + points**2 @ space.prior.proper / 2, nan=np.inf, posinf=np.inf)
+
+    landmarks = Landmarks(points[[totals.argmin()]], np.zeros(1, int)) if totals.min() < np.inf else None
+    if earlier is not None and earlier.landmarks is not None and landmarks is not None:
+        landmarks = _carried_over(earlier, points, totals, landmarks)
+    archive = Archive(space.dim, space.n_forward, layout)
+    archive.add(points[ran], values[ran], misfits[ran], ~ran[ran], outputs[ran])
+    archive.n_reused = len(archive)
+    kept = archive.first_kept + np.flatnonzero(inside[ran][archive.first_kept :])
+    ranked = kept[np.argsort(totals[ran][kept], kind="stable")]
+    return Reused(archive, landmarks, np.unique(ranked[np.arange(N_REPEATS) * len(ranked) // (N_REPEATS + 1)]))
+
+
+def layout_of(statement: Statement, outputs: Any, name: str) -> Layout | None:
+    """The layout that the first outputs of a black box show, if any run among them succeeded."""
+    assert statement.data is not None
+    if not isinstance(outputs, list):
+        return statement.data.layout.like(outputs, name, batched=True)
+    first = next((output for output in outputs if not is_failure(output)), None)
+    return None if first is None else statement.data.layout.like(first, name)
+
+
+def _values(parameters: Any, space: Space) -> np.ndarray:
+    """The model's parameters (n, n_forward), from an array, a dict, a table or a list of dicts."""
+    if isinstance(parameters, list) and parameters and isinstance(parameters[0], Mapping):
+        parameters = {name: [row[name] for row in parameters] for name in parameters[0]}
+    if instance_of(parameters, "pandas", "DataFrame") and not space.takes_vector:
+        parameters = dict(parameters.items())
+    names = (space.names or [VECTOR_NAME])[: space.n_model_blocks]
+    given = parameters if isinstance(parameters, Mapping) else {VECTOR_NAME: parameters}
+    strays = set(given) - {*names, *space.fixed, *(space.names or [])}
+    if strays or set(names) - set(given):
+        raise ValueError(f"reuse has the parameters {list(given)}, but this problem's model takes {names}.")
+    for name in set(given) & set(space.fixed):
+        if (np.asarray(given[name]) != space.fixed[name]).any():
+            raise ValueError(f"reuse has runs with other values of {name!r}, which is fixed here.")
+    columns = []
+    for name, shape in zip(names, space.shapes):
+        column = finite_array(given[name], f"reuse's parameters[{name!r}]")
+        fits = column.shape[1:] == shape or (column.ndim == 1 and shape == (1,))
+        if not column.ndim or not fits or (columns and len(column) != len(columns[0])):
+            raise ValueError(f"reuse's {name} must have a row of shape {shape} for each run, not the shape {column.shape}.")
+        columns.append(column.reshape(len(column), -1))
+    return np.hstack(columns)
+
+
+def _rearranged(rows: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
+    """Outputs in the old layout as rows of the new, matched by key and label."""
+    pieces = {part.key: (part, rows[:, where]) for part, where in zip(old.parts, old.slices)}
+    columns = []
+    for part in new.parts:
+        if part.key in pieces:
+            own, values = pieces[part.key]
+            given = Labelled(Numbers(values.reshape(-1, *own.axes.shape)), own.axes.under(len(rows)))
+            values = matched(given, part.axes.under(len(rows)), "reuse's outputs").values
+        if part.key not in pieces or not part.fits(values.shape[1:]):
+            raise ValueError(
+                f"The runs in reuse have outputs of the shapes {dict(old.shapes)}, but this problem needs "
+                f"{dict(new.shapes)}. To add data later, let the model give all outputs from the start, "
+                "and mask the observations that are still to come."
+            )
+        columns.append(values.reshape(len(rows), -1))
+    return np.hstack(columns)
+
+
+def _carried_over(earlier: Any, points: np.ndarray, totals: np.ndarray, best: Landmarks) -> Landmarks:
+    """The earlier search's ends in the new coordinates, with their hits if the landscape is the same."""
+    from scipy.spatial import KDTree
+    from scipy.stats import spearmanr
+
+    archive, count = earlier.archive, earlier.space.n_forward
+    before = archive.points[archive.first_kept :]
+    old = archive.misfits[archive.first_kept :] + before**2 @ earlier.space.prior.proper / 2
+    both = np.flatnonzero(np.isfinite(old) & np.isfinite(totals))
+    if len(both) < N_REPEATS or before.shape != points.shape:
+        return best
+    # The runs far from the posterior show the landscape. Those within it differ in rank by chance.
+    outer = both[old[both] >= np.median(old[both])]
+    shift = np.nan_to_num(abs(before - points)[np.isfinite(old), :count], nan=np.inf).mean(0).max()
+    is_same = shift < LARGEST_SHIFT and spearmanr(old[outer], totals[outer]).statistic > LEAST_AGREEMENT
+    runs = both[KDTree(before[both, :count]).query(earlier.landmarks.points[:, :count])[1]]
+    return Landmarks(np.vstack([best.points, points[runs]]), np.append(0, earlier.landmarks.hits * is_same))
+
+
+def check_repeats(likelihood: Likelihood, archive: Archive, runs: np.ndarray, outputs: np.ndarray) -> None:
+    """Refuse a model that no longer gives what it gave."""
+    for run, old, new in zip(runs, archive.outputs(runs), outputs):
+        if likelihood.failed(new[None])[0]:
+            continue
+        with np.errstate(invalid="ignore"):
+            change = np.where((new == old) | ~likelihood.used, 0, new - old)
+        scales = likelihood.output_scales()
+        allowed = ROUNDING * np.nan_to_num(abs(old), posinf=0)
+        if scales is not None:
+            allowed = np.fmin(allowed, np.maximum(scales * LARGEST_CHANGE, 0.01 * allowed))
+        change = np.sign(change) * np.maximum(abs(change) - allowed, 0)
+        size = likelihood.sizes(change[None], old, archive.points[run])[0] if change.any() else 0
+        if not size <= LARGEST_CHANGE:
+            with np.printoptions(threshold=8, legacy="1.25"):
+                raise ValueError(
+                    f"The model now answers otherwise than in reuse: at {likelihood.space.named(archive.values[run])} "
+                    f"it gave {old}, and now {new}. Runs of another model cannot be reused."
+                )
