@@ -2,12 +2,14 @@
 
 import argparse
 import dataclasses
+import functools
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,103 +18,247 @@ import gmki_jax as gmki
 
 from . import cases
 from .nist import Regression
-from .report import Table, peak_memory, spread
+from .real import STUDIES
+from .report import OUT, Table, in_parallel, peak_memory, spread
+from .traps import TRAPS
 
 Errors = dict[str, float]
 
 
-def measure(
-    table: Table,
-    name: str,
-    problem: gmki.Problem,
-    errors_of: Callable[[gmki.Result], Errors],
-    seeds: int,
-    target: Errors,
-    budget: int | None = None,
-) -> None:
-    """`target` bounds some of the errors, and "runs"."""
-    results = [gmki.solve(problem, seed=seed, max_evaluations=budget, progress=False) for seed in range(seeds)]
-    errors = [errors_of(result) | {"runs": result.n_evaluations} for result in results]
-    met = sum(all(found[key] <= limit for key, limit in target.items()) for found in errors)
-    shown = [key for key in errors[0] if key in target and key != "runs"] or [next(iter(errors[0]))]
-    table.add(
-        {
-            "problem": name,
-            "on target": f"{met} of {seeds}" if target else f"({seeds} seeds)",
-            "median and worst error": "; ".join(
-                f"{key} {np.median([e[key] for e in errors]):.2g}, {max(e[key] for e in errors):.2g}" for key in shown
-            ),
-            "forward runs": spread((result.n_evaluations for result in results), ",.0f"),
-            "reliable": sum(result.reliable for result in results),
-            "reliable and wrong": sum(r.reliable and cases.is_wrong(e) for r, e in zip(results, errors)),
-        }
+class Row(NamedTuple):
+    """`build(*arguments)` has a `problem`, and `errors(result)`. `target` bounds some of those."""
+
+    name: str
+    build: Callable[..., Any]
+    arguments: tuple
+    seeds: int
+    target: Errors
+    budget: int | None = None
+
+
+@functools.lru_cache(1)
+def _built(name: str, build: Callable[..., Any], arguments: tuple) -> Any:
+    return build(*arguments)
+
+
+def _trial(row: Row, seed: int) -> dict[str, Any]:
+    case = (
+        row.build(np.random.default_rng(seed))
+        if row.name in TRAPS
+        else _built(row.name, row.build, row.arguments)
     )
+    start = time.perf_counter()
+    result = gmki.solve(
+        case.problem, seed=seed, max_evaluations=getattr(case, "budget", row.budget), progress=False
+    )
+    cost = {
+        "runs": result.n_evaluations,
+        "rounds": result.n_rounds,
+        "seconds": time.perf_counter() - start,
+    }
+    return cost | {"errors": case.errors(result), "reliable": result.reliable}
 
 
-def targets(table: Table) -> None:
-    special = {"four modes": {"L1": 0.06, "mass": 0.01, "runs": 2000}, "circle": {"L1": 0.12, "runs": 4000}}
-    for name, build in cases.PAPER.items():
-        case, target = build(), special.get(name, {"L1": 0.02, "evidence": 0.03, "runs": 2000})
-        measure(table, name, case.problem, case.errors, 10 if name == "circle" else 20, target)
-    case = cases.padded_four_modes(18)
-    measure(table, "four modes in 20D", case.problem, case.errors, 10, {"mass": 0.03, "runs": 20_000})
+def measure(table: Table, rows: list[Row]) -> None:
+    found = in_parallel(_trial, [(row, seed) for row in rows for seed in range(row.seeds)])
+    for row in rows:
+        trials = [next(found) for _ in range(row.seeds)]
+        errors = [trial["errors"] for trial in trials]
+        met = sum(
+            all(e[key] <= limit for key, limit in row.target.items())
+            if row.target
+            else not cases.is_wrong(e)
+            for e in errors
+        )
+        shown = list(row.target) or (["L1"] if "L1" in errors[0] else list(errors[0]))
+        table.add(
+            {
+                "problem": row.name,
+                "on target": f"{met} of {row.seeds}",
+                "median and worst error": "; ".join(
+                    f"{key} {np.median([e[key] for e in errors]):.2g}, {max(e[key] for e in errors):.2g}"
+                    for key in shown
+                ),
+                "forward runs": spread((trial["runs"] for trial in trials), ",.0f"),
+                "rounds": round(np.median([trial["rounds"] for trial in trials])),
+                "most seconds": round(max(trial["seconds"] for trial in trials)),
+                "reliable": sum(trial["reliable"] for trial in trials),
+                "reliable and wrong": sum(
+                    trial["reliable"] and cases.is_wrong(trial["errors"]) for trial in trials
+                ),
+            }
+        )
 
 
-def stress(table: Table) -> None:
-    for name, build in (cases.ROUGH | cases.HARD).items():
-        case = build()
-        measure(table, name, case.problem, case.errors, 10 if name in cases.ROUGH else 5, {})
-    for name in ("1D A", "four modes", "banana, noise 0.5"):
-        case = (cases.PAPER | cases.HARD)[name]()
-        for budget in (100, 400, 1000):
-            measure(table, f"{name}, at most {budget:,} runs", case.problem, case.errors, 10, {}, budget)
+def _case(name: str) -> cases.Case:
+    return (cases.PAPER | cases.HARD | cases.ROUGH)[name]()
 
 
-def nist(table: Table, folder: Path) -> None:
-    for path in sorted(folder.glob("*.dat")):
+def targets() -> list[Row]:
+    special = {"four modes": {"L1": 0.06, "mass": 0.01}, "circle": {"L1": 0.12}}
+    rows = [
+        Row(
+            name,
+            _case,
+            (name,),
+            10 if name == "circle" else 20,
+            special.get(name, {"L1": 0.02, "evidence": 0.03}),
+        )
+        for name in cases.PAPER
+    ]
+    return [*rows, Row("four modes in 20D", cases.padded_four_modes, (18,), 10, {"mass": 0.03})]
+
+
+def stress() -> list[Row]:
+    rows = [Row(name, _case, (name,), 10, {}) for name in cases.ROUGH]
+    rows += [Row(name, _case, (name,), 2 if name == "50 modes" else 5, {}) for name in cases.HARD]
+    short = [
+        (name, budget)
+        for name in ("1D A", "four modes", "banana, noise 0.5")
+        for budget in (100, 400)
+    ]
+    return rows + [
+        Row(f"{name}, at most {budget} runs", _case, (name,), 10, {}, budget)
+        for name, budget in short
+    ]
+
+
+def traps() -> list[Row]:
+    return [Row(name, family, (), 12, {}) for name, family in TRAPS.items()]
+
+
+class Certified:
+    def __init__(self, path: Path) -> None:
         regression = Regression.read(path)
-        best, mean, std = regression.reference(table.path.parent / f"{path.stem}-reference.npy")
+        self.problem = regression.problem()
+        self.best, self.mean, self.std = regression.reference(OUT / f"{path.stem}-reference.npy")
 
-        def errors_of(result: gmki.Result, truth: tuple = (best, mean, std)) -> Errors:
-            offset = min(np.abs((mode.mean - truth[0]) / mode.std).max() for mode in result.modes)
-            return {"mode's offset": offset} | cases.moment_errors(result.mean, result.std, *truth[1:])
+    def errors(self, result: gmki.Result) -> Errors:
+        offset = min(np.abs((mode.mean - self.best) / mode.std).max() for mode in result.modes)
+        return {"mode's offset": offset} | cases.moment_errors(
+            result.mean, result.std, self.mean, self.std
+        )
 
-        measure(table, path.stem, regression.problem(), errors_of, 3, {"mode's offset": 0.5, "runs": 20_000})
 
-    wide = {"mean": np.array([0, 0, 450.0]), "std": np.array([5, 5, 30.0])}
-    problem = dataclasses.replace(Regression.read(folder / "Eckerle4.dat"), **wide).problem()
-    mass = lambda result: {"mass": abs(sum(mode.mass for mode in result.modes if mode.mean[0] > 0) - 0.5)}
-    measure(table, "Eckerle4, mirror modes", problem, mass, 10, {"mass": 0.03, "runs": 5000})
+class Mirrored:
+    def __init__(self, path: Path) -> None:
+        wide = {"mean": np.array([0, 0, 450.0]), "std": np.array([5, 5, 30.0])}
+        self.problem = dataclasses.replace(Regression.read(path), **wide).problem()
+
+    def errors(self, result: gmki.Result) -> Errors:
+        return {"mass": abs(sum(mode.mass for mode in result.modes if mode.mean[0] > 0) - 0.5)}
+
+
+def nist(folder: Path) -> list[Row]:
+    paths, target = sorted(folder.glob("*.dat")), {"mode's offset": 0.5, "mean": 0.2, "std": 0.2}
+    list(in_parallel(lambda path: Certified(path).best, [(path,) for path in paths]))
+    rows = [Row(path.stem, Certified, (path,), 3, target) for path in paths]
+    return [
+        *rows,
+        Row("Eckerle4, mirror modes", Mirrored, (folder / "Eckerle4.dat",), 10, {"mass": 0.03}),
+    ]
+
+
+def _study(name: str, folder: Path) -> Any:
+    return STUDIES[name](folder)
+
+
+def real(folder: Path) -> list[Row]:
+    hard = ("two planets", "one planet, broad prior", "gp_pois_regr", "boehm", "aristoff_bangerth")
+    return [Row(name, _study, (name, folder), 2 if name in hard else 5, {}) for name in STUDIES]
+
+
+def _revised(name: str, factor: float, seed: int) -> tuple[float, bool]:
+    """The runs with `reuse` over those without, and whether the two answers agree and are reliable."""
+    old = _case(name).problem
+    new = gmki.Problem(
+        old.forward, old.observations, noise_std=factor * old.statement.noise.std, prior=old.prior
+    )
+    solve = functools.partial(gmki.solve, seed=seed, progress=False)
+    again, fresh = solve(new, reuse=solve(old)), solve(new)
+    errors = cases.moment_errors(again.mean, again.std, fresh.mean, fresh.std)
+    errors["evidence"] = abs(again.log_evidence - fresh.log_evidence)
+    return again.n_evaluations / fresh.n_evaluations, again.reliable and not cases.is_wrong(errors)
+
+
+def reuse(table: Table, seeds: int = 3) -> None:
+    settings = [
+        (name, factor)
+        for name in ("1D A", "four modes", "banana, noise 0.1")
+        for factor in (0.7, 1.3)
+    ]
+    found = in_parallel(
+        _revised, [(*setting, seed) for setting in settings for seed in range(seeds)]
+    )
+    for name, factor in settings:
+        shares, right = zip(*(next(found) for _ in range(seeds)))
+        outcome = {
+            "share of a fresh run": spread(shares, ".0%"),
+            "reliable and right": f"{sum(right)} of {seeds}",
+        }
+        table.add({"problem": name, "noise times": factor} | outcome)
 
 
 def resources(table: Table) -> None:
     """A cold start, and the memory for 200,000 observations through the check, the plots and a checkpoint."""
     start = time.perf_counter()
-    subprocess.run([sys.executable, "-m", "gmki_jax", "four-modes", "--no-plot"], check=True, capture_output=True)
+    subprocess.run(
+        [sys.executable, "-m", "gmki_jax", "four-modes", "--no-plot"],
+        check=True,
+        capture_output=True,
+    )
     table.add({"measure": "four modes from a cold start, s", "value": time.perf_counter() - start})
 
     rng = np.random.default_rng(0)
     matrix = rng.standard_normal((200_000, 20))
     y = matrix @ rng.standard_normal(20) + rng.standard_normal(len(matrix))
-    problem = gmki.Problem(gmki.BlackBox(matrix.dot), y, noise_std=1, prior=gmki.Normal(np.zeros(20), 1))
-    for method in (gmki.Auto(), gmki.GMKI(n_iterations=2), gmki.DFGMVI(n_iterations=2)):
+    model, prior = gmki.BlackBox(lambda t: t @ matrix.T, batched=True), gmki.Normal(np.zeros(20), 1)
+    settings = [
+        (gmki.Auto(), 1),
+        (gmki.Auto(), gmki.LogNormal(0, 1)),
+        (gmki.GMKI(n_iterations=2), 1),
+        (gmki.DFGMVI(n_iterations=2), 1),
+    ]
+    for method, noise in settings:
         with tempfile.TemporaryDirectory() as folder:
+            problem = gmki.Problem(model, y, noise_std=noise, prior=prior)
             result = gmki.solve(problem, method, checkpoint=Path(folder, "run.npz"), progress=False)
             for figure in (result.plot(), result.plot_fit(), result.plot_convergence()):
                 figure.savefig(Path(folder, "figure.png"))
-        table.add({"measure": f"200,000 observations, peak GB after {result.method}", "value": peak_memory()})
+        name = (
+            result.method
+            + (" with unknown noise" if noise != 1 else "")
+            + (", reliable" if result.reliable else "")
+        )
+        table.add(
+            {"measure": f"200,000 observations, peak GB after {name}", "value": peak_memory()}
+        )
+        del result, problem
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["targets", "stress", "nist", "resources"])
-    parser.add_argument("folder", nargs="?", type=Path, help="for nist: the folder of NIST's .dat files")
+    parser.add_argument(
+        "part", choices=["targets", "stress", "traps", "nist", "real", "reuse", "resources"]
+    )
+    parser.add_argument(
+        "folder", nargs="?", type=Path, help="for nist and real: the folder of their files"
+    )
+    parser.add_argument("--only", nargs="+", metavar="PROBLEM", help="run these rows alone")
     args = parser.parse_args()
-    if (args.part == "nist") != (args.folder is not None):
-        parser.error("nist, and only nist, takes a folder.")
+    if (args.part in ("nist", "real")) != (args.folder is not None):
+        parser.error("nist and real, and only they, take a folder.")
     jax.config.update("jax_enable_x64", True)
     results = Table(f"auto-{args.part}")
-    if args.folder:
-        nist(results, args.folder)
+    if args.part in ("reuse", "resources"):
+        {"reuse": reuse, "resources": resources}[args.part](results)
     else:
-        {"targets": targets, "stress": stress, "resources": resources}[args.part](results)
+        part: Any = {
+            "targets": targets,
+            "stress": stress,
+            "traps": traps,
+            "nist": nist,
+            "real": real,
+        }[args.part]
+        listed = part(args.folder) if args.folder else part()
+        measure(results, [row for row in listed if not args.only or row.name in args.only])

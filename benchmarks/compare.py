@@ -42,8 +42,15 @@ def compare(
 ) -> None:
     for i, method in enumerate(methods):
         states = [method.init(seed, problem, start) for seed, start in enumerate(starts)]
-        step = jax.jit(lambda state, method=method: method.step(state, problem)[0]).lower(states[0]).compile()
-        curves = [[(runs, seconds, error(q)) for runs, seconds, q in path(method, step, state)] for state in states]
+        step = (
+            jax.jit(lambda state, method=method: method.step(state, problem)[0])
+            .lower(states[0])
+            .compile()
+        )
+        curves = [
+            [(runs, seconds, error(q)) for runs, seconds, q in path(method, step, state)]
+            for state in states
+        ]
         runs, seconds, errors = np.transpose(curves, (2, 0, 1))
         label = type(method).__name__
         for ax, x in zip(axes, (runs[0], np.median(seconds, 0))):
@@ -66,7 +73,15 @@ def main(seeds: int, flow_seeds: int) -> None:
     for column, (name, build) in zip(axes.T, cases.PAPER.items()):
         case, kalman = build(), gmki.GMKI(n_components=COMPONENTS.get(name, 3))
         starts = [kalman.init(seed, case.problem).mixture for seed in range(seeds)]
-        compare(table, column, name, case.problem, [kalman, gmki.DFGMVI(), gmki.GMVI()], starts, case.grid.l1)
+        compare(
+            table,
+            column,
+            name,
+            case.problem,
+            [kalman, gmki.DFGMVI(), gmki.GMVI()],
+            starts,
+            case.grid.l1,
+        )
     if flow_seeds:
         problem = gmki.problems.navier_stokes(resolution=32)
         methods = [navier_stokes.METHODS[name] for name in ("gmki", "dfgmvi", "gmvi")]
@@ -80,7 +95,10 @@ def main(seeds: int, flow_seeds: int) -> None:
 
     case = cases.padded_four_modes(98, noise=1.0)
     method = gmki.DFGMVI(n_components=40, n_iterations=60)
-    errors = [case.errors(gmki.solve(case.problem, method, seed=seed, progress=False))["L1"] for seed in range(3)]
+    errors = [
+        case.errors(gmki.solve(case.problem, method, seed=seed, progress=False))["L1"]
+        for seed in range(3)
+    ]
     table.add(
         {
             "problem": "four modes in 100D",
@@ -93,7 +111,9 @@ def main(seeds: int, flow_seeds: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--flow-seeds", type=int, default=3, help="starts on Navier-Stokes; 0 leaves it out")
+    parser.add_argument(
+        "--flow-seeds", type=int, default=3, help="starts on Navier-Stokes; 0 leaves it out"
+    )
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     main(args.seeds, args.flow_seeds)

@@ -13,7 +13,9 @@ from gmki_jax.problems import RandomField
 
 
 def reference() -> tuple[np.ndarray, np.ndarray]:
-    content = json.loads((Path(__file__).parent.parent / "tests/data/navier_stokes_reference.json").read_text())
+    content = json.loads(
+        (Path(__file__).parent.parent / "tests/data/navier_stokes_reference.json").read_text()
+    )
     return np.array(content["theta"]), np.array(content["observations"])
 
 
@@ -62,12 +64,16 @@ def bare_transforms(n: int, pairs: int) -> Callable[[jax.Array], jax.Array]:
 
     def model(theta: jax.Array) -> jax.Array:
         start = jnp.resize(theta, (n, n)) * (1 + 1j)
-        return jax.lax.fori_loop(0, pairs, lambda _, z: jnp.fft.fft2(jnp.fft.ifft2(z)), start)[0].real
+        return jax.lax.fori_loop(0, pairs, lambda _, z: jnp.fft.fft2(jnp.fft.ifft2(z)), start)[
+            0
+        ].real
 
     return model
 
 
-def first_order_model(field: RandomField, theta: np.ndarray, n: int = 128, steps: int = 2500) -> np.ndarray:
+def first_order_model(
+    field: RandomField, theta: np.ndarray, n: int = 128, steps: int = 2500
+) -> np.ndarray:
     """The scheme of the paper's authors: explicit advection and Crank-Nicolson viscosity, on complex FFTs."""
     k = np.fft.fftfreq(n, 1 / n)
     d1, d2, h = 1j * k[:, None], 1j * k[None, :], 0.5 / steps
@@ -79,7 +85,9 @@ def first_order_model(field: RandomField, theta: np.ndarray, n: int = 128, steps
     for step in range(1, steps + 1):
         psi = inverse * omega
         u, v, w1, w2 = (np.fft.ifft2(x).real for x in (d2 * psi, -d1 * psi, d1 * omega, d2 * omega))
-        omega = after * (before * omega + h * (forcing - np.fft.fft2(u * w1 + (v + 2 * np.pi) * w2)))
+        omega = after * (
+            before * omega + h * (forcing - np.fft.fft2(u * w1 + (v + 2 * np.pi) * w2))
+        )
         if step % (steps // 2) == 0:
             fields.append(np.fft.ifft2(omega).real)
     return _observe(np.array(fields))

@@ -1,4 +1,4 @@
-"""Reference posteriors in one and two dimensions, by brute force on a grid."""
+"""Reference posteriors in a few dimensions, by brute force on a grid."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -47,17 +47,24 @@ def quadrant(x: np.ndarray) -> np.ndarray:
 
 def square_map(case: str) -> Grid:
     noise = {"A": 0.2, "B": 0.5, "C": 1.0, "D": 1.5}[case]
-    return Grid(lambda x: norm.logpdf(1, x[:, 0] ** 2, noise) + norm.logpdf(x[:, 0], 3, 2), [(-5, 5)])
+    return Grid(
+        lambda x: norm.logpdf(1, x[:, 0] ** 2, noise) + norm.logpdf(x[:, 0], 3, 2), [(-5, 5)]
+    )
 
 
 def bimodal(case: str) -> Grid:
     mean = [{"A": 0.0, "B": 0.5}[case], 0.0]
-    return Grid(lambda x: norm.logpdf(4.2297, (x[:, 0] - x[:, 1]) ** 2) + norm.logpdf(x, mean).sum(1), [(-5, 5)] * 2)
+    return Grid(
+        lambda x: norm.logpdf(4.2297, (x[:, 0] - x[:, 1]) ** 2) + norm.logpdf(x, mean).sum(1),
+        [(-5, 5)] * 2,
+    )
 
 
 def four_modes() -> Grid:
     def log_density(x: np.ndarray) -> np.ndarray:
-        return norm.logpdf(4.2297, (x @ [[1, 1], [-1, 1]]) ** 2).sum(1) + norm.logpdf(x, [0.5, 0]).sum(1)
+        return norm.logpdf(4.2297, (x @ [[1, 1], [-1, 1]]) ** 2).sum(1) + norm.logpdf(
+            x, [0.5, 0]
+        ).sum(1)
 
     return Grid(log_density, [(-4, 4)] * 2)
 

@@ -29,12 +29,19 @@ def misfit(problem: gmki.Problem, theta: np.ndarray) -> float:
 def invert(name: str, seed: int, table: Table) -> None:
     start = time.perf_counter()
     problem = gmki.problems.navier_stokes(seed)
-    result = gmki.solve(problem, METHODS[name], init=None if name == "auto" else paper_start(seed), progress=False)
+    result = gmki.solve(
+        problem, METHODS[name], init=None if name == "auto" else paper_start(seed), progress=False
+    )
     elapsed = time.perf_counter() - start
     result.save(OUT / f"navier-stokes-{name}-{seed}.npz")
     # A mode is found if it fits as well as the truth itself. It belongs to the nearer of truth and mirror.
-    modes = [mode for mode in result.modes if misfit(problem, mode.mean) < misfit(problem, problem.truth)]
-    sides = [[mode for mode in modes if field_errors(problem, mode.mean).argmin() == side] for side in (0, 1)]
+    modes = [
+        mode for mode in result.modes if misfit(problem, mode.mean) < misfit(problem, problem.truth)
+    ]
+    sides = [
+        [mode for mode in modes if field_errors(problem, mode.mean).argmin() == side]
+        for side in (0, 1)
+    ]
 
     def by_side(value: Callable[[list], float], digits: str) -> str:
         return ", ".join(f"{value(side):{digits}}" if side else "none" for side in sides)

@@ -1,6 +1,7 @@
 """NIST's StRD nonlinear regressions as Bayesian problems, with references from SciPy and emcee."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -27,7 +28,9 @@ MODELS: dict[str, Callable[..., Any]] = {
     "ENSO": lambda b, x: b[0] + _cycle(x, 12, *b[1:3]) + _cycle(x, *b[3:6]) + _cycle(x, *b[6:9]),
     "Eckerle4": lambda b, x: _bump(x, b[0] / b[1], b[2], 2**0.5 * b[1]),
     "Gauss1": lambda b, x: b[0] * exp(-b[1] * x) + _bump(x, *b[2:5]) + _bump(x, *b[5:8]),
-    "Hahn1": lambda b, x: (b[0] + x * (b[1] + x * (b[2] + x * b[3]))) / (1 + x * (b[4] + x * (b[5] + x * b[6]))),
+    "Hahn1": lambda b, x: (
+        (b[0] + x * (b[1] + x * (b[2] + x * b[3]))) / (1 + x * (b[4] + x * (b[5] + x * b[6])))
+    ),
     "Lanczos3": lambda b, x: b[0] * exp(-b[1] * x) + b[2] * exp(-b[3] * x) + b[4] * exp(-b[5] * x),
     "MGH10": lambda b, x: b[0] * exp(b[1] / (x + b[2])),
     "Misra1a": lambda b, x: b[0] * (1 - exp(-b[1] * x)),
@@ -35,6 +38,20 @@ MODELS: dict[str, Callable[..., Any]] = {
     "Nelson": lambda b, x1, x2: b[0] - b[1] * x1 * exp(-b[2] * x2),
     "Rat43": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)) ** (1 / b[3]),
     "Roszman1": lambda b, x: b[0] - b[1] * x - arctan(b[2] / (x - b[3])) / pi,
+}
+
+
+# Relabellings and sign changes that leave a model as it is. Each image of a mode is a mode.
+SYMMETRIES: dict[str, list[tuple[list[int], Any]]] = {
+    "Lanczos3": [
+        ([2 * i + j for i in order for j in (0, 1)], 1)
+        for order in itertools.permutations(range(3))
+    ],
+    "Gauss1": [
+        (order, [1, 1, 1, 1, first, 1, 1, second])
+        for order in ([0, 1, 2, 3, 4, 5, 6, 7], [0, 1, 5, 6, 7, 2, 3, 4])
+        for first, second in itertools.product((1, -1), repeat=2)
+    ],
 }
 
 
@@ -52,7 +69,9 @@ class Regression:
     def read(cls, path: Path) -> "Regression":
         """The noise is the residual deviation; the prior's mean is "Start 2", its deviation half of that."""
         text = path.read_text()
-        start, certified = np.array(re.findall(r"^\s*b\d+ *= *\S+ +(\S+) +(\S+)", text, re.MULTILINE), float).T
+        start, certified = np.array(
+            re.findall(r"^\s*b\d+ *= *\S+ +(\S+) +(\S+)", text, re.MULTILINE), float
+        ).T
         y, *x = np.loadtxt(path, skiprows=60).T
         noise = float(re.findall(r"Residual Standard Deviation: *(\S+)", text)[0])
         return cls(
@@ -71,7 +90,9 @@ class Regression:
 
     def problem(self) -> gmki.Problem:
         forward = gmki.BlackBox(self.predict, batched=True)
-        return gmki.Problem(forward, self.y, noise_std=self.noise, prior=gmki.Normal(self.mean, self.std))
+        return gmki.Problem(
+            forward, self.y, noise_std=self.noise, prior=gmki.Normal(self.mean, self.std)
+        )
 
     def residual(self, z: np.ndarray) -> np.ndarray:
         """Whitened, at standardised parameters (..., d)."""
@@ -85,7 +106,10 @@ class Regression:
     def minima(self, n_starts: int = 150) -> list[Any]:
         """SciPy's distinct minima within 12 of the best, from the certified values and from the prior."""
         rng = np.random.default_rng(0)
-        starts = [(self.certified - self.mean) / self.std, *rng.standard_normal((n_starts, len(self.mean)))]
+        starts = [
+            (self.certified - self.mean) / self.std,
+            *rng.standard_normal((n_starts, len(self.mean))),
+        ]
         fits = sorted(
             (least_squares(self.residual, z, method="lm", max_nfev=4000) for z in starts),
             key=lambda f: f.cost,
@@ -101,7 +125,9 @@ class Regression:
         return kept
 
     def moments(self, minima: list[Any], n_steps: int = 12_000) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior's means and deviations: emcee around each minimum, weighted by its Laplace mass."""
+        """The posterior's means and deviations: emcee around each minimum, weighted by its Laplace
+        mass, and their images under the model's symmetries, weighted by the prior.
+        """
         import emcee
 
         rng, chains, log_masses = np.random.default_rng(0), [], []
@@ -117,6 +143,13 @@ class Regression:
             chains.append(sampler.get_chain(discard=n_steps // 3, thin=10, flat=True))
         weights = np.repeat(np.exp(log_masses - np.max(log_masses)), len(chains[0]))
         draws = self.mean + self.std * np.concatenate(chains)
+        if self.name in SYMMETRIES:
+            images = [draws[:, order] * signs for order, signs in SYMMETRIES[self.name]]
+            log_priors = [-(((image - self.mean) / self.std) ** 2).sum(1) / 2 for image in images]
+            draws, weights = (
+                np.concatenate(images),
+                np.exp(np.concatenate(log_priors - log_priors[0])),
+            )
         mean = np.average(draws, 0, weights)
         return mean, np.sqrt(np.average((draws - mean) ** 2, 0, weights))
 
@@ -124,5 +157,15 @@ class Regression:
         """The best minimum, the means and the deviations. They take a while, so they are kept in `cache`."""
         if not cache.exists():
             minima = self.minima()
-            np.save(cache, [self.mean + self.std * minima[0].x, *self.moments(minima[:3])])
+            np.save(
+                cache,
+                [
+                    self.mean + self.std * minima[0].x,
+                    *(
+                        self.moments(minima[:1], 40_000)
+                        if self.name in SYMMETRIES
+                        else self.moments(minima[:3])
+                    ),
+                ],
+            )
         return np.load(cache)

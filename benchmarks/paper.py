@@ -19,9 +19,14 @@ from .report import OUT, Table, spread
 AUTHORS_MEANS = [1.75, -2.43, -0.9]
 
 
-def iterate(method: Any, problem: gmki.Problem, seed: int, start: Any = None) -> list[gmki.GaussianMixture]:
+def iterate(
+    method: Any, problem: gmki.Problem, seed: int, start: Any = None
+) -> list[gmki.GaussianMixture]:
     """The start, and the mixture after each step."""
-    states, step = [method.init(seed, problem, start)], jax.jit(lambda state: method.step(state, problem)[0])
+    states, step = (
+        [method.init(seed, problem, start)],
+        jax.jit(lambda state: method.step(state, problem)[0]),
+    )
     for _ in range(method.n_iterations):
         states.append(step(states[-1]))
     return jax.device_get([state.mixture for state in states])
@@ -44,7 +49,9 @@ def one_dimension(table: Table) -> None:
             ax.plot(start.means, np.zeros(k), "kx", mixtures[-1].means, np.zeros(k), "C3o")
             ax.set(title=f"case {letter}, K = {k}", xlim=(-3, 3))
             row[3].semilogy([grid.l1(mixture) for mixture in mixtures], label=f"K = {k}")
-            table.add({"figure": f"1D {letter}", "method": f"GMKI, K = {k}", "L1": grid.l1(mixtures[-1])})
+            table.add(
+                {"figure": f"1D {letter}", "method": f"GMKI, K = {k}", "L1": grid.l1(mixtures[-1])}
+            )
         row[3].set(ylabel="L1", xlabel="iteration", ylim=(0.05, 2.1))
     axes[0, 3].legend()
     save(figure, "one-dimension")
@@ -77,7 +84,9 @@ def two_dimensions(table: Table) -> None:
                 particles = bdls(potential, prior + rng.standard_normal((1000, 2)), rng)
                 masses = gaussian_kde(particles.T, 0.15)(grid.points.T) * grid.cell
                 density(ax, case, masses, "BDLS-KL")
-                table.add({"figure": name, "method": "BDLS-KL, smoothed", "L1": grid.l1_of_masses(masses)})
+                table.add(
+                    {"figure": name, "method": "BDLS-KL, smoothed", "L1": grid.l1_of_masses(masses)}
+                )
                 continue
             label, mixtures = (
                 f"{type(method).__name__}, K = {method.n_components}",
@@ -86,8 +95,13 @@ def two_dimensions(table: Table) -> None:
             density(ax, case, grid.masses_of(mixtures[-1]), label)
             ax.plot(*mixtures[0].means.T, "wx", *mixtures[-1].means.T, "C3o", ms=4)
             shown = mixtures[:: max(1, len(mixtures) // 30)]
-            row[3].semilogy(np.linspace(0, 1, len(shown)), [grid.l1(mixture) for mixture in shown], label=label)
-            errors = [grid.l1(gmki.solve(problem, method, seed=seed, progress=False).mixture) for seed in range(10)]
+            row[3].semilogy(
+                np.linspace(0, 1, len(shown)), [grid.l1(mixture) for mixture in shown], label=label
+            )
+            errors = [
+                grid.l1(gmki.solve(problem, method, seed=seed, progress=False).mixture)
+                for seed in range(10)
+            ]
             table.add(
                 {
                     "figure": name,
@@ -142,7 +156,11 @@ def fluid(table: Table, seed: int) -> None:
         ax.set(yticks=[], ylabel=rf"$\theta_{{{i + 1}}}$")
     save(figure, "flow-marginals")
     for k in range(3):
-        numbers = {"field error": errors[-1, k], "Φ_R": history.misfits[-1, k], "weight": mixture.weights[k]}
+        numbers = {
+            "field error": errors[-1, k],
+            "Φ_R": history.misfits[-1, k],
+            "weight": mixture.weights[k],
+        }
         table.add({"figure": "Navier-Stokes", "component": k + 1} | numbers)
 
 

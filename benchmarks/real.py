@@ -17,7 +17,6 @@ import gmki_jax as gmki
 
 from . import simulators
 from .cases import moment_errors
-from .report import OUT
 
 Draws = dict[str, np.ndarray]
 
@@ -32,12 +31,13 @@ class Study:
     log_evidence: float | None
     mirror_mass: Callable[[gmki.Result], float] | None = None
 
+    def moment_errors(self, draws: Draws) -> dict[str, float]:
+        columns = np.column_stack(self.columns(draws))
+        truth = (np.array(self.reference[name]) for name in ("mean", "std"))
+        return moment_errors(columns.mean(0), columns.std(0), *truth)
+
     def errors(self, result: gmki.Result) -> dict[str, float]:
-        found = {}
-        if "std" in self.reference:
-            draws = np.column_stack(self.columns(result.sample(100_000)))
-            truth = (np.array(self.reference[name]) for name in ("mean", "std"))
-            found = moment_errors(draws.mean(0), draws.std(0), *truth)
+        found = self.moment_errors(result.sample(100_000)) if "std" in self.reference else {}
         if self.log_evidence is not None:
             found["evidence"] = abs((result.log_evidence or np.inf) - self.log_evidence)
         return found | ({"mass": abs(self.mirror_mass(result) - 0.5)} if self.mirror_mass else {})
@@ -49,23 +49,41 @@ def read(folder: Path, name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     return {key: np.array(value) for key, value in whole["data"].items()}, whole
 
 
-def _study(problem: gmki.Problem, columns: Callable[[Draws], list], whole: dict[str, Any], shift: float = 0.0) -> Study:
-    return Study(problem, columns, whole["reference"], whole["computed_here"]["posterior"]["log_evidence"] + shift)
+def _study(
+    problem: gmki.Problem,
+    columns: Callable[[Draws], list],
+    whole: dict[str, Any],
+    shift: float = 0.0,
+) -> Study:
+    return Study(
+        problem,
+        columns,
+        whole["reference"],
+        whole["computed_here"]["posterior"]["log_evidence"] + shift,
+    )
 
 
 def lotka_volterra(folder: Path, direct: bool = False) -> Study:
     data, whole = read(folder, "lotka_volterra")
     logs = np.log(np.vstack([data["y_init"], data["y"]]))
     mean, std = np.array([1, 0.05, 1, 0.05]), np.array([0.5, 0.05, 0.5, 0.05])
-    prior = {"rates": stats.truncnorm(-mean / std, np.inf, mean, std), "start": gmki.LogNormal(np.log([10, 10]), 1)}
-    forward, level = lambda p: simulators.predator_prey(p["rates"], p["start"]), gmki.LogNormal([[-1, -1]], 1)
+    prior = {
+        "rates": stats.truncnorm(-mean / std, np.inf, mean, std),
+        "start": gmki.LogNormal(np.log([10, 10]), 1),
+    }
+    forward, level = (
+        lambda p: simulators.predator_prey(p["rates"], p["start"]),
+        gmki.LogNormal([[-1, -1]], 1),
+    )
     if direct:
         log_likelihood = lambda p: density.norm.logpdf(logs, forward(p), p["noise_std"]).sum()
         problem = gmki.Problem.from_log_likelihood(log_likelihood, prior | {"noise_std": level})
     else:
         problem = gmki.Problem(forward, logs, noise_std=level, prior=prior)
     # The reference's evidence is a density of the counts, not of their logarithms.
-    return _study(problem, lambda d: [d["rates"], d["start"], d["noise_std"][:, 0]], whole, logs.sum())
+    return _study(
+        problem, lambda d: [d["rates"], d["start"], d["noise_std"][:, 0]], whole, logs.sum()
+    )
 
 
 def kilpisjarvi(folder: Path) -> Study:
@@ -78,7 +96,11 @@ def kilpisjarvi(folder: Path) -> Study:
 
 def eight_schools(folder: Path) -> Study:
     data, whole = read(folder, "eight_schools")
-    prior = {"eta": gmki.Normal(np.zeros(8), 1), "mu": gmki.Normal(0, 5), "tau": stats.halfcauchy(0, 5)}
+    prior = {
+        "eta": gmki.Normal(np.zeros(8), 1),
+        "mu": gmki.Normal(0, 5),
+        "tau": stats.halfcauchy(0, 5),
+    }
     forward = lambda p: p["mu"] + p["tau"] * p["eta"]
     problem = gmki.Problem(forward, data["y"], noise_std=data["sigma"], prior=prior)
     return _study(problem, lambda d: [jax.vmap(forward)(d), d["mu"], d["tau"]], whole)
@@ -98,13 +120,17 @@ def gp_regr(folder: Path) -> Study:
         return density.multivariate_normal.logpdf(y, 0 * y, kernel + p["sigma"] * jnp.eye(len(y)))
 
     forward, noise_prior = functools.partial(_gp_kernel, data["x"]), {"sigma": stats.halfnorm(0, 1)}
-    problem = gmki.Problem(forward, data["y"], log_likelihood=log_likelihood, noise_prior=noise_prior, prior=GP_PRIOR)
+    problem = gmki.Problem(
+        forward, data["y"], log_likelihood=log_likelihood, noise_prior=noise_prior, prior=GP_PRIOR
+    )
     return _study(problem, lambda d: list(d.values()), whole)
 
 
 def gp_pois_regr(folder: Path) -> Study:
     data, whole = read(folder, "gp_pois_regr")
-    forward = lambda p: jnp.linalg.cholesky(_gp_kernel(data["x"], p) + 1e-10 * np.eye(11)) @ p["eta"]
+    forward = lambda p: (
+        jnp.linalg.cholesky(_gp_kernel(data["x"], p) + 1e-10 * np.eye(11)) @ p["eta"]
+    )
     log_likelihood = lambda k, f, _: density.poisson.logpmf(k, jnp.exp(f))
     prior = GP_PRIOR | {"eta": gmki.Normal(np.zeros(11), 1)}
     problem = gmki.Problem(forward, data["k"], log_likelihood=log_likelihood, prior=prior)
@@ -116,16 +142,24 @@ def low_dim_gauss_mix(folder: Path) -> Study:
 
     def log_likelihood(p: dict[str, Any]) -> jax.Array:
         shares = jnp.log(jnp.array([p["theta"], 1 - p["theta"]]))
-        return jax.nn.logsumexp(shares + density.norm.logpdf(data["y"][:, None], p["mu"], p["sigma"]), 1).sum()
+        return jax.nn.logsumexp(
+            shares + density.norm.logpdf(data["y"][:, None], p["mu"], p["sigma"]), 1
+        ).sum()
 
     def relabelled(d: Draws) -> list[np.ndarray]:
         order = np.argsort(d["mu"], axis=1)
         mu, sigma = (np.take_along_axis(d[name], order, 1) for name in ("mu", "sigma"))
         return [mu, sigma, np.where(order[:, 0], 1 - d["theta"], d["theta"])]
 
-    prior = {"mu": gmki.Normal([0, 0], 2), "sigma": stats.halfnorm([0, 0], 2), "theta": stats.beta(5, 5)}
+    prior = {
+        "mu": gmki.Normal([0, 0], 2),
+        "sigma": stats.halfnorm([0, 0], 2),
+        "theta": stats.beta(5, 5),
+    }
     study = _study(gmki.Problem.from_log_likelihood(log_likelihood, prior), relabelled, whole)
-    study.mirror_mass = lambda result: sum(m.mass for m in result.modes if m.mean["mu"][0] < m.mean["mu"][1])
+    study.mirror_mass = lambda result: sum(
+        m.mass for m in result.modes if m.mean["mu"][0] < m.mean["mu"][1]
+    )
     return study
 
 
@@ -137,38 +171,75 @@ def planets(folder: Path, count: int, broad: bool = False) -> Study:
     variances, axes = np.linalg.eigh(activity + np.diag(data["sigma"] ** 2))
 
     def log_likelihood(v: jax.Array, prediction: jax.Array, p: dict[str, Any]) -> jax.Array:
-        return density.norm.logpdf((v - prediction) @ axes, 0, jnp.sqrt(variances + p["J"] ** 2)).sum()
+        return density.norm.logpdf(
+            (v - prediction) @ axes, 0, jnp.sqrt(variances + p["J"] ** 2)
+        ).sum()
 
     def forward(p: dict[str, Any]) -> jax.Array:
-        pulls = (simulators.radial_velocity(t, *(p[f"{name}{i}"] for name in "PKewM")) for i in range(count))
+        pulls = (
+            simulators.radial_velocity(t, *(p[f"{name}{i}"] for name in "PKewM"))
+            for i in range(count)
+        )
         return sum(pulls, jnp.full(len(t), p["C"]))
 
     prior: dict[str, Any] = {"C": gmki.Uniform(-1000, 1000)}
     for i in range(count):
         scale, angle = 0.2 * 2**0.5, gmki.Periodic(0, 2 * np.pi)
-        prior[f"P{i}"] = stats.loguniform(*((1.25, 1e4) if broad else data["narrow_period_bounds"][i]))
+        prior[f"P{i}"] = stats.loguniform(
+            *((1.25, 1e4) if broad else data["narrow_period_bounds"][i])
+        )
         prior[f"K{i}"] = stats.loguniform(1, 1000, loc=-1)
-        prior |= {f"e{i}": stats.truncweibull_min(2, 0, 1 / scale, scale=scale), f"w{i}": angle, f"M{i}": angle}
+        prior |= {
+            f"e{i}": stats.truncweibull_min(2, 0, 1 / scale, scale=scale),
+            f"w{i}": angle,
+            f"M{i}": angle,
+        }
     jitter = {"J": stats.loguniform(1, 100, loc=-1)}
-    problem = gmki.Problem(forward, data["v"], log_likelihood=log_likelihood, noise_prior=jitter, prior=prior)
+    problem = gmki.Problem(
+        forward, data["v"], log_likelihood=log_likelihood, noise_prior=jitter, prior=prior
+    )
 
     def columns(d: Draws) -> list[np.ndarray]:
         shapes = [(d[f"P{i}"], d[f"K{i}"], d[f"e{i}"], d[f"w{i}"]) for i in range(count)]
-        return [x for p, k, e, w in shapes for x in (p, k, e, e * np.sin(w), e * np.cos(w))] + [d["C"], d["J"]]
+        return [x for p, k, e, w in shapes for x in (p, k, e, e * np.sin(w), e * np.cos(w))] + [
+            d["C"],
+            d["J"],
+        ]
 
     key = f"{'broad' if broad else 'narrow'}_{count}"
     median = whole["reference"][key]["log10_evidence_median"]
     return Study(problem, columns, whole["computed_here"].get(key, {}), median * np.log(10))
 
 
+class BestFit(Study):
+    """No posterior is published, only the best likelihood known."""
+
+    def errors(self, result: gmki.Result) -> dict[str, float]:
+        squares = (
+            (result.runs.outputs[~result.runs.failed] - self.problem.observations) ** 2
+        ).mean(2)
+        lowest = (
+            np.log(2 * np.pi * np.e * squares).sum(1) * self.problem.observations.shape[1] / 2
+        ).min()
+        return {
+            "best run's log likelihood below the best known": lowest
+            - self.reference["best_negative_log_likelihood"]
+        }
+
+
 def boehm(folder: Path) -> Study:
-    """Its reference is a long run of tempered SMC, made by `python -m benchmarks.long_run FOLDER`."""
-    data, _ = read(folder, "boehm")
-    prior, level = stats.loguniform(np.full(6, 1e-5), 1e5), stats.loguniform(np.full((3, 1), 1e-5), 1e5)
-    problem = gmki.Problem(functools.partial(simulators.stat5, times=data["t"]), data["y"], noise_std=level, prior=prior)
-    path = OUT / "boehm-reference.json"
-    reference = json.loads(path.read_text()) if path.exists() else {}
-    return Study(problem, lambda d: [d["theta"], d["noise_std"][:, :, 0]], reference, reference.get("log_evidence"))
+    data, whole = read(folder, "boehm")
+    prior, level = (
+        stats.loguniform(np.full(6, 1e-5), 1e5),
+        stats.loguniform(np.full((3, 1), 1e-5), 1e5),
+    )
+    problem = gmki.Problem(
+        functools.partial(simulators.stat5, times=data["t"]),
+        data["y"],
+        noise_std=level,
+        prior=prior,
+    )
+    return BestFit(problem, list, whole["reference"], None)
 
 
 class Membrane(Study):
@@ -189,12 +260,20 @@ def aristoff_bangerth(folder: Path) -> Study:
     forward = simulators.membrane()
     for test in whole["tests"]:
         np.testing.assert_allclose(forward(np.array(test["theta"])), test["z"], rtol=1e-9)
-    problem = gmki.Problem(gmki.BlackBox(forward), data["z_hat"], noise_std=0.05, prior=gmki.LogNormal(np.full(64, 4), 2))
+    problem = gmki.Problem(
+        gmki.BlackBox(forward),
+        data["z_hat"],
+        noise_std=0.05,
+        prior=gmki.LogNormal(np.full(64, 4), 2),
+    )
     return Membrane(problem, list, whole["reference"], None)
 
 
 STUDIES: dict[str, Callable[[Path], Study]] = {
-    **{study.__name__: study for study in (lotka_volterra, kilpisjarvi, eight_schools, gp_regr, low_dim_gauss_mix)},
+    **{
+        study.__name__: study
+        for study in (lotka_volterra, kilpisjarvi, eight_schools, gp_regr, low_dim_gauss_mix)
+    },
     "lotka_volterra, log likelihood": functools.partial(lotka_volterra, direct=True),
     "no planet": functools.partial(planets, count=0),
     "one planet": functools.partial(planets, count=1),

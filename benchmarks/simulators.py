@@ -29,7 +29,9 @@ def predator_prey(rates: Any, start: Any, years: int = 20, steps: int = 20) -> j
     return jax.lax.scan(year, jnp.log(start), length=years + 1)[1]
 
 
-def radial_velocity(t: np.ndarray, period: Any, amplitude: Any, e: Any, w: Any, mean_anomaly: Any) -> jax.Array:
+def radial_velocity(
+    t: np.ndarray, period: Any, amplitude: Any, e: Any, w: Any, mean_anomaly: Any
+) -> jax.Array:
     """One planet's pull on its star, with Kepler's equation solved by Newton's method."""
     mean = (mean_anomaly + 2 * np.pi * (t - 300) / period) % (2 * np.pi)
 
@@ -37,7 +39,9 @@ def radial_velocity(t: np.ndarray, period: Any, amplitude: Any, e: Any, w: Any, 
         return anomaly - (anomaly - e * jnp.sin(anomaly) - mean) / (1 - e * jnp.cos(anomaly))
 
     anomaly = jax.lax.fori_loop(0, 12, newton, jnp.full(len(t), np.pi))
-    true = 2 * jnp.arctan2(jnp.sqrt(1 + e) * jnp.sin(anomaly / 2), jnp.sqrt(1 - e) * jnp.cos(anomaly / 2))
+    true = 2 * jnp.arctan2(
+        jnp.sqrt(1 + e) * jnp.sin(anomaly / 2), jnp.sqrt(1 - e) * jnp.cos(anomaly / 2)
+    )
     return amplitude * (jnp.cos(w + true) + e * jnp.cos(w))
 
 
@@ -64,7 +68,9 @@ def stat5(k: Any, times: np.ndarray, steps: int = 12) -> jax.Array:
     later = jax.lax.scan(step, start, np.repeat(np.diff(times) / steps, steps))[1]
     a, b, aa, ab, bb = jnp.vstack([start, later[steps - 1 :: steps]]).T[:5]
     first, second = ab + c * (a + 2 * aa), ab + (1 - c) * (b + 2 * bb)
-    return 100 * jnp.stack([(ab + 2 * c * aa) / first, (ab + 2 * (1 - c) * bb) / second, first / (first + second)])
+    return 100 * jnp.stack(
+        [(ab + 2 * c * aa) / first, (ab + 2 * (1 - c) * bb) / second, first / (first + second)]
+    )
 
 
 def membrane(cells: int = 32) -> Callable[[np.ndarray], np.ndarray]:
@@ -76,7 +82,11 @@ def membrane(cells: int = 32) -> Callable[[np.ndarray], np.ndarray]:
     for i, j in np.ndindex(cells, cells):
         corners = numbers[i : i + 2, j : j + 2].ravel()
         entries += [
-            (element[p, q], (corners[p] - corners[q]) * inner**2 + corners[q], 8 * i // cells + 8 * (8 * j // cells))
+            (
+                element[p, q],
+                (corners[p] - corners[q]) * inner**2 + corners[q],
+                8 * i // cells + 8 * (8 * j // cells),
+            )
             for p, q in np.ndindex(4, 4)
             if corners[p] >= corners[q] >= 0
         ]

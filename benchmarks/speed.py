@@ -19,6 +19,7 @@ from gmki_jax.running.devices import DeviceEvaluator
 from tests.textbook import gmki_step
 
 from . import flow_peers
+from .cases import base_problem
 from .report import Table
 
 FIELD = RandomField()
@@ -45,9 +46,13 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]
     return jax.jit(function).lower(*arguments).compile(), time.perf_counter() - start
 
 
-def row(measure: str, ours: float, beside: str, theirs: float, compile_time: Any = "") -> dict[str, Any]:
+def row(
+    measure: str, ours: float, beside: str, theirs: float, compile_time: Any = ""
+) -> dict[str, Any]:
     times = {"ours, ms": 1e3 * ours, "beside": beside, "theirs, ms": 1e3 * theirs}
-    return {"measure": measure} | times | {"ratio": theirs / ours, "our compilation, s": compile_time}
+    return (
+        {"measure": measure} | times | {"ratio": theirs / ours, "our compilation, s": compile_time}
+    )
 
 
 def prior_draws(n: int, dtype: Any) -> np.ndarray:
@@ -61,8 +66,12 @@ def solver(table: Table) -> None:
         dtype, steps = np.dtype("float64" if x64 else "float32"), 3 * resolution // 8
         theta = prior_draws((128 if resolution == 64 else 32) if on_cpu else 1024, dtype)
 
-        def runner(model: Any, batch: int | None, theta: np.ndarray = theta) -> Callable[[], np.ndarray]:
-            evaluate = DeviceEvaluator(model, 128, theta.dtype, len(theta), batch or len(theta), None, None)
+        def runner(
+            model: Any, batch: int | None, theta: np.ndarray = theta
+        ) -> Callable[[], np.ndarray]:
+            evaluate = DeviceEvaluator(
+                model, 128, theta.dtype, len(theta), batch or len(theta), None, None
+            )
             return lambda: np.concatenate([outcome.rows for outcome in evaluate(theta)])
 
         with jax.enable_x64(x64):
@@ -70,7 +79,9 @@ def solver(table: Table) -> None:
             ours = runner(MirroredSensors(NavierStokes(resolution=resolution), FIELD), None)
             compile_time = time.perf_counter() - start
             peer = flow_peers.exponax_model(FIELD, resolution, steps)
-            peers = [runner(peer, batch) for batch in ((1, 2, 4, 16) if on_cpu else (64, 256, 1024))]
+            peers = [
+                runner(peer, batch) for batch in ((1, 2, 4, 16) if on_cpu else (64, 256, 1024))
+            ]
             bare = runner(flow_peers.bare_transforms(resolution, 4 * steps + 1), None)
         np.testing.assert_allclose(ours(), peers[0](), atol=2e-2)
         mine, floor, *theirs = (t / len(theta) for t in race(ours, bare, *peers, repeats=4))
@@ -88,14 +99,20 @@ def single_run(table: Table) -> None:
     first_order = lambda: flow_peers.first_order_model(FIELD, theta[0])
     ours, theirs = race(lambda: run(theta[0]), repeats=10)[0], race(first_order, repeats=2)[0]
     beside = f"2,500 first-order steps in NumPy, error {np.abs(first_order() - truth[0]).max():.0e}"
-    table.add(row(f"one run, 128², 32 steps, error {error:.0e}", ours, beside, theirs, compile_time))
+    table.add(
+        row(f"one run, 128², 32 steps, error {error:.0e}", ours, beside, theirs, compile_time)
+    )
 
 
-def cheap_problem(dim: int, n_observations: int) -> tuple[gmki.Problem, Callable[[np.ndarray], np.ndarray]]:
+def cheap_problem(
+    dim: int, n_observations: int
+) -> tuple[gmki.Problem, Callable[[np.ndarray], np.ndarray]]:
     """A model that costs next to nothing, and the same with the prior's rows in NumPy."""
     picks = np.arange(n_observations) % dim
     forward = lambda t: t[..., picks] + 0.1 * t[..., picks] ** 2
-    problem = gmki.Problem(forward, np.ones(n_observations), noise_std=1, prior=gmki.Normal(np.zeros(dim), 1))
+    problem = gmki.Problem(
+        forward, np.ones(n_observations), noise_std=1, prior=gmki.Normal(np.zeros(dim), 1)
+    )
     return problem, lambda t: np.hstack([forward(t), t])
 
 
@@ -108,13 +125,18 @@ def compiled_step(dim: int, n_observations: int, count: int) -> tuple[Any, Any, 
 
 def one_step(table: Table) -> None:
     step, state, compile_time = compiled_step(128, 112, 3)
-    start = [np.asarray(x) for x in (state.mixture.weights, state.mixture.means, state.mixture.covariances)]
+    start = [
+        np.asarray(x)
+        for x in (state.mixture.weights, state.mixture.means, state.mixture.covariances)
+    ]
     rng, model, x = (
         np.random.default_rng(0),
         cheap_problem(128, 112)[1],
         np.append(np.ones(112), np.zeros(128)),
     )
-    dense = lambda: gmki_step(*start, rng.standard_normal((3, 1000, 128)), model, x, np.eye(240), 0.5, True)
+    dense = lambda: gmki_step(
+        *start, rng.standard_normal((3, 1000, 128)), model, x, np.eye(240), 0.5, True
+    )
     ours, theirs = race(lambda: step(state), dense, burst=8)
     table.add(row("GMKI step, d = 128, K = 3", ours, "dense NumPy", theirs, compile_time))
 
@@ -123,7 +145,9 @@ def many_seeds(table: Table) -> None:
     problem, method = gmki.problems.bimodal(), gmki.GMKI()
 
     def run(key: jax.Array) -> Any:
-        return jax.lax.scan(lambda s, _: (method.step(s, problem)[0], None), method.init(key, problem), length=30)[0]
+        return jax.lax.scan(
+            lambda s, _: (method.step(s, problem)[0], None), method.init(key, problem), length=30
+        )[0]
 
     def loop() -> None:
         model = lambda t: np.column_stack([(t[:, 0] - t[:, 1]) ** 2, t])
@@ -131,7 +155,9 @@ def many_seeds(table: Table) -> None:
             state = np.ones(3) / 3, rng.standard_normal((3, 2)), np.tile(np.eye(2), (3, 1, 1))
             for _ in range(30):
                 draws = rng.standard_normal((3, 1000, 2))
-                state = gmki_step(*state, draws, model, np.array([4.2297, 0, 0]), np.eye(3), 0.5, True)
+                state = gmki_step(
+                    *state, draws, model, np.array([4.2297, 0, 0]), np.eye(3), 0.5, True
+                )
 
     keys = jax.vmap(jax.random.key)(jnp.arange(100))
     mapped, compile_time = compiled(jax.vmap(run), keys)
@@ -147,12 +173,20 @@ def workers(table: Table) -> None:
         return [t[0] ** 2, t[1]]
 
     def solver_of(fn: Any, count: int | None) -> Callable[[], int]:
-        problem = gmki.Problem(gmki.BlackBox(fn, workers=count), [1, 0], noise_std=0.1, prior=gmki.Normal([0, 0], 1))
+        problem = base_problem(fn, workers=count)
         return lambda: gmki.solve(problem, gmki.GMKI(n_components=4), progress=False).n_evaluations
 
     compile_time = seconds(solver_of(lambda t: t, None))
     ours, theirs = race(solver_of(busy, 2), solver_of(busy, None), repeats=1)
-    table.add(row("600 runs of 50 ms, two workers, start-up included", ours, "serial", theirs, compile_time))
+    table.add(
+        row(
+            "600 runs of 50 ms, two workers, start-up included",
+            ours,
+            "serial",
+            theirs,
+            compile_time,
+        )
+    )
 
 
 def overhead(table: Table) -> None:
@@ -165,13 +199,21 @@ def overhead(table: Table) -> None:
         inside.append(time.perf_counter() - start)
         return iter(outcomes)
 
-    invert = lambda n: gmki.solve(problem, gmki.GMKI(n_iterations=n), init=paper_start(0), progress=False).mean
+    invert = lambda n: (
+        gmki.solve(problem, gmki.GMKI(n_iterations=n), init=paper_start(0), progress=False).mean
+    )
     first = seconds(lambda: invert(1))
     DeviceEvaluator.__call__ = clocked
     total = seconds(lambda: invert(50))
     DeviceEvaluator.__call__ = original
     share = f"{1 - sum(inside) / total:.1%}"
-    table.add({"Navier-Stokes inversion, s": total, "outside the model": share, "one step from cold, s": first})
+    table.add(
+        {
+            "Navier-Stokes inversion, s": total,
+            "outside the model": share,
+            "one step from cold, s": first,
+        }
+    )
 
 
 def growth(table: Table) -> None:
@@ -179,14 +221,24 @@ def growth(table: Table) -> None:
     for sizes in [(128, 112, 3), (128, 1120, 3), (128, 112, 30), (1280, 112, 3)]:
         step, state, _ = compiled_step(*sizes)
         usage = step.memory_analysis()
-        memory = usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes
-        cost = np.array([1e3 * race(lambda step=step, state=state: step(state), repeats=2, burst=3)[0], memory / 1e6])
+        memory = (
+            usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes
+        )
+        cost = np.array(
+            [
+                1e3 * race(lambda step=step, state=state: step(state), repeats=2, burst=3)[0],
+                memory / 1e6,
+            ]
+        )
         base = cost if base is None else base
         names = ("d", "observations", "K", "step, ms", "memory, MB", "time ratio", "memory ratio")
         table.add(dict(zip(names, (*sizes, *cost, *cost / base))))
 
 
-PARTS = {part.__name__: part for part in (solver, single_run, one_step, many_seeds, workers, overhead, growth)}
+PARTS = {
+    part.__name__: part
+    for part in (solver, single_run, one_step, many_seeds, workers, overhead, growth)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

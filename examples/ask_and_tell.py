@@ -14,7 +14,9 @@ import gmki_jax as gmki
 
 folder = Path(sys.argv[1])
 folder.mkdir(exist_ok=True)
-state, parameters, outputs = (folder / name for name in ("state.npz", "parameters.txt", "outputs.txt"))
+state, parameters, outputs = (
+    folder / name for name in ("state.npz", "parameters.txt", "outputs.txt")
+)
 
 problem = gmki.Problem(None, [1.0, 0.0], noise_std=0.1, prior=gmki.Normal([0.0, 0.0], 1.0))
 inversion = gmki.Inversion.load(state, problem) if state.exists() else gmki.Inversion(problem)

@@ -12,10 +12,14 @@ TIMES = np.linspace(0.25, 4.0, 16)
 
 
 def squared_position(p: dict[str, jax.Array]) -> jax.Array:
-    term = diffrax.ODETerm(lambda t, y, _: jnp.stack([y[1], -p["stiffness"] * y[0] - p["damping"] * y[1]]))
+    term = diffrax.ODETerm(
+        lambda t, y, _: jnp.stack([y[1], -p["stiffness"] * y[0] - p["damping"] * y[1]])
+    )
     start, save = jnp.stack([p["start"], 0.0]), diffrax.SaveAt(ts=TIMES)
     # With throw=False a solve that fails gives infinities, and so counts as one failed run.
-    solution = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 4.0, 0.05, start, saveat=save, throw=False)
+    solution = diffrax.diffeqsolve(
+        term, diffrax.Tsit5(), 0.0, 4.0, 0.05, start, saveat=save, throw=False
+    )
     return solution.ys[:, 0] ** 2
 
 

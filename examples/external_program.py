@@ -15,7 +15,9 @@ def simulate(theta: np.ndarray) -> np.ndarray:
     with tempfile.TemporaryDirectory(prefix="run-") as name:
         folder = Path(name)
         np.savetxt(folder / "input.txt", [theta])
-        subprocess.run(COMMAND, cwd=folder, check=True)  # A crash raises, and counts as a failed run.
+        subprocess.run(
+            COMMAND, cwd=folder, check=True
+        )  # A crash raises, and counts as a failed run.
         return np.loadtxt(folder / "output.txt")
 
 

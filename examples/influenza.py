@@ -3,6 +3,7 @@
 The counts are from "Influenza in a boarding school", British Medical Journal 1978, 1:587.
 """
 
+import jax
 import numpy as np
 from scipy.integrate import solve_ivp
 
@@ -21,16 +22,28 @@ def infected(rates: dict[str, float]) -> np.ndarray:
         infections = rates["infection"] * susceptible * ill / BOYS
         return [-infections, infections - rates["recovery"] * ill]
 
-    return solve_ivp(change, (0, DAYS[-1]), [BOYS - 1, 1], "LSODA", t_eval=DAYS, rtol=1e-7, atol=1e-7).y[1]
+    return solve_ivp(
+        change, (0, DAYS[-1]), [BOYS - 1, 1], "LSODA", t_eval=DAYS, rtol=1e-7, atol=1e-7
+    ).y[1]
+
+
+def negative_binomial(counts: jax.Array, expected: jax.Array, p: dict[str, jax.Array]) -> jax.Array:
+    """Counts that scatter more than Poisson's: the variance is expected + expected² / size."""
+    return jax.scipy.stats.nbinom.logpmf(
+        counts, p["size"], p["size"] / (p["size"] + jax.numpy.maximum(expected, 1e-6))
+    )
 
 
 problem = gmki.Problem(
     gmki.BlackBox(infected),
     IN_BED,
-    noise_std=20.0,
+    log_likelihood=negative_binomial,
+    noise_prior={"size": gmki.LogNormal(2.0, 1.0)},
     prior={"infection": gmki.LogNormal(0.0, 1.0), "recovery": gmki.LogNormal(-1.0, 1.0)},  # a day
 )
 result = gmki.solve(problem)
 print(result)
 draws = result.sample(10_000)
-print("R0, 90% interval:", np.quantile(draws["infection"] / draws["recovery"], [0.05, 0.95]).round(2))
+print(
+    "R0, 90% interval:", np.quantile(draws["infection"] / draws["recovery"], [0.05, 0.95]).round(2)
+)

@@ -15,7 +15,9 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("coordinator")
 parser.add_argument("n_processes", type=int)
 parser.add_argument("process_id", type=int)
-parser.add_argument("--local-device", type=int, help="this process's GPU, where a node runs several")
+parser.add_argument(
+    "--local-device", type=int, help="this process's GPU, where a node runs several"
+)
 parser.add_argument("--small", action="store_true", help="a coarse problem, for a trial")
 args = parser.parse_args()
 
@@ -31,6 +33,10 @@ jax.distributed.initialize(
 )
 # Unlike make_mesh, this takes the devices of several nodes.
 mesh = jax.sharding.Mesh(jax.devices(), ("runs",))
-problem = gmki.problems.navier_stokes(resolution=16, n_modes=4) if args.small else gmki.problems.navier_stokes()
+problem = (
+    gmki.problems.navier_stokes(resolution=16, n_modes=4)
+    if args.small
+    else gmki.problems.navier_stokes()
+)
 result = gmki.solve(problem, mesh=mesh, checkpoint="many_processes.npz", progress=True)
 print(result)  # Every process holds the whole result.

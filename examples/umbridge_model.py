@@ -34,7 +34,9 @@ def serve(listener: socket.socket) -> None:
 
 if __name__ == "__main__":
     with socket.create_server(("127.0.0.1", 0)) as listener:
-        server = multiprocessing.get_context("spawn").Process(target=serve, args=(listener,), daemon=True)
+        server = multiprocessing.get_context("spawn").Process(
+            target=serve, args=(listener,), daemon=True
+        )
         server.start()
         model = umbridge.HTTPModel(f"http://127.0.0.1:{listener.getsockname()[1]}", "forward")
 

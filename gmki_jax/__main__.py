@@ -29,7 +29,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--save", type=Path, metavar="FILE", help="save the result, for gmki_jax.load")
     add("--plot", type=Path, metavar="FILE", help="where the picture goes (default: PROBLEM.png)")
     add("--no-plot", action="store_true", help="draw no picture")
-    add("--progress", action=argparse.BooleanOptionalAction, help="a progress bar (default: on a terminal)")
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="a progress bar (default: on a terminal)",
+    )
 
     parser = argparse.ArgumentParser(
         prog="python -m gmki_jax",
@@ -41,16 +45,25 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, text: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, parents=[common], help=text, description=text)
 
-    add = command("navier-stokes", "a flow's initial vorticity: 128 unknowns, two modes").add_argument
+    add = command(
+        "navier-stokes", "a flow's initial vorticity: 128 unknowns, two modes"
+    ).add_argument
     add("--truth-seed", type=int, default=0, help="seeds the true field and its data (default: 0)")
     add("--resolution", type=int, default=64, help="grid points a side (default: 64)")
     add("--n-modes", type=int, default=128, help="unknown coefficients (default: 128)")
-    add("--observation-scale", type=float, default=1.0, help="multiplies the observations (default: 1)")
+    add(
+        "--observation-scale",
+        type=float,
+        default=1.0,
+        help="multiplies the observations (default: 1)",
+    )
     for name, text, cases in [
         ("square-map", "one unknown, two modes", "ABCD"),
         ("bimodal", "two unknowns, two modes", "AB"),
     ]:
-        command(name, text).add_argument("--case", choices=list(cases), default="A", type=str.upper, help="default: A")
+        command(name, text).add_argument(
+            "--case", choices=list(cases), default="A", type=str.upper, help="default: A"
+        )
     command("four-modes", "two unknowns, four modes")
     command("circle", "two unknowns, a ring")
     return parser
@@ -58,7 +71,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def _problem(args: argparse.Namespace) -> Problem:
     if args.problem == "navier-stokes":
-        return problems.navier_stokes(args.truth_seed, args.resolution, args.n_modes, args.observation_scale)
+        return problems.navier_stokes(
+            args.truth_seed, args.resolution, args.n_modes, args.observation_scale
+        )
     return getattr(problems, args.problem.replace("-", "_"))(*getattr(args, "case", ""))
 
 
@@ -66,13 +81,19 @@ def _solve(args: argparse.Namespace, problem: Problem) -> Result:
     given = {"n_components": args.components, "n_iterations": args.iterations, "dt": args.dt}
     settings = {name: value for name, value in given.items() if value is not None}
     if settings and args.method == "auto":
-        raise ValueError("auto chooses --components, --iterations and --dt itself. Add --method gmki to set them.")
+        raise ValueError(
+            "auto chooses --components, --iterations and --dt itself. Add --method gmki to set them."
+        )
     method, init = METHODS[args.method](**settings), None
     if isinstance(problem, NavierStokesProblem) and args.method != "auto":
-        defaults = {"n_iterations": 50} | ({"hessian": "gauss-newton", "dt": 0.5} if args.method == "gmvi" else {})
+        defaults = {"n_iterations": 50} | (
+            {"hessian": "gauss-newton", "dt": 0.5} if args.method == "gmvi" else {}
+        )
         method = dataclasses.replace(method, **defaults | settings)
         init = paper_start(args.seed, method.n_components, args.n_modes)
-    options = {name: getattr(args, name) for name in ("seed", "max_evaluations", "checkpoint", "progress")}
+    options = {
+        name: getattr(args, name) for name in ("seed", "max_evaluations", "checkpoint", "progress")
+    }
     return solve(problem, method, init=init, **options)
 
 
@@ -85,7 +106,11 @@ def _show(args: argparse.Namespace, problem: Problem, result: Result) -> None:
     if args.no_plot:
         return
     try:
-        figure = report.draw_modes(problem, result) if isinstance(problem, NavierStokesProblem) else result.plot()
+        figure = (
+            report.draw_modes(problem, result)
+            if isinstance(problem, NavierStokesProblem)
+            else result.plot()
+        )
     except ImportError as error:
         print(f"\nNo picture. {error}")
     else:
@@ -110,7 +135,10 @@ def main(argv: list[str] | None = None) -> int:
         print(error, file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("Interrupted." + (" The same command resumes." if args.checkpoint else ""), file=sys.stderr)
+        print(
+            "Interrupted." + (" The same command resumes." if args.checkpoint else ""),
+            file=sys.stderr,
+        )
         return 130
     return 0
 

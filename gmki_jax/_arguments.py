@@ -70,7 +70,9 @@ def cholesky_factor(cov: np.ndarray, name: str) -> np.ndarray:
             return scale * factor
     except np.linalg.LinAlgError:
         pass
-    raise ValueError(f"{problem} is singular or indefinite. Check it, or add a little to its diagonal.")
+    raise ValueError(
+        f"{problem} is singular or indefinite. Check it, or add a little to its diagonal."
+    )
 
 
 def random_key(seed: Any, name: str = "seed") -> jax.Array:
@@ -84,4 +86,6 @@ def random_key(seed: Any, name: str = "seed") -> jax.Array:
         return jax.random.key(seed)
     if isinstance(seed, int) and not isinstance(seed, bool) and abs(seed) < 2**63:
         return jax.random.key(seed)
-    raise TypeError(f"{name} must be an integer of at most 63 bits or one JAX key, not {seed!r:.80}.")
+    raise TypeError(
+        f"{name} must be an integer of at most 63 bits or one JAX key, not {seed!r:.80}."
+    )

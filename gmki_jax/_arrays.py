@@ -68,7 +68,9 @@ def in_chunks(compiled: Callable[..., Any], size: int, *arrays: np.ndarray) -> A
     """`compiled` on `size` rows of the arrays at a time, the last chunk padded with repeats."""
     count = len(arrays[0])
     chunks = [
-        compiled(*(array[np.minimum(np.arange(start, start + size), count - 1)] for array in arrays))
+        compiled(
+            *(array[np.minimum(np.arange(start, start + size), count - 1)] for array in arrays)
+        )
         for start in range(0, count, size)
     ]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)

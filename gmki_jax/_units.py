@@ -60,5 +60,5 @@ def step_of(unit: Any) -> Any:
     """The unit of a difference between two values in `unit`."""
     if not instance_of(unit, "pint", "Unit"):
         return unit
-    zero = 0 * unit
+    zero = type(1 * unit**0)(0, unit)
     return (zero - zero).units

@@ -29,7 +29,15 @@ def clusters(mixture: GaussianMixture, periods: np.ndarray) -> list[np.ndarray]:
     # The components that are densest at each mean, and those whose means each component covers best.
     reach = at_means - peaks[None]
     nearest = [np.argsort(-scores, axis=1)[:, : NEIGHBOURS + 1] for scores in (reach, reach.T)]
-    pairs = sorted({(min(i, j), max(i, j)) for table in nearest for i in range(count) for j in table[i] if i != j})
+    pairs = sorted(
+        {
+            (min(i, j), max(i, j))
+            for table in nearest
+            for i in range(count)
+            for j in table[i]
+            if i != j
+        }
+    )
     paths = {pair: path for pair in pairs if (path := _ridge(mixture, periods, *pair)) is not None}
     passes = []
     if paths:
@@ -54,8 +62,13 @@ def _ridge(mixture: GaussianMixture, periods: np.ndarray, i: int, j: int) -> np.
     It is x(α) = argmin (1 − α)‖x − mᵢ‖²ᵢ + α‖x − mⱼ‖²ⱼ, in the components' own norms.
     """
     axes, stretches, _ = np.linalg.svd(solve_lower(mixture.factors[i], mixture.factors[j].T).T)
-    gap = solve_lower(mixture.factors[i], wrapped(mixture.means[j] - mixture.means[i], periods)) @ axes
-    if (gap**2 / (1 + stretches**2)).sum() > FAR_APART + abs(mixture.log_weights[i] - mixture.log_weights[j]):
+    gap = (
+        solve_lower(mixture.factors[i], wrapped(mixture.means[j] - mixture.means[i], periods))
+        @ axes
+    )
+    if (gap**2 / (1 + stretches**2)).sum() > FAR_APART + abs(
+        mixture.log_weights[i] - mixture.log_weights[j]
+    ):
         return None
     path = gap * BLENDS / (BLENDS + (1 - BLENDS) * stretches**2)
     return mixture.means[i] + path @ (mixture.factors[i] @ axes).T

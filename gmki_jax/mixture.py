@@ -113,12 +113,16 @@ class GaussianMixture:
         """The mixture of the coordinates `indices`: an int, a sequence of ints or a slice."""
         dim = self.means.shape[-1]
         try:
-            kept = np.atleast_1d(np.arange(dim)[indices if isinstance(indices, slice) else np.array(indices)])
+            kept = np.atleast_1d(
+                np.arange(dim)[indices if isinstance(indices, slice) else np.array(indices)]
+            )
         except IndexError:
             raise ValueError(f"indices must be integers below {dim}, not {indices!r}.") from None
         if kept.ndim != 1 or not 0 < len(kept) == len(set(kept)):
             raise ValueError(f"indices must name each coordinate at most once, not {indices!r}.")
-        return from_factors(self.log_weights, self.means[:, kept], lower_factor(self.factors[:, kept, :]))
+        return from_factors(
+            self.log_weights, self.means[:, kept], lower_factor(self.factors[:, kept, :])
+        )
 
     def __repr__(self) -> str:
         return f"GaussianMixture(weights={self.weights!r}, means={self.means!r}, covariances=...)"
@@ -134,7 +138,11 @@ class Draws(NamedTuple):
 def _shaped(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array, Array]:
     if means.ndim == 1 and means.shape == covariances.shape == weights.shape:
         means, covariances = means[:, None], covariances[:, None, None]
-    if means.ndim != 2 or weights.shape != means.shape[:1] or covariances.shape != means.shape + means.shape[1:]:
+    if (
+        means.ndim != 2
+        or weights.shape != means.shape[:1]
+        or covariances.shape != means.shape + means.shape[1:]
+    ):
         raise ValueError(
             "weights, means and covariances must have shapes (K,), (K, d) and (K, d, d), "
             f"not {weights.shape}, {means.shape} and {covariances.shape}."
@@ -154,7 +162,9 @@ def normalised(log_weights: Array) -> Array:
 
 def subset(mixture: GaussianMixture, members: Array) -> GaussianMixture:
     """Some of the components, reweighted to sum to one."""
-    return from_factors(normalised(mixture.log_weights[members]), mixture.means[members], mixture.factors[members])
+    return from_factors(
+        normalised(mixture.log_weights[members]), mixture.means[members], mixture.factors[members]
+    )
 
 
 def lower_factor(root: Array) -> Array:
@@ -164,7 +174,9 @@ def lower_factor(root: Array) -> Array:
     return lower * xp.sign(xp.diagonal(lower, axis1=-2, axis2=-1))[..., None, :]
 
 
-def weighted_log_densities(mixture: GaussianMixture, x: Array, periods: Array | None = None) -> Array:
+def weighted_log_densities(
+    mixture: GaussianMixture, x: Array, periods: Array | None = None
+) -> Array:
     """log wₖ N(xᵢ; mₖ, Cₖ), (K, n), at the points x (n, d), or at their images nearest to mₖ."""
 
     def distances(mean: Array, factor: Array) -> Array:
@@ -172,7 +184,9 @@ def weighted_log_densities(mixture: GaussianMixture, x: Array, periods: Array | 
         return (solve_lower(factor, offsets) ** 2).sum(-1)
 
     if namespace(mixture.means, x) is np:
-        squared = np.stack([distances(*component) for component in zip(mixture.means, mixture.factors)])
+        squared = np.stack(
+            [distances(*component) for component in zip(mixture.means, mixture.factors)]
+        )
     else:
         squared = jax.vmap(distances)(mixture.means, mixture.factors)
     return log_peaks(mixture)[:, None] - squared / 2

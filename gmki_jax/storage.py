@@ -124,7 +124,11 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         return value
     if isinstance(value, np.ndarray):
         if value.size <= INLINE_SIZE and value.dtype.kind in "fiub":
-            return {"values": value.ravel().tolist(), "shape": value.shape, "dtype": value.dtype.name}
+            return {
+                "values": value.ravel().tolist(),
+                "shape": value.shape,
+                "dtype": value.dtype.name,
+            }
         name = f"array{len(arrays)}"
         arrays[name] = value
         return {"array": name}

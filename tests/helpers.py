@@ -9,19 +9,27 @@ import jax
 import numpy as np
 
 import gmki_jax as gmki
+from benchmarks.cases import base_problem as base_problem
+from benchmarks.cases import square_and_identity as square_and_identity
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 
 
-def square_and_identity(t):
-    return np.array([t[0] ** 2, t[1]])
-
-
-def base_problem(fn=square_and_identity, **options):
-    """Two modes of mass one half, near (±1, 0)."""
-    forward = None if fn is None else gmki.BlackBox(fn, **options)
-    return gmki.Problem(forward, [1.0, 0.0], noise_std=0.1, prior=gmki.Normal([0.0, 0.0], 1.0))
+def told(problem, model, path, **options):
+    """The result by ask and tell, saved and loaded again at every turn."""
+    inversion = gmki.Inversion(problem, **options)
+    while not inversion.done:
+        asked = inversion.ask()
+        rows = (
+            [dict(zip(asked, row)) for row in zip(*asked.values())]
+            if isinstance(asked, dict)
+            else asked
+        )
+        inversion.save(path)
+        inversion = gmki.Inversion.load(path, problem)
+        inversion.tell([model(row) for row in rows])
+    return inversion.result()
 
 
 def assert_both_modes(result, tolerance=0.05):
@@ -33,7 +41,11 @@ def assert_both_modes(result, tolerance=0.05):
 def assert_same(a, b):
     for x, y in zip(jax.tree.leaves(a.mixture), jax.tree.leaves(b.mixture), strict=True):
         np.testing.assert_array_equal(x, y)
-    assert (a.n_evaluations, a.n_failed, a.log_evidence) == (b.n_evaluations, b.n_failed, b.log_evidence)
+    assert (a.n_evaluations, a.n_failed, a.log_evidence) == (
+        b.n_evaluations,
+        b.n_failed,
+        b.log_evidence,
+    )
     np.testing.assert_array_equal(a.history.misfits, b.history.misfits)
 
 
@@ -51,20 +63,26 @@ def linear_problem(dim, n_observations, seed=0, noise=0.5):
     rng = np.random.default_rng(seed)
     matrix, y = rng.normal(size=(n_observations, dim)) / dim**0.5, rng.normal(size=n_observations)
     cov = np.linalg.inv(np.eye(dim) + matrix.T @ matrix / noise**2)
-    problem = gmki.Problem(lambda t: matrix @ t, y, noise_std=noise, prior=gmki.Normal(np.zeros(dim), 1))
+    problem = gmki.Problem(
+        lambda t: matrix @ t, y, noise_std=noise, prior=gmki.Normal(np.zeros(dim), 1)
+    )
     return problem, cov @ matrix.T @ y / noise**2, cov
 
 
 def random_mixture(count, dim, seed=0, spread=1.0):
     rng = np.random.default_rng(seed)
     roots = np.eye(dim) + 0.2 * rng.normal(size=(count, dim, dim)) / dim**0.5
-    return gmki.GaussianMixture(rng.uniform(0.5, 1, count), spread * rng.normal(size=(count, dim)), roots @ roots.mT)
+    return gmki.GaussianMixture(
+        rng.uniform(0.5, 1, count), spread * rng.normal(size=(count, dim)), roots @ roots.mT
+    )
 
 
 def start_at(means, variance=1.0):
     means = np.array(means, float).reshape(len(means), -1)
     count, dim = means.shape
-    return gmki.GaussianMixture(np.ones(count), means, variance * np.tile(np.eye(dim), (count, 1, 1)))
+    return gmki.GaussianMixture(
+        np.ones(count), means, variance * np.tile(np.eye(dim), (count, 1, 1))
+    )
 
 
 def trajectory(method, problem, key, mixture=None):
@@ -87,7 +105,9 @@ def final_mixtures(method, problem, n_seeds):
 def start_python(*arguments, cwd, **variables):
     environment = os.environ | {"PYTHONPATH": str(ROOT)} | variables
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, *map(str, arguments)], cwd=cwd, env=environment, **pipes)
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)], cwd=cwd, env=environment, **pipes
+    )
 
 
 def finish(process):

@@ -18,15 +18,31 @@ def in_empty_folder(tmp_path, monkeypatch):
         ("bimodal --method dfgmvi --iterations 5 --components 2", "from 50 forward runs"),
         ("four-modes --float32", "Auto: 4 modes"),
         ("circle --method gmki", "curved ridge"),
-        ("navier-stokes --resolution 16 --n-modes 4 --max-evaluations 600", "against its mirror image"),
-        ("navier-stokes --resolution 16 --n-modes 4 --method gmki --iterations 3", "from 81 forward runs"),
+        (
+            "navier-stokes --resolution 16 --n-modes 4 --max-evaluations 600",
+            "against its mirror image",
+        ),
+        (
+            "navier-stokes --resolution 16 --n-modes 4 --method gmki --iterations 3",
+            "from 81 forward runs",
+        ),
     ],
 )
 def test_each_problem_prints_draws_and_saves(command, expected, capsys, tmp_path):
     assert main([*command.split(), "--save", "result.npz", "--progress"]) == 0
     out, err = capsys.readouterr()
-    assert expected in " ".join(out.split()) and "runs/s" in err and str(gmki.load("result.npz")) in out
+    assert (
+        expected in " ".join(out.split())
+        and "runs/s" in err
+        and str(gmki.load("result.npz")) in out
+    )
     assert (tmp_path / f"{command.split()[0]}.png").stat().st_size > 5000
+
+
+def test_a_piped_command_prints_a_line_now_and_then(capsys, monkeypatch):
+    monkeypatch.setattr("gmki_jax.running.progress.LINE_EVERY", 0)
+    assert main(["square-map", "--no-plot"]) == 0
+    assert "Auto, emulate, 2 modes: " in capsys.readouterr().err.splitlines()[-1]
 
 
 def test_runs_without_matplotlib(capsys, monkeypatch):

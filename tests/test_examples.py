@@ -6,11 +6,11 @@ import sys
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import nbinom, norm
 
 import gmki_jax as gmki
 from benchmarks.grids import Grid
-from tests.helpers import ROOT, assert_same, base_problem, run_python
+from tests.helpers import ROOT, assert_same, base_problem, run_python, square_and_identity
 
 EXAMPLES = ROOT / "examples"
 SNIPPETS = {
@@ -20,11 +20,15 @@ SNIPPETS = {
 }
 
 
-@pytest.mark.parametrize("name", ["external_program", "dask_cluster", "umbridge_model", "diffrax_oscillator"])
+@pytest.mark.parametrize(
+    "name", ["external_program", "dask_cluster", "umbridge_model", "diffrax_oscillator"]
+)
 def test_example_finds_two_equal_modes(name, tmp_path):
     out = run_python(EXAMPLES / f"{name}.py", cwd=tmp_path)
     assert "Auto: 2 modes" in out and "reliable: yes" in out
-    np.testing.assert_allclose(np.array(re.findall(r"mass(.*)", out)[0].split(), float), 0.5, atol=0.02)
+    np.testing.assert_allclose(
+        np.array(re.findall(r"mass(.*)", out)[0].split(), float), 0.5, atol=0.02
+    )
 
 
 def test_influenza_agrees_with_a_grid():
@@ -32,23 +36,32 @@ def test_influenza_agrees_with_a_grid():
 
     def log_density(logs):
         """Over the rates' logarithms, with the model by classical Runge-Kutta on all points at once."""
-        infection, recovery = np.exp(logs.T)
-        change = lambda y: np.array([-infection * y[0] * y[1] / 763, infection * y[0] * y[1] / 763 - recovery * y[1]])
-        y, h, total = np.outer([762, 1], np.ones(len(logs))), 0.05, norm.logpdf(logs, [0, -1]).sum(1)
+        infection, recovery = np.exp(logs.T[:2])
+        size = np.exp(logs[:, 2])
+        change = lambda y: np.array(
+            [-infection * y[0] * y[1] / 763, infection * y[0] * y[1] / 763 - recovery * y[1]]
+        )
+        y, h, total = (
+            np.outer([762, 1], np.ones(len(logs))),
+            0.05,
+            norm.logpdf(logs, [0, -1, 2]).sum(1),
+        )
         for count in example["IN_BED"]:
             for _ in range(20):
                 a = change(y)
                 b = change(y + h / 2 * a)
                 c = change(y + h / 2 * b)
                 y = y + h / 6 * (a + 2 * b + 2 * c + change(y + h * c))
-            total += norm.logpdf(count, y[1], 20)
+            total += nbinom.logpmf(count, size, size / (size + y[1]))
         return total
 
-    grid, result = Grid(log_density, [(0.35, 0.7), (-1.1, -0.5)], 100), example["result"]
+    grid, result = Grid(log_density, [(0.3, 0.85), (-1.15, -0.2), (-0.5, 6)], 40), example["result"]
     rates = np.exp(grid.points)
     mean = grid.masses @ rates
-    np.testing.assert_allclose(list(result.mean.values()), mean, rtol=1e-3)
-    np.testing.assert_allclose(list(result.std.values()), np.sqrt(grid.masses @ (rates - mean) ** 2), rtol=0.03)
+    np.testing.assert_allclose(list(result.mean.values()), mean, rtol=1e-2)
+    np.testing.assert_allclose(
+        list(result.std.values()), np.sqrt(grid.masses @ (rates - mean) ** 2), rtol=0.03
+    )
     assert result.reliable and result.log_evidence == pytest.approx(grid.log_evidence, abs=0.02)
 
 
@@ -57,10 +70,13 @@ def test_ask_and_tell_across_processes(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path)])
     for turn in range(100):
         # A process costs seconds, so only the first turns get one each.
-        run_python(script, tmp_path, cwd=tmp_path) if turn < 3 else runpy.run_path(str(script))
+        run_python(script, tmp_path, cwd=tmp_path) if turn < 2 else runpy.run_path(str(script))
         if (tmp_path / "result.npz").exists():
             break
-        np.savetxt(tmp_path / "outputs.txt", [[t[0] ** 2, t[1]] for t in np.loadtxt(tmp_path / "parameters.txt")])
+        np.savetxt(
+            tmp_path / "outputs.txt",
+            [square_and_identity(t) for t in np.loadtxt(tmp_path / "parameters.txt", ndmin=2)],
+        )
     assert_same(gmki.load(tmp_path / "result.npz"), gmki.solve(base_problem()))
 
 

@@ -15,7 +15,9 @@ def test_density_matches_scipy(dim, convert):
     mixture = random_mixture(3, dim)
     x = np.random.default_rng(1).normal(size=(5, dim))
     parts = zip(mixture.weights, mixture.means, mixture.covariances)
-    expected = np.logaddexp.reduce([np.log(w) + multivariate_normal(m, c).logpdf(x) for w, m, c in parts])
+    expected = np.logaddexp.reduce(
+        [np.log(w) + multivariate_normal(m, c).logpdf(x) for w, m, c in parts]
+    )
     mixture = jax.tree.map(convert, mixture)
     np.testing.assert_allclose(mixture.log_prob(x), expected, rtol=1e-11)
     assert mixture.log_prob(x[0]).shape == ()
@@ -32,7 +34,9 @@ def test_draws_have_the_stated_moments(wrap):
 def test_marginal_takes_the_covariances_submatrix():
     mixture = random_mixture(2, 4)
     marginal = mixture.marginal([3, 1])
-    np.testing.assert_allclose(marginal.covariances, mixture.covariances[:, [3, 1]][:, :, [3, 1]], atol=1e-13)
+    np.testing.assert_allclose(
+        marginal.covariances, mixture.covariances[:, [3, 1]][:, :, [3, 1]], atol=1e-13
+    )
     np.testing.assert_array_equal(marginal.means, mixture.means[:, [3, 1]])
     for bad in ([4], [0, 0], [], [0.5]):
         with pytest.raises(ValueError, match="indices"):
@@ -47,7 +51,9 @@ def test_keeps_float64_while_x64_is_off():
 
 
 def test_can_be_built_and_differentiated_in_traced_code():
-    slope = jax.grad(lambda m: GaussianMixture(jnp.ones(1), m[None], 4 * jnp.eye(2)[None]).log_prob(jnp.ones(2)))
+    slope = jax.grad(
+        lambda m: GaussianMixture(jnp.ones(1), m[None], 4 * jnp.eye(2)[None]).log_prob(jnp.ones(2))
+    )
     np.testing.assert_allclose(jax.jit(slope)(jnp.zeros(2)), [0.25, 0.25])
 
 
@@ -66,9 +72,12 @@ def test_refuses_bad_input(arguments, message):
 
 
 def test_components_group_into_modes():
-    assert [len(group) for group in clusters(start_at([-5.5, -5, -4.5, -4, 4, 4.5, 5, 5.5]))] == [4, 4]
-    assert len(clusters(start_at(np.arange(20.0)))) == 1
+    assert [
+        len(group)
+        for group in clusters(start_at([-5.5, -5, -4.5, -4, 4, 4.5, 5, 5.5]), np.zeros(1))
+    ] == [4, 4]
+    assert len(clusters(start_at(np.arange(20.0)), np.zeros(1))) == 1
     bridged = GaussianMixture([0.5, 1e-4, 0.5], [-6, 0, 6], [1, 9, 1])
-    assert len(clusters(bridged)) == 2
+    assert len(clusters(bridged, np.zeros(bridged.means.shape[1]))) == 2
     nested = GaussianMixture([0.5, 0.5], [0, 0.3], [1e-6, 1])
-    assert len(clusters(nested)) == 1
+    assert len(clusters(nested, np.zeros(nested.means.shape[1]))) == 1

@@ -11,7 +11,16 @@ from .quadratic import Quadratic, QuadraticEmulator
 Emulator = KernelEmulator | QuadraticEmulator
 RECORDS = (Frame, Inputs, Interpolant, KernelEmulator, Settings, Quadratic, QuadraticEmulator)
 
-__all__ = ["RECORDS", "Emulator", "Frame", "KernelEmulator", "QuadraticEmulator", "describe", "owners", "rebuild"]
+__all__ = [
+    "RECORDS",
+    "Emulator",
+    "Frame",
+    "KernelEmulator",
+    "QuadraticEmulator",
+    "describe",
+    "owners",
+    "rebuild",
+]
 
 
 def describe(emulator: Emulator) -> dict[str, Any]:
@@ -20,7 +29,11 @@ def describe(emulator: Emulator) -> dict[str, Any]:
     if isinstance(emulator, QuadraticEmulator):
         return common | {"quadratic": list(emulator.quadratic)}
     *mapping, whitening = emulator.inputs
-    return common | {"inputs": mapping, "whitening": list(whitening), "interpolant": list(emulator.interpolant)}
+    return common | {
+        "inputs": mapping,
+        "whitening": list(whitening),
+        "interpolant": list(emulator.interpolant),
+    }
 
 
 def rebuild(saved: dict[str, Any]) -> Emulator:

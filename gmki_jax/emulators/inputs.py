@@ -36,7 +36,9 @@ class Inputs(NamedTuple):
         cov = frame.factor[angles] @ frame.factor[angles].T
         for j in range(len(links)):
             earlier = np.flatnonzero(wide)
-            links[j, earlier] = -np.round(np.linalg.solve(cov[np.ix_(earlier, earlier)], cov[earlier, j]))
+            links[j, earlier] = -np.round(
+                np.linalg.solve(cov[np.ix_(earlier, earlier)], cov[earlier, j])
+            )
             wide[j] = links[j] @ cov @ links[j] > (WIDE * PERIOD) ** 2
         inputs = cls(in_values, frame.centre[angles], links, wide, frame)
         normal = np.random.default_rng(0).standard_normal((32 * len(angles) + 64, len(angles)))
@@ -49,7 +51,9 @@ class Inputs(NamedTuple):
     def _features(self, space: Space, points: np.ndarray) -> np.ndarray:
         points, angles = points[:, : space.n_forward], space.periodic[: space.n_forward]
         others = (space.standard_values(points) if self.in_values else points)[:, ~angles]
-        sums = wrapped((points[:, angles] - self.origin) @ self.links.T, np.full(angles.sum(), PERIOD))
+        sums = wrapped(
+            (points[:, angles] - self.origin) @ self.links.T, np.full(angles.sum(), PERIOD)
+        )
         turns = 2 * np.pi / PERIOD * sums[:, self.wide]
         return np.hstack([others, sums[:, ~self.wide], np.cos(turns), np.sin(turns)])
 

@@ -47,7 +47,9 @@ def n_terms(dim: int, degree: int = 2) -> int:
 
 def _terms(u: jax.Array) -> jax.Array:
     i, j = np.triu_indices(u.shape[1])
-    return jnp.concatenate([jnp.ones((len(u), 1), u.dtype), u, u[:, i] * u[:, j] / u.shape[1]], axis=1)
+    return jnp.concatenate(
+        [jnp.ones((len(u), 1), u.dtype), u, u[:, i] * u[:, j] / u.shape[1]], axis=1
+    )
 
 
 def _squared_distances(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -70,7 +72,9 @@ def fit(
     """
     real = jnp.isfinite(nuggets)
     matrix = _kernel(centres, centres, metric) * (real[:, None] & real[None])
-    lower = jnp.linalg.cholesky(matrix + jnp.diag(jnp.where(real, nuggets, 1)), symmetrize_input=False)
+    lower = jnp.linalg.cholesky(
+        matrix + jnp.diag(jnp.where(real, nuggets, 1)), symmetrize_input=False
+    )
     inverse = solve_triangular(lower, jnp.diag(real.astype(lower.dtype)), lower=True)
     terms = inverse @ (_terms(centres) * active[None])
     basis, factor = jnp.linalg.qr(jnp.vstack([terms, jnp.diag(jnp.where(active, TREND_RIDGE, 1))]))
@@ -99,7 +103,9 @@ def predict(interpolant: Interpolant, u: Array) -> jax.Array:
 def deviations(interpolant: Interpolant, factors: Factors, u: Array) -> jax.Array:
     """How unsure the prediction is (n,), up to a factor that the left-out errors give."""
     explained = _kernel(u, interpolant.centres, interpolant.metric) @ factors.inverse.T
-    terms = solve_triangular(factors.trend_factor.T, (_terms(u) * factors.active[None]).T, lower=True)
+    terms = solve_triangular(
+        factors.trend_factor.T, (_terms(u) * factors.active[None]).T, lower=True
+    )
     of_trend = ((terms.T - explained @ factors.trend_basis) ** 2).sum(1)
     return jnp.sqrt(jnp.maximum(1 - (explained**2).sum(1), 0) + of_trend)
 

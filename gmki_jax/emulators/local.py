@@ -78,7 +78,9 @@ def _learnt_metric(fitted: Fitted, weights: np.ndarray) -> np.ndarray:
     """Stretches the directions along which the emulator's slope changes most, and shrinks the rest."""
     interpolant, step = fitted.emulator.interpolant, 0.05
     dim = interpolant.centres.shape[1]
-    sites = np.asarray(interpolant.centres)[np.argsort(-weights, kind="stable")[: CHUNK // (2 * dim)]]
+    sites = np.asarray(interpolant.centres)[
+        np.argsort(-weights, kind="stable")[: CHUNK // (2 * dim)]
+    ]
     around = sites[:, None, None] + step * np.stack([np.eye(dim), -np.eye(dim)])
     values = _predict(interpolant, around.reshape(-1, dim)).reshape(len(sites), 2, dim, -1)
     slopes = values[:, 0] - values[:, 1]
@@ -88,7 +90,9 @@ def _learnt_metric(fitted: Fitted, weights: np.ndarray) -> np.ndarray:
     return axes * stretches / np.sqrt((stretches**2).mean())
 
 
-def _neighbours(settings: Settings, space: Space, count: int, dim: int) -> Iterator[list[dict[str, object]]]:
+def _neighbours(
+    settings: Settings, space: Space, count: int, dim: int
+) -> Iterator[list[dict[str, object]]]:
     """For each setting in turn, the changes worth a try."""
     if not (space.linear | space.periodic)[: space.n_forward].all():
         yield [{"in_values": not settings.in_values}]
@@ -104,7 +108,12 @@ def _neighbours(settings: Settings, space: Space, count: int, dim: int) -> Itera
 
 
 def fit_emulator(
-    space: Space, frame: Frame, points: np.ndarray, outputs: Compressed, depths: np.ndarray, start: Settings | None
+    space: Space,
+    frame: Frame,
+    points: np.ndarray,
+    outputs: Compressed,
+    depths: np.ndarray,
+    start: Settings | None,
 ) -> Fitted:
     """The best emulator that changing one setting at a time finds, from `start`.
 
@@ -129,18 +138,33 @@ def fit_emulator(
         elif settings.metric == "learnt":
             if settings.in_values not in learnt:
                 plain = attempt(settings._replace(metric="whitened"))
-                learnt[settings.in_values] = _learnt_metric(plain, weights) if plain.loss < np.inf else metric
+                learnt[settings.in_values] = (
+                    _learnt_metric(plain, weights) if plain.loss < np.inf else metric
+                )
             metric = learnt[settings.in_values]
-        nuggets = NUGGETS[settings.nugget] * (1 + depths ** LENIENCIES[settings.leniency]) + outputs.is_wild
+        nuggets = (
+            NUGGETS[settings.nugget] * (1 + depths ** LENIENCIES[settings.leniency])
+            + outputs.is_wild
+        )
         active = np.arange(kernel.n_terms(dim)) < kernel.n_terms(dim, settings.degree)
         metric = metric / (settings.length * np.sqrt(dim))
-        interpolant, factors, left_out = kernel.fit(centres, targets, metric, pad_rows(nuggets, rows, np.inf), active)
+        interpolant, factors, left_out = kernel.fit(
+            centres, targets, metric, pad_rows(nuggets, rows, np.inf), active
+        )
         errors, deviations = (np.asarray(part)[:count] for part in left_out)
         with np.errstate(over="ignore", invalid="ignore"):
             sizes = np.linalg.norm(errors, axis=1) / (1 + depths)
             loss = (weights @ sizes**ERROR_POWER / weights.sum()) ** (1 / ERROR_POWER)
-        emulator = KernelEmulator(frame, inputs, settings, jax.device_get(interpolant), outputs.offset, outputs.basis)
-        return Fitted(emulator, factors, outputs.coefficients - errors, deviations, np.nan_to_num(loss, nan=np.inf, posinf=np.inf))
+        emulator = KernelEmulator(
+            frame, inputs, settings, jax.device_get(interpolant), outputs.offset, outputs.basis
+        )
+        return Fitted(
+            emulator,
+            factors,
+            outputs.coefficients - errors,
+            deviations,
+            np.nan_to_num(loss, nan=np.inf, posinf=np.inf),
+        )
 
     first = start or Settings()
     if count < RUNS_PER_TERM * kernel.n_terms(dim):

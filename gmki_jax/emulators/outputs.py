@@ -24,7 +24,9 @@ class Compressed(NamedTuple):
     is_wild: np.ndarray  # (n,): the runs that were too far out, and were drawn in
 
 
-def compress(outputs: np.ndarray, weights: np.ndarray, scales: np.ndarray | None, whole_rank: bool = False) -> Compressed:
+def compress(
+    outputs: np.ndarray, weights: np.ndarray, scales: np.ndarray | None, whole_rank: bool = False
+) -> Compressed:
     """Principal components of outputs (n, size), which it overwrites.
 
     `weights` say how much each run matters. `scales` are the outputs' noise deviations; without
@@ -35,26 +37,42 @@ def compress(outputs: np.ndarray, weights: np.ndarray, scales: np.ndarray | None
     outputs[:, ~whole] = 0
     offset = outputs[weights.argmax()].copy()
     outputs -= offset
-    spreads = np.minimum(weights @ abs(outputs) / weights.sum(), WILD * np.quantile(abs(outputs), 0.75, axis=0)) if scales is None or np.isnan(scales).any() else scales.copy()
+    spreads = (
+        np.minimum(
+            weights @ abs(outputs) / weights.sum(), WILD * np.quantile(abs(outputs), 0.75, axis=0)
+        )
+        if scales is None or np.isnan(scales).any()
+        else scales.copy()
+    )
     spreads[spreads == 0] = 1
     scales = spreads if scales is None else np.where(np.isfinite(scales), scales, spreads)
     outputs /= scales
     offset[~whole] = np.nan
     # A wild run keeps its direction, but must not drown the others.
     lengths = np.sqrt(np.einsum("ij,ij->i", outputs, outputs))
-    longest = np.inf if whole_rank else WILD * np.quantile(lengths, 0.75) + np.finfo(float).tiny ** 0.5
+    longest = (
+        np.inf if whole_rank else WILD * np.quantile(lengths, 0.75) + np.finfo(float).tiny ** 0.5
+    )
     is_wild = lengths > longest
     outputs[is_wild] *= (longest / lengths[is_wild])[:, None]
     if len(offset) <= (2 * MOST_COEFFICIENTS if whole_rank else FEW_OUTPUTS):
-        return Compressed(offset, np.diag(scales), outputs, is_wild)
+        return Compressed(offset, np.diag(scales)[whole], outputs[:, whole], is_wild)
     lengths = np.minimum(lengths, longest)
-    shrink = 1 / np.maximum(lengths, max(weights @ lengths / weights.sum(), np.finfo(float).tiny ** 0.5))
+    shrink = 1 / np.maximum(
+        lengths, max(weights @ lengths / weights.sum(), np.finfo(float).tiny ** 0.5)
+    )
     if len(offset) <= len(outputs):
         _, stretches, axes = np.linalg.svd(outputs * shrink[:, None], full_matrices=False)
     else:
         squares, mixes = np.linalg.eigh(outputs @ outputs.T * shrink * shrink[:, None])
         stretches, axes = np.sqrt(abs(squares[::-1])), mixes.T[::-1] * shrink
-    most = min(MOST_COEFFICIENTS * (1 + whole_rank), max(1, MOST_BASIS_NUMBERS // len(offset)), len(stretches))
+    most = min(
+        MOST_COEFFICIENTS * (1 + whole_rank),
+        max(1, MOST_BASIS_NUMBERS // len(offset)),
+        len(stretches),
+    )
     rank = min(most, padded_size(int((stretches > NEGLIGIBLE_SHARE * stretches[0]).sum()), 8))
-    axes = axes[:rank] if len(offset) <= len(outputs) else np.linalg.qr((axes[:rank] @ outputs).T)[0].T
+    axes = (
+        axes[:rank] if len(offset) <= len(outputs) else np.linalg.qr((axes[:rank] @ outputs).T)[0].T
+    )
     return Compressed(offset, axes * scales, outputs @ axes.T, is_wild)

@@ -44,7 +44,9 @@ def _value_and_slopes(quadratic: Quadratic, u: jax.Array) -> tuple[jax.Array, ja
 
 @evaluate.defjvp
 @full_precision
-def _evaluate_jvp(primals: tuple[Quadratic, jax.Array], tangents: tuple[Quadratic, jax.Array]) -> tuple[jax.Array, jax.Array]:
+def _evaluate_jvp(
+    primals: tuple[Quadratic, jax.Array], tangents: tuple[Quadratic, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     (quadratic, u), du = primals, tangents[1]
     value, turn = _value_and_slopes(quadratic, u)
     change = du @ quadratic.slopes
@@ -131,7 +133,10 @@ def corrected(quadratic: Quadratic, u: np.ndarray, errors: np.ndarray) -> Quadra
     weights, scale = solved(linear, bent, count)[1], bent / (dim * (dim + 1))
     # In v the correction is a + v·b + v·c·v, which is then written in u.
     c = np.stack([scale * ((v.T * w) @ v - w.sum() * np.eye(dim)) for w in weights.T])
-    a, b = weights.sum(0) + scale * (dim - lengths) @ weights, whiten.T @ (linear / dim * v.T @ weights)
+    a, b = (
+        weights.sum(0) + scale * (dim - lengths) @ weights,
+        whiten.T @ (linear / dim * v.T @ weights),
+    )
     c = whiten.T @ c @ whiten
     constant, slopes, bends = quadratic
     return Quadratic(

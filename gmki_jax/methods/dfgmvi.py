@@ -50,8 +50,12 @@ class DFGMVI(Flow):
     def propose(self, state: State, setting: Setting) -> tuple[State, Array]:
         return state, stencil(state.mixture.means, self._alpha(setting) * state.mixture.factors)
 
-    def update(self, state: State, points: Array, residuals: Array, setting: Setting) -> tuple[State, Info]:
-        return _update(state, points, residuals, setting.prior, self._time_step(state), self._alpha(setting))
+    def update(
+        self, state: State, points: Array, residuals: Array, setting: Setting
+    ) -> tuple[State, Info]:
+        return _update(
+            state, points, residuals, setting.prior, self._time_step(state), self._alpha(setting)
+        )
 
 
 @jax.jit
@@ -66,14 +70,29 @@ def _update(
     and c, bⱼ and 2aⱼ are the residual's value, slope and second derivative along the column Lⱼ.
     """
     mixture, seen = state.mixture, jax.vmap(differences)(residuals)
-    q = jax.vmap(repulsion, (None, None, 0, 0))(mixture, inverse_factors(mixture), mixture.factors, mixture.means)
+    q = jax.vmap(repulsion, (None, None, 0, 0))(
+        mixture, inverse_factors(mixture), mixture.factors, mixture.means
+    )
     c = jnp.concatenate([seen.centre, prior.residual(mixture.means)], axis=1)
-    slopes = jnp.concatenate([seen.odd / alpha, prior.whiten(mixture.factors.mT), q.scatter.mT], axis=2)
+    slopes = jnp.concatenate(
+        [seen.odd / alpha, prior.whiten(mixture.factors.mT), q.scatter.mT], axis=2
+    )
     bends = ((seen.even / alpha**2) ** 2).sum(2)
     ridge = jnp.sqrt((1 - dt) * (1 + blind_ridge(seen.blind, dt)) + 6 * dt * bends)
     root, padded = jnp.sqrt(dt), jnp.pad(c, ((0, 0), (0, len(c))))
     shifts, factors = gaussian_update(
         mixture.factors, root * slopes, slopes[:, :0], root * padded, ridge, dt * q.gradient / ridge
     )
-    updated = from_factors(mixture.log_weights - dt * q.log_density, mixture.means + shifts, factors)
-    return conclude(state, updated, (c**2).sum(1) / 2, jnp.sqrt(bends.max(1)), seen.lost, points, (residuals**2).sum(-1), dt)
+    updated = from_factors(
+        mixture.log_weights - dt * q.log_density, mixture.means + shifts, factors
+    )
+    return conclude(
+        state,
+        updated,
+        (c**2).sum(1) / 2,
+        jnp.sqrt(bends.max(1)),
+        seen.lost,
+        points,
+        (residuals**2).sum(-1),
+        dt,
+    )

@@ -94,15 +94,25 @@ def _log_shares(mixture: GaussianMixture, log_dets: Array, z: Array, matched: bo
             stretch, gap = solved[:, :-1], solved[:, -1]
             even = _squared_norms(stretch, z) - _column_sums(z**2) + gap @ gap
             odd = 2 * _product(_product(gap[None], stretch), z)[0]
-            return heights[i] - heights[k] - jnp.stack([even + odd, even - odd] if matched else [even + odd]) / 2
+            return (
+                heights[i]
+                - heights[k]
+                - jnp.stack([even + odd, even - odd] if matched else [even + odd]) / 2
+            )
 
         log_ratios = jax.vmap(rival)((k + jnp.arange(1, count)) % count)
         if count == 1:
             return log_ratios.sum(0)
-        top = jnp.maximum(log_ratios.max(0) if count > FEW_ROWS else functools.reduce(jnp.maximum, log_ratios), 0)
+        top = jnp.maximum(
+            log_ratios.max(0) if count > FEW_ROWS else functools.reduce(jnp.maximum, log_ratios), 0
+        )
         return -top - jnp.log(jnp.exp(-top) + _column_sums(jnp.exp(log_ratios - top[None])))
 
     # All pairs at once take K²·J·d numbers: beyond a few million, go through the components in chunks.
     chunk = max(1, 2**23 // (count * z.shape[-2] * z.shape[-1]))
     one = lambda k: shares(k, z if matched else z[k])
-    return jax.vmap(one)(jnp.arange(count)) if chunk >= count else jax.lax.map(one, jnp.arange(count), batch_size=chunk)
+    return (
+        jax.vmap(one)(jnp.arange(count))
+        if chunk >= count
+        else jax.lax.map(one, jnp.arange(count), batch_size=chunk)
+    )

@@ -54,10 +54,14 @@ class Flow(Method):
             check_start(mixture, problem.statement, "mixture")
         return self.start(random_key(key, "key"), problem.statement.space.prior, mixture)
 
-    def step(self, state: State, problem: Problem, *, batch_size: int | None = None) -> tuple[State, Info]:
+    def step(
+        self, state: State, problem: Problem, *, batch_size: int | None = None
+    ) -> tuple[State, Info]:
         """One iteration, as a pure function. `batch_size` caps the forward runs in memory at once."""
         if not problem.statement.is_traceable:
-            raise TypeError("step needs a JAX forward model. Run a BlackBox with solve or Inversion.")
+            raise TypeError(
+                "step needs a JAX forward model. Run a BlackBox with solve or Inversion."
+            )
         self.check_problem(problem.statement)
         check_start(state.mixture, problem.statement, "state.mixture")
         dtype = state.mixture.means.dtype
@@ -79,7 +83,9 @@ class Flow(Method):
         """The half-advanced state, and the points (K, size, d) at which it needs the model."""
 
     @abc.abstractmethod
-    def update(self, state: State, points: Array, residuals: Array, setting: Setting) -> tuple[State, Info]:
+    def update(
+        self, state: State, points: Array, residuals: Array, setting: Setting
+    ) -> tuple[State, Info]:
         """Finish the step from the whitened residuals (K, size, m)."""
 
     def group_size(self, dim: int) -> int:
@@ -97,25 +103,37 @@ class Flow(Method):
             standard = from_factors(jnp.full(k, -math.log(k), z.dtype), z, identities)
             mixture = prior.astype(z.dtype).mixture_from_standard(standard)
         dtype = jnp.result_type(mixture.means)
-        log_weights, means, factors = (jnp.asarray(leaf).astype(dtype) for leaf in jax.tree.leaves(mixture))
+        log_weights, means, factors = (
+            jnp.asarray(leaf).astype(dtype) for leaf in jax.tree.leaves(mixture)
+        )
         mixture = from_factors(floored(log_weights), means, factors)
         return State(mixture, jnp.zeros((), jnp.int32), self._randomness(for_method, dim, dtype))
 
     def _time_step(self, state: State) -> Array:
-        dt = self.dt(namespace(state.iteration).int32(state.iteration)) if callable(self.dt) else self.dt
+        dt = (
+            self.dt(namespace(state.iteration).int32(state.iteration))
+            if callable(self.dt)
+            else self.dt
+        )
         return namespace(dt).asarray(dt, state.mixture.means.dtype)
 
     def time_steps(self) -> np.ndarray:
         if not callable(self.dt):
             return real_array([self.dt], "dt")
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
-            return real_array([self.dt(i) for i in np.arange(self.n_iterations, dtype=np.int32)], "dt")
+            return real_array(
+                [self.dt(i) for i in np.arange(self.n_iterations, dtype=np.int32)], "dt"
+            )
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"dt": self.time_steps() if callable(self.dt) else self.dt}
 
-    def strategy(self, statement: Statement, epsilon: float, init: GaussianMixture | None) -> FlowStrategy:
-        return FlowStrategy(self, statement, epsilon, self.n_components if init is None else len(init.means))
+    def strategy(
+        self, statement: Statement, epsilon: float, init: GaussianMixture | None
+    ) -> FlowStrategy:
+        return FlowStrategy(
+            self, statement, epsilon, self.n_components if init is None else len(init.means)
+        )
 
 
 def check_start(mixture: Any, statement: Statement, name: str) -> None:
@@ -151,7 +169,9 @@ def conclude(
     old = state.mixture
     ran = jnp.isfinite(norms)
     sound = ~lost & jnp.isfinite(misfits) & jnp.isfinite(updated.log_weights)
-    sound &= jnp.isfinite(updated.means).all(1) & jnp.isfinite((updated.factors**2).sum((1, 2)) * 1e3)
+    sound &= jnp.isfinite(updated.means).all(1) & jnp.isfinite(
+        (updated.factors**2).sum((1, 2)) * 1e3
+    )
     sound &= (jnp.diagonal(updated.factors, axis1=1, axis2=2) > 0).all(1)
 
     scores = jnp.where(sound, misfits, jnp.inf)
@@ -161,7 +181,9 @@ def conclude(
     means = jnp.where(sound[:, None], updated.means, retreat)
     factors = jnp.where(sound[:, None, None], updated.factors, old.factors * jnp.sqrt(1 - dt))
 
-    log_weights = normalised(jnp.where(sound, updated.log_weights - dt * (misfits - scores.min()), -jnp.inf))
+    log_weights = normalised(
+        jnp.where(sound, updated.log_weights - dt * (misfits - scores.min()), -jnp.inf)
+    )
     log_weights = jnp.where(sound, log_weights, old.log_weights - 2 * dt)
     info = Info(
         misfits=jnp.where(jnp.isfinite(misfits) & ~lost, misfits, jnp.inf),
@@ -169,7 +191,9 @@ def conclude(
         broke_down=~sound,
         n_failed=(~ran).sum(dtype=jnp.int32),
     )
-    return State(from_factors(floored(log_weights), means, factors), state.iteration + 1, state.randomness), info
+    return State(
+        from_factors(floored(log_weights), means, factors), state.iteration + 1, state.randomness
+    ), info
 
 
 def blind_ridge(blind: Array, dt: Array) -> Array:

@@ -25,10 +25,14 @@ class Stepped(Protocol):
     def n_iterations(self) -> int: ...
     @property
     def needs_derivatives(self) -> bool: ...
-    def start(self, key: jax.Array, prior: GaussianPrior, mixture: GaussianMixture | None) -> State: ...
+    def start(
+        self, key: jax.Array, prior: GaussianPrior, mixture: GaussianMixture | None
+    ) -> State: ...
     def propose(self, state: State, setting: Setting) -> tuple[State, Any]: ...
     def observe(self, statement: Statement, points: Any, rows: Any) -> Any: ...
-    def update(self, state: State, points: Any, residuals: Any, setting: Setting) -> tuple[State, Info]: ...
+    def update(
+        self, state: State, points: Any, residuals: Any, setting: Setting
+    ) -> tuple[State, Info]: ...
     def group_size(self, dim: int) -> int: ...
     def time_steps(self) -> np.ndarray: ...
 
@@ -66,7 +70,9 @@ class FlowStrategy:
     state_version = 1
     records: tuple[type, ...] = (FlowProgress, Iteration, State, Info)
 
-    def __init__(self, method: Stepped, statement: Statement, epsilon: float, n_components: int) -> None:
+    def __init__(
+        self, method: Stepped, statement: Statement, epsilon: float, n_components: int
+    ) -> None:
         self.method, self.statement, self.n_components = method, statement, n_components
         self.setting = Setting(statement.space.prior, epsilon)
         self.smallest_round = method.group_size(statement.space.dim)
@@ -74,7 +80,9 @@ class FlowStrategy:
         self.round_size: int | None = self.smallest_budget
         self.planned_runs: int | None = self.smallest_budget * method.n_iterations
 
-    def start(self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None) -> FlowProgress:
+    def start(
+        self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None
+    ) -> FlowProgress:
         return FlowProgress(jax.device_get(self.method.start(key, self.setting.prior, init)))
 
     def request(self, state: FlowProgress, context: Context) -> np.ndarray | None:
@@ -100,14 +108,23 @@ class FlowStrategy:
             return None
         outcome = self.method.update(step.proposed, step.points, np.stack(finished), self.setting)
         new, info = jax.device_get(outcome)
-        state.previous, state.state, state.info, state.iteration = state.state.mixture, new, info, None
+        state.previous, state.state, state.info, state.iteration = (
+            state.state.mixture,
+            new,
+            info,
+            None,
+        )
         return Progress("iterate", new.mixture, info.misfits)
 
     def activity(self, state: FlowProgress) -> str:
         return f"iteration {min(state.state.iteration + 1, self.method.n_iterations)}"
 
     def verdict(self, state: FlowProgress, context: Context) -> Verdict:
-        mixture, done, name = state.state.mixture, int(state.state.iteration), type(self.method).__name__
+        mixture, done, name = (
+            state.state.mixture,
+            int(state.state.iteration),
+            type(self.method).__name__,
+        )
         warnings = []
         if done < self.method.n_iterations:
             warnings.append(

@@ -26,6 +26,8 @@ class Info(NamedTuple):
     """What one step saw. All but `n_failed` have an entry for each component."""
 
     misfits: Array  # Φ_R where the step evaluated the model
-    curvatures: Array  # how far the model bends across the component, in noise deviations; 0 if unmeasured
+    curvatures: (
+        Array  # how far the model bends across the component, in noise deviations; 0 if unmeasured
+    )
     broke_down: Array  # failed runs or overflow kept the component from its update
     n_failed: Array

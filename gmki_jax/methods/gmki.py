@@ -67,7 +67,9 @@ class GMKI(Flow):
         key = jax.random.wrap_key_data(jnp.asarray(state.randomness), impl="threefry2x32")
         count, dim = state.mixture.means.shape
         shape = (count, self._sample_size(dim), dim)
-        return jax.random.normal(jax.random.fold_in(key, state.iteration), shape, state.mixture.means.dtype)
+        return jax.random.normal(
+            jax.random.fold_in(key, state.iteration), shape, state.mixture.means.dtype
+        )
 
     def propose(self, state: State, setting: Setting) -> tuple[State, Array]:
         explored, points = _propose(
@@ -75,7 +77,9 @@ class GMKI(Flow):
         )
         return state._replace(mixture=explored), points
 
-    def update(self, state: State, points: Array, residuals: Array, setting: Setting) -> tuple[State, Info]:
+    def update(
+        self, state: State, points: Array, residuals: Array, setting: Setting
+    ) -> tuple[State, Info]:
         return _update(state, points, residuals, setting.prior, self._time_step(state))
 
 
@@ -102,23 +106,33 @@ def kalman_update(
     """
     root, spread = jnp.sqrt(dt), _spread(mixture.means.shape[1])
     slopes = root * jnp.concatenate([seen.odd / spread, prior.whiten(mixture.factors.mT)], axis=2)
-    bends = root * seen.even / spread  # The prior's residual is linear, so only the data's can bend.
+    bends = (
+        root * seen.even / spread
+    )  # The prior's residual is linear, so only the data's can bend.
     r = jnp.concatenate([seen.centre, prior.residual(mixture.means)], axis=1)
     ridge = jnp.sqrt(1 + blind_ridge(seen.blind, dt))
-    shifts, factors = gaussian_update(mixture.factors, slopes, bends, root * r, ridge, jnp.zeros_like(ridge))
+    shifts, factors = gaussian_update(
+        mixture.factors, slopes, bends, root * r, ridge, jnp.zeros_like(ridge)
+    )
     return from_factors(mixture.log_weights, mixture.means + shifts, factors), (r**2).sum(1) / 2
 
 
 @jax.jit(static_argnums=3)
-def _propose(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) -> tuple[GaussianMixture, Array]:
+def _propose(
+    mixture: GaussianMixture, draws: Array, dt: Array, matched: bool
+) -> tuple[GaussianMixture, Array]:
     explored = explore(mixture, draws, dt, matched)
     return explored, sigma_points(explored)
 
 
 @jax.jit
 @full_precision
-def _update(state: State, points: Array, residuals: Array, prior: GaussianPrior, dt: Array) -> tuple[State, Info]:
+def _update(
+    state: State, points: Array, residuals: Array, prior: GaussianPrior, dt: Array
+) -> tuple[State, Info]:
     seen = jax.vmap(differences)(residuals)
     updated, misfits = kalman_update(state.mixture, seen, prior, dt)
     curvatures = jnp.linalg.norm(seen.even, axis=2).max(1)
-    return conclude(state, updated, misfits, curvatures, seen.lost, points, (residuals**2).sum(-1), dt)
+    return conclude(
+        state, updated, misfits, curvatures, seen.lost, points, (residuals**2).sum(-1), dt
+    )

@@ -61,7 +61,9 @@ class GMVI(Flow):
         if self.quadrature == "mean":
             return np.zeros((1, dim)), np.ones(1)
         if self.quadrature == "cubature":
-            return np.sqrt(dim) * np.vstack([np.eye(dim), -np.eye(dim)]), np.full(2 * dim, 0.5 / dim)
+            return np.sqrt(dim) * np.vstack([np.eye(dim), -np.eye(dim)]), np.full(
+                2 * dim, 0.5 / dim
+            )
         if self.n_nodes**dim > MOST_NODES:
             raise ValueError(
                 f'quadrature="gauss-hermite" needs {self.n_nodes}^{dim} points a component, above the limit of '
@@ -94,7 +96,9 @@ class GMVI(Flow):
                 return map_in_chunks(linear, jnp.eye(len(x), dtype=x.dtype), TANGENTS_AT_ONCE)
 
             if self.hessian == "exact":
-                gradient, hessian_times, outputs = jax.linearize(jax.grad(misfit, has_aux=True), x, has_aux=True)
+                gradient, hessian_times, outputs = jax.linearize(
+                    jax.grad(misfit, has_aux=True), x, has_aux=True
+                )
             else:
                 outputs, push = jax.linearize(predict, x)
                 slopes = columns(push)
@@ -113,14 +117,20 @@ class GMVI(Flow):
         likelihood, space = _likelihood(statement), statement.space
         outputs, derivatives = rows[:, : likelihood.layout.size], rows[:, likelihood.layout.size :]
         if isinstance(rows, np.ndarray):
-            return np.column_stack([likelihood.misfits(outputs, space.prior.to_standard(points)), derivatives])
-        return jnp.column_stack([jax.vmap(likelihood.traced)(outputs, space.values(points)), derivatives])
+            return np.column_stack(
+                [likelihood.misfits(outputs, space.prior.to_standard(points)), derivatives]
+            )
+        return jnp.column_stack(
+            [jax.vmap(likelihood.traced)(outputs, space.values(points)), derivatives]
+        )
 
     def propose(self, state: State, setting: Setting) -> tuple[State, Array]:
         means, factors = state.mixture.means, state.mixture.factors
         return state, _place(means, factors, self._rule(means.shape[1])[0].astype(means.dtype))
 
-    def update(self, state: State, points: Array, residuals: Array, setting: Setting) -> tuple[State, Info]:
+    def update(
+        self, state: State, points: Array, residuals: Array, setting: Setting
+    ) -> tuple[State, Info]:
         weights = self._rule(points.shape[-1])[1].astype(points.dtype)
         return _update(state, points, residuals, weights, setting.prior, self._time_step(state))
 
@@ -151,7 +161,9 @@ def _update(
     rows = jnp.where(jnp.isfinite(rows).all(-1, keepdims=True), rows, jnp.nan)
     fits, gradients, hessians = rows[..., 0], rows[..., 1 : d + 1], rows[..., d + 1 :]
 
-    def advance(factor: Array, x: Array, fit: Array, gradient: Array, hessian: Array) -> tuple[Array, ...]:
+    def advance(
+        factor: Array, x: Array, fit: Array, gradient: Array, hessian: Array
+    ) -> tuple[Array, ...]:
         q = jax.vmap(repulsion, (None, None, None, 0))(mixture, inverses, factor, x)
         prior_r, prior_slopes = prior.residual(x), prior.whiten(factor.T)
         stretches = jnp.sqrt(weights @ q.shares)[:, None, None] * (inverses @ factor[None])
@@ -165,6 +177,10 @@ def _update(
         new = lower_factor(axes * jax.lax.rsqrt(jnp.maximum(1 + values, 0.5))[None])
         return shift, new, weights @ q.log_density, weights @ (fit + (prior_r**2).sum(1) / 2)
 
-    shifts, factors, log_q, misfits = jax.vmap(advance)(mixture.factors, points, fits, gradients, hessians)
+    shifts, factors, log_q, misfits = jax.vmap(advance)(
+        mixture.factors, points, fits, gradients, hessians
+    )
     updated = from_factors(mixture.log_weights - dt * log_q, mixture.means + shifts, factors)
-    return conclude(state, updated, misfits, jnp.zeros_like(misfits), jnp.isnan(misfits), points, fits, dt)
+    return conclude(
+        state, updated, misfits, jnp.zeros_like(misfits), jnp.isnan(misfits), points, fits, dt
+    )

@@ -66,6 +66,7 @@ class Verdict:
     sampled_by_runs: bool = False  # the latest runs are themselves draws from about the posterior
     finite_moments: np.ndarray | None = None  # (d,): 2, or 1 if a variance is infinite, or 0
     landmarks: Landmarks | None = None
+    is_prior: bool = False  # the method has nothing better to show yet
 
 
 class Strategy(Protocol):
@@ -81,7 +82,9 @@ class Strategy(Protocol):
     state_version: int  # raised with any change to the state's records
     records: tuple[type, ...]  # the dataclasses and named tuples in the state
 
-    def start(self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None) -> Any: ...
+    def start(
+        self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None
+    ) -> Any: ...
 
     def request(self, state: Any, context: Context) -> np.ndarray | None:
         """The next points (n, d), or `None` if the method has finished or can afford no more."""
@@ -101,7 +104,9 @@ class Method(abc.ABC):
     needs_derivatives: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def strategy(self, statement: Statement, epsilon: float, init: GaussianMixture | None) -> Strategy:
+    def strategy(
+        self, statement: Statement, epsilon: float, init: GaussianMixture | None
+    ) -> Strategy:
         """`epsilon` is the machine epsilon of the forward model's arithmetic."""
 
     def describe(self) -> dict[str, Any]:

@@ -29,28 +29,40 @@ def gaussian_update(
         largest = (slopes**2).sum((1, 2)) + (bends**2).sum((1, 2)) + (ridge**2).max(1)
         condition = largest / jnp.minimum((ridge**2).min(1), 1)
         limit = 1e7 if slopes.dtype == jnp.float64 else 1e3
-        upper, projected = jax.lax.cond(condition.max() < limit, jax.vmap(_by_gram), jax.vmap(_by_qr), *operands)
+        upper, projected = jax.lax.cond(
+            condition.max() < limit, jax.vmap(_by_gram), jax.vmap(_by_qr), *operands
+        )
 
-    new = jax.lax.linalg.triangular_solve(upper[:, ::-1, ::-1], factors, left_side=False, lower=True)
+    new = jax.lax.linalg.triangular_solve(
+        upper[:, ::-1, ::-1], factors, left_side=False, lower=True
+    )
     shifts = -jnp.einsum("kij,kj->ki", new, projected[:, ::-1])
     return shifts, jnp.tril(new) * jnp.sign(jnp.diagonal(new, axis1=1, axis2=2))[:, None, :]
 
 
-def _by_qr(slopes: Array, bends: Array, residuals: Array, ridge: Array, pull: Array) -> tuple[Array, Array]:
+def _by_qr(
+    slopes: Array, bends: Array, residuals: Array, ridge: Array, pull: Array
+) -> tuple[Array, Array]:
     """R and c such that the exponent, with u integrated out, is −½‖R v + c‖² plus a constant."""
     (p, m), (d, n) = bends.shape, slopes.shape
     data = jnp.vstack([jnp.pad(bends, ((0, 0), (0, n - m))), slopes, residuals[None]]).T
-    penalties = jnp.column_stack([jnp.diag(jnp.pad(ridge, (p, 0), constant_values=1)), jnp.pad(pull, (p, 0))])
+    penalties = jnp.column_stack(
+        [jnp.diag(jnp.pad(ridge, (p, 0), constant_values=1)), jnp.pad(pull, (p, 0))]
+    )
     upper = jnp.linalg.qr(jnp.vstack([data, penalties]), mode="r")[p : p + d, p:]
     return upper[:, :-1], upper[:, -1]
 
 
-def _by_gram(slopes: Array, bends: Array, residuals: Array, ridge: Array, pull: Array) -> tuple[Array, Array]:
+def _by_gram(
+    slopes: Array, bends: Array, residuals: Array, ridge: Array, pull: Array
+) -> tuple[Array, Array]:
     """The same, by a block Cholesky factorisation of the normal equations."""
     (p, m), gram = bends.shape, slopes @ slopes.T + jnp.diag(ridge**2)
     right = slopes @ residuals + ridge * pull
     if p:
-        first = jnp.linalg.cholesky(bends @ bends.T + jnp.eye(p, dtype=bends.dtype), symmetrize_input=False)
+        first = jnp.linalg.cholesky(
+            bends @ bends.T + jnp.eye(p, dtype=bends.dtype), symmetrize_input=False
+        )
         coupling = jax.lax.linalg.triangular_solve(
             first, slopes[:, :m] @ bends.T, left_side=False, lower=True, transpose_a=True
         )

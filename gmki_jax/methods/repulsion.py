@@ -30,4 +30,6 @@ def repulsion(mixture: GaussianMixture, inverses: Array, factor: Array, x: Array
     shares = jax.nn.softmax(terms)
     v = jnp.where(shares[:, None] > 0, jnp.einsum("kij,ki->kj", inverses, gaps) @ factor, 0)
     gradient = shares @ v
-    return Repulsion(jax.nn.logsumexp(terms), shares, gradient, jnp.sqrt(shares)[:, None] * (v - gradient[None]))
+    return Repulsion(
+        jax.nn.logsumexp(terms), shares, gradient, jnp.sqrt(shares)[:, None] * (v - gradient[None])
+    )

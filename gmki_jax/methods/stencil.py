@@ -32,9 +32,14 @@ def differences(residuals: Array) -> Differences:
     r = xp.where(ran, residuals, 0)
     plus, minus, has_plus, has_minus = r[1 : d + 1], r[d + 1 :], ran[1 : d + 1], ran[d + 1 :]
     pairs = has_plus & has_minus
-    midpoint = xp.where(pairs, plus + minus, 0).sum(0) / xp.maximum(2 * pairs.sum(), 1).astype(r.dtype)
+    midpoint = xp.where(pairs, plus + minus, 0).sum(0) / xp.maximum(2 * pairs.sum(), 1).astype(
+        r.dtype
+    )
     centre = xp.where(ran[0], r[0], midpoint)
-    up, down = xp.where(has_plus, plus - centre[None], 0), xp.where(has_minus, minus - centre[None], 0)
+    up, down = (
+        xp.where(has_plus, plus - centre[None], 0),
+        xp.where(has_minus, minus - centre[None], 0),
+    )
     return Differences(
         centre=centre,
         odd=xp.where(pairs, (up - down) / 2, up - down),

@@ -67,7 +67,12 @@ class Archive:
         return self._columns[3].rows
 
     def add(
-        self, points: np.ndarray, values: np.ndarray, misfits: np.ndarray, failed: np.ndarray, outputs: np.ndarray
+        self,
+        points: np.ndarray,
+        values: np.ndarray,
+        misfits: np.ndarray,
+        failed: np.ndarray,
+        outputs: np.ndarray,
     ) -> None:
         for column, rows in zip(self._columns, (points, values, misfits, failed)):
             column.append(rows)
@@ -112,9 +117,14 @@ class Archive:
     @classmethod
     def rebuild(cls, saved: dict[str, Any]) -> "Archive":
         archive = cls(0, 0, None if saved["layout"] is None else Layout.rebuild(saved["layout"]))
-        archive._columns = [_Column(saved[name]) for name in ("points", "values", "misfits", "failed")]
+        archive._columns = [
+            _Column(saved[name]) for name in ("points", "values", "misfits", "failed")
+        ]
         archive._blocks = [saved["outputs"]] if len(saved["outputs"]) else []
-        archive.first_kept, archive.n_reused = len(archive) - len(saved["outputs"]), saved["n_reused"]
+        archive.first_kept, archive.n_reused = (
+            len(archive) - len(saved["outputs"]),
+            saved["n_reused"],
+        )
         return archive
 
 

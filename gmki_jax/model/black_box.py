@@ -35,7 +35,9 @@ class BlackBox:
         if self.timeout is not None:
             positive_number(self.timeout, "timeout")
         if self.executor is not None and self.workers is not None:
-            raise ValueError("Give workers or executor, not both: an executor brings its own workers.")
+            raise ValueError(
+                "Give workers or executor, not both: an executor brings its own workers."
+            )
         if self.executor is not None and not isinstance(self.executor, Executor):
             raise TypeError(
                 f"executor must be a concurrent.futures.Executor, not {self.executor!r:.80}. "

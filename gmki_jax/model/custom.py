@@ -29,7 +29,9 @@ class UserFunction:
 class Custom(Likelihood):
     def __init__(self, user: UserFunction, data: Data, layout: Layout, space: Space) -> None:
         self.mirrors_data = layout.shapes == data.layout.shapes
-        super().__init__(layout, space, data.used if self.mirrors_data else np.ones(layout.size, bool))
+        super().__init__(
+            layout, space, data.used if self.mirrors_data else np.ones(layout.size, bool)
+        )
         self.user, self.data, self.counted = user, data, data.used
         # Masked entries get a valid value: a NaN there would spread to every derivative.
         self.stand_ins = np.arange(len(data.full))
@@ -40,7 +42,9 @@ class Custom(Likelihood):
     def _call(self, row: jax.Array, values: jax.Array) -> Any:
         if not self.used.all():
             row = jnp.where(self.used | jnp.isfinite(row), row, row[self.stand_ins])
-        observations = self.data.layout.split(jnp.asarray(self.data.full[self.stand_ins], row.dtype))
+        observations = self.data.layout.split(
+            jnp.asarray(self.data.full[self.stand_ins], row.dtype)
+        )
         parameters = self.space.parameters(values) | self.user.constants
         return self.user.function(observations, self.layout.split(row), parameters)
 
@@ -76,7 +80,9 @@ class Custom(Likelihood):
         If the outputs' layout is only `guessed`, an error that another might cure gives `False`.
         """
         with jax.enable_x64(True):
-            row, values = (jax.ShapeDtypeStruct((n,), float) for n in (self.layout.size, self.space.dim))
+            row, values = (
+                jax.ShapeDtypeStruct((n,), float) for n in (self.layout.size, self.space.dim)
+            )
             try:
                 terms = jax.eval_shape(self._call, row, values)
             except Exception as error:
@@ -102,7 +108,9 @@ class Custom(Likelihood):
         return True
 
 
-def _negative(offset: jax.Array, basis: jax.Array, coefficients: jax.Array, z: jax.Array) -> jax.Array:
+def _negative(
+    offset: jax.Array, basis: jax.Array, coefficients: jax.Array, z: jax.Array
+) -> jax.Array:
     return -(offset + coefficients @ basis)[0]
 
 

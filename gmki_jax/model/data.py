@@ -71,13 +71,17 @@ class Data:
 
     @classmethod
     def rebuild(cls, description: dict[str, Any]) -> "Data":
-        return cls(Layout.rebuild(description["layout"]), description["full"], description["indices"])
+        return cls(
+            Layout.rebuild(description["layout"]), description["full"], description["indices"]
+        )
 
 
 def _read_set(key: Any, value: Any) -> tuple[Part, np.ndarray, np.ndarray]:
     """A data set's part of the layout, its flat values and their mask."""
     numbers: Numbers
-    part, numbers = read_part(key, value.table if isinstance(value, _Masked) else value, "observations")
+    part, numbers = read_part(
+        key, value.table if isinstance(value, _Masked) else value, "observations"
+    )
     mask = np.zeros(part.axes.shape, bool) if numbers.mask is None else numbers.mask
     if isinstance(value, _Masked):
         mask = mask | np.isnan(numbers.values)

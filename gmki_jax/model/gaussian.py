@@ -24,14 +24,18 @@ class Gaussian(Likelihood):
     def __init__(self, data: Data, noise: Noise, space: Space) -> None:
         super().__init__(data.layout, space, data.used)
         self.data, self.noise = data, noise
-        log_det = np.log(noise.std).sum() if noise.factor is None else log_determinants(noise.factor)
+        log_det = (
+            np.log(noise.std).sum() if noise.factor is None else log_determinants(noise.factor)
+        )
         self.log_normaliser = float(-log_det - data.size / 2 * math.log(2 * math.pi))
 
     def _too_far(self, selected: Array) -> Array:
         dtype = selected.dtype
         with np.errstate(over="ignore"):
             reach = np.minimum(FURTHEST[dtype.name] * self.noise.std, np.finfo(dtype).max)
-            return ~(abs(selected - self.data.values.astype(dtype)[None]) < reach.astype(dtype)[None])
+            return ~(
+                abs(selected - self.data.values.astype(dtype)[None]) < reach.astype(dtype)[None]
+            )
 
     def bad_entries(self, rows: np.ndarray) -> np.ndarray:
         bad = np.zeros(rows.shape, bool)
@@ -48,7 +52,9 @@ class Gaussian(Likelihood):
         """The whitened G − y for rows (n, size); a row of NaN for a failed run."""
         selected = self.data.select(rows)
         offsets = selected - self.data.values.astype(rows.dtype)[None]
-        return self.whiten(namespace(rows).where(self._too_far(selected).any(1)[:, None], np.nan, offsets))
+        return self.whiten(
+            namespace(rows).where(self._too_far(selected).any(1)[:, None], np.nan, offsets)
+        )
 
     def _affine(self, offset: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """The matrix (unmasked, r + 1) that takes (coefficients, 1) to the residuals."""
@@ -109,11 +115,15 @@ class UnknownLevels(Gaussian):
 
     def _from_squares(self, squares: jax.Array, values: jax.Array) -> jax.Array:
         levels = jnp.concatenate([jnp.ones(1, values.dtype), values[self.space.n_forward :]])
-        return (squares / levels / levels / 2 + self._counts.astype(values.dtype) * jnp.log(levels)).sum()
+        return (
+            squares / levels / levels / 2 + self._counts.astype(values.dtype) * jnp.log(levels)
+        ).sum()
 
     def traced(self, row: jax.Array, values: jax.Array) -> jax.Array:
         squares = self.residuals(row[None])[0] ** 2
-        return self._from_squares(jax.ops.segment_sum(squares, self._groups, len(self._counts)), values)
+        return self._from_squares(
+            jax.ops.segment_sum(squares, self._groups, len(self._counts)), values
+        )
 
     @functools.cached_property
     def _by_group(self) -> Callable[..., jax.Array]:
@@ -129,5 +139,7 @@ class UnknownLevels(Gaussian):
         if cost > self.data.size:
             return super().restricted(offset, basis)
         matrix = self._affine(offset, basis)
-        matrices = np.stack([_compressed(matrix[self._groups == g]) for g in range(len(self._counts))])
+        matrices = np.stack(
+            [_compressed(matrix[self._groups == g]) for g in range(len(self._counts))]
+        )
         return Restricted(Partial(self._by_group, jnp.asarray(matrices)), cost)

@@ -44,7 +44,9 @@ class Axes:
         return None
 
     def taken(self, order: list[int]) -> "Axes":
-        shape, names, labels = ([x[i] for i in order] for x in (self.shape, self.names, self.labels))
+        shape, names, labels = (
+            [x[i] for i in order] for x in (self.shape, self.names, self.labels)
+        )
         return Axes(tuple(shape), tuple(names), tuple(labels), self.names_bind)  # type: ignore[arg-type]
 
     def under(self, count: int, labels: np.ndarray | None = None) -> "Axes":
@@ -106,14 +108,18 @@ def read_labelled(value: Any, name: str, unit: Any = None, spread: bool = False)
     """Numbers with their axes. In a list of labelled rows, each row is matched to the first."""
     if isinstance(value, list | tuple) and value and (first := Axes.of(value[0])) is not None:
         rows = [matched(read_labelled(row, name, unit, spread), first, name) for row in value]
-        masked = [np.ma.array(r.values, mask=r.mask) if r.mask is not None else r.values for r in rows]
+        masked = [
+            np.ma.array(r.values, mask=r.mask) if r.mask is not None else r.values for r in rows
+        ]
         return Labelled(read_numbers(masked, name), first.under(len(rows)))
     axes = Axes.of(value)
     numbers = read_numbers(value, name, unit, spread, by_position if axes is None else axes.place)
     return Labelled(numbers, axes or Axes.plain(numbers.values.shape))
 
 
-def read_columns(columns: Mapping[Any, Any], like: Axes, name: str, unit: Any, spread: bool) -> Labelled:
+def read_columns(
+    columns: Mapping[Any, Any], like: Axes, name: str, unit: Any, spread: bool
+) -> Labelled:
     """A dict from labels to entries, as an array whose last axis has those labels."""
     rows = read_labelled(list(columns.values()), name, unit, spread)
     keys = np.array(list(columns))
@@ -133,7 +139,9 @@ def matched(given: Labelled, target: Axes, name: str, broadcasts: bool = False) 
     axes = given.axes
     if not any(axes.names) and all(labels is None for labels in axes.labels):
         return given.numbers
-    if len(axes.shape) > len(target.shape) or (len(axes.shape) < len(target.shape) and not broadcasts):
+    if len(axes.shape) > len(target.shape) or (
+        len(axes.shape) < len(target.shape) and not broadcasts
+    ):
         return given.numbers
     places = _places(axes, target, name)
     if places is None:
@@ -147,7 +155,9 @@ def matched(given: Labelled, target: Axes, name: str, broadcasts: bool = False) 
     ]
     values, mask = given.rearranged(order, picks)
     missing = tuple(axis for axis in range(len(target.shape)) if axis not in places)
-    return Numbers(np.expand_dims(values, missing), None if mask is None else np.expand_dims(mask, missing))
+    return Numbers(
+        np.expand_dims(values, missing), None if mask is None else np.expand_dims(mask, missing)
+    )
 
 
 def _places(axes: Axes, target: Axes, name: str) -> list[int] | None:
@@ -167,7 +177,11 @@ def _places(axes: Axes, target: Axes, name: str) -> list[int] | None:
         for i, labels in enumerate(axes.labels):
             others = range(rank) if moving else [rank - len(axes.shape) + i]
             for j in others:
-                if i not in places and j not in places.values() and _overlap(labels, target.labels[j]):
+                if (
+                    i not in places
+                    and j not in places.values()
+                    and _overlap(labels, target.labels[j])
+                ):
                     places[i] = j
     free = [j for j in range(rank) if j not in places.values()]
     unplaced = [i for i in range(len(axes.shape)) if i not in places]

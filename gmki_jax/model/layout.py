@@ -213,7 +213,9 @@ class Layout:
     def rebuild(cls, description: dict[str, Any]) -> "Layout":
         def part(saved: dict[str, Any]) -> Part:
             shape, names, labels = (tuple(saved[name]) for name in ("shape", "names", "labels"))
-            return Part(saved["key"], Axes(shape, names, labels, saved["names_bind"]), None, saved["unit"])
+            return Part(
+                saved["key"], Axes(shape, names, labels, saved["names_bind"]), None, saved["unit"]
+            )
 
         return cls(tuple(map(part, description["parts"])), description["source"])
 

@@ -99,10 +99,14 @@ class Likelihood(abc.ABC):
 
     @functools.cached_property
     def _derivatives(self) -> Callable[..., tuple[jax.Array, jax.Array]]:
-        def moved(y: jax.Array, row: jax.Array, slopes: jax.Array, basis: jax.Array, z: jax.Array) -> jax.Array:
+        def moved(
+            y: jax.Array, row: jax.Array, slopes: jax.Array, basis: jax.Array, z: jax.Array
+        ) -> jax.Array:
             return self._at(row + slopes @ y[: self.space.n_forward], z + basis @ y)
 
-        return jax.jit(lambda *around: _gradient_and_hessian(moved, jnp.zeros(self.space.dim), *around))
+        return jax.jit(
+            lambda *around: _gradient_and_hessian(moved, jnp.zeros(self.space.dim), *around)
+        )
 
     def curvature(self, row: np.ndarray, jacobian: np.ndarray, z: np.ndarray) -> Curvature | None:
         """The generalised Gauss-Newton model, from the outputs' Jacobian (size, n_forward).
@@ -147,7 +151,10 @@ class Likelihood(abc.ABC):
             if not len(active):
                 break
             noise = z[active, count:]
-            gradient, hessian = (np.nan_to_num(x, posinf=0, neginf=0) for x in self._noise_derivatives(rows[active], z[active]))
+            gradient, hessian = (
+                np.nan_to_num(x, posinf=0, neginf=0)
+                for x in self._noise_derivatives(rows[active], z[active])
+            )
             values, vectors = np.linalg.eigh(hessian)
             pull = np.einsum("ni,nij->nj", gradient + proper * noise, vectors)
             newton = -pull / (abs(values) + max(proper.min(), FLATTEST))
@@ -173,15 +180,21 @@ class Likelihood(abc.ABC):
         return lambda offset, basis, coefficients, z: self._at(offset + coefficients @ basis, z)
 
     def restricted(self, offset: np.ndarray, basis: np.ndarray) -> Restricted:
-        return Restricted(Partial(self._expanded, jnp.asarray(offset), jnp.asarray(basis)), self.cost)
+        return Restricted(
+            Partial(self._expanded, jnp.asarray(offset), jnp.asarray(basis)), self.cost
+        )
 
 
-def _gradient_and_hessian(function: Callable[..., jax.Array], y: Any, *rest: Any) -> tuple[jax.Array, jax.Array]:
+def _gradient_and_hessian(
+    function: Callable[..., jax.Array], y: Any, *rest: Any
+) -> tuple[jax.Array, jax.Array]:
     hessian, gradient = jax.jacfwd(lambda y: (jax.grad(function)(y, *rest),) * 2, has_aux=True)(y)
     return gradient, hessian
 
 
 def _footprint(jaxpr: Any) -> int:
     """The numbers in a traced function's intermediate results: a measure of its time and memory."""
-    own = sum(math.prod(getattr(out.aval, "shape", ())) for eqn in jaxpr.eqns for out in eqn.outvars)
+    own = sum(
+        math.prod(getattr(out.aval, "shape", ())) for eqn in jaxpr.eqns for out in eqn.outvars
+    )
     return 1 + own + sum(map(_footprint, jax.extend.core.subjaxprs(jaxpr)))

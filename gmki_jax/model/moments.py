@@ -10,7 +10,9 @@ from .space import Space
 BRACKET, HALVINGS = 40.0, 64
 
 
-def _with_angles(space: Space, mean: np.ndarray, std: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _with_angles(
+    space: Space, mean: np.ndarray, std: np.ndarray, turns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """`turns` is the mean of exp(2πi · coordinate / period) for each angle."""
     angles = space.periodic
     low, width = space.low[angles], (space.high - space.low)[angles]
@@ -20,25 +22,33 @@ def _with_angles(space: Space, mean: np.ndarray, std: np.ndarray, turns: np.ndar
     return mean, std
 
 
-def mixture_moments(space: Space, mixture: GaussianMixture, quick: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def mixture_moments(
+    space: Space, mixture: GaussianMixture, quick: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean and deviation (dim,). `quick` maps by tables where SciPy is slow."""
     spreads = (mixture.factors**2).sum(-1)
     means, variances = mixture.means, spreads
     with np.errstate(over="ignore", invalid="ignore"):
         if not space.is_identity:
             parts = [
-                (block.quick if quick else block).moments(mixture.means[:, where], mixture.factors[:, where])
+                (block.quick if quick else block).moments(
+                    mixture.means[:, where], mixture.factors[:, where]
+                )
                 for block, where in zip(space.blocks, space.slices)
             ]
             means, variances = (np.concatenate(part, axis=-1) for part in zip(*parts))
         mean = mixture.weights @ means
         std = np.sqrt(mixture.weights @ (variances + (means - mean) ** 2))
     rates = 2 * np.pi / space.periods[space.periodic]
-    turns = np.exp(1j * rates * mixture.means[:, space.periodic] - rates**2 * spreads[:, space.periodic] / 2)
+    turns = np.exp(
+        1j * rates * mixture.means[:, space.periodic] - rates**2 * spreads[:, space.periodic] / 2
+    )
     return _with_angles(space, mean, std, mixture.weights @ turns)
 
 
-def draw_moments(space: Space, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def draw_moments(
+    space: Space, points: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     values = space.values(points, quick=True)
     with np.errstate(over="ignore", invalid="ignore"):
         mean = weights @ values
@@ -47,14 +57,18 @@ def draw_moments(space: Space, points: np.ndarray, weights: np.ndarray) -> tuple
     return _with_angles(space, mean, std, turns)
 
 
-def draw_quantiles(space: Space, points: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def draw_quantiles(
+    space: Space, points: np.ndarray, weights: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
     """(levels, dim). An angle's are counted from the point opposite its mean, and may pass its bounds."""
     values, mean = space.values(points, quick=True), draw_moments(space, points, weights)[0]
     values = np.where(space.periodic, mean + space.offsets(values, mean), values)
     columns = []
     for column in values.T:
         order = np.argsort(column)
-        columns.append(np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, column[order]))
+        columns.append(
+            np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, column[order])
+        )
     return np.column_stack(columns)
 
 
@@ -74,16 +88,23 @@ def mixture_quantiles(space: Space, mixture: GaussianMixture, levels: np.ndarray
             weights, spreads = np.tile(mixture.weights, 7), np.tile(spreads, (7, 1))
             start = weights @ ndtr((-period / 2 - images) / spreads)
             found = _inverse(weights, images, spreads, levels[:, None] + start)
-            columns.append(centre[where] + np.clip(found / period, -0.5, 0.5) * (space.high - space.low)[where])
+            columns.append(
+                centre[where] + np.clip(found / period, -0.5, 0.5) * (space.high - space.low)[where]
+            )
         else:
             columns.append(to_values(_inverse(mixture.weights, means, spreads, levels[:, None])))
     return np.concatenate(columns, axis=1)
 
 
-def _inverse(weights: np.ndarray, means: np.ndarray, spreads: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def _inverse(
+    weights: np.ndarray, means: np.ndarray, spreads: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
     """Where Σ wₖ Φ((x − meansₖ) / spreadsₖ) reaches `levels`, for each column."""
     zeros = np.zeros((len(levels), means.shape[1]))
-    low, high = zeros + (means - BRACKET * spreads).min(0), zeros + (means + BRACKET * spreads).max(0)
+    low, high = (
+        zeros + (means - BRACKET * spreads).min(0),
+        zeros + (means + BRACKET * spreads).max(0),
+    )
     for _ in range(HALVINGS):
         middle = (low + high) / 2
         above = weights @ ndtr((middle[:, None] - means) / spreads) > levels

@@ -36,7 +36,9 @@ def read_deviations(noise_std: Any, data: Data) -> Noise:
     layout = data.layout
     by_key = isinstance(noise_std, Mapping) or instance_of(noise_std, "pandas", "DataFrame")
     if instance_of(noise_std, "pandas", "Series"):
-        by_key = any(part.key in noise_std.index for part in layout.parts if isinstance(part.key, str))
+        by_key = any(
+            part.key in noise_std.index for part in layout.parts if isinstance(part.key, str)
+        )
     apart = by_key and not layout.is_single
     pieces = layout.by_part(noise_std, LEVEL_NAME) if apart else [noise_std] * len(layout.parts)
     priors: dict[str, Distribution] = {}
@@ -51,13 +53,17 @@ def read_deviations(noise_std: Any, data: Data) -> Noise:
                 priors[name] = _level_prior(piece, title)
             shape = priors[name].shape
             stds.append(np.ones(part.size))
-            levels.append(_spread(starts[name] + np.arange(math.prod(shape)).reshape(shape), part, title))
+            levels.append(
+                _spread(starts[name] + np.arange(math.prod(shape)).reshape(shape), part, title)
+            )
         else:
             given = matched(part.read(piece, title, spread=True), part.axes, title, broadcasts=True)
             stds.append(_spread(given.filled(), part, title))
             levels.append(np.full(part.size, KNOWN))
     if priors and not apart and len({str(part.unit) for part in layout.parts}) > 1:
-        raise ValueError("The data sets have different units: give noise_std as a dict by data set.")
+        raise ValueError(
+            "The data sets have different units: give noise_std as a dict by data set."
+        )
     std = positive_array(data.select(np.concatenate(stds)), LEVEL_NAME)
     return Noise(std, data.select(np.concatenate(levels)), priors)
 
@@ -93,13 +99,17 @@ def read_covariance(noise_cov: Any, data: Data) -> Noise:
         cov = scipy.linalg.block_diag(*map(_covariance, layout.parts, pieces))
     else:
         if len(units := {part.unit for part in layout.parts}) > 1:
-            raise ValueError("The data sets have different units: give noise_cov as a dict by data set.")
+            raise ValueError(
+                "The data sets have different units: give noise_cov as a dict by data set."
+            )
         labels = [_flat_labels(part.axes) for part in layout.parts]
         joined = None
         if all(own is not None for own in labels):
             pairs = zip(layout.parts, labels)
             joined = np.array([joined_label((p.key, x)) for p, own in pairs for x in own])  # type: ignore[union-attr]
-        cov = _covariance(Part(None, Axes((layout.size,), (None,), (joined,)), units.pop()), noise_cov)
+        cov = _covariance(
+            Part(None, Axes((layout.size,), (None,), (joined,)), units.pop()), noise_cov
+        )
     cov = finite_array(cov[np.ix_(data.indices, data.indices)], "noise_cov")
     factor = cholesky_factor(cov, "noise_cov")
     return Noise(np.sqrt(np.diag(cov)), np.full(data.size, KNOWN), {}, cov, factor)
@@ -113,7 +123,9 @@ def _flat_labels(axes: Axes, order: list[int] | None = None) -> np.ndarray | Non
         return None
     lists = [range(n) if own is None else own.tolist() for n, own in zip(axes.shape, axes.labels)]
     order = order or list(range(len(lists)))
-    return np.array([joined_label([entry[i] for i in order]) for entry in itertools.product(*lists)])
+    return np.array(
+        [joined_label([entry[i] for i in order]) for entry in itertools.product(*lists)]
+    )
 
 
 def _covariance(part: Part, value: Any) -> np.ndarray:

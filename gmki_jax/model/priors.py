@@ -41,7 +41,9 @@ class Distribution(abc.ABC):
         mean = np.average(values, axis=0, weights=weights)
         return mean, np.average((values - mean) ** 2, axis=0, weights=weights)
 
-    def marginals(self, means: np.ndarray, factors: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+    def marginals(
+        self, means: np.ndarray, factors: np.ndarray
+    ) -> tuple[Any, np.ndarray, np.ndarray]:
         """An increasing map, and the means and deviations (K, size) of the normals that it maps."""
         return self.from_normal, means, np.linalg.norm(factors, axis=-1)
 
@@ -65,7 +67,9 @@ class Distribution(abc.ABC):
         size, sides = math.prod(self.shape), np.array([[-1.0], [1.0]])
         centre, indices = self.quick.from_normal(np.zeros((1, size))), np.full((2, size), np.inf)
         for depths in TAIL_DEPTHS[::-1]:
-            near, far = (abs(self.quick.from_normal(sides * np.full(size, z)) - centre) for z in depths)
+            near, far = (
+                abs(self.quick.from_normal(sides * np.full(size, z)) - centre) for z in depths
+            )
             fall = np.subtract(*special(near).log_ndtr(-np.array(depths)))
             with np.errstate(divide="ignore", invalid="ignore"):
                 indices = np.where(far > near * (1 + 1e-6), fall / np.log(far / near), indices)
@@ -83,7 +87,9 @@ def _broadcast(**arrays: np.ndarray) -> list[np.ndarray]:
         return [a.copy() for a in np.broadcast_arrays(*arrays.values())]
     except ValueError:
         shapes = " and ".join(f"{name} {a.shape}" for name, a in arrays.items())
-        raise ValueError(f"The shapes of {shapes} do not broadcast: give equal shapes or a scalar.") from None
+        raise ValueError(
+            f"The shapes of {shapes} do not broadcast: give equal shapes or a scalar."
+        ) from None
 
 
 def _like(values: np.ndarray, z: Array) -> Array:
@@ -94,7 +100,9 @@ class Normal(Distribution):
     """Independent normals. `mean` and `std` broadcast."""
 
     def __init__(self, mean: Any, std: Any) -> None:
-        self.mean, self.std = _broadcast(mean=finite_array(mean, "mean"), std=positive_array(std, "std"))
+        self.mean, self.std = _broadcast(
+            mean=finite_array(mean, "mean"), std=positive_array(std, "std")
+        )
         self.shape = self.mean.shape
 
     def arguments(self) -> dict[str, Any]:
@@ -111,7 +119,9 @@ class LogNormal(Distribution):
     """Independent positive values whose logarithms are N(mu, sigma²). `mu` and `sigma` broadcast."""
 
     def __init__(self, mu: Any, sigma: Any) -> None:
-        self.mu, self.sigma = _broadcast(mu=finite_array(mu, "mu"), sigma=positive_array(sigma, "sigma"))
+        self.mu, self.sigma = _broadcast(
+            mu=finite_array(mu, "mu"), sigma=positive_array(sigma, "sigma")
+        )
         self.shape = self.mu.shape
 
     def arguments(self) -> dict[str, Any]:
@@ -129,9 +139,13 @@ class Uniform(Distribution):
     """Independent values between `low` and `high`, which broadcast."""
 
     def __init__(self, low: Any, high: Any) -> None:
-        self.low, self.high = _broadcast(low=finite_array(low, "low"), high=finite_array(high, "high"))
+        self.low, self.high = _broadcast(
+            low=finite_array(low, "low"), high=finite_array(high, "high")
+        )
         if (self.low >= self.high).any():
-            raise ValueError("low must be below high. In a dict prior, a plain number is a fixed parameter.")
+            raise ValueError(
+                "low must be below high. In a dict prior, a plain number is a fixed parameter."
+            )
         self.shape = self.low.shape
 
     def arguments(self) -> dict[str, Any]:
@@ -140,7 +154,9 @@ class Uniform(Distribution):
     def from_normal(self, z: Array) -> Array:
         # Measured from the nearer end, so that both tails keep their digits.
         cdf, width = special(z).ndtr, _like(self.high - self.low, z)
-        return namespace(z).where(z < 0, _like(self.low, z) + width * cdf(z), _like(self.high, z) - width * cdf(-z))
+        return namespace(z).where(
+            z < 0, _like(self.low, z) + width * cdf(z), _like(self.high, z) - width * cdf(-z)
+        )
 
     def support(self) -> tuple[Any, Any]:
         return self.low, self.high
@@ -168,7 +184,9 @@ class MultivariateNormal(Distribution):
         self.mean = np.full(len(self.cov), mean) if mean.ndim == 0 else mean
         self.shape = self.mean.shape
         if self.mean.ndim != 1 or self.cov.shape != 2 * self.shape:
-            raise ValueError(f"mean and cov must have shapes (d,) and (d, d), not {mean.shape} and {self.cov.shape}.")
+            raise ValueError(
+                f"mean and cov must have shapes (d,) and (d, d), not {mean.shape} and {self.cov.shape}."
+            )
         self.factor = cholesky_factor(self.cov, "cov")
 
     def arguments(self) -> dict[str, Any]:
@@ -181,7 +199,9 @@ class MultivariateNormal(Distribution):
     def moments(self, means: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.from_normal(means), ((self.factor @ factors) ** 2).sum(-1)
 
-    def marginals(self, means: np.ndarray, factors: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+    def marginals(
+        self, means: np.ndarray, factors: np.ndarray
+    ) -> tuple[Any, np.ndarray, np.ndarray]:
         centres, variances = self.moments(means, factors)
         return np.positive, centres, np.sqrt(variances)
 

@@ -56,7 +56,11 @@ class Problem:
         data = Data.read(observations)
         noise: Noise | UserFunction
         if log_likelihood is None:
-            noise = read_covariance(noise_cov, data) if noise_std is None else read_deviations(noise_std, data)
+            noise = (
+                read_covariance(noise_cov, data)
+                if noise_std is None
+                else read_deviations(noise_std, data)
+            )
             space = Space(prior, noise.priors)
         elif callable(log_likelihood):
             free, fixed = _read_noise_prior({} if noise_prior is None else noise_prior)
@@ -102,7 +106,9 @@ class Problem:
 def _read_noise_prior(noise_prior: Any) -> tuple[dict[str, Distribution], dict[str, Any]]:
     """Its distributions, and its fixed values."""
     if not isinstance(noise_prior, Mapping) or not all(isinstance(k, str) for k in noise_prior):
-        raise TypeError(f"noise_prior must be a dict from names to priors, not {noise_prior!r:.80}.")
+        raise TypeError(
+            f"noise_prior must be a dict from names to priors, not {noise_prior!r:.80}."
+        )
     free, fixed = {}, {}
     for name, entry in noise_prior.items():
         if is_fixed(entry):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +11,12 @@ from scipy.special import ndtr, ndtri
 
 from .._arguments import Array
 from .._arrays import namespace
-from .priors import DEEPEST, Distribution
+from .priors import Distribution
 
 KNOT_SPACING = 1 / 128
 TABLE_DEPTH = 24.0
 # Some families lose their far tails to NaN or infinity: the last of these depths that works holds.
-DEPTHS = (DEEPEST, 8.0, 6.0)
+DEPTHS = (TABLE_DEPTH, 8.0, 6.0)
 # Integrating a density: cells are halved until none spans more deviations than this.
 WIDEST_CELL = 1 / 64
 MOST_HALVINGS = 60
@@ -65,7 +66,10 @@ def _quantiles(below: Callable[..., Any], above: Callable[..., Any], z: np.ndarr
     values = np.full(z.shape, np.nan)
     for depth in DEPTHS:
         tail = ndtr(-np.minimum(np.abs(z), depth))
-        with np.errstate(all="ignore"):
+        with (
+            np.errstate(all="ignore"),
+            warnings.catch_warnings(action="ignore", category=RuntimeWarning),
+        ):
             found = np.where(z < 0, below(tail), above(tail))
         values = np.where(np.isfinite(values), values, found)
         if np.isfinite(values).all():
@@ -98,7 +102,9 @@ def _quantiles_from_density(frozen: Any, low: float, high: float) -> np.ndarray:
     sides = []
     for bound, outward in ((low, inner[0] - steps), (high, inner[-1] + steps)):
         outward = outward[(low < outward) & (outward < high)]
-        reach = np.argmax(np.append(density(outward) * steps[: len(outward)] < NEGLIGIBLE_TAIL, True))
+        reach = np.argmax(
+            np.append(density(outward) * steps[: len(outward)] < NEGLIGIBLE_TAIL, True)
+        )
         sides.append(np.append(outward[: reach + 1], [bound] if np.isfinite(bound) else []))
     edges = np.unique(np.concatenate([inner, *sides]))
     nodes, weights = np.polynomial.legendre.leggauss(6)

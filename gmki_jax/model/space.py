@@ -17,6 +17,7 @@ from .scipy_priors import Frozen, Tabulated, from_scipy
 
 VECTOR_NAME = "theta"
 
+
 class GaussianPrior(NamedTuple):
     """The prior in the methods' coordinates, where it is always Gaussian or flat."""
 
@@ -43,11 +44,17 @@ class GaussianPrior(NamedTuple):
 
     @full_precision
     def from_standard(self, z: Array) -> Array:
-        return _across(self.mean, z) + (z @ self.scale.T if self.scale.ndim == 2 else z * _across(self.scale, z))
+        return _across(self.mean, z) + (
+            z @ self.scale.T if self.scale.ndim == 2 else z * _across(self.scale, z)
+        )
 
     @full_precision
     def mixture_from_standard(self, mixture: GaussianMixture) -> GaussianMixture:
-        factors = self.scale @ mixture.factors if self.scale.ndim == 2 else self.scale[None, :, None] * mixture.factors
+        factors = (
+            self.scale @ mixture.factors
+            if self.scale.ndim == 2
+            else self.scale[None, :, None] * mixture.factors
+        )
         return from_factors(mixture.log_weights, self.from_standard(mixture.means), factors)
 
     def astype(self, dtype: Any) -> "GaussianPrior":
@@ -85,7 +92,12 @@ class Space:
     The model's own `n_forward` come first, then those that only the likelihood sees.
     """
 
-    def __init__(self, prior: Any, noise: Mapping[str, priors.Distribution] | None = None, taken: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        prior: Any,
+        noise: Mapping[str, priors.Distribution] | None = None,
+        taken: Iterable[str] = (),
+    ) -> None:
         self.takes_vector = not isinstance(prior, Mapping)
         self.fixed: dict[str, Any] = {}
         free = self._read_vector(prior) if self.takes_vector else self._read_dict(prior)
@@ -106,7 +118,10 @@ class Space:
         self.dim: int = ends[-1]
         self.n_forward: int = ends[len(free) - 1]
         self.low, self.high = (
-            np.concatenate([np.broadcast_to(b.support()[side], b.shape).ravel() for b in self.blocks]) * 1.0
+            np.concatenate(
+                [np.broadcast_to(b.support()[side], b.shape).ravel() for b in self.blocks]
+            )
+            * 1.0
             for side in (0, 1)
         )
 
@@ -182,7 +197,9 @@ class Space:
     def standard_points(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `standard_values` for the model's parameters (n, n_forward), or NaN."""
         blocks = zip(self.blocks[: self.n_model_blocks], self.slices)
-        return np.concatenate([block.to_normal(values[:, where]) for block, where in blocks], axis=1)
+        return np.concatenate(
+            [block.to_normal(values[:, where]) for block, where in blocks], axis=1
+        )
 
     def named(self, values: Array) -> Any:
         """Values (..., dim), or the model's alone, as results show them: as they are, or by name."""
@@ -201,7 +218,9 @@ class Space:
             return values
         runs = values.shape[:-1]
         return self.named(values) | {
-            name: np.broadcast_to(value, runs + np.shape(value)).copy() if runs or np.ndim(value) else value
+            name: np.broadcast_to(value, runs + np.shape(value)).copy()
+            if runs or np.ndim(value)
+            else value
             for name, value in self.fixed.items()
         }
 
@@ -225,7 +244,9 @@ class Space:
         """α (2, dim) for each parameter's lower and upper tail: its prior has moments below α."""
         heavy = Frozen | Tabulated
         parts = [
-            block.tail_indices() if isinstance(block, heavy) else np.full((2, math.prod(block.shape)), np.inf)
+            block.tail_indices()
+            if isinstance(block, heavy)
+            else np.full((2, math.prod(block.shape)), np.inf)
             for block in self.blocks
         ]
         return np.concatenate(parts, axis=1)
@@ -254,7 +275,9 @@ class Space:
         blocks = [_BUILDERS[block["kind"]](**block["arguments"]) for block in description["blocks"]]
         named = list(zip(description["names"] or [VECTOR_NAME], blocks))
         count = description["n_model_blocks"]
-        prior = blocks[0] if description["takes_vector"] else dict(named[:count]) | description["fixed"]
+        prior = (
+            blocks[0] if description["takes_vector"] else dict(named[:count]) | description["fixed"]
+        )
         return cls(prior, dict(named[count:]))
 
 

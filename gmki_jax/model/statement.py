@@ -1,7 +1,7 @@
 """A problem once it has been read and checked: what the rest of the package works from."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -87,7 +87,9 @@ class Statement:
     def predict(self, values: jax.Array) -> jax.Array:
         """A JAX model's outputs as a row, at the parameters' values."""
         assert self.forward is not None and self.layout is not None
-        return self.layout.traced_row(self.forward(self.space.argument(values)), f"The output of {self.title}")
+        return self.layout.traced_row(
+            self.forward(self.space.argument(values)), f"The output of {self.title}"
+        )
 
     def _check_likelihood_early(self) -> None:
         """Before a black box has run, try the likelihood on the shapes that it most likely returns."""
@@ -106,11 +108,13 @@ class Statement:
         @jax.jit
         def traced(values: jax.Array) -> Any:
             output = forward(space.argument(values))
-            return {key: jnp.asarray(piece) for key, piece in entries(output).items()}
+            return {key: _as_array(piece) for key, piece in entries(output).items()}
 
         argument = jax.ShapeDtypeStruct((space.n_forward,), jnp.result_type(float))
         try:
-            jax.eval_shape(jax.vmap(traced), jax.ShapeDtypeStruct((2, *argument.shape), argument.dtype))
+            jax.eval_shape(
+                jax.vmap(traced), jax.ShapeDtypeStruct((2, *argument.shape), argument.dtype)
+            )
         except Exception as error:
             taken = f"a vector of shape {argument.shape}"
             if not space.takes_vector:
@@ -120,14 +124,18 @@ class Statement:
                 f"Write it with jax.numpy, or wrap any other Python function as BlackBox({name})."
             ) from error
         outputs = jax.eval_shape(traced, argument)
-        if any(jnp.iscomplexobj(output) for output in outputs.values()):
-            raise TypeError(f"{name} returns complex numbers: stack their real and imaginary parts.")
+        if any(jnp.iscomplexobj(output) for output in jax.tree.leaves(outputs)):
+            raise TypeError(
+                f"{name} returns complex numbers: stack their real and imaginary parts."
+            )
         if self.layout is None:
             assert self.data is not None
-            parts = [Part(key, Axes.plain(output.shape)) for key, output in outputs.items()]
+            parts = [Part(key, Axes.plain(_shape(output))) for key, output in outputs.items()]
             self.layout = self.data.layout.with_parts(parts)
         jax.eval_shape(self.predict, argument)
-        floats = [x.dtype for x in outputs.values() if jnp.issubdtype(x.dtype, jnp.floating)]
+        floats = [
+            x.dtype for x in jax.tree.leaves(outputs) if jnp.issubdtype(x.dtype, jnp.floating)
+        ]
         if self.built_with_x64 and floats:
             self.output_epsilon = max(float(jnp.finfo(dtype).eps) for dtype in floats)
         check_indices(traced.trace(argument).jaxpr.jaxpr)
@@ -136,3 +144,18 @@ class Statement:
                 f"{name} ignores its argument: as JAX traces it, the output is a constant. If it "
                 f"passes the parameters through a file or another program, wrap it as BlackBox({name})."
             )
+
+
+def _as_array(piece: Any) -> Any:
+    """A data set's output as an array, or as a dict of its columns."""
+    if isinstance(piece, Mapping):
+        return {label: jnp.asarray(column) for label, column in piece.items()}
+    return jnp.asarray(piece)
+
+
+def _shape(piece: Any) -> tuple[int, ...]:
+    return (
+        (*next(iter(piece.values())).shape, len(piece))
+        if isinstance(piece, Mapping)
+        else piece.shape
+    )

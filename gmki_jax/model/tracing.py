@@ -32,7 +32,9 @@ def check_indices(jaxpr: Any) -> None:
         if name == "select_n" and isinstance(inputs[1], Literal):
             constants[id(equation.outvars[0])] = inputs[1].val
         elif name == "dynamic_slice":
-            for start, size, taken in zip(inputs[1:], inputs[0].aval.shape, equation.params["slice_sizes"]):
+            for start, size, taken in zip(
+                inputs[1:], inputs[0].aval.shape, equation.params["slice_sizes"]
+            ):
                 if taken == 1 and not -size <= (index := constants.get(id(start), 0)) < size:
                     raise ValueError(
                         f"forward takes index {int(index)} of an axis of length {size}. The prior sets the number "

@@ -22,7 +22,9 @@ def bimodal(case: str = "A") -> Problem:
     """(θ₁ − θ₂)² = 4.2297 with unit noise. The prior is N(0, I) in case "A", N((0.5, 0), I) in case "B"."""
     shift = {"A": 0.0, "B": 0.5}
     one_of(case, "case", tuple(shift))
-    return Problem(_squared_difference, [4.2297], noise_std=1.0, prior=Normal([shift[case], 0.0], 1.0))
+    return Problem(
+        _squared_difference, [4.2297], noise_std=1.0, prior=Normal([shift[case], 0.0], 1.0)
+    )
 
 
 def _squared_diagonals(theta: Array) -> Array:
@@ -31,7 +33,9 @@ def _squared_diagonals(theta: Array) -> Array:
 
 def four_modes() -> Problem:
     """(θ₁ − θ₂)² = (θ₁ + θ₂)² = 4.2297 with unit noise and the prior N((0.5, 0), I)."""
-    return Problem(_squared_diagonals, [4.2297, 4.2297], noise_std=1.0, prior=Normal([0.5, 0.0], 1.0))
+    return Problem(
+        _squared_diagonals, [4.2297, 4.2297], noise_std=1.0, prior=Normal([0.5, 0.0], 1.0)
+    )
 
 
 def _squared_radius(theta: Array) -> Array:

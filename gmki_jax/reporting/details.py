@@ -74,7 +74,11 @@ class Details:
     def from_format_1(cls, saved: dict[str, Any]) -> "Details":
         """That format kept the unmasked observations flat, and no archive."""
         prior = saved["_space"]
-        extra = {"n_model_blocks": len(prior["blocks"]), "takes_vector": prior["names"] is None, "fixed": {}}
+        extra = {
+            "n_model_blocks": len(prior["blocks"]),
+            "takes_vector": prior["names"] is None,
+            "fixed": {},
+        }
         space, (indices, values, std) = Space.rebuild(prior | extra), saved["_observed"]
         indices = indices.astype(int)
 
@@ -83,14 +87,22 @@ class Details:
             full[..., indices] = selected
             return full
 
-        data, kept = Data(Layout.plain((int(indices.max()) + 1,)), spread(values), indices), saved["_predictions"]
+        data, kept = (
+            Data(Layout.plain((int(indices.max()) + 1,)), spread(values), indices),
+            saved["_predictions"],
+        )
         count = len(np.unique(saved["_history"][:, 0]))
         return cls(
             space=space,
             data=data,
             noise=Noise(std, np.full(len(std), KNOWN), {}),
             archive=Archive(space.dim, space.dim, data.layout),
-            course=Course(saved["_history"], np.full(count, "iterate"), np.zeros(count, int), np.full(count, np.nan)),
+            course=Course(
+                saved["_history"],
+                np.full(count, "iterate"),
+                np.zeros(count, int),
+                np.full(count, np.nan),
+            ),
             finite_moments=np.full(space.dim, 2),
             examples=kept and Examples(kept["points"], spread(kept["outputs"])),
         )

@@ -32,24 +32,36 @@ def misfit_warning(likelihood: KnownNoise | None, lowest: float) -> list[str]:
 
 
 def precision_warning(
-    statement: Statement, mixture: GaussianMixture, epsilon: float, dtype: np.dtype, rounding: float | None
+    statement: Statement,
+    mixture: GaussianMixture,
+    epsilon: float,
+    dtype: np.dtype,
+    rounding: float | None,
 ) -> list[str]:
     """Whether rounding shows in the posterior: by `epsilon` in the outputs, to `dtype` in the
     parameters, or inside the model, where `rounding` is its measured effect."""
     is_single, space = epsilon > np.finfo(float).eps, statement.space
-    remedy = "Subtract a reference value inside the model" + (f", or run it in float64: {X64}." if is_single else ".")
+    remedy = "Subtract a reference value inside the model" + (
+        f", or run it in float64: {X64}." if is_single else "."
+    )
     if (known := statement.known_noise) is not None:
         share = epsilon * np.max(np.abs(known.data.values) / known.noise.std)
         if share > LARGEST_ROUNDING:
             name = "float32" if is_single else "float64"
-            return [f"{remedy} Its {name} precision cannot resolve the noise: it rounds by {share:.2g} deviations."]
+            return [
+                f"{remedy} Its {name} precision cannot resolve the noise: it rounds by {share:.2g} deviations."
+            ]
     k = mixture.log_weights.argmax()
     mean, std = mixture.means[k], np.linalg.norm(mixture.factors[k], axis=1)
     low, centre, high = space.values(np.stack([mean - std, mean, mean + std]))
-    unresolved = ((np.finfo(dtype).eps * np.abs(centre) > abs(high - low) / 2) & ~space.periodic)[: space.n_forward]
+    unresolved = ((np.finfo(dtype).eps * np.abs(centre) > abs(high - low) / 2) & ~space.periodic)[
+        : space.n_forward
+    ]
     if unresolved.any():
         label = space.labels[unresolved.argmax()]
-        return [f"{remedy} Its {dtype.name} precision cannot resolve the posterior's width in {label}."]
+        return [
+            f"{remedy} Its {dtype.name} precision cannot resolve the posterior's width in {label}."
+        ]
     if rounding is not None and rounding > LARGEST_ROUNDING:
         return [
             f"Run the model in float64, with {X64} before its arrays are made. Its float32 precision "

@@ -33,13 +33,20 @@ def _arrays(layout: Layout, rows: np.ndarray, leading: tuple[str, ...]) -> dict[
     for name, part, where in zip(names, layout.parts, layout.slices):
         # Data sets need not share their labels, so each has dimensions of its own.
         prefix = "" if layout.is_single else f"{name}_"
-        dims = [_free(f"{prefix}{dim}" if dim else f"{name}_dim_{i}", taken) for i, dim in enumerate(part.axes.names)]
+        dims = [
+            _free(f"{prefix}{dim}" if dim else f"{name}_dim_{i}", taken)
+            for i, dim in enumerate(part.axes.names)
+        ]
         coords = {dim: labels for dim, labels in zip(dims, part.axes.labels) if labels is not None}
-        found[name] = xarray.DataArray(rows[..., where].reshape(rows.shape[:-1] + part.axes.shape), coords, [*leading, *dims])
+        found[name] = xarray.DataArray(
+            rows[..., where].reshape(rows.shape[:-1] + part.axes.shape), coords, [*leading, *dims]
+        )
     return found
 
 
-def to_arviz(posterior: Posterior, details: Details, attrs: dict[str, Any], n: int, seed: Any) -> Any:
+def to_arviz(
+    posterior: Posterior, details: Details, attrs: dict[str, Any], n: int, seed: Any
+) -> Any:
     arviz, xarray = require("arviz", "arviz"), require("xarray", "arviz")
     space, data, layout = details.space, details.data, details.archive.layout
     points = posterior.points(CHAINS * -(-n // CHAINS), seed).reshape(CHAINS, -1, space.dim)
@@ -59,14 +66,31 @@ def to_arviz(posterior: Posterior, details: Details, attrs: dict[str, Any], n: i
         except ValueError:
             pass  # Such a result has no runs to predict from.
         else:
-            noisy = with_noise(details, rows, np.concatenate(values[:, :count]), np.random.default_rng(points[0, 0].view(np.uint64)))
+            noisy = with_noise(
+                details,
+                rows,
+                np.concatenate(values[:, :count]),
+                np.random.default_rng(points[0, 0].view(np.uint64)),
+            )
             for group, found in (("predictions", rows), ("posterior_predictive", noisy)):
                 if found is not None:
-                    groups[group] = _arrays(layout, found.reshape(CHAINS, -1, layout.size), SAMPLE_DIMS)
+                    groups[group] = _arrays(
+                        layout, found.reshape(CHAINS, -1, layout.size), SAMPLE_DIMS
+                    )
     datasets = {}
     for group, arrays in groups.items():
         dataset = xarray.Dataset(arrays, attrs=attrs)
-        datasets[group] = dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items() if dim not in dataset.coords})
-    container = arviz.InferenceData(**datasets) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(datasets)
+        datasets[group] = dataset.assign_coords(
+            {
+                dim: np.arange(size)
+                for dim, size in dataset.sizes.items()
+                if dim not in dataset.coords
+            }
+        )
+    container = (
+        arviz.InferenceData(**datasets)
+        if arviz.__version__.startswith("0.")
+        else xarray.DataTree.from_dict(datasets)
+    )
     container.attrs = attrs
     return container

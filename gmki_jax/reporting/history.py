@@ -21,7 +21,9 @@ class History:
     misfits: np.ndarray  # (n, K): Φ_R; infinite where the component's runs failed
     covariance_norms: np.ndarray  # (n, K): Frobenius norms, in the coordinates of `Result.mixture`
     means: Any  # (n, K, d) in the user's units, or a dict by name
-    stages: np.ndarray  # (n,): "search", "emulate" or "refit" for Auto, and "iterate" for the others
+    stages: (
+        np.ndarray
+    )  # (n,): "search", "emulate" or "refit" for Auto, and "iterate" for the others
     n_modes: np.ndarray  # (n,): the modes that Auto had found
     errors: np.ndarray  # (n,): the L1 distance from the posterior that a check measured, or NaN
 
@@ -46,9 +48,18 @@ class Course(NamedTuple):
         mixture, earlier = progress.mixture, self.rows[:, 0] < n_evaluations
         with np.errstate(over="ignore"):
             norms = np.linalg.norm(mixture.covariances, axis=(1, 2))
-        columns = [np.full(len(norms), n_evaluations), mixture.weights, progress.misfits, norms, space.values(mixture.means)]
+        columns = [
+            np.full(len(norms), n_evaluations),
+            mixture.weights,
+            progress.misfits,
+            norms,
+            space.values(mixture.means),
+        ]
         kept = len(self.stages) - (not earlier.all())
-        notes = (np.append(old[:kept], new) for old, new in zip(self[1:], (progress.stage, progress.n_modes, progress.error)))
+        notes = (
+            np.append(old[:kept], new)
+            for old, new in zip(self[1:], (progress.stage, progress.n_modes, progress.error))
+        )
         return Course(np.vstack([self.rows[earlier], np.column_stack(columns)]), *notes)
 
     def history(self, space: Space) -> History:
@@ -56,4 +67,11 @@ class Course(NamedTuple):
         columns = np.arange(counts.max(initial=0))
         table = self.rows[starts[:, None] + np.minimum(columns, counts[:, None] - 1)]
         weights = table[..., 1] * (columns < counts[:, None])
-        return History(runs.astype(int), weights, table[..., 2], table[..., 3], space.named(table[..., 4:]), *self[1:])
+        return History(
+            runs.astype(int),
+            weights,
+            table[..., 2],
+            table[..., 3],
+            space.named(table[..., 4:]),
+            *self[1:],
+        )

@@ -31,13 +31,17 @@ class Posterior:
             mean, std = moments.mixture_moments(self.space, self.mixture)
         else:
             mean, std = moments.draw_moments(self.space, *self.draws)
-        return np.where(self.finite_moments > 0, mean, np.nan), np.where(self.finite_moments > 1, std, np.inf)
+        return np.where(self.finite_moments > 0, mean, np.nan), np.where(
+            self.finite_moments > 1, std, np.inf
+        )
 
     def quantiles(self, q: Any) -> np.ndarray:
         """(*q.shape, d)."""
         levels = real_array(q, "q")
         if not ((levels >= 0) & (levels <= 1)).all():
-            raise ValueError(f"q must lie between 0 and 1, such as 0.05 or [0.16, 0.5, 0.84], not {q!r:.80}.")
+            raise ValueError(
+                f"q must lie between 0 and 1, such as 0.05 or [0.16, 0.5, 0.84], not {q!r:.80}."
+            )
         if self.draws is None:
             found = moments.mixture_quantiles(self.space, self.mixture, levels.ravel())
         else:
@@ -50,7 +54,11 @@ class Posterior:
             if self.draws is None:
                 return self.mixture.sample(random_key(seed), n)
             rng = np.random.default_rng(np.asarray(jax.random.key_data(random_key(seed))))
-        return rng.choice(self.draws.points, whole_number(n, "n", 0), p=self.draws.weights / self.draws.weights.sum())
+        return rng.choice(
+            self.draws.points,
+            whole_number(n, "n", 0),
+            p=self.draws.weights / self.draws.weights.sum(),
+        )
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return self.space.values(points, quick=self.draws is not None)
@@ -60,7 +68,9 @@ class Posterior:
         """Each mode's mass, its components and itself, heaviest first."""
         groups, found = clusters(self.mixture, self.space.periods), []
         if self.draws is not None and len(groups) > 1:
-            owners = weighted_log_densities(self.mixture, self.draws.points, self.space.periods).argmax(0)
+            owners = weighted_log_densities(
+                self.mixture, self.draws.points, self.space.periods
+            ).argmax(0)
         for members in groups:
             mass, draws = self.mixture.weights[members].sum(), self.draws
             if draws is not None and len(groups) > 1:
@@ -68,6 +78,16 @@ class Posterior:
                 mass = draws.weights[mine].sum()
                 draws = Draws(draws.points[mine], draws.weights[mine] / mass) if mass > 0 else None
             if mass >= LIGHTEST_MODE:
-                found.append((mass, members, dataclasses.replace(self, mixture=subset(self.mixture, members), draws=draws)))
+                found.append(
+                    (
+                        mass,
+                        members,
+                        dataclasses.replace(
+                            self, mixture=subset(self.mixture, members), draws=draws
+                        ),
+                    )
+                )
         total = sum(mass for mass, _, _ in found)
-        return sorted(((float(mass / total), *rest) for mass, *rest in found), key=lambda mode: -mode[0])  # type: ignore[arg-type,misc]
+        return sorted(
+            ((float(mass / total), *rest) for mass, *rest in found), key=lambda mode: -mode[0]
+        )  # type: ignore[arg-type,misc]

@@ -18,27 +18,45 @@ def outputs_at(details: Details, mixture: GaussianMixture, points: np.ndarray) -
     space, archive = details.space, details.archive
     z = space.prior.to_standard(points)
     if archive.layout is None or not (details.emulators or len(archive)):
-        raise ValueError("This result holds no runs to predict from. Files from before format 2 kept none.")
+        raise ValueError(
+            "This result holds no runs to predict from. Files from before format 2 kept none."
+        )
     rows = np.empty((len(z), archive.layout.size))
     if details.emulators:
         owner = owners([emulator.frame for emulator in details.emulators], z)
         with jax.enable_x64(True):
             for i in np.unique(owner):
                 emulator = details.emulators[i]
-                rows[owner == i] = emulator.offset + emulator.coefficients(space, z[owner == i]) @ emulator.basis
+                rows[owner == i] = (
+                    emulator.offset + emulator.coefficients(space, z[owner == i]) @ emulator.basis
+                )
         return rows
 
-    runs = np.arange(max(archive.first_kept, len(archive) - LATEST * len(mixture.means)), len(archive))
-    runs, count = runs[~archive.failed[runs] & np.isfinite(archive.points[runs]).all(1)], space.n_forward
-    ran, owner = space.prior.from_standard(archive.points[runs]), weighted_log_densities(mixture, points, space.periods).argmax(0)
+    runs = np.arange(
+        max(archive.first_kept, len(archive) - LATEST * len(mixture.means)), len(archive)
+    )
+    runs, count = (
+        runs[~archive.failed[runs] & np.isfinite(archive.points[runs]).all(1)],
+        space.n_forward,
+    )
+    ran, owner = (
+        space.prior.from_standard(archive.points[runs]),
+        weighted_log_densities(mixture, points, space.periods).argmax(0),
+    )
     for k in np.unique(owner):
         frame = Frame(mixture.means[k], mixture.factors[k], space.periods).leading(count)
         u, wanted = frame.whiten(ran), frame.whiten(points[owner == k])
-        rows[owner == k] = _by_nearest(details, runs, u, wanted) if details.sampled_by_runs else _by_line(details, runs, u, wanted)
+        rows[owner == k] = (
+            _by_nearest(details, runs, u, wanted)
+            if details.sampled_by_runs
+            else _by_line(details, runs, u, wanted)
+        )
     return rows
 
 
-def _by_nearest(details: Details, runs: np.ndarray, u: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _by_nearest(
+    details: Details, runs: np.ndarray, u: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
     """No emulator passed, so nothing is interpolated."""
     from scipy.spatial import KDTree
 
@@ -53,8 +71,14 @@ def _by_line(details: Details, runs: np.ndarray, u: np.ndarray, wanted: np.ndarr
         design = np.column_stack([np.ones(len(near)), u[near]])
         stretches = np.linalg.svd(design, compute_uv=False)
         if len(near) > count and stretches[-1] > FLATTEST * stretches[0]:
-            return np.column_stack([np.ones(len(wanted)), wanted]) @ np.linalg.pinv(design) @ details.archive.outputs(runs[near])
-    raise ValueError("This result's runs do not span its posterior, so they predict nothing. Run the model on sample(n).")
+            return (
+                np.column_stack([np.ones(len(wanted)), wanted])
+                @ np.linalg.pinv(design)
+                @ details.archive.outputs(runs[near])
+            )
+    raise ValueError(
+        "This result's runs do not span its posterior, so they predict nothing. Run the model on sample(n)."
+    )
 
 
 def deviations(details: Details, values: np.ndarray) -> np.ndarray | None:
@@ -68,11 +92,15 @@ def deviations(details: Details, values: np.ndarray) -> np.ndarray | None:
     return found
 
 
-def with_noise(details: Details, rows: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+def with_noise(
+    details: Details, rows: np.ndarray, values: np.ndarray, rng: np.random.Generator
+) -> np.ndarray | None:
     """Data as they might have been, if the noise is Gaussian. NaN where the observations are masked."""
     noise, data, spread = details.noise, details.data, deviations(details, values)
     if noise is None or data is None or spread is None:
         return None
     normal = rng.standard_normal((len(rows), data.size))
-    spread[:, data.indices] = spread[:, data.indices] * normal if noise.factor is None else normal @ noise.factor.T
+    spread[:, data.indices] = (
+        spread[:, data.indices] * normal if noise.factor is None else normal @ noise.factor.T
+    )
     return rows + spread

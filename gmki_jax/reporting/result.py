@@ -16,7 +16,15 @@ from .posterior import Posterior
 from .prediction import outputs_at
 
 SAVED_FIELDS = (
-    *("method", "mixture", "log_evidence", "log_evidence_error", "pareto_k", "reliable", "warnings"),
+    *(
+        "method",
+        "mixture",
+        "log_evidence",
+        "log_evidence_error",
+        "pareto_k",
+        "reliable",
+        "warnings",
+    ),
     *("n_evaluations", "n_rounds", "n_failed", "n_gradients", "n_hessians", "first_failure"),
 )
 
@@ -123,7 +131,9 @@ class Result:
 
     @functools.cached_property
     def _posterior(self) -> Posterior:
-        return Posterior(self._details.space, self.mixture, self._details.draws, self._details.finite_moments)
+        return Posterior(
+            self._details.space, self.mixture, self._details.draws, self._details.finite_moments
+        )
 
     @property
     def mean(self) -> Any:
@@ -157,7 +167,12 @@ class Result:
         space, archive = self._details.space, self._details.archive
         values, outputs = archive.values[archive.first_kept :].copy(), archive.outputs()
         outputs = outputs if archive.layout is None else archive.layout.split(outputs)
-        return Runs(space.named(values), outputs, archive.failed[archive.first_kept :].copy(), archive.first_kept)
+        return Runs(
+            space.named(values),
+            outputs,
+            archive.failed[archive.first_kept :].copy(),
+            archive.first_kept,
+        )
 
     def sample(self, n: int, seed: Any = 0) -> Any:
         """`n` independent draws (n, d), or a dict of them by name. `seed` is an int or a JAX key."""
@@ -186,7 +201,14 @@ class Result:
         attrs |= {"reliable": int(self.reliable), "inference_library": "gmki-jax"}
         return export.to_arviz(self._posterior, self._details, attrs, whole_number(n, "n"), seed)
 
-    def plot(self, parameters: Any = None, *, mode: int | None = None, truths: Any = None, priors: bool = False) -> Any:
+    def plot(
+        self,
+        parameters: Any = None,
+        *,
+        mode: int | None = None,
+        truths: Any = None,
+        priors: bool = False,
+    ) -> Any:
         """Marginals, and each mode's 68% and 95% regions in pairs, as a matplotlib figure.
 
         Args:
@@ -206,8 +228,14 @@ class Result:
         return plots.fit(self._posterior, self._details)
 
     def _parts(self) -> tuple[str, summary.Table, list[str]]:
-        rows, notes = summary.table([(mass, posterior) for mass, _, posterior in self._posterior.modes])
-        return summary.headline(self, len(self._posterior.modes)), rows, notes + summary.verdict(self)
+        rows, notes = summary.table(
+            [(mass, posterior) for mass, _, posterior in self._posterior.modes]
+        )
+        return (
+            summary.headline(self, len(self._posterior.modes)),
+            rows,
+            notes + summary.verdict(self),
+        )
 
     def __repr__(self) -> str:
         return summary.text(*self._parts())

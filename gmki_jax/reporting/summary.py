@@ -62,13 +62,21 @@ def table(modes: list[tuple[float, Posterior]]) -> tuple[Table, list[str]]:
     """A column for each mode, given with its mass; and notes on what was left out."""
     shown, labels = modes[:MOST_MODES], modes[0][1].space.labels
     columns = [posterior.quantiles(LEVELS).T.tolist() for _, posterior in shown]
-    rows = [["", *(f"mode {i + 1}" for i in range(len(shown)))], ["mass", *(f"{mass:.3g}" for mass, _ in shown)]]
-    rows += [[label, *(_estimate(*column[i]) for column in columns)] for i, label in enumerate(labels[:MOST_PARAMETERS])]
+    rows = [
+        ["", *(f"mode {i + 1}" for i in range(len(shown)))],
+        ["mass", *(f"{mass:.3g}" for mass, _ in shown)],
+    ]
+    rows += [
+        [label, *(_estimate(*column[i]) for column in columns)]
+        for i, label in enumerate(labels[:MOST_PARAMETERS])
+    ]
     notes = []
     if (hidden := len(labels) - MOST_PARAMETERS) > 0:
         notes.append(f"... and {_counted(hidden, 'more parameter')}")
     if rest := modes[MOST_MODES:]:
-        notes.append(f"... and {_counted(len(rest), 'more mode')}, of mass {sum(mass for mass, _ in rest):.3g}")
+        notes.append(
+            f"... and {_counted(len(rest), 'more mode')}, of mass {sum(mass for mass, _ in rest):.3g}"
+        )
     return rows, notes
 
 
@@ -88,17 +96,26 @@ def verdict(result: Outcome) -> list[str]:
     notes = []
     if result.log_evidence is not None:
         error = result.log_evidence_error
-        notes.append(f"log evidence {result.log_evidence:.3f}" + ("" if error is None else f" ± {max(error, 1e-3):.3f}"))
+        notes.append(
+            f"log evidence {result.log_evidence:.3f}"
+            + ("" if error is None else f" ± {max(error, 1e-3):.3f}")
+        )
     if result.reliable:
         notes.append("reliable: yes, the check passed")
     else:
-        notes.append("reliable: no" if result.method == "Auto" else "reliable: not checked (Auto runs the check)")
+        notes.append(
+            "reliable: no"
+            if result.method == "Auto"
+            else "reliable: not checked (Auto runs the check)"
+        )
     return notes + [f"warning: {warning}" for warning in result.warnings]
 
 
 def text(title: str | None, rows: Table, notes: list[str]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows)]
-    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]
+    lines = [
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows
+    ]
     wrapped = [textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in notes]
     return "\n".join([*[title] * bool(title), f"{lines[0]}  ({CAPTION})", *lines[1:], *wrapped])  # type: ignore[list-item]
 
@@ -107,5 +124,7 @@ def html(title: str | None, rows: Table, notes: list[str]) -> str:
     def tagged(tag: str, cells: list[str]) -> str:
         return "".join(f"<{tag}>{markup.escape(cell)}</{tag}>" for cell in cells)
 
-    body = f"<tr>{tagged('th', [CAPTION, *rows[0][1:]])}</tr>" + "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows[1:])
+    body = f"<tr>{tagged('th', [CAPTION, *rows[0][1:]])}</tr>" + "".join(
+        f"<tr>{tagged('td', row)}</tr>" for row in rows[1:]
+    )
     return f"<div>{tagged('b', [title] if title else [])}<table>{body}</table>{tagged('p', notes)}</div>"

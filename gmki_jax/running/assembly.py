@@ -10,14 +10,22 @@ from ..reporting.result import Result
 from .ledger import Ledger
 from .plan import Plan
 
+INHERITED = (
+    "Raise max_evaluations: no runs were left to go on from the checkpoint, whose answer this is."
+)
+
 
 def assemble(plan: Plan, ledger: Ledger, context: Context, stopped: str | None) -> Result:
     statement, verdict = plan.statement, plan.strategy.verdict(ledger.state, context)
+    if verdict.is_prior and ledger.inherited is not None:
+        verdict.mixture, verdict.warnings = ledger.inherited, [INHERITED]
     # A run that has not reached its end has no fit or budget to be blamed yet.
     doubts, warnings = [stopped] if stopped else [], []
     if not stopped:
         doubts += diagnosis.misfit_warning(statement.known_noise, ledger.lowest_misfit)
-        doubts += diagnosis.precision_warning(statement, verdict.mixture, plan.epsilon, plan.dtype, ledger.rounding)
+        doubts += diagnosis.precision_warning(
+            statement, verdict.mixture, plan.epsilon, plan.dtype, ledger.rounding
+        )
         warnings = verdict.warnings
     details = Details(
         space=statement.space,
@@ -28,10 +36,15 @@ def assemble(plan: Plan, ledger: Ledger, context: Context, stopped: str | None) 
         draws=verdict.draws,
         emulators=verdict.emulators,
         sampled_by_runs=verdict.sampled_by_runs,
-        finite_moments=np.full(statement.space.dim, 2) if verdict.finite_moments is None else verdict.finite_moments,
+        finite_moments=np.full(statement.space.dim, 2)
+        if verdict.finite_moments is None
+        else verdict.finite_moments,
         landmarks=verdict.landmarks,
     )
-    log_evidence, derivatives = verdict.log_evidence, ledger.n_evaluations * plan.method.needs_derivatives
+    log_evidence, derivatives = (
+        verdict.log_evidence,
+        ledger.n_evaluations * plan.method.needs_derivatives,
+    )
     if log_evidence is not None and context.likelihood is not None:
         log_evidence += context.likelihood.log_normaliser
     return Result(

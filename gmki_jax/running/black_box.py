@@ -34,7 +34,9 @@ class ExecutorLost(Exception):
     """Nothing is left to run the model on."""
 
 
-def _guarded(fn: Callable[[Any], Any], abandon_after: float | None = None, shares_memory: bool = False) -> Callable[[Any], Reply]:
+def _guarded(
+    fn: Callable[[Any], Any], abandon_after: float | None = None, shares_memory: bool = False
+) -> Callable[[Any], Reply]:
     """`fn`, with its exceptions as text and its output copied before `fn` can write to it again."""
 
     def call(parameters: Any) -> Reply:
@@ -58,7 +60,11 @@ def _guarded(fn: Callable[[Any], Any], abandon_after: float | None = None, share
         thread = threading.Thread(target=lambda: replies.append(call(parameters)), daemon=True)
         thread.start()
         thread.join(abandon_after)
-        return replies[0] if replies else (None, f"TimeoutError: no answer within timeout={abandon_after} s.")
+        return (
+            replies[0]
+            if replies
+            else (None, f"TimeoutError: no answer within timeout={abandon_after} s.")
+        )
 
     return call if abandon_after is None else call_in_thread
 
@@ -79,7 +85,11 @@ class _Portable:
 
 class BlackBoxEvaluator:
     def __init__(
-        self, box: BlackBox, space: Space, read: Callable[[Any, int], np.ndarray], batch_size: int | None
+        self,
+        box: BlackBox,
+        space: Space,
+        read: Callable[[Any, int], np.ndarray],
+        batch_size: int | None,
     ) -> None:
         """`read` turns the outputs of so many runs into rows."""
         self.box, self.space, self.read, self.batch_size = box, space, read, batch_size
@@ -93,7 +103,10 @@ class BlackBoxEvaluator:
         if self.box.batched:
             shares = self.box.workers or (EXECUTOR_SHARES if self.box.executor else 1)
             size = min(math.ceil(len(inputs) / shares), self.batch_size or len(inputs))
-        calls = [np.arange(start, min(start + size, len(inputs))) for start in range(0, len(inputs), size)]
+        calls = [
+            np.arange(start, min(start + size, len(inputs)))
+            for start in range(0, len(inputs), size)
+        ]
 
         def argument(call: np.ndarray) -> Any:
             return self.space.argument(inputs[call] if self.box.batched else inputs[call][0])
@@ -110,7 +123,10 @@ class BlackBoxEvaluator:
             yield Outcome(call, self.read(whole, len(call)), error)
 
     def _on_executor(
-        self, executor: futures.Executor, calls: list[np.ndarray], argument: Callable[[np.ndarray], Any]
+        self,
+        executor: futures.Executor,
+        calls: list[np.ndarray],
+        argument: Callable[[np.ndarray], Any],
     ) -> Iterator[tuple[np.ndarray, Reply]]:
         task = _Portable(_guarded(self.box.fn, self.box.timeout, shares_memory=True))
         self.submitted = {_submit(executor, task, argument(call)): call for call in calls}
@@ -139,7 +155,9 @@ class BlackBoxEvaluator:
             for worker in self.workers[:]:
                 if waiting and worker not in busy and worker.ready.done():
                     if (error := worker.ready.exception()) is not None:
-                        raise ExecutorLost(f"A worker could not load the model: {error!r}.") from error
+                        raise ExecutorLost(
+                            f"A worker could not load the model: {error!r}."
+                        ) from error
                     try:
                         future = worker.submit(argument(waiting[0]))
                     except futures.BrokenExecutor:
@@ -182,7 +200,9 @@ def _submit(executor: futures.Executor, *call: Any) -> futures.Future[Any]:
     except (TypeError, ValueError):
         raise
     except (Exception, asyncio.CancelledError) as error:
-        raise ExecutorLost(f"The executor takes no more work, so its cluster may be gone: {error!r}.") from error
+        raise ExecutorLost(
+            f"The executor takes no more work, so its cluster may be gone: {error!r}."
+        ) from error
 
 
 def _executor_reply(future: futures.Future[Reply]) -> Reply:
@@ -190,7 +210,9 @@ def _executor_reply(future: futures.Future[Reply]) -> Reply:
     error = futures.CancelledError() if future.cancelled() else future.exception()
     if error is None:
         return future.result()
-    if isinstance(error, futures.BrokenExecutor | futures.CancelledError | asyncio.CancelledError | OSError):
+    if isinstance(
+        error, futures.BrokenExecutor | futures.CancelledError | asyncio.CancelledError | OSError
+    ):
         raise ExecutorLost(
             f"The executor broke, lost its cluster or cancelled a run: {first_line(error)}. Start it "
             "again and resume. With workers= instead, a dead worker is replaced."

@@ -24,8 +24,24 @@ LONGEST_JOURNAL = 2**28
 # The saved misfits of so many runs are computed again, and must agree to this share.
 LIKELIHOOD_PROBES, LIKELIHOOD_TOLERANCE = 16, 1e-6
 ROUND_FIELDS = ("purpose", "points", "values", "known", "finished", "outputs")
-FAILURE_FIELDS = ("count", "first", "latest", "barren_rounds", "barren_runs", "n_undefined", "first_undefined")
-LEDGER_FIELDS = ("queue", "gathered", "n_evaluations", "n_rounds", "lowest_misfit", "rounding")
+FAILURE_FIELDS = (
+    "count",
+    "first",
+    "latest",
+    "barren_rounds",
+    "barren_runs",
+    "n_undefined",
+    "first_undefined",
+)
+LEDGER_FIELDS = (
+    "queue",
+    "gathered",
+    "n_evaluations",
+    "n_rounds",
+    "lowest_misfit",
+    "rounding",
+    "inherited",
+)
 
 
 def save(run: Run, path: Path, stopped: str | None) -> str:
@@ -54,7 +70,9 @@ def _fields(record: Any, names: tuple[str, ...]) -> dict[str, Any]:
 def read(path: Path) -> storage.Saved:
     saved = storage.read(path)
     if saved.kind != "checkpoint":
-        raise ValueError(f"{path} is a saved {saved.kind}, not a checkpoint. Open it with gmki_jax.load.")
+        raise ValueError(
+            f"{path} is a saved {saved.kind}, not a checkpoint. Open it with gmki_jax.load."
+        )
     return saved
 
 
@@ -63,7 +81,9 @@ def restore(plan: Plan, path: Path, saved: storage.Saved) -> Run:
     content = saved.content
     result = rebuild(saved.version, content["result"])
     with plan.algebra():
-        difference = identity.difference(plan, content, details_of(result).space) or _other_likelihood(plan, result)
+        difference = identity.difference(
+            plan, content, details_of(result).space
+        ) or _other_likelihood(plan, result)
         if difference is not None:
             raise ValueError(
                 f"The checkpoint {path} belongs to a run with another {difference}. It was left untouched: "
@@ -86,12 +106,17 @@ def restore(plan: Plan, path: Path, saved: storage.Saved) -> Run:
 
 def _other_likelihood(plan: Plan, result: Result) -> str | None:
     archive = details_of(result).archive
-    runs = archive.first_kept + np.flatnonzero(np.isfinite(archive.misfits[archive.first_kept :]))[-LIKELIHOOD_PROBES:]
+    runs = (
+        archive.first_kept
+        + np.flatnonzero(np.isfinite(archive.misfits[archive.first_kept :]))[-LIKELIHOOD_PROBES:]
+    )
     if archive.layout is None or not len(runs):
         return None
     if plan.statement.layout is not None and plan.statement.layout.shapes != archive.layout.shapes:
         return "problem (its model's outputs have another shape)"
-    found = plan.statement.likelihood(archive.layout).misfits(archive.outputs(runs), archive.points[runs])
+    found = plan.statement.likelihood(archive.layout).misfits(
+        archive.outputs(runs), archive.points[runs]
+    )
     same = np.allclose(found, archive.misfits[runs], LIKELIHOOD_TOLERANCE, LIKELIHOOD_TOLERANCE)
     return None if same else "problem (its likelihood differs)"
 
@@ -103,7 +128,9 @@ def _ledger(plan: Plan, content: dict[str, Any], result: Result) -> Ledger:
     data = plan.statement.data
     if archive.layout is not None and data is not None:
         archive.layout = data.layout.with_parts(list(archive.layout.parts))
-    ledger = Ledger(None, archive, details.course, Failures(**content["failures"]), **content["counts"])
+    ledger = Ledger(
+        None, archive, details.course, Failures(**content["failures"]), **content["counts"]
+    )
     ledger.round = content["round"] and Round(**content["round"])
     if content["is_final"]:
         ledger.final = result
@@ -111,8 +138,11 @@ def _ledger(plan: Plan, content: dict[str, Any], result: Result) -> Ledger:
         ledger.state = storage.revive(state["content"], strategy.records)
     else:
         # Another release's working state. The method starts again, and finds its runs in the archive.
-        ledger.state, archive.n_reused = strategy.start(plan.key, plan.init, details.landmarks), len(archive)
-        ledger.queue, ledger.gathered = None, []
+        ledger.state, archive.n_reused = (
+            strategy.start(plan.key, plan.init, details.landmarks),
+            len(archive),
+        )
+        ledger.queue, ledger.gathered, ledger.inherited = None, [], result.mixture
         if ledger.round is not None and ledger.round.purpose == Purpose.METHOD:
             ledger.round.purpose = Purpose.ARCHIVE
     return ledger
@@ -139,7 +169,9 @@ class Checkpoint:
             raise self._unwritable(error) from error
 
     def _unwritable(self, error: OSError) -> ValueError:
-        return ValueError(f"checkpoint cannot be written at {self.path}: {error.strerror}. Choose another path.")
+        return ValueError(
+            f"checkpoint cannot be written at {self.path}: {error.strerror}. Choose another path."
+        )
 
     def _lost(self, run: Run, error: OSError) -> InversionError:
         reason = (
@@ -157,14 +189,23 @@ class Checkpoint:
             self.token = save(run, self.path, stopped)
             self.journal.clear()
         except OSError as error:
-            raise self._lost(run, error) if self.token or run.ledger.n_evaluations else self._unwritable(error) from error
+            raise (
+                self._lost(run, error)
+                if self.token or run.ledger.n_evaluations
+                else self._unwritable(error)
+            ) from error
         self.due = start + (time.monotonic() - start) / SNAPSHOT_SHARE
         self.saved_round, self.width, self.tagged = run.ledger.round, run.width, (None, "")
 
     def refresh(self, run: Run) -> None:
         """Take a snapshot if one is needed, or if the round is new and one is due."""
         is_due = run.ledger.round is not self.saved_round and time.monotonic() > self.due
-        if is_due or not self.token or run.width != self.width or self.journal.size > LONGEST_JOURNAL:
+        if (
+            is_due
+            or not self.token
+            or run.width != self.width
+            or self.journal.size > LONGEST_JOURNAL
+        ):
             self.snapshot(run)
 
     def log(self, run: Run, runs: np.ndarray, rows: np.ndarray, error: str | None) -> None:

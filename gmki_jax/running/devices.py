@@ -30,13 +30,19 @@ def batched(jaxpr: Any, mesh: Mesh | None) -> Any:
     if mesh is None:
         return jax.jit(function)
     rows = PartitionSpec(mesh.axis_names)
-    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False))
+    return jax.jit(
+        jax.shard_map(
+            function, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False
+        )
+    )
 
 
 def _mesh_of(constants: list[Any]) -> Mesh | None:
     """The mesh on which a model keeps its weights, if it has one."""
     shardings = (getattr(constant, "sharding", None) for constant in constants)
-    return next((s.mesh for s in shardings if isinstance(s, NamedSharding) and s.num_devices > 1), None)  # type: ignore[misc]
+    return next(
+        (s.mesh for s in shardings if isinstance(s, NamedSharding) and s.num_devices > 1), None
+    )  # type: ignore[misc]
 
 
 class DeviceEvaluator:
@@ -61,13 +67,17 @@ class DeviceEvaluator:
         with jax.enable_x64(self.x64):
             traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((dim,), dtype))
             mesh = mesh or _mesh_of(traced.consts)
-            self.sharding = None if mesh is None else NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+            self.sharding = (
+                None if mesh is None else NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+            )
             everywhere = None if mesh is None else NamedSharding(mesh, PartitionSpec())
             self.constants = [_placed(constant, everywhere) for constant in traced.consts]
             self.function = batched(traced.jaxpr, mesh)
             devices = 1 if mesh is None else mesh.size
             if batch_size is not None and batch_size < devices:
-                raise ValueError(f"batch_size must be at least the mesh's {devices} devices, not {batch_size}.")
+                raise ValueError(
+                    f"batch_size must be at least the mesh's {devices} devices, not {batch_size}."
+                )
             device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
             on_cpu = device.platform == "cpu"
             each = min(default_batch_size(device, lambda: self._bytes_per_run(devices)), largest)
@@ -112,7 +122,9 @@ class DeviceEvaluator:
         padded: Any = inputs[np.minimum(np.arange(size), len(inputs) - 1)].astype(self.dtype)
         with jax.enable_x64(self.x64):
             if self.sharding is not None:
-                padded = jax.make_array_from_callback(padded.shape, self.sharding, padded.__getitem__)
+                padded = jax.make_array_from_callback(
+                    padded.shape, self.sharding, padded.__getitem__
+                )
             rows = self._compile(size)(self.constants, padded)
             if not rows.is_fully_addressable:
                 from jax.experimental import multihost_utils
@@ -123,7 +135,10 @@ class DeviceEvaluator:
     def __call__(self, inputs: np.ndarray) -> Iterator[Outcome]:
         starts, ahead = range(0, len(inputs), self.size), BATCHES_AHEAD * self.threads
         for first in range(0, len(starts), ahead):
-            chunks = [np.arange(start, min(start + self.size, len(inputs))) for start in starts[first : first + ahead]]
+            chunks = [
+                np.arange(start, min(start + self.size, len(inputs)))
+                for start in starts[first : first + ahead]
+            ]
             mapper: Any = self.pool.map if self.threads > 1 and len(chunks) > 1 else map
             for chunk, rows in zip(chunks, mapper(self._run, [inputs[chunk] for chunk in chunks])):
                 yield Outcome(chunk, rows, None)
@@ -138,6 +153,8 @@ def _placed(constant: Any, sharding: NamedSharding | None) -> jax.Array:
     if isinstance(constant, jax.Array) and isinstance(constant.sharding, NamedSharding):
         return jax.device_put(constant, sharding)
     if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
-        return jax.random.wrap_key_data(_placed(jax.random.key_data(constant), sharding), impl=jax.random.key_impl(constant))
+        return jax.random.wrap_key_data(
+            _placed(jax.random.key_data(constant), sharding), impl=jax.random.key_impl(constant)
+        )
     whole = np.asarray(constant)
     return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)

@@ -33,7 +33,10 @@ class Failures:
         if not failed.all():
             self.barren_rounds = self.barren_runs = 0
         elif len(failed):
-            self.barren_rounds, self.barren_runs = self.barren_rounds + 1, self.barren_runs + len(failed)
+            self.barren_rounds, self.barren_runs = (
+                self.barren_rounds + 1,
+                self.barren_runs + len(failed),
+            )
         gone = self.barren_rounds >= BARREN_ROUNDS and self.barren_runs >= FAILURES_TO_GIVE_UP
         return f"The last {self.barren_runs} forward runs all failed." if gone else None
 
@@ -60,8 +63,11 @@ class Failures:
 def named_entries(layout: Layout, bad: np.ndarray) -> str:
     """Some of the outputs that `bad` (size,) marks, by their labels."""
     names = [
-        (f"{part.key!r}, " if part.key is not None else "") + part.axes.place(np.unravel_index(i, part.axes.shape))
+        (f"{part.key!r}, " if part.key is not None else "")
+        + part.axes.place(np.unravel_index(i, part.axes.shape))
         for part, where in zip(layout.parts, layout.slices)
         for i in np.flatnonzero(bad[where])[:ENTRIES_NAMED]
     ][:ENTRIES_NAMED]
-    return "; ".join(names) + (f" and {bad.sum() - len(names)} more" if bad.sum() > len(names) else "")
+    return "; ".join(names) + (
+        f" and {bad.sum() - len(names)} more" if bad.sum() > len(names) else ""
+    )

@@ -26,17 +26,26 @@ MOST_CHECKS, CHECKS_IF_ROUGH, FEWEST_FOR_A_REFIT, FEWEST_FOR_A_CHECK = 14, 4, 20
 def migrated(plan: Plan, content: dict[str, Any], result: Result, journal: Iterable[Entry]) -> Run:
     old, space, data = content["ledger"], plan.statement.space, plan.statement.data
     assert data is not None
-    failures = Failures(old["n_failed"], old["first_failure"], None, old["barren_rounds"], old["barren_runs"])
-    ledger = Ledger(None, Archive(space.dim, space.n_forward, data.layout), details_of(result).course, failures)
+    failures = Failures(
+        old["n_failed"], old["first_failure"], None, old["barren_rounds"], old["barren_runs"]
+    )
+    ledger = Ledger(
+        None, Archive(space.dim, space.n_forward, data.layout), details_of(result).course, failures
+    )
     ledger.n_evaluations, ledger.n_rounds = old["n_evaluations"], result.n_rounds
     ledger.lowest_misfit, is_auto = old["best_data_misfit"], old["state"].name == "AutoProgress"
     if is_auto:
         ledger.state = plan.strategy.start(plan.key, None, _minima(old["state"]["search"]))
+        ledger.inherited = result.mixture
     else:
         state, _, info, previous = revive(list(old["state"].fields.values()), (State, Info))
         ledger.state = FlowProgress(state, None, info, previous)
     if old["round"] is None:
-        had_ended = _auto_had_ended(plan, content, result) if is_auto else ledger.state.state.iteration >= content["settings"]["method"]["n_iterations"]
+        had_ended = (
+            _auto_had_ended(plan, content, result)
+            if is_auto
+            else ledger.state.state.iteration >= content["settings"]["method"]["n_iterations"]
+        )
         ledger.final = result if had_ended else None
         return Run(plan, ledger)
 
@@ -48,18 +57,31 @@ def migrated(plan: Plan, content: dict[str, Any], result: Result, journal: Itera
 
     points, finished = old["round"]["points"], old["round"]["finished"]
     size, width = points.shape[1], data.size + plan.n_derivatives
-    rows, span = np.full((len(finished), width), np.nan), size * max(1, BLOCK_SIZE // (size * width))
+    rows, span = (
+        np.full((len(finished), width), np.nan),
+        size * max(1, BLOCK_SIZE // (size * width)),
+    )
     is_open = ~finished
     for block, waiting in old["round"]["waiting"].items():
         where = slice(int(block) * span, int(block) * span + len(waiting))
         rows[where], is_open[where] = waiting, True
     flat = points.reshape(-1, space.dim)[is_open]
-    values, purpose = space.values(flat, plan.dtype).astype(float), Purpose.ARCHIVE if is_auto else Purpose.METHOD
-    ledger.round = Round(purpose, flat, values, np.full(len(flat), -1), finished[is_open], widened(rows[is_open]))
+    values, purpose = (
+        space.values(flat, plan.dtype).astype(float),
+        Purpose.ARCHIVE if is_auto else Purpose.METHOD,
+    )
+    ledger.round = Round(
+        purpose, flat, values, np.full(len(flat), -1), finished[is_open], widened(rows[is_open])
+    )
     if not is_auto:
         asked = np.flatnonzero(is_open[::size]).tolist()
-        seen = [None if k in asked else _observed(plan, r) for k, r in enumerate(old["round"]["residuals"])]
-        ledger.state.iteration = Iteration(revive(old["state"]["proposed"], (State,)), points, seen, asked)
+        seen = [
+            None if k in asked else _observed(plan, r)
+            for k, r in enumerate(old["round"]["residuals"])
+        ]
+        ledger.state.iteration = Iteration(
+            revive(old["state"]["proposed"], (State,)), points, seen, asked
+        )
     run = Run(plan, ledger)
     for entry in journal:
         if entry.token == content["token"]:
@@ -91,4 +113,9 @@ def _auto_had_ended(plan: Plan, content: dict[str, Any], result: Result) -> bool
         return left < FEWEST_FOR_A_CHECK
     is_rough = reports[-1]["distance"] < 1.5 * state["search"]["roughness"]["size"]
     enough = len(reports) >= (CHECKS_IF_ROUGH if is_rough else MOST_CHECKS)
-    return enough or not reports[-1]["faults"] or state["gmki"] is not None or left < FEWEST_FOR_A_REFIT
+    return (
+        enough
+        or not reports[-1]["faults"]
+        or state["gmki"] is not None
+        or left < FEWEST_FOR_A_REFIT
+    )

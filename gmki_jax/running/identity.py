@@ -16,7 +16,10 @@ PROBES, TOLERANCE = np.linspace(-4, 4, 257), 1e-5
 
 def given_prior(space: Space) -> list[Any]:
     """What the user gave, with nothing computed from it."""
-    blocks = [[type(block).__name__, {} if "values" in (given := block.arguments()) else given] for block in space.blocks]
+    blocks = [
+        [type(block).__name__, {} if "values" in (given := block.arguments()) else given]
+        for block in space.blocks
+    ]
     return [space.names, *blocks, *[dict(sorted(space.fixed.items()))] * bool(space.fixed)]
 
 
@@ -28,7 +31,10 @@ def identity_of(plan: Plan) -> dict[str, Any]:
         shapes = [[key, list(shape)] for key, shape in data.layout.shapes]
         stated = [shapes[0][1] if data.layout.is_single else shapes, data.indices, data.values]
     if isinstance(noise, Noise):
-        stated += [noise.std if noise.cov is None else noise.cov, *[noise.levels] * bool(noise.priors)]
+        stated += [
+            noise.std if noise.cov is None else noise.cov,
+            *[noise.levels] * bool(noise.priors),
+        ]
     parts = {
         "problem": [*stated, given_prior(statement.space)],
         "method": plan.method.describe(),
@@ -43,13 +49,28 @@ def difference(plan: Plan, saved: dict[str, Any], space: Space) -> str | None:
     """What tells this plan from a checkpoint's, given that one's content and prior."""
     for part, expected in identity_of(plan).items():
         # Format 1 did not note the precision, and whoever tells the outputs may use any.
-        unknown = part == "precision" and (part not in saved["identity"] or plan.statement.forward is None)
+        unknown = part == "precision" and (
+            part not in saved["identity"] or plan.statement.forward is None
+        )
         if not unknown and saved["identity"][part] != expected:
-            details = {"problem": "its observations, noise or prior differ", "precision": f"{saved['identity'][part]}, not {expected}"}
+            details = {
+                "problem": "its observations, noise or prior differ",
+                "precision": f"{saved['identity'][part]}, not {expected}",
+            }
             return f"{part} ({details[part]})" if part in details else part
     z = np.tile(PROBES[:, None], space.dim)
     old, new = space.standard_values(z), plan.statement.space.standard_values(z)
-    if (abs(old - new) > TOLERANCE * (abs(new - np.median(new, axis=0)) + abs(np.gradient(new, PROBES, axis=0)))).mean() > 0.02:
+    if (
+        abs(old - new)
+        > TOLERANCE * (abs(new - np.median(new, axis=0)) + abs(np.gradient(new, PROBES, axis=0)))
+    ).mean() > 0.02:
         return "problem (its prior differs)"
     leaves = zip(jax.tree.leaves(saved["settings"]["init"]), jax.tree.leaves(plan.init))
-    return None if all(np.allclose(a, b, TOLERANCE, TOLERANCE * abs(b[np.isfinite(b)]).max()) for a, b in leaves) else "init"
+    return (
+        None
+        if all(
+            np.allclose(a, b, TOLERANCE, TOLERANCE * abs(b[np.isfinite(b)]).max())
+            for a, b in leaves
+        )
+        else "init"
+    )

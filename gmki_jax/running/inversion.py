@@ -48,7 +48,9 @@ class Inversion:
         batch_size: int | None = None,
         reuse: Any = None,
     ) -> None:
-        self._run = Run.start(_plan(problem, method, seed, init, max_evaluations, batch_size), reuse)
+        self._run = Run.start(
+            _plan(problem, method, seed, init, max_evaluations, batch_size), reuse
+        )
 
     def _batch(self) -> np.ndarray:
         return self._run.pending()[: self._run.plan.batch_size]
@@ -79,7 +81,9 @@ class Inversion:
 
     def result(self) -> Result:
         """The result so far."""
-        return self._run.result(None if self.done else "The inversion is not done: go on with ask and tell.")
+        return self._run.result(
+            None if self.done else "The inversion is not done: go on with ask and tell."
+        )
 
     def save(self, path: Any) -> None:
         """Write the whole state to `path` atomically, at any point between `ask` and `tell` too."""
@@ -88,7 +92,9 @@ class Inversion:
             held.journal.clear()
 
     @classmethod
-    def load(cls, path: Any, problem: Problem, *, max_evaluations: int | None = None) -> "Inversion":
+    def load(
+        cls, path: Any, problem: Problem, *, max_evaluations: int | None = None
+    ) -> "Inversion":
         """Go on with `problem` from `path`, a `save` or a checkpoint of `solve`.
 
         `max_evaluations` replaces the saved cap.
@@ -104,7 +110,9 @@ class Inversion:
             settings["dt"] = lambda iteration: steps[iteration]
         seed = jax.random.wrap_key_data(saved["key"], impl=saved["key_kind"])
         budget = saved["max_evaluations"] if max_evaluations is None else max_evaluations
-        plan = _plan(problem, METHODS[name](**settings), seed, saved["init"], budget, saved["batch_size"])
+        plan = _plan(
+            problem, METHODS[name](**settings), seed, saved["init"], budget, saved["batch_size"]
+        )
         inversion = cls.__new__(cls)
         inversion._run = checkpoint.restore(plan, path, content)
         if inversion._run.ledger.round is not None:
@@ -113,7 +121,12 @@ class Inversion:
 
 
 def _plan(
-    problem: Problem, method: Method | None, seed: Any, init: GaussianMixture | None, budget: int | None, batch_size: int | None
+    problem: Problem,
+    method: Method | None,
+    seed: Any,
+    init: GaussianMixture | None,
+    budget: int | None,
+    batch_size: int | None,
 ) -> Plan:
     if isinstance(method, Method) and method.needs_derivatives:
         raise TypeError(

@@ -79,7 +79,10 @@ class Journal:
             except OSError as error:
                 if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
                     raise
-                warnings.warn(f"{checkpoint} is on a file system without locks: run one process on it.", stacklevel=1)
+                warnings.warn(
+                    f"{checkpoint} is on a file system without locks: run one process on it.",
+                    stacklevel=1,
+                )
             # Its last holder may have removed the file between our opening and our locking it.
             with contextlib.suppress(FileNotFoundError):
                 if os.path.samestat(os.fstat(self.file.fileno()), self.path.stat()):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..mixture import GaussianMixture
 from ..model.archive import Archive
 from ..reporting.history import Course
 from ..reporting.result import Result
@@ -48,4 +49,5 @@ class Ledger:
     n_rounds: int = 0
     lowest_misfit: float = np.inf
     rounding: float | None = None  # how far float32 moves the answer, once that is measured
+    inherited: GaussianMixture | None = None  # from a lost state, until the method has its own
     final: Result | None = None  # of a finished run whose method's state is gone

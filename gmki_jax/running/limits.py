@@ -20,11 +20,17 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
             _, controllers, place = line.split(":", 2)
             if controllers and "memory" not in controllers.split(","):
                 continue
-            folder, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            folder, name = (
+                ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            )
             for group in (Path(place), *Path(place).parents):
                 # "max" is no limit, and a container may not see the groups above its own.
                 with contextlib.suppress(OSError, ValueError):
-                    yield int((root / "sys/fs/cgroup" / folder / group.relative_to("/") / name).read_text())
+                    yield int(
+                        (
+                            root / "sys/fs/cgroup" / folder / group.relative_to("/") / name
+                        ).read_text()
+                    )
 
 
 def _process_limits() -> Iterator[int]:
@@ -49,7 +55,9 @@ def check_memory(strategy: Strategy, dim: int, n_outputs: int, n_derivatives: in
     """Dense d × d matrices for each component, a round's outputs and the archive must all fit."""
     group, width = strategy.smallest_round, n_outputs + n_derivatives
     matrices = MATRIX_COPIES * strategy.n_components * dim**2
-    outputs = OUTPUT_COPIES * group * width + 3 * min(KEPT_NUMBERS, (strategy.planned_runs or 100 * group) * width)
+    outputs = OUTPUT_COPIES * group * width + 3 * min(
+        KEPT_NUMBERS, (strategy.planned_runs or 100 * group) * width
+    )
     residuals = 3 * strategy.n_components * group * (min(group, n_outputs) + n_derivatives)
     needed, (available, source) = 8 * (matrices + outputs + residuals), memory_limit()
     if needed > available:

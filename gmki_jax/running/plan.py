@@ -41,23 +41,36 @@ class Plan:
     batch_size: int | None = None  # the most runs in one `ask`
 
     @classmethod
-    def of(cls, problem: Problem, method: Method | None, seed: Any, init: GaussianMixture | None, max_evaluations: int | None) -> "Plan":
+    def of(
+        cls,
+        problem: Problem,
+        method: Method | None,
+        seed: Any,
+        init: GaussianMixture | None,
+        max_evaluations: int | None,
+    ) -> "Plan":
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, not {problem!r:.80}.")
         method, statement = Auto() if method is None else method, problem.statement
         if not isinstance(method, Method):
-            raise TypeError(f"method must be Auto(), GMKI(), DFGMVI() or GMVI(), not {method!r:.80}.")
+            raise TypeError(
+                f"method must be Auto(), GMKI(), DFGMVI() or GMVI(), not {method!r:.80}."
+            )
         method.check_problem(statement)
         if init is not None:
             check_start(init, statement, "init")
             init = jax.tree.map(lambda leaf: np.array(leaf, float), init)
         with jax.enable_x64(True):
             key = random_key(seed)
-        single = statement.is_traceable and not (statement.built_with_x64 or jax.config.read("jax_enable_x64"))
+        single = statement.is_traceable and not (
+            statement.built_with_x64 or jax.config.read("jax_enable_x64")
+        )
         dtype = np.dtype("float32" if single else "float64")
         epsilon = max(float(np.finfo(dtype).eps), statement.output_epsilon)
         strategy = method.strategy(statement, epsilon, init)
-        budget = None if max_evaluations is None else whole_number(max_evaluations, "max_evaluations")
+        budget = (
+            None if max_evaluations is None else whole_number(max_evaluations, "max_evaluations")
+        )
         plan = cls(statement, method, strategy, key, init, budget, dtype, epsilon)
         check_memory(strategy, statement.space.dim, statement.n_outputs, plan.n_derivatives)
         if budget is not None and budget < strategy.smallest_budget:

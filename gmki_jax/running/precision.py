@@ -30,12 +30,20 @@ def rounding_effect(statement: Statement, likelihood: Likelihood, archive: Archi
             traced = jax.make_jaxpr(lambda x: statement.predict(x))(values[0])
         except TypeError:
             return 0.0  # The model insists on float32, as a loop with a carry of that type does.
-        if "callback" in str(traced.jaxpr) or not all(getattr(c, "is_fully_addressable", True) for c in traced.consts):
+        if "callback" in str(traced.jaxpr) or not all(
+            getattr(c, "is_fully_addressable", True) for c in traced.consts
+        ):
             return 0.0
-        model = jax.jit(jax.vmap(lambda constants, x: jax.core.eval_jaxpr(traced.jaxpr, constants, x)[0], (None, 0)))
+        model = jax.jit(
+            jax.vmap(
+                lambda constants, x: jax.core.eval_jaxpr(traced.jaxpr, constants, x)[0], (None, 0)
+            )
+        )
         constants = [np.asarray(c) if c.dtype == np.float32 else c for c in traced.consts]
         # The nearest float32 numbers are a whole digit away, so half of their effect counts.
-        nudged = [np.nextafter(c, np.float32(np.inf)) if c.dtype == np.float32 else c for c in constants]
+        nudged = [
+            np.nextafter(c, np.float32(np.inf)) if c.dtype == np.float32 else c for c in constants
+        ]
         exact, moved = (np.asarray(model(chosen, values), float) for chosen in (constants, nudged))
         reference = likelihood.misfits(exact, archive.points[runs])
         for rows in (archive.outputs(runs), exact + (moved - exact) / 2):

@@ -13,9 +13,16 @@ class Reporter:
         from tqdm.auto import tqdm
 
         watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
-        self.run, self.writes_lines = run, progress is None and not watched and sys.stderr is not None
+        self.run, self.writes_lines = (
+            run,
+            progress is None and not watched and sys.stderr is not None,
+        )
         self.start = self.last = time.monotonic()
-        limits = [limit for limit in (run.plan.strategy.planned_runs, run.plan.budget) if limit is not None]
+        limits = [
+            limit
+            for limit in (run.plan.strategy.planned_runs, run.plan.budget)
+            if limit is not None
+        ]
         self.bar = tqdm(
             total=min(limits, default=None),
             initial=run.ledger.n_evaluations,
@@ -37,7 +44,11 @@ class Reporter:
         self.bar.update(count)
         if self.writes_lines and (now := time.monotonic()) - self.last > LINE_EVERY:
             self.last, runs = now, self.run.ledger.n_evaluations
-            print(f"{self._title()}: {runs:,} runs in {now - self.start:,.0f} s", file=sys.stderr, flush=True)
+            print(
+                f"{self._title()}: {runs:,} runs in {now - self.start:,.0f} s",
+                file=sys.stderr,
+                flush=True,
+            )
 
     def close(self) -> None:
         self.new_round()

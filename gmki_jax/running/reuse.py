@@ -43,7 +43,9 @@ def reused(reuse: Any, statement: Statement) -> Reused:
         if old.layout is None or not len(old):
             raise ValueError("reuse holds no runs. Files from before format 2 kept none.")
         values = _values(earlier.space.named(old.values[old.first_kept :]), space)
-        layout = statement.layout or (statement.data and statement.data.layout.with_parts(list(old.layout.parts)))
+        layout = statement.layout or (
+            statement.data and statement.data.layout.with_parts(list(old.layout.parts))
+        )
         assert layout is not None
         outputs = _rearranged(old.outputs(), old.layout, layout)
     elif isinstance(reuse, tuple | list) and len(reuse) == 2:
@@ -60,7 +62,10 @@ def reused(reuse: Any, statement: Statement) -> Reused:
 
     likelihood = statement.likelihood(layout)
     points = np.pad(space.standard_points(values), ((0, 0), (0, space.dim - space.n_forward)))
-    same_noise = earlier is not None and earlier.space.labels[earlier.space.n_forward :] == space.labels[space.n_forward :]
+    same_noise = (
+        earlier is not None
+        and earlier.space.labels[earlier.space.n_forward :] == space.labels[space.n_forward :]
+    )
     if earlier is not None and same_noise:
         before = earlier.archive.points[earlier.archive.first_kept :]
         points[:, space.n_forward :] = np.nan_to_num(before[:, earlier.space.n_forward :])
@@ -75,10 +80,14 @@ def reused(reuse: Any, statement: Statement) -> Reused:
     if same_noise:
         misfits[usable] = likelihood.misfits(outputs[usable], points[usable])
     else:
-        points[usable], misfits[usable] = likelihood.with_best_noise(outputs[usable], points[usable])
+        points[usable], misfits[usable] = likelihood.with_best_noise(
+            outputs[usable], points[usable]
+        )
     totals = np.nan_to_num(misfits + points**2 @ space.prior.proper / 2, nan=np.inf, posinf=np.inf)
 
-    landmarks = Landmarks(points[[totals.argmin()]], np.zeros(1, int)) if totals.min() < np.inf else None
+    landmarks = (
+        Landmarks(points[[totals.argmin()]], np.zeros(1, int)) if totals.min() < np.inf else None
+    )
     if earlier is not None and earlier.landmarks is not None and landmarks is not None:
         landmarks = _carried_over(earlier, points, totals, landmarks)
     archive = Archive(space.dim, space.n_forward, layout)
@@ -86,7 +95,9 @@ def reused(reuse: Any, statement: Statement) -> Reused:
     archive.n_reused = len(archive)
     kept = archive.first_kept + np.flatnonzero(inside[ran][archive.first_kept :])
     ranked = kept[np.argsort(totals[ran][kept], kind="stable")]
-    return Reused(archive, landmarks, np.unique(ranked[np.arange(N_REPEATS) * len(ranked) // (N_REPEATS + 1)]))
+    return Reused(
+        archive, landmarks, np.unique(ranked[np.arange(N_REPEATS) * len(ranked) // (N_REPEATS + 1)])
+    )
 
 
 def layout_of(statement: Statement, outputs: Any, name: str) -> Layout | None:
@@ -108,7 +119,9 @@ def _values(parameters: Any, space: Space) -> np.ndarray:
     given = parameters if isinstance(parameters, Mapping) else {VECTOR_NAME: parameters}
     strays = set(given) - {*names, *space.fixed, *(space.names or [])}
     if strays or set(names) - set(given):
-        raise ValueError(f"reuse has the parameters {list(given)}, but this problem's model takes {names}.")
+        raise ValueError(
+            f"reuse has the parameters {list(given)}, but this problem's model takes {names}."
+        )
     for name in set(given) & set(space.fixed):
         if (np.asarray(given[name]) != space.fixed[name]).any():
             raise ValueError(f"reuse has runs with other values of {name!r}, which is fixed here.")
@@ -117,7 +130,9 @@ def _values(parameters: Any, space: Space) -> np.ndarray:
         column = finite_array(given[name], f"reuse's parameters[{name!r}]")
         fits = column.shape[1:] == shape or (column.ndim == 1 and shape == (1,))
         if not column.ndim or not fits or (columns and len(column) != len(columns[0])):
-            raise ValueError(f"reuse's {name} must have a row of shape {shape} for each run, not the shape {column.shape}.")
+            raise ValueError(
+                f"reuse's {name} must have a row of shape {shape} for each run, not the shape {column.shape}."
+            )
         columns.append(column.reshape(len(column), -1))
     return np.hstack(columns)
 
@@ -129,7 +144,9 @@ def _rearranged(rows: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
     for part in new.parts:
         if part.key in pieces:
             own, values = pieces[part.key]
-            given = Labelled(Numbers(values.reshape(-1, *own.axes.shape)), own.axes.under(len(rows)))
+            given = Labelled(
+                Numbers(values.reshape(-1, *own.axes.shape)), own.axes.under(len(rows))
+            )
             values = matched(given, part.axes.under(len(rows)), "reuse's outputs").values
         if part.key not in pieces or not part.fits(values.shape[1:]):
             raise ValueError(
@@ -141,7 +158,9 @@ def _rearranged(rows: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
     return np.hstack(columns)
 
 
-def _carried_over(earlier: Any, points: np.ndarray, totals: np.ndarray, best: Landmarks) -> Landmarks:
+def _carried_over(
+    earlier: Any, points: np.ndarray, totals: np.ndarray, best: Landmarks
+) -> Landmarks:
     """The earlier search's ends in the new coordinates, with their hits if the landscape is the same."""
     from scipy.spatial import KDTree
     from scipy.stats import spearmanr
@@ -155,12 +174,18 @@ def _carried_over(earlier: Any, points: np.ndarray, totals: np.ndarray, best: La
     # The runs far from the posterior show the landscape. Those within it differ in rank by chance.
     outer = both[old[both] >= np.median(old[both])]
     shift = np.nan_to_num(abs(before - points)[np.isfinite(old), :count], nan=np.inf).mean(0).max()
-    is_same = shift < LARGEST_SHIFT and spearmanr(old[outer], totals[outer]).statistic > LEAST_AGREEMENT
+    is_same = (
+        shift < LARGEST_SHIFT and spearmanr(old[outer], totals[outer]).statistic > LEAST_AGREEMENT
+    )
     runs = both[KDTree(before[both, :count]).query(earlier.landmarks.points[:, :count])[1]]
-    return Landmarks(np.vstack([best.points, points[runs]]), np.append(0, earlier.landmarks.hits * is_same))
+    return Landmarks(
+        np.vstack([best.points, points[runs]]), np.append(0, earlier.landmarks.hits * is_same)
+    )
 
 
-def check_repeats(likelihood: Likelihood, archive: Archive, runs: np.ndarray, outputs: np.ndarray) -> None:
+def check_repeats(
+    likelihood: Likelihood, archive: Archive, runs: np.ndarray, outputs: np.ndarray
+) -> None:
     """Refuse a model that no longer gives what it gave."""
     for run, old, new in zip(runs, archive.outputs(runs), outputs):
         if likelihood.failed(new[None])[0]:

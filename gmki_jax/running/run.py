@@ -42,7 +42,9 @@ class Run:
             runs = earlier.repeats[: plan.budget]
             outputs = np.full((len(runs), run.width), np.nan)
             points = space.prior.from_standard(archive.points[runs])
-            run.ledger.round = Round(Purpose.REPEAT, points, archive.values[runs], runs, runs < 0, outputs)
+            run.ledger.round = Round(
+                Purpose.REPEAT, points, archive.values[runs], runs, runs < 0, outputs
+            )
         return run
 
     @property
@@ -58,8 +60,12 @@ class Run:
 
     @property
     def context(self) -> Context:
-        most = max(capacity(self.width or self.plan.statement.n_outputs), self.plan.strategy.smallest_round)
-        return Context(self.ledger.archive, self.likelihood, self.ledger.n_evaluations, self.plan.budget, most)
+        most = max(
+            capacity(self.width or self.plan.statement.n_outputs), self.plan.strategy.smallest_round
+        )
+        return Context(
+            self.ledger.archive, self.likelihood, self.ledger.n_evaluations, self.plan.budget, most
+        )
 
     @property
     def has_succeeded(self) -> bool:
@@ -77,21 +83,35 @@ class Run:
             return np.arange(0)
         runs = np.flatnonzero(~ledger.round.finished)
         # A run resumed with a smaller budget may not afford the round that it had opened.
-        return runs[:0] if budget is not None and ledger.n_evaluations + len(runs) > budget else runs
+        return (
+            runs[:0] if budget is not None and ledger.n_evaluations + len(runs) > budget else runs
+        )
 
     def _open_round(self) -> None:
         ledger, context = self.ledger, self.context
         with self.plan.algebra():
-            points = self.plan.strategy.request(ledger.state, context) if ledger.queue is None else ledger.queue
+            points = (
+                self.plan.strategy.request(ledger.state, context)
+                if ledger.queue is None
+                else ledger.queue
+            )
             if points is None:
                 self._is_over = True
                 return
-            points, ledger.queue = points[: context.capacity], points[context.capacity :] if len(points) > context.capacity else None
-            values = self.space.values(points[:, : self.space.n_forward], self.plan.dtype).astype(float)
+            points, ledger.queue = (
+                points[: context.capacity],
+                points[context.capacity :] if len(points) > context.capacity else None,
+            )
+            values = self.space.values(points[:, : self.space.n_forward], self.plan.dtype).astype(
+                float
+            )
         known, outputs = np.full(len(points), -1), np.full((len(points), self.width), np.nan)
         if self._earlier_runs and not self.plan.n_derivatives:
             for i, pair in enumerate(zip(values, points[:, : self.space.n_forward])):
-                known[i] = max(self._earlier_runs.get((side, row.tobytes()), -1) for side, row in enumerate(pair))
+                known[i] = max(
+                    self._earlier_runs.get((side, row.tobytes()), -1)
+                    for side, row in enumerate(pair)
+                )
             known[known < ledger.archive.first_kept] = -1
             outputs[known >= 0] = ledger.archive.outputs(known[known >= 0])
         ledger.round = Round(Purpose.METHOD, points, values, known, known >= 0, outputs)
@@ -103,7 +123,11 @@ class Run:
         runs = np.flatnonzero(~archive.failed[: archive.n_reused])
         points = self.space.prior.from_standard(archive.points[runs])[:, : self.space.n_forward]
         tables = enumerate((archive.values[runs], points))
-        return {(side, row.tobytes()): int(run) for side, table in tables for run, row in zip(runs, table)}
+        return {
+            (side, row.tobytes()): int(run)
+            for side, table in tables
+            for run, row in zip(runs, table)
+        }
 
     @property
     def _round(self) -> Round:
@@ -123,7 +147,10 @@ class Run:
         rows = layout.rows(outputs, count, name)
         if archive.layout is None:
             statement.likelihood(layout)  # This refuses a likelihood that cannot take such outputs.
-            archive.layout, self._round.outputs = layout, np.full((len(self._round.points), layout.size), np.nan)
+            archive.layout, self._round.outputs = (
+                layout,
+                np.full((len(self._round.points), layout.size), np.nan),
+            )
         return rows
 
     def _failed(self, rows: np.ndarray) -> np.ndarray:
@@ -137,7 +164,9 @@ class Run:
         """Take the outputs (n, width) of pending runs. `error` says why they failed, if that is known."""
         failed, description = self._failed(rows), None
         if failed.any() and self.ledger.failures.latest is None:
-            description = f"At {self._place(runs[failed][0])}:\n{error or self._fault(rows[failed][0])}"
+            description = (
+                f"At {self._place(runs[failed][0])}:\n{error or self._fault(rows[failed][0])}"
+            )
         self.ledger.failures.note(failed, description)
         self._round.outputs[runs, : rows.shape[1]], self._round.finished[runs] = rows, True
         self.ledger.n_evaluations += len(runs)
@@ -154,16 +183,25 @@ class Run:
         where = ""
         if likelihood is not None and len(row):
             bad = likelihood.bad_entries(row[None, : likelihood.layout.size])[0]
-            where = f" at {named_entries(likelihood.layout, bad)}" if 0 < bad.sum() < likelihood.used.sum() else ""
+            where = (
+                f" at {named_entries(likelihood.layout, bad)}"
+                if 0 < bad.sum() < likelihood.used.sum()
+                else ""
+            )
         return f"the {what} are NaN, infinite or too large to square{where}."
 
     def advance(self) -> None:
         """Hand a complete round to the method. Raises if the model has stopped giving answers."""
         ledger, current = self.ledger, self._round
-        complete, fresh = current.finished.all(), (current.known < 0) | (current.purpose == Purpose.REPEAT)
+        complete, fresh = (
+            current.finished.all(),
+            (current.known < 0) | (current.purpose == Purpose.REPEAT),
+        )
         tried = (current.finished & fresh).sum()
         if not self.has_succeeded and tried and (complete or tried >= FAILURES_TO_GIVE_UP):
-            raise self._give_up(f"All of the first {ledger.n_evaluations} forward runs failed.{self._always_bad()}")
+            raise self._give_up(
+                f"All of the first {ledger.n_evaluations} forward runs failed.{self._always_bad()}"
+            )
         if not complete:
             return
         failed, likelihood = self._failed(current.outputs), self.likelihood
@@ -182,15 +220,27 @@ class Run:
 
     def _check_repeats(self, likelihood: Likelihood) -> None:
         try:
-            check_repeats(likelihood, self.ledger.archive, self._round.known, self._round.outputs[:, : likelihood.layout.size])
+            check_repeats(
+                likelihood,
+                self.ledger.archive,
+                self._round.known,
+                self._round.outputs[:, : likelihood.layout.size],
+            )
         except ValueError:
             self._round.reopen()
             raise
 
     def _archived(self, likelihood: Likelihood, failed: np.ndarray, fresh: np.ndarray) -> Batch:
         ledger, current = self.ledger, self._round
-        points, outputs = self.space.prior.to_standard(current.points), current.outputs[:, : likelihood.layout.size]
-        misfits = np.where(failed, np.nan, likelihood.misfits(outputs, points)) if len(points) else np.empty(0)
+        points, outputs = (
+            self.space.prior.to_standard(current.points),
+            current.outputs[:, : likelihood.layout.size],
+        )
+        misfits = (
+            np.where(failed, np.nan, likelihood.misfits(outputs, points))
+            if len(points)
+            else np.empty(0)
+        )
         undefined = np.isnan(misfits) & ~failed
         if undefined.any():
             place = self._place(int(undefined.argmax()))
@@ -220,7 +270,9 @@ class Run:
         likelihood, current = self.likelihood, self._round
         if likelihood is None:
             return ""
-        bad = likelihood.bad_entries(current.outputs[current.finished, : likelihood.layout.size]).all(0)
+        bad = likelihood.bad_entries(
+            current.outputs[current.finished, : likelihood.layout.size]
+        ).all(0)
         if not 0 < bad.sum() < likelihood.used.sum():
             return ""
         return (
@@ -231,7 +283,9 @@ class Run:
     def _give_up(self, reason: str) -> InversionError:
         """The error to raise. The round reopens, so that a repaired model can take it up again."""
         failures = self.ledger.failures
-        error = InversionError(f"{reason} The first of them:\n{failures.latest or failures.first}", self.result(reason))
+        error = InversionError(
+            f"{reason} The first of them:\n{failures.latest or failures.first}", self.result(reason)
+        )
         self._round.reopen()
         failures.forgive()
         return error

@@ -71,9 +71,13 @@ def solve(
         )
     plan = Plan.of(problem, method, seed, init, max_evaluations)
     if problem.forward is None:
-        raise TypeError("solve needs a problem with a forward model. To run the model yourself, use Inversion.")
+        raise TypeError(
+            "solve needs a problem with a forward model. To run the model yourself, use Inversion."
+        )
     if mesh is not None and not plan.statement.is_traceable:
-        raise ValueError("mesh spreads a JAX model. Give a BlackBox workers or an executor instead.")
+        raise ValueError(
+            "mesh spreads a JAX model. Give a BlackBox workers or an executor instead."
+        )
     leads = mesh is None or mesh.devices.flat[0].process_index == jax.process_index()
 
     with contextlib.ExitStack() as stack:
@@ -81,11 +85,15 @@ def solve(
         if checkpoint is None:
             run = Run.start(plan, reuse)
         else:
-            run, keeper = _resume(plan, as_path(checkpoint, "checkpoint"), reuse, mesh, leads, stack)
+            run, keeper = _resume(
+                plan, as_path(checkpoint, "checkpoint"), reuse, mesh, leads, stack
+            )
         if run.ledger.final is not None:
             return run.ledger.final
         evaluate = stack.enter_context(contextlib.closing(_evaluator(run, batch_size, mesh)))
-        reporter = stack.enter_context(contextlib.closing(Reporter(run, progress if leads else False)))
+        reporter = stack.enter_context(
+            contextlib.closing(Reporter(run, progress if leads else False))
+        )
         try:
             _drive(run, evaluate, keeper, reporter)
         except ExecutorLost as error:
@@ -95,7 +103,9 @@ def solve(
                 keeper.snapshot(run, str(error).partition("\n")[0])
             raise
         if plan.dtype == np.float32 and run.likelihood is not None:
-            run.ledger.rounding = rounding_effect(plan.statement, run.likelihood, run.ledger.archive)
+            run.ledger.rounding = rounding_effect(
+                plan.statement, run.likelihood, run.ledger.archive
+            )
         if keeper:
             keeper.snapshot(run, None)
     return run.result()
@@ -107,8 +117,14 @@ def _resume(
     """The run at `path`, or a new one, and the leading process's hold on that file."""
     spent = -1
     try:
-        keeper = stack.enter_context(contextlib.closing(checkpoints.Checkpoint(path))) if leads else None
-        run = checkpoints.restore(plan, path, checkpoints.read(path)) if path.is_file() else Run.start(plan, reuse)
+        keeper = (
+            stack.enter_context(contextlib.closing(checkpoints.Checkpoint(path))) if leads else None
+        )
+        run = (
+            checkpoints.restore(plan, path, checkpoints.read(path))
+            if path.is_file()
+            else Run.start(plan, reuse)
+        )
         spent = run.ledger.n_evaluations
     finally:
         if mesh is not None and mesh.is_multi_process:
@@ -117,11 +133,15 @@ def _resume(
             # This holds back the first write until every process has read, and ends all if one was refused.
             seen = multihost_utils.process_allgather(np.int32(spent))
             if spent >= 0 and (seen != spent).any():
-                raise ValueError(f"All processes must see the same {path}, and the first must be free to write it.")
+                raise ValueError(
+                    f"All processes must see the same {path}, and the first must be free to write it."
+                )
     return run, keeper
 
 
-def _drive(run: Run, evaluate: Evaluator, keeper: checkpoints.Checkpoint | None, reporter: Reporter) -> None:
+def _drive(
+    run: Run, evaluate: Evaluator, keeper: checkpoints.Checkpoint | None, reporter: Reporter
+) -> None:
     if run.ledger.round is not None:
         run.advance()
     while len(runs := run.pending()):
@@ -130,7 +150,9 @@ def _drive(run: Run, evaluate: Evaluator, keeper: checkpoints.Checkpoint | None,
             keeper.refresh(run)
         if not run.has_succeeded and not run.plan.statement.is_traceable:
             # Try the model on a few runs from all over the round before paying for the rest.
-            runs = runs[np.unique(np.linspace(0, len(runs) - 1, FAILURES_TO_GIVE_UP).round().astype(int))]
+            runs = runs[
+                np.unique(np.linspace(0, len(runs) - 1, FAILURES_TO_GIVE_UP).round().astype(int))
+            ]
         for positions, rows, error in evaluate(run.inputs(runs)):
             run.record(runs[positions], rows, error)
             if keeper:
@@ -145,7 +167,9 @@ def _evaluator(run: Run, batch_size: int | None, mesh: Mesh | None) -> Evaluator
     if isinstance(statement.forward, BlackBox):
         return BlackBoxEvaluator(statement.forward, space, run.read, batch_size)
     if not plan.method.needs_derivatives:
-        return DeviceEvaluator(statement.predict, space.n_forward, plan.dtype, round_size, largest, batch_size, mesh)
+        return DeviceEvaluator(
+            statement.predict, space.n_forward, plan.dtype, round_size, largest, batch_size, mesh
+        )
     oracle = jax.jit(plan.method.oracle(statement))
     try:
         with jax.enable_x64(plan.dtype == np.float64):

@@ -56,8 +56,12 @@ class Worker:
         threads = str(max(1, usable_cores() // n_workers))
         defaults = {"JAX_PLATFORMS": "cpu"} | dict.fromkeys(THREAD_VARIABLES, threads)
         # Loky takes a worker that grows by 300 MB for a leak, and would replace it, model and all.
-        env = {k: v for k, v in defaults.items() if k not in os.environ} | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
-        self.pool = loky.ProcessPoolExecutor(1, initializer=install, initargs=(os.getpid(), GUARDIAN), env=env)
+        env = {k: v for k, v in defaults.items() if k not in os.environ} | {
+            "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"
+        }
+        self.pool = loky.ProcessPoolExecutor(
+            1, initializer=install, initargs=(os.getpid(), GUARDIAN), env=env
+        )
         self.pid = self.pool.submit(os.getpid)
         self.ready: Future[None] = self.pool.submit(load)
 

@@ -18,7 +18,9 @@ METHODS = [
     gmki.GMVI(n_iterations=3),
     gmki.DFGMVI(n_iterations=3, n_components=4),
 ]
-each_method = pytest.mark.parametrize("method", METHODS, ids=["GMKI", "GMKI-paper", "GMVI", "DFGMVI"])
+each_method = pytest.mark.parametrize(
+    "method", METHODS, ids=["GMKI", "GMKI-paper", "GMVI", "DFGMVI"]
+)
 
 
 @each_method
@@ -49,7 +51,9 @@ def test_jit_scan_and_vmap_keep_shape_and_dtype(method, x64):
 def test_a_float32_mixture_stays_float32_under_x64(method):
     problem, start = gmki.problems.bimodal(), jax.tree.map(np.float32, random_mixture(2, 2))
     state, info = jax.eval_shape(lambda: method.step(method.init(0, problem, start), problem))
-    assert {leaf.dtype.name for leaf in jax.tree.leaves((state.mixture, info.misfits))} == {"float32"}
+    assert {leaf.dtype.name for leaf in jax.tree.leaves((state.mixture, info.misfits))} == {
+        "float32"
+    }
 
 
 @each_method
@@ -57,10 +61,14 @@ def test_solve_is_the_pure_loop(method):
     problem = gmki.problems.four_modes()
     expected = trajectory(method, problem, jax.random.key(5))[0].mixture
     for seed in (5, jax.random.key(5), jax.random.PRNGKey(5)):
-        chex.assert_trees_all_close(gmki.solve(problem, method, seed=seed).mixture, expected, atol=1e-7)
+        chex.assert_trees_all_close(
+            gmki.solve(problem, method, seed=seed).mixture, expected, atol=1e-7
+        )
 
 
-@pytest.mark.parametrize("method", [*METHODS, gmki.GMVI(hessian="gauss-newton")], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize(
+    "method", [*METHODS, gmki.GMVI(hessian="gauss-newton")], ids=lambda m: type(m).__name__
+)
 def test_exports_for_cuda_at_full_precision(method):
     with jax.enable_x64(False):
         flow = gmki.problems.navier_stokes(resolution=16, n_modes=20)

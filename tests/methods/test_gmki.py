@@ -41,12 +41,19 @@ def test_one_step_equals_the_textbook(dim, exploration):
         np.testing.assert_allclose(found, wanted, atol=1e-9, rtol=0)
 
 
-@pytest.mark.parametrize(("dim", "x64", "tolerance"), [(128, True, 1e-6), (128, False, 1e-2), (1280, True, 1e-6)])
+@pytest.mark.parametrize(
+    ("dim", "x64", "tolerance"), [(128, True, 1e-6), (128, False, 1e-2), (1280, True, 1e-6)]
+)
 def test_linear_problem_is_exact(dim, x64, tolerance):
     with jax.enable_x64(x64):
         problem, mean, cov = linear_problem(dim, 100, noise=1.0)
-        method = gmki.GMKI(n_components=1, dt=0.95 if dim > 128 else 0.5, n_iterations=6 if dim > 128 else 30)
-        state, step = method.init(jax.random.key(0), problem), jax.jit(lambda s: method.step(s, problem)[0])
+        method = gmki.GMKI(
+            n_components=1, dt=0.95 if dim > 128 else 0.5, n_iterations=6 if dim > 128 else 30
+        )
+        state, step = (
+            method.init(jax.random.key(0), problem),
+            jax.jit(lambda s: method.step(s, problem)[0]),
+        )
         for _ in range(method.n_iterations):
             state = step(state)
         assert state.mixture.means.dtype == (np.float64 if x64 else np.float32)
@@ -56,32 +63,52 @@ def test_linear_problem_is_exact(dim, x64, tolerance):
 
 @pytest.mark.parametrize("dim", [3, 20])
 def test_a_condition_number_of_1e9_does_no_harm(dim):
-    axes, scales = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0], np.logspace(0, 9, dim)
-    problem = gmki.Problem(lambda t: t @ axes, np.zeros(dim), noise_std=1 / scales, prior=gmki.Normal(np.zeros(dim), 1))
+    axes, scales = (
+        np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0],
+        np.logspace(0, 9, dim),
+    )
+    problem = gmki.Problem(
+        lambda t: t @ axes, np.zeros(dim), noise_std=1 / scales, prior=gmki.Normal(np.zeros(dim), 1)
+    )
     factor = gmki.solve(problem, gmki.GMKI(n_components=1, n_iterations=40)).mixture.factors[0]
     whitened = np.sqrt(1 + scales**2)[:, None] * (axes.T @ factor)
     np.testing.assert_allclose(whitened @ whitened.T, np.eye(dim), atol=1e-5)
 
 
 @pytest.mark.parametrize("means", [[-2.43, 1.75], [-2.43, 1.75, -0.9]])
-@pytest.mark.parametrize(("case", "published"), [("A", 0.087), ("B", 0.28), ("C", 0.36), ("D", 0.35)])
+@pytest.mark.parametrize(
+    ("case", "published"), [("A", 0.087), ("B", 0.28), ("C", 0.36), ("D", 0.35)]
+)
 def test_reproduces_the_published_errors_in_one_dimension(case, published, means):
     result = gmki.solve(gmki.problems.square_map(case), gmki.GMKI(), init=start_at(means, 4))
     assert grids.square_map(case).l1(result.mixture) == pytest.approx(published, abs=0.03)
-    assert result.n_evaluations == 30 * 3 * len(means) and result.history.weights.shape == (30, len(means))
+    assert result.n_evaluations == 30 * 3 * len(means) and result.history.weights.shape == (
+        30,
+        len(means),
+    )
 
 
 @pytest.mark.parametrize("case", "AB")
 def test_two_dimensions_over_twenty_seeds(case):
     grid = grids.bimodal(case)
-    assert np.median([grid.l1(m) for m in final_mixtures(gmki.GMKI(), gmki.problems.bimodal(case), 20)]) <= 0.14
+    assert (
+        np.median(
+            [grid.l1(m) for m in final_mixtures(gmki.GMKI(), gmki.problems.bimodal(case), 20)]
+        )
+        <= 0.14
+    )
 
 
 @pytest.mark.parametrize(("x64", "n_iterations"), [(True, 30), (False, 30), (True, 1200)])
 def test_the_circle_ends_in_a_warning(x64, n_iterations):
     with jax.enable_x64(x64):
-        result = gmki.solve(gmki.problems.circle(), gmki.GMKI(n_components=10, n_iterations=n_iterations))
-    assert any("curved ridge or manifold" in warning for warning in result.warnings) and not result.reliable
+        result = gmki.solve(
+            gmki.problems.circle(), gmki.GMKI(n_components=10, n_iterations=n_iterations)
+        )
+    assert (
+        any("curved ridge or manifold" in warning for warning in result.warnings)
+        and not result.reliable
+    )
     assert np.isfinite(result.mixture.covariances).all() and np.isfinite(result.mean).all()
 
 
@@ -94,7 +121,9 @@ def test_a_light_component_beside_a_heavy_one_stays_sound():
 
 def test_overflow_is_flagged_and_never_nan():
     problem = gmki.Problem(lambda t: jnp.exp(t**2), [1.0], noise_std=1, prior=gmki.Normal(0, 1))
-    state, info = gmki.GMKI().step(gmki.GMKI().init(0, problem, start_at([0.1, 100], 0.01)), problem)
+    state, info = gmki.GMKI().step(
+        gmki.GMKI().init(0, problem, start_at([0.1, 100], 0.01)), problem
+    )
     assert info.broke_down.tolist() == [False, True] and info.n_failed == 3
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
 

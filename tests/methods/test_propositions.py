@@ -16,7 +16,10 @@ KEY = jax.random.key(0)
 
 
 def each(mixtures):
-    return [jax.tree.map(lambda leaf, i=i: np.asarray(leaf[i]), mixtures) for i in range(len(mixtures.means))]
+    return [
+        jax.tree.map(lambda leaf, i=i: np.asarray(leaf[i]), mixtures)
+        for i in range(len(mixtures.means))
+    ]
 
 
 @pytest.mark.parametrize("dt", [0.1, 0.5, 0.9])
@@ -36,11 +39,19 @@ def test_the_exact_scheme_contracts_kl(case, dt):
 @pytest.mark.parametrize("seed", range(5))
 def test_exploration_matches_a_grid_repels_and_raises_entropy(seed):
     mixture, x = random_mixture(2, 1, seed), np.linspace(-20, 20, 8001)
-    new = jax.jit(explore, static_argnums=3)(mixture, matched_draws(KEY, 200_000, 1, float), 0.5, True)
-    assert (np.sign(new.means - mixture.means) == np.sign(mixture.means - mixture.means[::-1])).all()
+    new = jax.jit(explore, static_argnums=3)(
+        mixture, matched_draws(KEY, 200_000, 1, float), 0.5, True
+    )
+    assert (
+        np.sign(new.means - mixture.means) == np.sign(mixture.means - mixture.means[::-1])
+    ).all()
     before, after = (np.exp(m.log_prob(x)) for m in (mixture, new))
     assert -xlogy(after, after).sum() > -xlogy(before, before).sum()
-    parts = mixture.weights[:, None] * norm.pdf(x, mixture.means, mixture.factors[:, 0]) / np.sqrt(before)
+    parts = (
+        mixture.weights[:, None]
+        * norm.pdf(x, mixture.means, mixture.factors[:, 0])
+        / np.sqrt(before)
+    )
     np.testing.assert_allclose(new.weights, parts.sum(1) / parts.sum(), atol=3e-3)
     np.testing.assert_allclose(new.means[:, 0], parts @ x / parts.sum(1), atol=1e-2)
 
@@ -48,11 +59,17 @@ def test_exploration_matches_a_grid_repels_and_raises_entropy(seed):
 @pytest.mark.parametrize("count", [1, 3])
 def test_kl_falls_on_a_linear_problem(count):
     problem, mean, cov = linear_problem(2, 3)
-    grid, posterior = grids.Grid(lambda x: 0 * x[:, 0], [(-9, 9)] * 2, 200), multivariate_normal(mean, cov)
+    grid, posterior = (
+        grids.Grid(lambda x: 0 * x[:, 0], [(-9, 9)] * 2, 200),
+        multivariate_normal(mean, cov),
+    )
     method = gmki.GMKI(dt=0.1, n_iterations=20, n_samples=20_000)
     divergences = []
     for mixture in each(trajectory(method, problem, KEY, random_mixture(count, 2, spread=2))[1]):
-        divergences.append(grid.masses_of(mixture) @ (mixture.log_prob(grid.points) - posterior.logpdf(grid.points)))
+        divergences.append(
+            grid.masses_of(mixture)
+            @ (mixture.log_prob(grid.points) - posterior.logpdf(grid.points))
+        )
     assert (np.diff(divergences) < 0).all() and divergences[-1] < divergences[0] / 10
 
 
@@ -79,10 +96,18 @@ def test_affine_invariance(matrix, power, n_samples, tolerance):
     def solved(a, b):
         inverse = np.linalg.inv(a)
         prior = gmki.MultivariateNormal(b, a @ a.T)
-        problem = gmki.Problem(lambda t: (inverse @ (t - b)) ** power, [1, 2], noise_std=0.7, prior=prior)
-        init = gmki.GaussianMixture(start.weights, start.means @ a.T + b, a @ start.covariances @ a.T)
+        problem = gmki.Problem(
+            lambda t: (inverse @ (t - b)) ** power, [1, 2], noise_std=0.7, prior=prior
+        )
+        init = gmki.GaussianMixture(
+            start.weights, start.means @ a.T + b, a @ start.covariances @ a.T
+        )
         mixture = gmki.solve(problem, method, init=init).mixture
-        return mixture.weights, (mixture.means - b) @ inverse.T, inverse @ mixture.covariances @ inverse.T
+        return (
+            mixture.weights,
+            (mixture.means - b) @ inverse.T,
+            inverse @ mixture.covariances @ inverse.T,
+        )
 
     for plain, mapped in zip(solved(np.eye(2), np.zeros(2)), solved(matrix, shift)):
         np.testing.assert_allclose(mapped, plain, atol=tolerance)

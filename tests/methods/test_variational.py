@@ -16,7 +16,9 @@ from tests.helpers import final_mixtures, linear_problem, random_mixture, start_
         gmki.GMKI(n_components=1),
         gmki.DFGMVI(n_components=1),
         gmki.GMVI(n_components=1, n_iterations=2000),
-        gmki.GMVI(n_components=1, n_iterations=40, dt=0.5, hessian="gauss-newton", quadrature="cubature"),
+        gmki.GMVI(
+            n_components=1, n_iterations=40, dt=0.5, hessian="gauss-newton", quadrature="cubature"
+        ),
     ],
 )
 def test_linear_problem_is_exact(method):
@@ -36,7 +38,10 @@ def test_gmki_and_gmvi_take_the_same_step_to_first_order(count):
 
     def gap(dt):
         exact = velocity(gmki.GMVI(dt=dt, quadrature="gauss-hermite", n_nodes=24))
-        return np.abs(velocity(gmki.GMKI(dt=dt, n_samples=1_000_000)) - exact).max() / np.abs(exact).max()
+        return (
+            np.abs(velocity(gmki.GMKI(dt=dt, n_samples=1_000_000)) - exact).max()
+            / np.abs(exact).max()
+        )
 
     # For one component the two steps are the same at any dt. For three, Monte Carlo error remains.
     assert gap(1e-4) < (1e-8 if count == 1 else min(2e-3, gap(0.1) / 5))
@@ -51,7 +56,9 @@ def test_gmki_and_gmvi_take_the_same_step_to_first_order(count):
     ],
 )
 def test_gmki_and_gmvi_find_the_same_modes(problem, start):
-    kalman, gradient = (gmki.solve(problem, method, init=start) for method in (gmki.GMKI(), gmki.GMVI()))
+    kalman, gradient = (
+        gmki.solve(problem, method, init=start) for method in (gmki.GMKI(), gmki.GMVI())
+    )
     assert len(kalman.modes) == len(gradient.modes) == 2
     for a, b in zip(*(sorted(r.modes, key=lambda mode: mode.mean[0]) for r in (kalman, gradient))):
         assert a.mass == pytest.approx(b.mass, abs=0.03)
@@ -66,7 +73,9 @@ def test_an_indefinite_hessian_leaves_the_covariance_positive():
 
 
 def test_gmvi_derivatives_pass_through_the_priors_map():
-    problem = gmki.Problem(lambda p: jnp.log(p["k"]), 1.0, noise_std=1, prior={"k": gmki.LogNormal(0, 1)})
+    problem = gmki.Problem(
+        lambda p: jnp.log(p["k"]), 1.0, noise_std=1, prior={"k": gmki.LogNormal(0, 1)}
+    )
     result = gmki.solve(problem, gmki.GMVI(n_components=1, n_iterations=40, dt=0.5))
     assert result.mean["k"] == pytest.approx(np.exp(0.5 + 0.25))
 
@@ -81,7 +90,9 @@ def test_gmvi_runs_on_navier_stokes(hessian):
     up, down = np.split(np.asarray(jax.vmap(problem.forward)(result.mean + steps)), 2)
     slopes = (up - down) / 2e-5 / 0.1
     laplace = np.linalg.inv(slopes @ slopes.T + np.eye(8) / (2 * np.pi**2))
-    np.testing.assert_allclose(result.std, np.sqrt(np.diag(laplace)), rtol=0.1 if hessian == "exact" else 0.002)
+    np.testing.assert_allclose(
+        result.std, np.sqrt(np.diag(laplace)), rtol=0.1 if hessian == "exact" else 0.002
+    )
 
 
 @pytest.mark.parametrize(

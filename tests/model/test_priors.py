@@ -16,7 +16,9 @@ PAIRS = [
 ]
 
 
-@pytest.mark.parametrize("method", [gmki.Auto(), gmki.GMKI(n_components=1), gmki.DFGMVI(n_components=1)])
+@pytest.mark.parametrize(
+    "method", [gmki.Auto(), gmki.GMKI(n_components=1), gmki.DFGMVI(n_components=1)]
+)
 @pytest.mark.parametrize(("prior", "truth"), PAIRS)
 def test_silent_data_give_back_the_prior(prior, truth, method):
     low, high = truth.support()
@@ -25,7 +27,9 @@ def test_silent_data_give_back_the_prior(prior, truth, method):
         assert low < p["x"] < high and np.ndim(p["x"]) == 0
         return 0.0
 
-    result = gmki.solve(gmki.Problem(gmki.BlackBox(forward), 0.0, noise_std=1, prior={"x": prior}), method)
+    result = gmki.solve(
+        gmki.Problem(gmki.BlackBox(forward), 0.0, noise_std=1, prior={"x": prior}), method
+    )
     assert result.n_failed == 0
     assert result.mean["x"] == pytest.approx(truth.mean(), rel=1e-4)
     assert result.std["x"] == pytest.approx(truth.std(), rel=1e-4)
@@ -43,9 +47,115 @@ def test_maps_are_exact_in_both_tails_and_when_traced(prior, truth):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
 def test_values_stay_strictly_inside_the_bounds(dtype, convert):
-    space = Space({"a": gmki.Uniform(0.1, 0.3), "b": gmki.LogNormal(0, 5), "c": stats.beta(0.5, 0.5)})
-    values = np.asarray(space.values(convert(np.outer([-1e3, -40, 40, 1e3], np.ones(3))), dtype), float)
+    space = Space(
+        {"a": gmki.Uniform(0.1, 0.3), "b": gmki.LogNormal(0, 5), "c": stats.beta(0.5, 0.5)}
+    )
+    values = np.asarray(
+        space.values(convert(np.outer([-1e3, -40, 40, 1e3], np.ones(3))), dtype), float
+    )
     assert (values > [0.1, 0, 0]).all() and (values < [0.3, np.inf, 1]).all()
+
+
+class Parabola(stats.rv_continuous):
+    """Known by its density alone."""
+
+    def _pdf(self, x):
+        return 3 * x**2
+
+
+OTHERS = {
+    "new": (
+        stats.truncate(stats.Normal(mu=1, sigma=2), 0, 4),
+        stats.truncnorm(-0.5, 1.5, 1, 2).cdf,
+    ),
+    "circular": (stats.vonmises(2, 1), stats.vonmises(2, 1).cdf),
+    "own": (Parabola(a=0, b=1)(), lambda x: x**3),
+    "histogram": (
+        stats.rv_histogram(([1, 0, 3], [0, 1, 2, 3])),
+        lambda x: np.interp(x, range(4), [0, 0.25, 0.25, 1]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_other_scipy_priors_map_to_their_quantiles(name):
+    (prior, cdf), z = OTHERS[name], np.linspace(-4, 4, 41)[:, None] + 0.003
+    space = Space({"x": prior})
+    np.testing.assert_allclose(stats.norm.ppf(cdf(space.values(z))), z, atol=1e-4)
+    np.testing.assert_allclose(space.standard_points(space.values(z)), z, atol=1e-6)
+
+
+def test_a_prior_without_an_inverse_is_not_searched_value_by_value(monkeypatch):
+    prior, asked, ppf = stats.vonmises(2), [], stats.rv_continuous.ppf
+    monkeypatch.setattr(
+        stats.rv_continuous,
+        "ppf",
+        lambda self, q, *a, **k: asked.append(np.size(q)) or ppf(self, q, *a, **k),
+    )
+    Space(prior).values(np.linspace(-3, 3, 1000)[:, None])
+    assert 0 < sum(asked) < 10
+
+
+def test_every_kind_of_prior_takes_every_path(tmp_path):
+    prior = {f"p{i}": pair[0] for i, pair in enumerate(PAIRS)} | {
+        name: pair[0] for name, pair in OTHERS.items()
+    }
+    prior |= {
+        "angle": gmki.Periodic(0, 1),
+        "flat": gmki.Flat(1),
+        "fixed": 2,
+        "pair": gmki.MultivariateNormal([0, 0], np.eye(2)),
+    }
+    forward = gmki.BlackBox(
+        lambda p: None if p["p3"] > 0.6 else [p["flat"][0], p["fixed"] * p["p0"]], workers=1
+    )
+    problem = gmki.Problem(forward, [0, 6], noise_std=1, prior=prior)
+    result = gmki.solve(
+        problem, gmki.GMKI(n_components=1, n_iterations=2), checkpoint=tmp_path / "run"
+    )
+    loaded = gmki.load(tmp_path / "run")
+    assert (
+        result.n_failed > 0 and "histogram" in result.first_failure and str(loaded) == str(result)
+    )
+    np.testing.assert_equal(loaded.sample(5), result.sample(5))
+    assert set(loaded.to_arviz(8).posterior.data_vars) == set(prior) - {"fixed"}
+    for name in ("new", "own", "histogram", "angle"):
+        assert loaded.plot(name, priors=True).axes[0].lines[-1].get_label() == "prior"
+
+
+def by_quadrature(prior, log_likelihood):
+    z = np.linspace(-10, 10, 200_001)
+    x = np.where(z < 0, prior.ppf(stats.norm.cdf(z)), prior.isf(stats.norm.sf(z)))
+    weights = np.exp(log_likelihood(x) - z**2 / 2)
+    mean = np.average(x, weights=weights)
+    return mean, np.sqrt(np.average((x - mean) ** 2, weights=weights))
+
+
+@pytest.mark.parametrize(
+    ("prior", "model", "y", "noise"),
+    [
+        (stats.loguniform(1e-12, 1e3), lambda x: x, 4, 1),
+        (stats.lognorm(2.5), lambda x: x / (1 + x), 0.5, 0.1),
+        (stats.t(3), np.tanh, 0.5, 0.3),
+        (stats.halfcauchy(), lambda x: x, 3, 2),
+    ],
+)
+def test_wide_and_heavy_priors_come_out_right_in_the_users_units(prior, model, y, noise):
+    mean, std = by_quadrature(prior, lambda x: stats.norm.logpdf(y, model(x), noise))
+    for seed in range(2):
+        result = gmki.solve(
+            gmki.Problem(gmki.BlackBox(model), [y], noise_std=noise, prior=prior), seed=seed
+        )
+        assert result.reliable and abs(result.mean[0] - mean) < 0.05 * std
+        assert result.std[0] == pytest.approx(std, rel=0.07)
+
+
+@pytest.mark.parametrize(("prior", "has_mean"), [(stats.cauchy(), False), (stats.t(1.5), True)])
+def test_a_moment_that_does_not_exist_is_not_reported(prior, has_mean):
+    result = gmki.solve(gmki.Problem(gmki.BlackBox(np.tanh), [0.0], noise_std=100, prior=prior))
+    assert not result.reliable and "not exist" in result.warnings[-1]
+    assert result.std[0] == np.inf and np.isfinite(result.mean[0]) == has_mean
+    assert result.quantile(0.9)[0] == pytest.approx(prior.ppf(0.9), rel=0.05)
 
 
 def test_a_dict_keeps_names_shapes_and_correlations():

@@ -9,9 +9,15 @@ import pytest
 import scipy.stats
 
 import gmki_jax as gmki
+from gmki_jax.running.limits import memory_limit
 from tests.helpers import Counted, assert_same, base_problem, start_at
 
-GOOD = {"forward": lambda t: t, "observations": [1, 2], "noise_std": 1, "prior": gmki.Normal([0, 0], 1)}
+GOOD = {
+    "forward": lambda t: t,
+    "observations": [1, 2],
+    "noise_std": 1,
+    "prior": gmki.Normal([0, 0], 1),
+}
 QUICK = gmki.GMKI(n_components=1)
 
 
@@ -28,7 +34,7 @@ QUICK = gmki.GMKI(n_components=1)
         ({"observations": [1j, 2]}, "observations must be real"),
         ({"noise_std": 0}, "noise_std must be positive"),
         ({"noise_std": [1, -1]}, "noise_std must be positive"),
-        ({"noise_std": [1]}, "noise_std must be a scalar"),
+        ({"noise_std": [1, 1, 1]}, "noise_std must be a scalar"),
         ({"noise_std": np.eye(2)}, "use noise_cov"),
         ({"noise_std": None}, "exactly one"),
         ({"noise_cov": np.eye(2)}, "exactly one"),
@@ -41,7 +47,10 @@ QUICK = gmki.GMKI(n_components=1)
         ({"forward": lambda t: jnp.ones(2)}, "ignores its argument"),
         ({"forward": lambda t: np.array([len(str(t)), 1.0])}, "ignores its argument"),
         ({"forward": lambda t: t * 1j}, "complex"),
-        ({"forward": lambda t: [t[0], t[1]], "prior": gmki.Normal(0, 1)}, "index 1 of an axis of length 1"),
+        (
+            {"forward": lambda t: [t[0], t[1]], "prior": gmki.Normal(0, 1)},
+            "index 1 of an axis of length 1",
+        ),
         ({"forward": jax.jit(lambda t: t * t[-3])}, "index -3 of an axis of length 2"),
         ({"forward": 3}, "forward must be"),
         ({"prior": None}, "prior must be"),
@@ -59,7 +68,10 @@ def test_bad_problem_is_refused(change, message):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        *[(lambda dt=dt: gmki.GMKI(dt=dt), "dt") for dt in (0, 1, -0.1, np.nan, [0.5], lambda i: 0.1 * i + 0.1)],
+        *[
+            (lambda dt=dt: gmki.GMKI(dt=dt), "dt")
+            for dt in (0, 1, -0.1, np.nan, [0.5], lambda i: 0.1 * i + 0.1)
+        ],
         (lambda: gmki.DFGMVI(n_components=0), "n_components"),
         (lambda: gmki.GMVI(n_iterations=2.5), "n_iterations"),
         (lambda: gmki.GMKI(exploration="best"), "exploration"),
@@ -99,10 +111,36 @@ def test_bad_call_is_refused_before_any_run(arguments, message):
 
 
 def test_too_large_a_problem_is_refused_with_its_size():
-    problem = gmki.Problem(gmki.BlackBox(np.sum), 0, noise_std=1, prior=gmki.Normal(np.zeros(10**6), 1))
+    problem = gmki.Problem(
+        gmki.BlackBox(np.sum), 0, noise_std=1, prior=gmki.Normal(np.zeros(10**6), 1)
+    )
     for method in (gmki.Auto(), gmki.GMKI()):
         with pytest.raises(ValueError, match=r"would need about [\d,]+ GB"):
             gmki.solve(problem, method)
+
+
+@pytest.mark.parametrize(
+    ("groups", "files"),
+    [
+        ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": "1000"}),
+        ("5:cpu:/a\n4:memory:/job", {"memory/job/memory.limit_in_bytes": "1000"}),
+        ("4:memory:/unseen/from/a/container", {"memory/memory.limit_in_bytes": "1000"}),
+    ],
+)
+def test_the_memory_limit_is_the_jobs(groups, files, tmp_path):
+    for name, text in {
+        "proc/self/cgroup": groups,
+        **{f"sys/fs/cgroup/{k}": v for k, v in files.items()},
+    }.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert memory_limit(tmp_path) == (1000, "this job's control group allows")
+
+
+def test_a_resource_limit_counts_too(monkeypatch):
+    monkeypatch.setattr("resource.getrlimit", lambda kind: (10**8, -1))
+    with pytest.raises(ValueError, match="ulimit"):
+        gmki.Inversion(gmki.Problem(None, 0, noise_std=1, prior=gmki.Normal(np.zeros(500), 1)))
 
 
 def test_ordinary_input_gives_one_answer():
@@ -122,10 +160,19 @@ def test_ordinary_input_gives_one_answer():
 
 @pytest.mark.parametrize("dense", [False, True])
 def test_masked_observations_are_left_out(dense):
-    noise = {"noise_cov": [[1, 0.3, 0], [0.3, 2, 0.3], [0, 0.3, 1]]} if dense else {"noise_std": [1, np.nan, 1]}
+    noise = (
+        {"noise_cov": [[1, 0.3, 0], [0.3, 2, 0.3], [0, 0.3, 1]]}
+        if dense
+        else {"noise_std": [1, np.nan, 1]}
+    )
     forward = gmki.BlackBox(lambda t: [t[0], np.nan, t[1]])
-    masked = gmki.Problem(forward, np.ma.masked_invalid([1, np.nan, 2]), prior=GOOD["prior"], **noise)
-    assert_same(gmki.solve(masked), gmki.solve(gmki.Problem(**GOOD | {"forward": gmki.BlackBox(lambda t: t)})))
+    masked = gmki.Problem(
+        forward, np.ma.masked_invalid([1, np.nan, 2]), prior=GOOD["prior"], **noise
+    )
+    assert_same(
+        gmki.solve(masked),
+        gmki.solve(gmki.Problem(**GOOD | {"forward": gmki.BlackBox(lambda t: t)})),
+    )
 
 
 def test_import_changes_no_setting_and_loads_no_extra():
@@ -134,5 +181,5 @@ import sys, jax
 before = dict(jax.config.values)
 import gmki_jax
 assert all(jax.config.values[name] == value for name, value in before.items())
-print(sorted({"matplotlib", "arviz", "dask", "pandas"} & set(sys.modules)))"""
+print(sorted({"matplotlib", "arviz", "dask", "pandas", "xarray", "astropy", "pint", "blackjax"} & set(sys.modules)))"""
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

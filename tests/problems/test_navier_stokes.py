@@ -10,7 +10,10 @@ from gmki_jax.problems import MirroredSensors, NavierStokes, RandomField
 from gmki_jax.problems.fluid.report import field_errors
 from tests.helpers import DATA
 
-REFERENCE = {name: np.array(x) for name, x in json.loads((DATA / "navier_stokes_reference.json").read_text()).items()}
+REFERENCE = {
+    name: np.array(x)
+    for name, x in json.loads((DATA / "navier_stokes_reference.json").read_text()).items()
+}
 FIELD, THETA = RandomField(), REFERENCE["theta"]
 
 
@@ -21,22 +24,31 @@ def observe(theta, **settings):
 @pytest.mark.parametrize("resolution", [16, 17, 18])
 def test_a_decaying_vortex_drifts_exactly(resolution):
     times = (0.0, 0.1, 0.15, 0.7)
-    solver = NavierStokes(resolution=resolution, viscosity=0.1, background=(1, -2), forcing=None, times=times)
+    solver = NavierStokes(
+        resolution=resolution, viscosity=0.1, background=(1, -2), forcing=None, times=times
+    )
     x1, x2 = solver.grid
-    exact = [np.exp(-0.5 * t) * (np.sin(x1 - t + 2 * (x2 + 2 * t)) + np.cos(2 * (x1 - t) - x2 - 2 * t)) for t in times]
+    exact = [
+        np.exp(-0.5 * t) * (np.sin(x1 - t + 2 * (x2 + 2 * t)) + np.cos(2 * (x1 - t) - x2 - 2 * t))
+        for t in times
+    ]
     np.testing.assert_allclose(solver(exact[0]), exact, atol=1e-12)
 
 
 def test_forcing_spins_up_the_exact_shear_flow():
     solver = NavierStokes(resolution=16)
     exact = [-25 * (1 - np.exp(-0.16 * t)) * np.sin(4 * solver.grid[0]) for t in solver.times]
-    np.testing.assert_allclose(solver(np.zeros((3, 1, 16, 16))), np.broadcast_to(exact, (3, 1, 2, 16, 16)), atol=1e-10)
+    np.testing.assert_allclose(
+        solver(np.zeros((3, 1, 16, 16))), np.broadcast_to(exact, (3, 1, 2, 16, 16)), atol=1e-10
+    )
 
 
 def test_fourth_order_in_time():
     start = FIELD.vorticity(THETA[0], 32)
     *coarse, fine = (NavierStokes(resolution=32, time_step=1 / n)(start) for n in (64, 128, 1024))
-    assert np.log2(np.abs(coarse[0] - fine).max() / np.abs(coarse[1] - fine).max()) == pytest.approx(4, abs=0.2)
+    assert np.log2(
+        np.abs(coarse[0] - fine).max() / np.abs(coarse[1] - fine).max()
+    ) == pytest.approx(4, abs=0.2)
 
 
 def test_the_mirror_image_gives_the_same_data():
@@ -81,7 +93,13 @@ def test_gradient_matches_finite_differences():
 
 @pytest.mark.parametrize(
     "settings",
-    [{"resolution": 2}, {"viscosity": -1}, {"times": (0.5, 0.25)}, {"time_step": 0}, {"background": 1}],
+    [
+        {"resolution": 2},
+        {"viscosity": -1},
+        {"times": (0.5, 0.25)},
+        {"time_step": 0},
+        {"background": 1},
+    ],
 )
 def test_bad_settings_are_named(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
@@ -95,7 +113,9 @@ def test_too_coarse_a_grid_is_refused():
 
 def test_a_small_inversion_finds_the_truth_and_its_mirror():
     problem = gmki.problems.navier_stokes(resolution=32, n_modes=8, observation_scale=0.5)
-    assert np.std(problem.observations - problem.forward(problem.truth)) == pytest.approx(0.1, rel=0.2)
+    assert np.std(problem.observations - problem.forward(problem.truth)) == pytest.approx(
+        0.1, rel=0.2
+    )
     result = gmki.solve(problem, max_evaluations=5000)
     nearest = np.argmin([field_errors(problem, mode.mean) for mode in result.modes[:2]], axis=0)
     for i, target in zip(nearest, (problem.truth, problem.forward.field.mirror(problem.truth))):

@@ -1,13 +1,18 @@
 import json
+import resource
 import shutil
 import signal
 import time
 
+import jax
 import numpy as np
 import optax
 import pytest
+from scipy import stats
 
 import gmki_jax as gmki
+from gmki_jax.methods.auto.strategy import AutoStrategy
+from gmki_jax.methods.flow_driver import FlowStrategy
 from tests.helpers import (
     DATA,
     Counted,
@@ -16,6 +21,7 @@ from tests.helpers import (
     base_problem,
     run_python,
     square_and_identity,
+    start_at,
     start_python,
 )
 from tests.running.test_black_box import each_method, is_gone
@@ -50,11 +56,11 @@ def model(t):
     with open("calls", "a") as file:
         file.write(f"{os.getpid()}\\n")
     time.sleep(0.002)
-    return [t[0] ** 2, t[1]]
+    return [t[0] * t[0], t[1]]
 
 if sys.argv[1] == "die while saving":
-    replace, saves = os.replace, iter(range(5))
-    os.replace = lambda *paths: replace(*paths) if next(saves) < 4 else os.kill(os.getpid(), signal.SIGKILL)
+    replace, saves = os.replace, iter(range(2))
+    os.replace = lambda *paths: replace(*paths) if next(saves) < 1 else os.kill(os.getpid(), signal.SIGKILL)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 prior = gmki.Normal([0, 0], 1)
 gmki.solve(gmki.Problem(gmki.BlackBox(model, workers=2), [1, 0], noise_std=0.1, prior=prior), checkpoint="run.npz")
@@ -69,7 +75,7 @@ def test_signals_lose_only_the_runs_in_flight(tmp_path):
     process.communicate(timeout=200)
     assert process.returncode == -signal.SIGKILL and (tmp_path / "run.npz.partial").exists()
     for number in (signal.SIGKILL, signal.SIGINT):
-        process, target = start_python("script.py", "", cwd=tmp_path), len(calls()) + 90
+        process, target = start_python("script.py", "", cwd=tmp_path), len(calls()) + 40
         while len(calls()) < target and process.poll() is None:
             time.sleep(0.005)
         process.send_signal(number)
@@ -87,9 +93,13 @@ def test_signals_lose_only_the_runs_in_flight(tmp_path):
 @each_method
 def test_a_larger_budget_carries_on(method, tmp_path):
     model = Counted()
-    short = gmki.solve(base_problem(model), method, checkpoint=tmp_path / "run", max_evaluations=100)
+    short = gmki.solve(
+        base_problem(model), method, checkpoint=tmp_path / "run", max_evaluations=100
+    )
     assert model.calls == short.n_evaluations <= 100 and "max_evaluations" in short.warnings[-1]
-    full = gmki.solve(base_problem(model), method, checkpoint=tmp_path / "run", max_evaluations=5000)
+    full = gmki.solve(
+        base_problem(model), method, checkpoint=tmp_path / "run", max_evaluations=5000
+    )
     assert model.calls == full.n_evaluations > 100 and full.warnings == []
     if isinstance(method, gmki.Auto):
         assert_both_modes(full)
@@ -100,7 +110,9 @@ def test_a_larger_budget_carries_on(method, tmp_path):
 def test_gmvi_resumes_too(tmp_path):
     problem, method = gmki.problems.bimodal(), gmki.GMVI(n_iterations=10)
     gmki.solve(problem, method, checkpoint=tmp_path / "run", max_evaluations=12)
-    assert_same(gmki.solve(problem, method, checkpoint=tmp_path / "run"), gmki.solve(problem, method))
+    assert_same(
+        gmki.solve(problem, method, checkpoint=tmp_path / "run"), gmki.solve(problem, method)
+    )
 
 
 def test_a_repaired_model_takes_up_a_failed_run(tmp_path):
@@ -157,10 +169,14 @@ def test_an_unwritable_path_fails_before_the_first_run(name, tmp_path):
     assert model.calls == 0
 
 
-@pytest.mark.parametrize("method", [gmki.Auto(), gmki.GMKI(n_iterations=5, dt=optax.linear_schedule(0.5, 0.2, 5))])
+@pytest.mark.parametrize(
+    "method", [gmki.Auto(), gmki.GMKI(n_iterations=5, dt=optax.linear_schedule(0.5, 0.2, 5))]
+)
 def test_ask_and_tell_survive_saving_and_bad_answers(method, tmp_path):
     prior = {"a": gmki.Normal(0, 1), "b": gmki.Uniform(-1, 1)}
-    problem = gmki.Problem(gmki.BlackBox(lambda p: [np.square(p["a"]), p["b"]]), [1, 0], noise_std=0.1, prior=prior)
+    problem = gmki.Problem(
+        gmki.BlackBox(lambda p: [np.square(p["a"]), p["b"]]), [1, 0], noise_std=0.1, prior=prior
+    )
     inversion = gmki.Inversion(problem, method, seed=2, max_evaluations=1500)
     while not inversion.done:
         asked = inversion.ask()
@@ -168,7 +184,14 @@ def test_ask_and_tell_survive_saving_and_bad_answers(method, tmp_path):
         asked["a"][:] = 0
         inversion.save(tmp_path / "state")
         inversion = gmki.Inversion.load(tmp_path / "state", problem)
-        for bad in (outputs[1:], outputs[:, :1], outputs.ravel(), [*outputs[1:], [0]], "text", None):
+        for bad in (
+            outputs[1:],
+            outputs[:, :1],
+            outputs.ravel(),
+            [*outputs[1:], [0]],
+            "text",
+            None,
+        ):
             with pytest.raises((ValueError, TypeError), match="outputs"):
                 inversion.tell(bad)
         inversion.tell(outputs)
@@ -177,13 +200,123 @@ def test_ask_and_tell_survive_saving_and_bad_answers(method, tmp_path):
         inversion.ask()
 
 
+def histogram(counts):
+    return stats.rv_histogram((counts, [0, 1, 2]), density=False)
+
+
+def student(freedom):
+    return lambda y, g, p: jax.scipy.stats.t.logpdf(y, freedom, g)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"prior": histogram([1, 2])}, {"prior": histogram([2, 1])}),
+        ({"prior": stats.Normal(mu=0)}, {"prior": stats.Normal(mu=0.1)}),
+        ({"noise_std": gmki.LogNormal(0, 1)}, {"noise_std": gmki.LogNormal(0, 2)}),
+        (
+            {"noise_std": None, "log_likelihood": student(3)},
+            {"noise_std": None, "log_likelihood": student(4)},
+        ),
+        ({"init": start_at([0.0], 1.0)}, {"init": start_at([0.0], 1e-4)}),
+        ({"x64": False}, {"x64": True}),
+    ],
+)
+def test_subtler_changes_are_refused_too(first, second, tmp_path):
+    def run(init=None, x64=True, **stated):
+        with jax.enable_x64(x64):
+            problem = gmki.Problem(
+                lambda t: t, [1.0], **{"noise_std": 1, "prior": gmki.Normal(0, 1)} | stated
+            )
+            return gmki.solve(problem, init=init, checkpoint=tmp_path / "run", max_evaluations=12)
+
+    assert_same(run(**first), run(**first))
+    with pytest.raises(ValueError, match="belongs to a run with another"):
+        run(**second)
+
+
+def test_a_live_checkpoint_is_locked_and_reads_as_unfinished(tmp_path):
+    path, seen = tmp_path / "run", []
+
+    def peeking(t):
+        if not seen:
+            seen.append(gmki.load(path).warnings)
+            with pytest.raises(ValueError, match="in use"):
+                gmki.solve(base_problem(), checkpoint=path)
+        return square_and_identity(t)
+
+    assert gmki.solve(base_problem(peeking), checkpoint=path, max_evaluations=50).n_failed == 0
+    assert len(seen[0]) == 1 and "not finished" in seen[0][0]
+
+
+def test_a_full_disk_ends_the_run_with_its_result_and_loses_nothing(tmp_path):
+    method, limits = gmki.GMKI(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    expected = gmki.solve(base_problem(), method)
+    with pytest.raises(
+        gmki.InversionError, match="run.npz cannot be written: File too large"
+    ) as caught:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (25_000, limits[1]))
+        try:
+            gmki.solve(base_problem(), method, checkpoint=tmp_path / "run.npz")
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    model = Counted()
+    assert_same(gmki.solve(base_problem(model), method, checkpoint=tmp_path / "run.npz"), expected)
+    assert 0 <= model.calls + caught.value.result.n_evaluations - expected.n_evaluations <= 1
+
+
+@pytest.mark.parametrize("method", [gmki.Auto(), gmki.GMKI(n_iterations=15)])
+def test_an_unreadable_state_goes_on_from_the_archive(method, tmp_path, monkeypatch):
+    inversion, expected = (
+        gmki.Inversion(base_problem(None), method),
+        gmki.solve(base_problem(), method),
+    )
+    while inversion.result().n_evaluations < 0.6 * expected.n_evaluations:
+        inversion.tell([square_and_identity(t) for t in inversion.ask()])
+    asked = inversion.ask()
+    inversion.save(tmp_path / "state")
+    for strategy in (AutoStrategy, FlowStrategy):
+        monkeypatch.setattr(strategy, "state_version", 99)
+    np.testing.assert_array_equal(
+        gmki.Inversion.load(tmp_path / "state", base_problem(None)).ask(), asked
+    )
+    result = gmki.solve(base_problem(), method, checkpoint=tmp_path / "state")
+    assert result.n_evaluations <= 1.2 * expected.n_evaluations
+    np.testing.assert_allclose(result.std, expected.std, rtol=0.01)
+
+
+def test_a_version_1_auto_run_goes_on_from_its_minima(tmp_path):
+    for file in (DATA / "format-1").glob("auto-refit.npz*"):
+        shutil.copy(file, tmp_path)
+    model = Counted()
+    result = gmki.solve(base_problem(model), checkpoint=tmp_path / "auto-refit.npz")
+    assert_both_modes(result, 0.01)
+    assert result.reliable and result.n_evaluations == 800 + model.calls < 1100
+
+
+@pytest.mark.parametrize("name", ["auto-search", "auto-emulate", "gmki"])
+def test_version_2_checkpoints_resume(name, tmp_path):
+    for file in (DATA / "format-2").glob(f"{name}.npz*"):
+        shutil.copy(file, tmp_path)
+    model, method = Counted(), gmki.GMKI() if name == "gmki" else gmki.Auto()
+    result = gmki.solve(base_problem(model), method, checkpoint=tmp_path / f"{name}.npz")
+    assert (
+        result.n_evaluations - model.calls
+        == {"auto-search": 250, "auto-emulate": 400, "gmki": 50}[name]
+    )
+    assert_both_modes(result)
+
+
 @pytest.mark.parametrize("name", ["auto-search", "auto-refit", "gmki"])
 def test_version_1_checkpoints_resume(name, tmp_path):
     for file in (DATA / "format-1").glob(f"{name}.npz*"):
         shutil.copy(file, tmp_path)
     inversion = gmki.Inversion.load(tmp_path / f"{name}.npz", base_problem(None))
     # Each was interrupted within a round, after this many runs.
-    assert inversion.result().n_evaluations == {"auto-search": 250, "auto-refit": 800, "gmki": 50}[name]
+    assert (
+        inversion.result().n_evaluations
+        == {"auto-search": 250, "auto-refit": 800, "gmki": 50}[name]
+    )
     while not inversion.done:
         inversion.tell([square_and_identity(t) for t in inversion.ask()])
     assert_both_modes(inversion.result())

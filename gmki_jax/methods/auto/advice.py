@@ -11,9 +11,7 @@ from .minima import laplace_mixture
 from .stage import Answer, Ground
 from .tails import leverage_of
 
-NOTHING_FOUND = (
-    "The search got no usable runs, so this is only the prior. Check the model, or raise max_evaluations."
-)
+NOTHING_FOUND = "The search got no usable runs, so this is only the prior. Check the model, or raise max_evaluations."
 # Nearly no overlap with the posterior is left at this L1 distance.
 LOST_DISTANCE = 1.5
 # A minimum matters to a finished answer if it holds this share of the mass or of a variance, and is
@@ -21,7 +19,9 @@ LOST_DISTANCE = 1.5
 NOTABLE_SHARE, LACKING = 1e-3, 3.0
 
 
-def lacks_a_peak(mixture: GaussianMixture, fits: list[Fit], space: Space, unbounded: np.ndarray) -> bool:
+def lacks_a_peak(
+    mixture: GaussianMixture, fits: list[Fit], space: Space, unbounded: np.ndarray
+) -> bool:
     laplace = laplace_mixture(fits)
     covered = logsumexp(weighted_log_densities(mixture, laplace.means, space.periods), axis=0)
     excess = -np.array([fit.misfit for fit in fits]) - covered
@@ -35,9 +35,11 @@ def is_too_rough(answer: Answer, ground: Ground) -> bool:
     return 1.5 * check.LARGEST_DISTANCE < answer.distance < 1.5 * ground.roughness
 
 
-def on_the_check(answer: Answer, roughness: float, left: int) -> list[str]:
+def on_the_check(answer: Answer, space: Space, roughness: float, left: int) -> list[str]:
     if answer.faults is None:
-        return ["Raise max_evaluations: the result is unchecked, as too few forward runs were left or succeeded."]
+        return [
+            "Raise max_evaluations: the result is unchecked, as too few forward runs were left or succeeded."
+        ]
     if not answer.faults:
         return []
     if roughness > check.LARGEST_DISTANCE:
@@ -45,13 +47,19 @@ def on_the_check(answer: Answer, roughness: float, left: int) -> list[str]:
             "Tighten the model's tolerances, or add its error to the noise. The model is rough: its "
             f"outputs jitter by {roughness:.2g} noise deviations in all."
         )
+    elif not (space.prior.proper + space.periodic).all():
+        remedy = "Replace Flat with a proper prior, as the data may not bound it, or raise max_evaluations."
     elif answer.advice:
         remedy = answer.advice
     elif left < check.FEWEST_EFFECTIVE_DRAWS:
         remedy = "Raise max_evaluations, and pass reuse=result to keep the runs so far."
     else:
-        remedy = "Narrow the prior, or choose parameters in which the posterior is closer to Gaussian."
-    return [f"{remedy} Until then take the masses, widths and evidence as rough. The check failed: {'; '.join(answer.faults)}."]
+        remedy = (
+            "Narrow the prior, or choose parameters in which the posterior is closer to Gaussian."
+        )
+    return [
+        f"{remedy} Until then take the masses, widths and evidence as rough. The check failed: {'; '.join(answer.faults)}."
+    ]
 
 
 def counted(count: int, noun: str) -> str:

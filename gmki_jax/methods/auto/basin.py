@@ -10,7 +10,7 @@ import scipy.linalg
 from scipy.special import logsumexp, softmax
 
 from ..._arrays import log_determinants, solve_lower, wrapped
-from ...emulators import Frame, QuadraticEmulator
+from ...emulators import Frame, QuadraticEmulator, owners
 from ...emulators.quadratic import Quadratic
 from ...mixture import lower_factor
 from ...model.likelihood import Likelihood
@@ -43,8 +43,12 @@ class Basin:
         slopes = (peak.jacobian @ frame.factor).T
         rank = min(slopes.shape)
         basis, identity = (slopes, np.eye(count)) if rank == count else (np.eye(rank), slopes)
-        emulator = QuadraticEmulator(frame, Quadratic(np.zeros(rank), identity, None), peak.row, basis)
-        return cls(emulator, fit.centre, factor, fit.log_mass + space.dim / 2 * math.log(2 * math.pi))
+        emulator = QuadraticEmulator(
+            frame, Quadratic(np.zeros(rank), identity, None), peak.row, basis
+        )
+        return cls(
+            emulator, fit.centre, factor, fit.log_mass + space.dim / 2 * math.log(2 * math.pi)
+        )
 
     def misfits(self, likelihood: Likelihood, points: np.ndarray) -> np.ndarray:
         restricted = likelihood.restricted(self.emulator.offset, self.emulator.basis)
@@ -58,10 +62,24 @@ class Basin:
         shift = frame.whiten(self.mean[None])[0]
         parts = (self.mean, self.factor, shift, turn, space.prior.proper, space.periods)
         misfit = likelihood.restricted(offset, basis).misfit
-        return Landscape(jax.tree.map(jnp.asarray, quadratic._replace(bends=bends)), misfit, *map(jnp.asarray, parts))
+        return Landscape(
+            jax.tree.map(jnp.asarray, quadratic._replace(bends=bends)),
+            misfit,
+            *map(jnp.asarray, parts),
+        )
 
-    def sample(self, likelihood: Likelihood, pace: float, count: int, rng: np.random.Generator) -> None:
-        """Anneal from its Gaussian, take about `count` draws, and move the Gaussian to them."""
+    def sample(
+        self,
+        likelihood: Likelihood,
+        others: list[Frame],
+        pace: float,
+        count: int,
+        rng: np.random.Generator,
+    ) -> None:
+        """Anneal from its Gaussian, take about `count` draws, and move the Gaussian to them.
+
+        Where modes are close, it keeps only the draws that are nearer to it than to the `others`.
+        """
         dim, landscape = len(self.mean), self.landscape(likelihood)
         log_volume = float(log_determinants(self.factor)) + dim / 2 * math.log(2 * math.pi)
         chains = start_chains(landscape, rng.standard_normal((CHAINS, dim)))
@@ -83,16 +101,31 @@ class Basin:
         chains, found = Chains(*(part[chosen] for part in chains[:3]), chains.step_size), []
         # The first call only lets the copies of one chain drift apart.
         for call in range(1 + -(-count // (CHAINS * DRAWS_A_CALL))):
-            chains, draws = sample_chains(landscape, chains, jax.random.fold_in(key, 2**30 + call), DRAWS_A_CALL)
+            chains, draws = sample_chains(
+                landscape, chains, jax.random.fold_in(key, 2**30 + call), DRAWS_A_CALL
+            )
             found.append(np.asarray(draws))
         v = np.concatenate(found[1:])
         offsets = v @ self.factor.T
         self.noise = float((offsets.mean(0).std(0) / offsets.std((0, 1))).max() / math.sqrt(CHAINS))
-        self.draws, v = wrapped(self.mean + offsets.reshape(-1, dim), likelihood.space.periods), v.reshape(-1, dim)
+        self.draws, v = (
+            wrapped(self.mean + offsets.reshape(-1, dim), likelihood.space.periods),
+            v.reshape(-1, dim),
+        )
+        mine = owners([self.emulator.frame, *others], self.draws) == 0
+        if mine.sum() > dim:
+            self.draws, v, self.log_evidence = (
+                self.draws[mine],
+                v[mine],
+                self.log_evidence + math.log(mine.mean()),
+            )
         # Few draws in many dimensions give a poor covariance, so it leans on the last.
         lean = dim / (dim + len(v) / 4)
         cov = (1 - lean) * np.cov(v.T) + lean * np.eye(dim)
-        self.mean, self.factor = self.mean + self.factor @ v.mean(0), self.factor @ scipy.linalg.cholesky(cov, lower=True)
+        self.mean, self.factor = (
+            self.mean + self.factor @ v.mean(0),
+            self.factor @ scipy.linalg.cholesky(cov, lower=True),
+        )
 
     def some_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         if self.draws is None:

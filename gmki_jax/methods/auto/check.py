@@ -36,7 +36,10 @@ class Comparison(NamedTuple):
 
     def faults(self) -> list[str]:
         findings = [
-            (self.size >= FEWEST_EFFECTIVE_DRAWS, f"only {self.size:.0f} of {self.count} draws count"),
+            (
+                self.size >= FEWEST_EFFECTIVE_DRAWS,
+                f"only {self.size:.0f} of {self.count} draws count",
+            ),
             (
                 self.distance <= largest_distance(self.dim),
                 f"the L1 distance from the posterior is about {self.distance:.2f}",
@@ -49,7 +52,10 @@ class Comparison(NamedTuple):
                 self.noise <= LARGEST_NOISE or self.size < FEWEST_EFFECTIVE_DRAWS,
                 f"the runs measure a mean or deviation only to {self.noise:.2f} deviations",
             ),
-            (self.mass_error <= LARGEST_MASS_ERROR, f"a mode's mass is off by {self.mass_error:.2f}"),
+            (
+                self.mass_error <= LARGEST_MASS_ERROR,
+                f"a mode's mass is off by {self.mass_error:.2f}",
+            ),
         ]
         return [fault for passed, fault in findings if not passed]
 
@@ -59,7 +65,9 @@ def largest_distance(dim: int) -> float:
     return min(max(LARGEST_DISTANCE, LARGEST_MOMENT_ERROR * math.sqrt(dim)), 1.0)
 
 
-def compare(true: np.ndarray, own: np.ndarray, scores: np.ndarray, shares: np.ndarray) -> Comparison:
+def compare(
+    true: np.ndarray, own: np.ndarray, scores: np.ndarray, shares: np.ndarray
+) -> Comparison:
     """From weights (n,) that sum to one, the draws' standard `scores` (n, d) in the user's units,
     and their `shares` (n, modes) in each mode."""
     excess, dim = true - own, scores.shape[1]
@@ -80,7 +88,11 @@ def compare(true: np.ndarray, own: np.ndarray, scores: np.ndarray, shares: np.nd
 
 def tail_index(log_ratios: np.ndarray) -> float:
     """Pareto k of importance weights, or zero if they are nearly equal."""
-    return pareto_smoothed(log_ratios)[1] if softmax(log_ratios).max() * len(log_ratios) > FLAT_WEIGHTS else 0.0
+    return (
+        pareto_smoothed(log_ratios)[1]
+        if softmax(log_ratios).max() * len(log_ratios) > FLAT_WEIGHTS
+        else 0.0
+    )
 
 
 def tail_faults(pareto_k: float) -> list[str]:
@@ -103,7 +115,9 @@ def pareto_smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     # A quartile at the threshold means that a few draws carry all the weight; the floor keeps k finite.
     excess = np.maximum(excess, 1e-100)
     m = 30 + int(n**0.5)
-    rates = 1 / excess[-1] + (1 - np.sqrt(m / (np.arange(m) + 0.5))) / (3 * excess[max(0, int(n / 4 + 0.5) - 1)])
+    rates = 1 / excess[-1] + (1 - np.sqrt(m / (np.arange(m) + 0.5))) / (
+        3 * excess[max(0, int(n / 4 + 0.5) - 1)]
+    )
     shapes = np.log1p(-rates[:, None] * excess).mean(1)
     rate = softmax(n * (np.log(-rates / shapes) - shapes - 1)) @ rates
     shape = np.log1p(-rate * excess).mean()

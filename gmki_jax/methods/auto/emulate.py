@@ -15,6 +15,7 @@ from ...emulators import owners
 from ...mixture import Draws, GaussianMixture, from_factors, normalised, weighted_log_densities
 from ..interface import Batch
 from . import check, frontier, patches
+from .advice import is_too_rough
 from .frontier import Outposts
 from .minima import OUT_OF_REACH, laplace_mixture
 from .polish import polish
@@ -36,8 +37,12 @@ FEW_PARAMETERS = 5
 CLOSE_ENOUGH = 0.015
 # The stage gives up when the error has not fallen by this share in so many rounds, or after the most.
 SLOWEST_GAIN, PATIENCE, MOST_ROUNDS, MOST_SPLITS = 0.15, 3, 40, 2
+# It also gives up if full emulators still err by this many times the check's limit.
+FAR_OFF = 4.0
 # A run is uncovered if the posterior there exceeds the mixture by this much, in nats.
 UNCOVERED, MOST_UNCOVERED = 5.0, 3
+# A light mode's draws are favoured by at most this factor.
+LARGEST_RARITY = 100.0
 # More draws than this with an undefined likelihood put the answer in doubt.
 LARGEST_UNDEFINED = 0.01
 
@@ -47,7 +52,9 @@ class Inspection:
     """The draws that were sent for true runs, to check an answer."""
 
     points: np.ndarray
-    predicted: np.ndarray  # −Φ_R by the emulators, whether or not the model was expected to run there
+    predicted: (
+        np.ndarray
+    )  # −Φ_R by the emulators, whether or not the model was expected to run there
     log_chances: np.ndarray  # adding −Φ_R gives their log importance weights
     alive: np.ndarray
     scores: np.ndarray
@@ -61,8 +68,11 @@ class Emulation:
     mixture: GaussianMixture  # the proposal, which also sets the frames
     patches: list[Patch] = dataclasses.field(default_factory=list)
     inspection: Inspection | None = None
-    errors: list[float] = dataclasses.field(default_factory=list)  # each round's, all faults weighed in
+    errors: list[float] = dataclasses.field(
+        default_factory=list
+    )  # each round's, all faults weighed in
     n_rounds: int = 0
+    n_full_rounds: int = 0  # in which an emulator had all the runs that it can take
     n_splits: int = 0  # how often each frame is halved
     other_doubt: float = 0.0  # at the candidates that were not run
     own_distance: float = 0.0  # the mixture's from the surrogate
@@ -92,17 +102,31 @@ class Emulation:
         if len(learnt) < len(frames):
             # Enough for each bare frame to get its emulator.
             wanted = (len(frames) - len(learnt)) * 2 * patches.fewest_runs(ground.likelihood)
-            even = from_factors(normalised(self.mixture.log_weights / 8), self.mixture.means, self.mixture.factors)
-            points = Proposal.around(even, space, ground.unbounded, FIRST_DESIGN).draw(8 * wanted * len(frames), rng)
+            even = from_factors(
+                normalised(self.mixture.log_weights / 8), self.mixture.means, self.mixture.factors
+            )
+            points = Proposal.around(even, space, ground.unbounded, FIRST_DESIGN).draw(
+                8 * wanted * len(frames), rng
+            )
             bare = np.array([one is None for one in found])[owners(frames, points)]
             return self._unchecked(points[bare][: min(wanted, left)])
 
         self.patches = [one.patch for one in learnt]
+        self.n_full_rounds += any(len(patch.ran) == patches.MOST_RUNS for patch in self.patches)
         surrogate = Surrogate(ground.likelihood, self.patches)
         # While the emulators are poor, close sampling of them is wasted.
         rough = not self.errors or self.errors[-1] > 1
-        adapted = adapt(surrogate, self.mixture, ground.unbounded, MOST_PASSES // 3 if rough else MOST_PASSES, rng)
-        size = max(RUNS_PER_PARAMETER * space.n_forward + 12, int(GROWTH * sum(len(p.ran) for p in self.patches)))
+        adapted = adapt(
+            surrogate,
+            self.mixture,
+            ground.unbounded,
+            MOST_PASSES // 3 if rough else MOST_PASSES,
+            rng,
+        )
+        size = max(
+            RUNS_PER_PARAMETER * space.n_forward + 12,
+            int(GROWTH * sum(len(p.ran) for p in self.patches)),
+        )
         size = min(size, LARGEST_ROUND)
         if adapted is None:
             self.mixture = laplace_mixture([peak.fit for peak in ground.peaks])
@@ -113,16 +137,32 @@ class Emulation:
         faults = [] if adapted.settled else ["the sampling of the emulator did not settle"]
         limit, draws = check.largest_distance(space.dim), size // 2
         # Its draws are worth their full number only if the check might pass.
-        enough = int(max(CHECK_DRAWS, DRAWS_PER_PATCH * len(frames)) * (1 + 2 * (seen.core_error / limit) ** 2) * self.care)
+        enough = int(
+            max(CHECK_DRAWS, DRAWS_PER_PATCH * len(frames))
+            * (1 + 2 * (seen.core_error / limit) ** 2)
+            * self.care
+        )
         posts = max(FEWEST_OUTPOSTS, min(size // 2, int(2 * seen.doubt / frontier.LARGEST_DOUBT)))
-        if not faults and seen.core_error < limit and seen.doubt < 2 * posts * frontier.LARGEST_DOUBT:
+        if (
+            not faults
+            and seen.core_error < limit
+            and seen.doubt < 2 * posts * frontier.LARGEST_DOUBT
+        ):
             draws, size = enough, enough + posts
         elif left < size + CHECK_DRAWS:
             draws, size = 3 * left // 4, left
         outposts = seen.choose(surrogate, min(size - draws, max(left // 4, left - draws)))
         self.errors.append(seen.core_error + DOUBT_AS_ERROR * math.log1p(seen.doubt))
         self.other_doubt, self.own_distance = seen.doubt - outposts.doubts.sum(), sample.distance
-        self.inspection = _inspection(ground, surrogate, sample, min(draws, left - len(outposts.points)), outposts, faults, rng)
+        self.inspection = _inspection(
+            ground,
+            surrogate,
+            sample,
+            min(draws, left - len(outposts.points)),
+            outposts,
+            faults,
+            rng,
+        )
         log_evidence, error = sample.log_evidence(space.periodic.any())
         self.answer = Answer(
             self.mixture,
@@ -147,34 +187,48 @@ class Emulation:
         # An accident says nothing of the answer. A failure in a failing region is zero posterior.
         accident = batch.failed & ~(patches.dead_runs(ground) & ground.archive.failed).any()
         counted = ~accident[:count]
-        log_true = (np.nan_to_num(true[:count], nan=-np.inf, neginf=-np.inf) + inspection.log_chances)[counted]
-        log_own = (np.where(inspection.alive, inspection.predicted, -np.inf) + inspection.log_chances)[counted]
+        log_true = (
+            np.nan_to_num(true[:count], nan=-np.inf, neginf=-np.inf) + inspection.log_chances
+        )[counted]
+        log_own = (
+            np.where(inspection.alive, inspection.predicted, -np.inf) + inspection.log_chances
+        )[counted]
         if min(np.isfinite(log_true).sum(), np.isfinite(log_own).sum()) < check.FEWEST_FOR_A_TAIL:
             self.errors[-1] = max(self.errors[-1], 2.0)
             self._judge_progress(ground)
             return
         a, own = softmax(log_true), softmax(log_own)
         terms = weighted_log_densities(answer.mixture, inspection.points[counted], space.periods)
-        shares = np.column_stack([softmax(terms, 0)[members].sum(0) for members in clusters(answer.mixture, space.periods)])
+        shares = np.column_stack(
+            [
+                softmax(terms, 0)[members].sum(0)
+                for members in clusters(answer.mixture, space.periods)
+            ]
+        )
         found = check.compare(a, own, inspection.scores[counted], shares)
         surprise = inspection.outposts.surprise(true[count:], self.other_doubt)
-        pareto_k = check.tail_index((log_true - log_own)[np.isfinite(log_own)])
+        expected = np.isfinite(log_own)
+        pareto_k = check.tail_index(log_true[expected] - log_own[expected])
         answer.faults = found.faults() + check.tail_faults(pareto_k) + inspection.faults
         if surprise > frontier.LARGEST_DOUBT:
             answer.faults.append("the emulator cannot rule out mass beyond its draws")
         answer.distance = found.distance
         correction = float(np.logaddexp.reduce(log_true) - np.logaddexp.reduce(log_own))
         noise = float(np.linalg.norm(a - own))
-        self.errors[-1] = max(self.errors[-1], found.distance + DOUBT_AS_ERROR * math.log1p(surprise))
+        self.errors[-1] = max(
+            self.errors[-1], found.distance + DOUBT_AS_ERROR * math.log1p(surprise)
+        )
         if count >= CHECK_DRAWS and found.noise > check.LARGEST_NOISE:
             self.care = min(1.5 * self.care, MOST_CARE)
         self.n_misses = self.n_misses + 1 if found.distance > 1 else 0
         self.n_passed = 0 if answer.faults else self.n_passed + 1
         self.finished = self.n_passed > (found.distance > CLOSE_ENOUGH * math.sqrt(space.dim))
+        if not answer.faults:
+            surrogate = Surrogate(ground.likelihood, self.patches)
+            self.answer = answer = polish(surrogate, answer, ground, self.finished, rng)
+            self.mixture, self.finished = answer.mixture, self.finished and not answer.faults
         if answer.faults:
             self._judge_progress(ground)
-        else:
-            self.answer = answer = polish(Surrogate(ground.likelihood, self.patches), answer, ground, self.finished, rng)
         assert answer.log_evidence is not None and answer.log_evidence_error is not None
         answer.log_evidence += correction
         answer.log_evidence_error = math.hypot(answer.log_evidence_error, noise)
@@ -185,7 +239,10 @@ class Emulation:
         recent, before = self.errors[-PATIENCE:], self.errors[:-PATIENCE]
         # One number a run teaches little. If that goes badly at first, more rounds do not mend it.
         is_futile = ground.likelihood.is_linear and self.n_misses >= 2
-        if self.n_rounds >= MOST_ROUNDS or is_futile:
+        at_noise_floor = self.n_rounds >= PATIENCE and is_too_rough(self.answer, ground)
+        is_far = min(recent) > FAR_OFF * check.largest_distance(ground.space.dim)
+        is_spent = self.n_rounds >= MOST_ROUNDS or (is_far and self.n_full_rounds >= PATIENCE)
+        if is_spent or is_futile or at_noise_floor:
             self.gave_up = True
         elif min(recent) > (1 - SLOWEST_GAIN) * min(before, default=np.inf):
             is_ahead = ground.space.dim > FEW_PARAMETERS and min(recent) < self.own_distance
@@ -194,7 +251,13 @@ class Emulation:
 
 
 def _inspection(
-    ground: Ground, surrogate: Surrogate, sample: Sample, count: int, outposts: Outposts, faults: list[str], rng: np.random.Generator
+    ground: Ground,
+    surrogate: Surrogate,
+    sample: Sample,
+    count: int,
+    outposts: Outposts,
+    faults: list[str],
+    rng: np.random.Generator,
 ) -> Inspection:
     """Draws from the answer, more of them where they bear on a variance or on a light mode, and
     some from just inside a failing region."""
@@ -202,24 +265,39 @@ def _inspection(
     predicted = surrogate.unmasked(sample.points, values)
     eligible = values.trusted & (values.alive | values.doubtful)
     weights = softmax(np.where(eligible, predicted - sample.log_proposal, -np.inf))
-    leverage, owner = leverages(surrogate, sample, ground.unbounded), surrogate.owners(sample.points)
+    leverage, owner = (
+        leverages(surrogate, sample, ground.unbounded),
+        surrogate.owners(sample.points),
+    )
     masses = np.maximum(np.bincount(owner, weights), np.finfo(float).tiny)
-    rarity = np.minimum(masses[owner] ** -0.5, 1 / math.sqrt(LARGEST_UNDEFINED**2))
+    rarity = np.minimum(masses[owner] ** -0.5, LARGEST_RARITY)
     chances = weights * (2 + leverage / (weights @ leverage) + rarity / (weights @ rarity))
     # A draw is run once, however much it weighs.
     chosen = np.unique(systematic(chances, count, rng))
-    log_chances = -sample.log_proposal[chosen] - np.log(np.minimum(count * chances[chosen] / chances.sum(), 1))
+    log_chances = -sample.log_proposal[chosen] - np.log(
+        np.minimum(count * chances[chosen] / chances.sum(), 1)
+    )
     scores = standard_scores(ground.space, sample.points, sample.weights, ground.unbounded)[chosen]
     if sample.own_weights @ np.isnan(values.misfits) > LARGEST_UNDEFINED:
         faults = [*faults, "log_likelihood is NaN where the posterior may have mass"]
-    return Inspection(sample.points[chosen], predicted[chosen], log_chances, values.alive[chosen], scores, outposts, faults)
+    return Inspection(
+        sample.points[chosen],
+        predicted[chosen],
+        log_chances,
+        values.alive[chosen],
+        scores,
+        outposts,
+        faults,
+    )
 
 
 def _covering(mixture: GaussianMixture, ground: Ground) -> GaussianMixture:
     """With a component at each minimum, and at some of the other runs, that it fails to cover."""
     space, archive = ground.space, ground.archive
     laplace = laplace_mixture([peak.fit for peak in ground.peaks])
-    totals = np.nan_to_num(ground.totals(archive.points, archive.misfits), nan=np.inf, posinf=np.inf)
+    totals = np.nan_to_num(
+        ground.totals(archive.points, archive.misfits), nan=np.inf, posinf=np.inf
+    )
     runs = np.flatnonzero(totals < totals.min() + 2 * OUT_OF_REACH + space.dim)
     points = np.vstack([laplace.means, archive.points[runs]])
     heights = -np.append([peak.fit.misfit for peak in ground.peaks], totals[runs])
@@ -230,14 +308,21 @@ def _covering(mixture: GaussianMixture, ground: Ground) -> GaussianMixture:
     log_evidence = float(np.median((heights - log_own)[covered]))
     excess = heights - log_evidence - log_own
     k = mixture.log_weights.argmax()
-    leverage = leverage_of(space, points, mixture.means[k], np.sqrt(np.diag(mixture.cov)), ground.unbounded)
+    leverage = leverage_of(
+        space, points, mixture.means[k], np.sqrt(np.diag(mixture.cov)), ground.unbounded
+    )
     factors = np.concatenate([laplace.factors, mixture.factors[parents[len(laplace.means) :]]])
     volumes = np.log(np.diagonal(factors, axis1=1, axis2=2) * math.sqrt(2 * math.pi)).sum(1)
     log_masses = np.minimum(heights - log_evidence + volumes, 0)
-    needed = (excess > UNCOVERED + space.dim / 2) & (log_masses + np.log(leverage) > -OUT_OF_REACH / 2 - 1)
+    needed = (excess > UNCOVERED + space.dim / 2) & (
+        log_masses + np.log(leverage) > -OUT_OF_REACH / 2 - 1
+    )
     needed[: len(laplace.means)] = excess[: len(laplace.means)] > UNCOVERED
     others = len(laplace.means) + np.flatnonzero(needed[len(laplace.means) :])
-    new = [*np.flatnonzero(needed[: len(laplace.means)]), *others[np.argsort(-(log_masses + np.log(leverage))[others])][:MOST_UNCOVERED]]
+    new = [
+        *np.flatnonzero(needed[: len(laplace.means)]),
+        *others[np.argsort(-(log_masses + np.log(leverage))[others])][:MOST_UNCOVERED],
+    ]
     return from_factors(
         normalised(np.append(mixture.log_weights, log_masses[new])),
         np.vstack([mixture.means, points[new]]),

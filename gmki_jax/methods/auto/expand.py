@@ -49,7 +49,9 @@ class Phase(enum.StrEnum):
 def runs_needed(space: Space, n_modes: int) -> int:
     """For GMKI, the stencils, one correction and two checks."""
     count = space.n_forward
-    return n_modes * (kernel.n_terms(count) + KalmanStage.runs(count) + DRAWS_TO_CORRECT * count + 2 * CHECK_DRAWS)
+    return n_modes * (
+        kernel.n_terms(count) + KalmanStage.runs(count) + DRAWS_TO_CORRECT * count + 2 * CHECK_DRAWS
+    )
 
 
 @dataclasses.dataclass
@@ -68,7 +70,10 @@ class Expansion:
     def start(cls, ground: Ground) -> "Expansion":
         fits = [peak.fit for peak in ground.peaks]
         mixture = laplace_mixture(fits)
-        heads = [min(members, key=lambda i: fits[i].misfit) for members in modes_of(fits, ground.space.periods, None)]
+        heads = [
+            min(members, key=lambda i: fits[i].misfit)
+            for members in modes_of(fits, ground.space.periods, None)
+        ]
         return cls(Answer(mixture), [Basin.at(ground.peaks[i], ground.likelihood) for i in heads])
 
     def request(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
@@ -83,8 +88,16 @@ class Expansion:
             return _placed(basin, steps) if left >= len(steps) else None
         if self.phase == Phase.PAIRS:
             basin, pairs = self._next_pairs(ground, min(left, ground.capacity))
-            return _placed(basin, quadratic.pair_points(pairs, ground.space.n_forward, STEP)) if left else None
-        return None if self.phase == Phase.DONE or left < FEWEST_DRAWS else self._draw(ground, left, rng)
+            return (
+                _placed(basin, quadratic.pair_points(pairs, ground.space.n_forward, STEP))
+                if left
+                else None
+            )
+        return (
+            None
+            if self.phase == Phase.DONE or left < FEWEST_DRAWS
+            else self._draw(ground, left, rng)
+        )
 
     def absorb(self, ground: Ground, batch: Batch, rng: np.random.Generator) -> None:
         if self.phase == Phase.KALMAN:
@@ -96,7 +109,9 @@ class Expansion:
             assert batch.outputs is not None
             basin, pairs = self._next_pairs(ground, len(batch.points))
             found = basin.emulator.projected(batch.outputs, self.scales[self._index(basin)])
-            quadratic.add_pairs(basin.emulator.quadratic, pairs[~batch.failed], found[~batch.failed], STEP)
+            quadratic.add_pairs(
+                basin.emulator.quadratic, pairs[~batch.failed], found[~batch.failed], STEP
+            )
             self.n_terms_done += len(pairs)
             if self.n_terms_done == len(self.basins) * math.comb(ground.space.n_forward, 2):
                 self.phase = Phase.CHECK
@@ -133,17 +148,33 @@ class Expansion:
             self.basins, self.phase = [self.basins[i] for i in order], Phase.AXES
 
     def _ask_for(self, ground: Ground, left: int, needed: int) -> None:
-        total = -(-(len(ground.archive) - ground.archive.n_reused + max(needed, left + 1)) // 1000) * 1000
-        self.answer.advice = f"Raise max_evaluations to about {2 * total if left > needed else total:,}."
+        total = (
+            -(-(len(ground.archive) - ground.archive.n_reused + max(needed, left + 1)) // 1000)
+            * 1000
+        )
+        self.answer.advice = (
+            f"Raise max_evaluations to about {2 * total if left > needed else total:,}."
+        )
 
     def _take_axes(self, ground: Ground, batch: Batch) -> None:
         assert batch.outputs is not None
-        basin, count, outputs = self.basins[self.n_terms_done], ground.space.n_forward, batch.outputs.copy()
+        basin, count, outputs = (
+            self.basins[self.n_terms_done],
+            ground.space.n_forward,
+            batch.outputs.copy(),
+        )
         # A failed run is filled in by the linear emulator.
         old = basin.emulator
         if batch.failed.any():
-            outputs[batch.failed] = old.offset + old.coefficients(ground.space, batch.points[batch.failed]) @ old.basis
-        offset, basis, found, _ = compress(outputs, np.append(2.0, np.ones(2 * count)), ground.likelihood.output_scales(), whole_rank=True)
+            outputs[batch.failed] = (
+                old.offset + old.coefficients(ground.space, batch.points[batch.failed]) @ old.basis
+            )
+        offset, basis, found, _ = compress(
+            outputs,
+            np.append(2.0, np.ones(2 * count)),
+            ground.likelihood.output_scales(),
+            whole_rank=True,
+        )
         frame = Frame(basin.mean, basin.factor, ground.space.periods).leading(count)
         terms = quadratic.from_axes(found[0], *np.split(found[1:], 2), STEP)
         basin.emulator = QuadraticEmulator(frame, terms, offset, basis)
@@ -158,18 +189,18 @@ class Expansion:
         each, pace = int(CHECK_DRAWS * GROWTH ** min(max(self.n_checks - 1, 0), 10)), PACE
         if self.phase == Phase.LINEAR:
             each = FIRST_DRAWS
-        elif self.n_checks == 0 and left > n_modes * (DRAWS_TO_CORRECT * space.n_forward + CHECK_DRAWS // 2):
+        elif self.n_checks == 0 and left > n_modes * (
+            DRAWS_TO_CORRECT * space.n_forward + CHECK_DRAWS // 2
+        ):
             each, pace = DRAWS_TO_CORRECT * space.n_forward, HASTY_PACE
         total = min(n_modes * min(each, LARGEST_ROUND), left)
         for basin in self.basins:
-            basin.sample(ground.likelihood, pace, KEPT_DRAWS if pace == PACE else each, rng)
-        frames = [basin.emulator.frame for basin in self.basins]
-        for i, basin in enumerate(self.basins):
-            # Where modes are close, each keeps only the draws on its own side.
-            if basin.draws is not None and (mine := owners(frames, basin.draws) == i).any():
-                basin.draws, basin.log_evidence = basin.draws[mine], basin.log_evidence + math.log(mine.mean())
+            others = [other.emulator.frame for other in self.basins if other is not basin]
+            basin.sample(ground.likelihood, others, pace, KEPT_DRAWS if pace == PACE else each, rng)
         shares = np.exp(normalised(np.array([basin.log_evidence for basin in self.basins]) / 4))
-        points = [basin.some_draws(int(total * share), rng) for basin, share in zip(self.basins, shares)]
+        points = [
+            basin.some_draws(int(total * share), rng) for basin, share in zip(self.basins, shares)
+        ]
         self.counts = list(map(len, points))
         return np.concatenate(points)
 
@@ -178,19 +209,30 @@ class Expansion:
         owner = np.repeat(np.arange(len(self.basins)), self.counts)
         counted = ~batch.failed | failures_cluster(batch.points, batch.failed)
         log_ratios, log_own = np.full(len(owner), -np.inf), np.full(len(owner), -np.inf)
-        log_masses, errors = np.array([[b.log_evidence, b.log_evidence_error] for b in self.basins]).T
+        log_masses, errors = np.array(
+            [[b.log_evidence, b.log_evidence_error] for b in self.basins]
+        ).T
         for i, basin in enumerate(self.basins):
             if (mine := (owner == i) & counted).any() and np.isfinite(batch.misfits[mine]).any():
-                gaps = np.nan_to_num(basin.misfits(likelihood, batch.points[mine]) - batch.misfits[mine], nan=-np.inf, neginf=-np.inf)
+                gaps = np.nan_to_num(
+                    basin.misfits(likelihood, batch.points[mine]) - batch.misfits[mine],
+                    nan=-np.inf,
+                    neginf=-np.inf,
+                )
                 # The mode's mass is the emulator's, times the mean true weight.
                 correction, weights = logsumexp(gaps) - math.log(mine.sum()), softmax(gaps)
                 log_masses[i] += correction
                 errors[i] = math.hypot(errors[i], np.linalg.norm(weights - 1 / mine.sum()))
-                log_ratios[mine], log_own[mine] = gaps - correction, log_masses[i] - math.log(mine.sum())
+                log_ratios[mine], log_own[mine] = (
+                    gaps - correction,
+                    log_masses[i] - math.log(mine.sum()),
+                )
         if (seen := np.isfinite(log_own)).sum() < FEWEST_DRAWS / 2:
             self.phase = Phase.DONE
             return
-        self._conclude(ground, batch.points[seen], log_ratios[seen], log_own[seen], log_masses, errors)
+        self._conclude(
+            ground, batch.points[seen], log_ratios[seen], log_own[seen], log_masses, errors
+        )
         if not self.answer.faults:
             self.phase = Phase.DONE
         elif self.phase == Phase.LINEAR:
@@ -200,7 +242,13 @@ class Expansion:
             self._correct(ground, batch, owner)
 
     def _conclude(
-        self, ground: Ground, points: np.ndarray, log_ratios: np.ndarray, log_own: np.ndarray, log_masses: np.ndarray, errors: np.ndarray
+        self,
+        ground: Ground,
+        points: np.ndarray,
+        log_ratios: np.ndarray,
+        log_own: np.ndarray,
+        log_masses: np.ndarray,
+        errors: np.ndarray,
     ) -> None:
         masses, own, space = softmax(log_masses), softmax(log_own), ground.space
         mixture = from_factors(
@@ -210,8 +258,13 @@ class Expansion:
         )
         draws = None
         if any(basin.draws is not None for basin in self.basins):
-            parts = [basin.some_draws(KEPT_DRAWS, np.random.default_rng(0)) for basin in self.basins]
-            draws = Draws(np.concatenate(parts), np.repeat(masses / list(map(len, parts)), list(map(len, parts))))
+            parts = [
+                basin.some_draws(KEPT_DRAWS, np.random.default_rng(0)) for basin in self.basins
+            ]
+            draws = Draws(
+                np.concatenate(parts),
+                np.repeat(masses / list(map(len, parts)), list(map(len, parts))),
+            )
         # Each mode is judged in its own deviations, which are the narrower.
         owner = owners([basin.emulator.frame for basin in self.basins], points)
         faults, distance, pareto_k = [], 0.0, check.tail_index(log_ratios)
@@ -219,21 +272,38 @@ class Expansion:
             mine = owner == i
             weights = own[mine] / own[mine].sum()
             scores = standard_scores(space, points[mine], weights, ground.unbounded)
-            found = check.compare(softmax(log_own[mine] + log_ratios[mine]), weights, scores, np.ones((mine.sum(), 1)))
+            found = check.compare(
+                softmax(log_own[mine] + log_ratios[mine]), weights, scores, np.ones((mine.sum(), 1))
+            )
             distance += masses[i] * found.distance
             if masses[i] > check.LARGEST_MASS_ERROR:
                 faults = faults or found.faults()
         error = float(np.linalg.norm(masses * errors))
         mass_noise = (masses * np.sqrt(((np.eye(len(masses)) - masses) ** 2) @ errors**2)).max()
         findings = [
-            (max(b.noise for b in self.basins) <= LARGEST_NOISE, "the sampling of the emulator did not settle"),
+            (
+                max(b.noise for b in self.basins) <= LARGEST_NOISE,
+                "the sampling of the emulator did not settle",
+            ),
             (mass_noise <= LARGEST_MASS_NOISE, f"a mode's mass is known only to {mass_noise:.2f}"),
             (error <= LARGEST_EVIDENCE_NOISE, f"the log evidence is known only to {error:.2f}"),
-            (self.left_out <= check.LARGEST_MASS_ERROR, f"modes of mass {self.left_out:.2f} have no emulator"),
+            (
+                self.left_out <= check.LARGEST_MASS_ERROR,
+                f"modes of mass {self.left_out:.2f} have no emulator",
+            ),
         ]
         faults += check.tail_faults(pareto_k) + [fault for passed, fault in findings if not passed]
         emulators = [jax.tree.map(np.array, basin.emulator) for basin in self.basins]
-        self.answer = Answer(mixture, draws, emulators, faults, distance, float(logsumexp(log_masses)), error, pareto_k)
+        self.answer = Answer(
+            mixture,
+            draws,
+            emulators,
+            faults,
+            distance,
+            float(logsumexp(log_masses)),
+            error,
+            pareto_k,
+        )
 
     def _correct(self, ground: Ground, batch: Batch, owner: np.ndarray) -> None:
         if batch.outputs is None:
@@ -242,8 +312,12 @@ class Expansion:
         for i, basin in enumerate(self.basins):
             if (mine := (owner == i) & ~batch.failed).sum() > FEWEST_DRAWS:
                 emulator, points = basin.emulator, batch.points[mine]
-                errors = emulator.projected(batch.outputs[mine], self.scales[i]) - emulator.coefficients(ground.space, points)
-                better = quadratic.corrected(emulator.quadratic, emulator.frame.whiten(points), errors)
+                errors = emulator.projected(
+                    batch.outputs[mine], self.scales[i]
+                ) - emulator.coefficients(ground.space, points)
+                better = quadratic.corrected(
+                    emulator.quadratic, emulator.frame.whiten(points), errors
+                )
                 basin.emulator = emulator._replace(quadratic=better)
 
 

@@ -70,7 +70,11 @@ class Frontier(NamedTuple):
         """The highest stakes in turn, each lowering those that are now nearer to a run."""
         top = np.argsort(-self.stakes, kind="stable")[:CHOSEN_FROM]
         points, stakes = self.candidates.points[top], self.stakes[top].copy()
-        owner, u, gaps = surrogate.owners(points), np.empty((len(top), surrogate.space.n_forward)), np.empty(len(top))
+        owner, u, gaps = (
+            surrogate.owners(points),
+            np.empty((len(top), surrogate.space.n_forward)),
+            np.empty(len(top)),
+        )
         for i in np.unique(owner):
             patch = surrogate.patches[i]
             u[owner == i] = patch.emulator.frame.whiten(points[owner == i])
@@ -85,7 +89,12 @@ class Frontier(NamedTuple):
 
 
 def survey(
-    ground: Ground, surrogate: Surrogate, learnt: list[Learnt], mixture: GaussianMixture, sample: Sample, rng: np.random.Generator
+    ground: Ground,
+    surrogate: Surrogate,
+    learnt: list[Learnt],
+    mixture: GaussianMixture,
+    sample: Sample,
+    rng: np.random.Generator,
 ) -> Frontier:
     count, space = pass_size(surrogate) // 2, ground.space
     proposal = Proposal.around(mixture, space, ground.unbounded, SHARES)
@@ -97,7 +106,9 @@ def survey(
         errors[mine] = learnt[i].expected_errors(ground, points[mine], values.misfits[mine])
         depths[mine] = np.nan_to_num(values.misfits[mine] - learnt[i].best, nan=0, posinf=0)
     both = np.vstack([sample.points, points])
-    scores = standard_scores(space, both, np.pad(sample.weights, (0, len(points))), ground.unbounded)
+    scores = standard_scores(
+        space, both, np.pad(sample.weights, (0, len(points))), ground.unbounded
+    )
     leverage = 1 + (scores[len(sample.points) :] ** 2).max(1) / 2
     log_share = -proposal.densities(points)[1] - np.log(count) - sample.log_evidence(True)[0]
     unmasked = surrogate.unmasked(points, values)
@@ -105,12 +116,16 @@ def survey(
     # An error s in the residual r lowers Φ by s(r − s/2), and at most to the best fit.
     reach = np.sqrt(2 * np.maximum(depths, 0)) + 1
     slips = np.minimum(CAUTION * errors / reach, reach)
-    hoped = np.where(values.alive, unmasked + np.minimum(slips * (reach - slips / 2), LARGEST_BENEFIT), -np.inf)
+    hoped = np.where(
+        values.alive, unmasked + np.minimum(slips * (reach - slips / 2), LARGEST_BENEFIT), -np.inf
+    )
     log_worth = log_share + np.log(leverage)
     shares = functools.partial(_shares, log_worth=log_worth)
     core = np.exp(np.minimum(log_target + log_share, 0))
     return Frontier(
-        Outposts(points, log_target, log_worth, np.maximum(shares(hoped) - shares(log_target + WILD), 0)),
+        Outposts(
+            points, log_target, log_worth, np.maximum(shares(hoped) - shares(log_target + WILD), 0)
+        ),
         stakes=shares(hoped) - shares(log_target) + values.doubtful * shares(unmasked) / 2,
         core_error=float(core @ np.minimum(errors, 2) / max(core.sum(), np.finfo(float).tiny)),
     )

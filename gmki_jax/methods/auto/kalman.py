@@ -33,7 +33,10 @@ class KalmanStage:
         size = len(mixture.means) * (2 * ground.space.dim + 1)
         if not isinstance(ground.likelihood, KnownNoise) or size > ground.capacity:
             return cls(mixture, None)
-        return cls(mixture, jax.device_get(GMKI().start(jax.random.key(0), _setting(ground).prior, mixture)))
+        return cls(
+            mixture,
+            jax.device_get(GMKI().start(jax.random.key(0), _setting(ground).prior, mixture)),
+        )
 
     def request(self, ground: Ground, left: int) -> np.ndarray | None:
         size = len(self.mixture.means) * (2 * ground.space.dim + 1)
@@ -48,11 +51,16 @@ class KalmanStage:
         assert self.state is not None and self.points is not None
         groups = np.split(batch.outputs, len(self.points))
         residuals = np.stack([rotated(ground.likelihood.residuals(rows)) for rows in groups])
-        self.state = jax.device_get(GMKI().update(self.state, self.points, residuals, _setting(ground))[0])
+        self.state = jax.device_get(
+            GMKI().update(self.state, self.points, residuals, _setting(ground))[0]
+        )
         assert self.state is not None
         self.mixture = self.state.mixture
 
 
 def _setting(ground: Ground) -> Setting:
     dim = ground.space.dim
-    return Setting(GaussianPrior(np.zeros(dim), np.ones(dim), ground.space.prior.proper), float(np.finfo(float).eps))
+    return Setting(
+        GaussianPrior(np.zeros(dim), np.ones(dim), ground.space.prior.proper),
+        float(np.finfo(float).eps),
+    )

@@ -33,7 +33,9 @@ class Fit:
         # Only a flat prior leaves a direction unconstrained. It gets the width of the starting points.
         free = (stiffness <= UNCONSTRAINED * stiffness[0]) & (stiffness < 1)
         stiffness = np.where(free, 1.0, stiffness)
-        return cls(point, misfit, axes.T, stiffness, np.where(free, 0.0, axes @ gradient / stiffness))
+        return cls(
+            point, misfit, axes.T, stiffness, np.where(free, 0.0, axes @ gradient / stiffness)
+        )
 
     @property
     def rows(self) -> np.ndarray:
@@ -118,7 +120,9 @@ class Slopes(NamedTuple):
     blind: np.ndarray  # (k, n_forward): unit directions along which every run failed
 
 
-def slopes_of(likelihood: Likelihood, site: Site, offsets: np.ndarray, rows: np.ndarray) -> Slopes | None:
+def slopes_of(
+    likelihood: Likelihood, site: Site, offsets: np.ndarray, rows: np.ndarray
+) -> Slopes | None:
     """From the runs at the site plus, and perhaps minus, the orthogonal columns of `offsets`."""
     count = len(offsets)
     rows = np.where(likelihood.used, np.vstack([site.row, rows]), 0)

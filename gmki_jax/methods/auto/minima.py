@@ -6,13 +6,23 @@ import math
 import numpy as np
 
 from ...clusters import LIGHT, clusters
-from ...mixture import GaussianMixture, from_factors, log_peaks, lower_factor, normalised, subset, weighted_log_densities
+from ...mixture import (
+    GaussianMixture,
+    from_factors,
+    log_peaks,
+    lower_factor,
+    normalised,
+    subset,
+    weighted_log_densities,
+)
 from ...model.space import Space
 from .linearisation import Fit
 from .tails import leverage_of
 
 # The search has settled once the modes that matter were reached this often: each, and all together.
 HITS_EACH, HITS_TOTAL = 3, 10
+# While its share of the budget lasts it goes further: to these, one more such mode is missed once in 150.
+HITS_PER_MODE, MOST_HITS = 7, 29
 NEGLIGIBLE_MASS = 5e-4
 # A fit this far below the best, in log mass and in misfit alike, cannot matter...
 OUT_OF_REACH = 12.0
@@ -34,7 +44,9 @@ class Minimum:
 def laplace_mixture(fits: list[Fit]) -> GaussianMixture:
     log_weights = normalised(np.array([fit.log_mass for fit in fits]))
     means, roots = np.stack([fit.centre for fit in fits]), np.stack([fit.root for fit in fits])
-    return from_factors(normalised(np.maximum(log_weights, LOWEST_LOG_WEIGHT)), means, lower_factor(roots))
+    return from_factors(
+        normalised(np.maximum(log_weights, LOWEST_LOG_WEIGHT)), means, lower_factor(roots)
+    )
 
 
 def shortfall(fit: Fit, best: Fit, space: Space, unbounded: np.ndarray) -> float:
@@ -44,11 +56,15 @@ def shortfall(fit: Fit, best: Fit, space: Space, unbounded: np.ndarray) -> float
         return 0.0
     spread = np.linalg.norm(fit.root, axis=1)
     around = fit.point + np.outer([-1, 1], spread)
-    leverage = leverage_of(space, around, best.point, np.linalg.norm(best.root, axis=1), unbounded).max()
+    leverage = leverage_of(
+        space, around, best.point, np.linalg.norm(best.root, axis=1), unbounded
+    ).max()
     return max(0.0, below - max(OUT_OF_REACH, math.log(leverage / NOTABLE_VARIANCE)))
 
 
-def modes_of(fits: list[Fit], periods: np.ndarray, shape: GaussianMixture | None) -> list[np.ndarray]:
+def modes_of(
+    fits: list[Fit], periods: np.ndarray, shape: GaussianMixture | None
+) -> list[np.ndarray]:
     """The fits by mode, heaviest first. Minima along one ridge are one mode.
 
     Their own Gaussians can miss a bent ridge between them, which a fitted `shape` shows.
@@ -66,6 +82,11 @@ def modes_of(fits: list[Fit], periods: np.ndarray, shape: GaussianMixture | None
             labels[joined] = labels[joined].min(initial=len(fits))
     groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     return sorted(groups, key=lambda members: -mixture.weights[members].sum())
+
+
+def is_thorough(hits: list[int]) -> bool:
+    """Whether one more mode, as easy to reach as these, would nearly surely have been met."""
+    return sum(hits) >= min(HITS_PER_MODE * len(hits) + 1, MOST_HITS)
 
 
 def tally(fits: list[Fit], hits: np.ndarray, modes: list[np.ndarray]) -> tuple[list[int], bool]:

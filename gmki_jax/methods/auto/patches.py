@@ -31,6 +31,9 @@ BELIEVED_FALL = 3.0
 # Each point's error is judged by the left-out errors of so many runs around it.
 NEIGHBOURS = 6
 LARGEST_ERROR = 1e6
+# How far beyond its runs an emulator is sampled, in the frame's deviations; and one whose left-out
+# errors are those of rounding.
+TRUSTED, TRUSTED_IF_EXACT, EXACT = 2.0, 6.0, 1e-8
 
 
 def edge_depth(dim: int) -> float:
@@ -41,7 +44,9 @@ def edge_depth(dim: int) -> float:
 def fewest_runs(likelihood: Likelihood) -> int:
     """What an emulator needs to start. One of a log likelihood says nothing until it can bend."""
     count = likelihood.space.n_forward
-    return 3 * count + 8 + (int(RUNS_PER_TERM * kernel.n_terms(count)) if likelihood.is_linear else 0)
+    return (
+        3 * count + 8 + (int(RUNS_PER_TERM * kernel.n_terms(count)) if likelihood.is_linear else 0)
+    )
 
 
 class Learnt(NamedTuple):
@@ -52,14 +57,20 @@ class Learnt(NamedTuple):
     ratios: np.ndarray  # at each of patch.ran: the left-out error in Φ over its expected size
     best: float  # the lowest Φ seen
 
-    def expected_errors(self, ground: Ground, points: np.ndarray, misfits: np.ndarray) -> np.ndarray:
+    def expected_errors(
+        self, ground: Ground, points: np.ndarray, misfits: np.ndarray
+    ) -> np.ndarray:
         """The likely size of the error in Φ at each point, where the emulator gives `misfits`."""
         from scipy.spatial import KDTree
 
         u = self.patch.emulator.frame.whiten(points)
         around = KDTree(self.patch.ran).query(u, NEIGHBOURS)[1]
         ratios = np.sqrt((self.ratios[around] ** 2).mean(1))
-        return ratios * self.fitted.unsureness(ground.space, points) * _leverage(ground, misfits - self.best)
+        return (
+            ratios
+            * self.fitted.unsureness(ground.space, points)
+            * _leverage(ground, misfits - self.best)
+        )
 
 
 def _leverage(ground: Ground, depths: np.ndarray) -> np.ndarray:
@@ -68,7 +79,9 @@ def _leverage(ground: Ground, depths: np.ndarray) -> np.ndarray:
     return 1 + np.sqrt(2 * np.maximum(depths, 0))
 
 
-def frames_of(mixture: GaussianMixture, periods: np.ndarray, count: int, n_splits: int) -> list[Frame]:
+def frames_of(
+    mixture: GaussianMixture, periods: np.ndarray, count: int, n_splits: int
+) -> list[Frame]:
     """One for each group of linked components, halved `n_splits` times, over the model's `count` parameters."""
     gaps = wrapped(mixture.means[:, None] - mixture.means, periods)[..., :count, None]
     covariances = mixture.covariances[:, :count, :count]
@@ -84,12 +97,17 @@ def frames_of(mixture: GaussianMixture, periods: np.ndarray, count: int, n_split
 
 def _halves(mixture: GaussianMixture, periods: np.ndarray) -> list[GaussianMixture]:
     """Split along whichever direction, or between wide and narrow, leaves the smallest frames."""
-    u, volumes = Frame.around(mixture, periods).whiten(mixture.means), log_determinants(mixture.factors)
+    u, volumes = (
+        Frame.around(mixture, periods).whiten(mixture.means),
+        log_determinants(mixture.factors),
+    )
     options = []
     for score in [volumes, *(u @ np.linalg.svd(u, full_matrices=False)[2][:3].T).T]:
         if (upper := score > np.median(score)).any():
             halves = [subset(mixture, np.flatnonzero(side)) for side in (upper, ~upper)]
-            options.append((sum(log_determinants(Frame.around(h, periods).factor) for h in halves), halves))
+            options.append(
+                (sum(log_determinants(Frame.around(h, periods).factor) for h in halves), halves)
+            )
     return min(options, key=lambda option: option[0])[1] if options else [mixture]
 
 
@@ -116,7 +134,9 @@ def dead_runs(ground: Ground) -> np.ndarray:
     return dead & inside
 
 
-def learn(ground: Ground, frame: Frame, dead: np.ndarray, earlier: list[KernelEmulator]) -> Learnt | None:
+def learn(
+    ground: Ground, frame: Frame, dead: np.ndarray, earlier: list[KernelEmulator]
+) -> Learnt | None:
     """The emulator for a frame, or `None` if too few runs lie in it."""
     archive, space, likelihood = ground.archive, ground.space, ground.likelihood
     count, edge = space.n_forward, edge_depth(space.dim)
@@ -131,7 +151,9 @@ def learn(ground: Ground, frame: Frame, dead: np.ndarray, earlier: list[KernelEm
     if not np.isfinite(archive.misfits[runs]).any():
         return None
     best = float(np.nanmin(archive.misfits[runs]))
-    lowest = float(np.nanmin(ground.totals(archive.points[runs], archive.misfits[runs]))) - BELIEVED_FALL
+    lowest = (
+        float(np.nanmin(ground.totals(archive.points[runs], archive.misfits[runs]))) - BELIEVED_FALL
+    )
     if likelihood.is_linear:
         dead = dead | (archive.misfits > best + PLUNGE * edge)
         runs = runs[~dead[runs]]
@@ -146,13 +168,24 @@ def learn(ground: Ground, frame: Frame, dead: np.ndarray, earlier: list[KernelEm
     runs, depths, points = runs[chosen], depths[chosen], archive.points[runs[chosen]]
     outputs = archive.outputs(runs)
     compressed = compress(outputs, 1 / (1 + depths**2), likelihood.output_scales())
-    start = earlier[owners([e.frame for e in earlier], frame.centre[None])[0]].settings if earlier else None
+    start = (
+        earlier[owners([e.frame for e in earlier], frame.centre[None])[0]].settings
+        if earlier
+        else None
+    )
     fitted = fit_emulator(space, frame, points, compressed, depths, start)
     if fitted.loss == np.inf:
         return None
     restricted = likelihood.restricted(compressed.offset, compressed.basis)
     true = archive.misfits[runs]
     with np.errstate(invalid="ignore"):
-        errors = np.nan_to_num(abs(misfits_of(restricted, fitted.left_out, points) - true), nan=0, posinf=0)
-    ratios = np.minimum(errors, LARGEST_ERROR) / (fitted.deviations * _leverage(ground, true - best))
-    return Learnt(Patch(fitted.emulator, u[runs], u[near & dead], lowest), fitted, ratios, best)
+        errors = np.nan_to_num(
+            abs(misfits_of(restricted, fitted.left_out, points) - true), nan=0, posinf=0
+        )
+    ratios = np.minimum(errors, LARGEST_ERROR) / (
+        fitted.deviations * _leverage(ground, true - best)
+    )
+    reach = TRUSTED_IF_EXACT if fitted.loss < EXACT else TRUSTED
+    return Learnt(
+        Patch(fitted.emulator, u[runs], u[near & dead], reach, lowest), fitted, ratios, best
+    )

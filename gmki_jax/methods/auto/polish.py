@@ -9,38 +9,49 @@ from ...model.moments import mixture_moments
 from . import check
 from .proposal import Sample, effective_size
 from .refit import parameters_per_component, refit
-from .sample import draw_sample, leverages, moved, pass_size
+from .sample import draw_sample, improved, leverages, moved, pass_size
 from .stage import Answer, Ground
 from .surrogate import Surrogate
 from .tails import standard_scores
 
 # Refits stop at this L1 distance, or when one no longer brings it below this share of the last.
 CLOSE, SLOWER_THAN, MOST_REFITS = 0.006, 0.8, 5
-REFIT_DRAWS, MOST_COMPONENTS = 2048, 30
-# A refit pays only if its draws support a mixture of this many components for each that there is.
-LEAST_ROOM = 2.5
+REFIT_DRAWS, FEW_COMPONENTS, MOST_COMPONENTS = 2048, 7, 30
+# A refit pays only with this many draws for each parameter of a mixture of a dozen components or more.
+DRAWS_PER_PARAMETER, DOZEN = 5, 12
 # The mixture stands for the posterior within this distance and these errors in its moments.
 GOOD_DISTANCE, GOOD_MOMENTS = 0.04, 0.015
+# Nor may more of it than this lie where the posterior is zero.
+LARGEST_LEAK = 1e-4
 # Otherwise draws do: enough for this many effective ones, within so many passes' worth.
-EFFECTIVE_DRAWS, MOST_PASSES = 20_000, 8
-# With fewer effective draws than this, in the mass or in a variance, the moments are too noisy.
-FEWEST_EFFECTIVE_DRAWS = 400
+EFFECTIVE_DRAWS, LEAST_PASSES, MOST_PASSES = 20_000, 3, 8
+# If one draw holds more than this share of the mass or of a variance, a tail is not covered.
+HEAVIEST_DRAW = 0.015
 
 
-def polish(surrogate: Surrogate, answer: Answer, ground: Ground, is_last: bool, rng: np.random.Generator) -> Answer:
+def polish(
+    surrogate: Surrogate, answer: Answer, ground: Ground, is_last: bool, rng: np.random.Generator
+) -> Answer:
     """The same distribution, sampled or fitted more closely. Only the last answer gets refits."""
     space, mixture, size = ground.space, answer.mixture, pass_size(surrogate)
     sample = draw_sample(surrogate, mixture, ground.unbounded, size, rng)
     if is_last:
         mixture, sample = _refitted(surrogate, mixture, sample, ground, rng)
-    is_exact = _stands_for(mixture, sample, ground)
-    if not is_exact:
-        passes = int(np.clip(np.ceil(EFFECTIVE_DRAWS / effective_size(sample.weights)), 1, MOST_PASSES))
-        sample = draw_sample(surrogate, mixture, ground.unbounded, (passes if is_last else 2) * size, rng)
-    harm = sample.weights * leverages(surrogate, sample, ground.unbounded)
-    settled = is_exact or effective_size(harm / harm.sum()) >= FEWEST_EFFECTIVE_DRAWS
+        wanted = EFFECTIVE_DRAWS / effective_size(sample.weights)
+        # Even a close mixture meets more draws than it was fitted to, which may find a tail.
+        passes = (
+            LEAST_PASSES
+            if sample.distance < GOOD_DISTANCE
+            else int(np.clip(wanted, LEAST_PASSES, MOST_PASSES))
+        )
+        sample = draw_sample(surrogate, mixture, ground.unbounded, passes * size, rng)
+    leverage = leverages(surrogate, sample, ground.unbounded)
+    harm = sample.weights * leverage / (sample.weights @ leverage)
+    settled, is_exact = harm.max() < HEAVIEST_DRAW, _stands_for(mixture, sample, ground)
+    if not settled:
+        mixture, is_exact = improved(surrogate, mixture, sample, leverage), False
     log_evidence, error = sample.log_evidence(space.periodic.any())
-    counts = sample.weights > np.finfo(float).eps * sample.weights.max() / np.maximum(harm / np.maximum(sample.weights, np.finfo(float).tiny), 1)
+    counts = harm > np.finfo(float).eps / len(harm)
     return dataclasses.replace(
         answer,
         mixture=mixture,
@@ -53,23 +64,30 @@ def polish(surrogate: Surrogate, answer: Answer, ground: Ground, is_last: bool, 
 
 
 def _refitted(
-    surrogate: Surrogate, mixture: GaussianMixture, sample: Sample, ground: Ground, rng: np.random.Generator
+    surrogate: Surrogate,
+    mixture: GaussianMixture,
+    sample: Sample,
+    ground: Ground,
+    rng: np.random.Generator,
 ) -> tuple[GaussianMixture, Sample]:
     space, peaks = ground.space, np.stack([peak.fit.point for peak in ground.peaks])
-    supported = REFIT_DRAWS / (LEAST_ROOM * parameters_per_component(space.dim) * 2)
+    supported = REFIT_DRAWS / (DRAWS_PER_PARAMETER * parameters_per_component(space.dim))
     for _ in range(MOST_REFITS):
         if sample.distance < CLOSE:
             break
         leverage = leverages(surrogate, sample, ground.unbounded)
-        if max(len(mixture.means), 12) <= min(supported, MOST_COMPONENTS):
-            part = Sample(*(column[:REFIT_DRAWS] for column in list(vars(sample).values())[:-1]), REFIT_DRAWS)
-            most = min(max(len(mixture.means), 7) if sample.distance > GOOD_DISTANCE and len(mixture.means) < 4 else MOST_COMPONENTS, MOST_COMPONENTS)
+        if max(len(mixture.means), DOZEN) <= min(supported, MOST_COMPONENTS):
+            part = sample.first(REFIT_DRAWS)
+            # Few components may do, and are cheap. The padding of the next size holds the most.
+            most = FEW_COMPONENTS if len(mixture.means) <= FEW_COMPONENTS // 2 else MOST_COMPONENTS
             new = refit(mixture, part, leverage[:REFIT_DRAWS], peaks, space.periods, most)
         else:
-            new = moved(mixture, sample, leverage, space.periods, 3)
+            new = moved(mixture, sample, leverage, space.periods)
         fresh = draw_sample(surrogate, new, ground.unbounded, sample.n_drawn, rng)
         # A closer mixture must not have dropped a tail on the way.
-        as_safe = _heaviest(surrogate, fresh, ground) < max(2 * _heaviest(surrogate, sample, ground), 20 / sample.n_drawn)
+        as_safe = _heaviest(surrogate, fresh, ground) < max(
+            2 * _heaviest(surrogate, sample, ground), HEAVIEST_DRAW / 3
+        )
         is_slow = fresh.distance > SLOWER_THAN * sample.distance
         if fresh.distance < sample.distance and as_safe:
             mixture, sample = new, fresh
@@ -86,11 +104,17 @@ def _heaviest(surrogate: Surrogate, sample: Sample, ground: Ground) -> float:
 def _stands_for(mixture: GaussianMixture, sample: Sample, ground: Ground) -> bool:
     """Whether the mixture has the sample's shape, and its moments in the user's units."""
     space = ground.space
-    if sample.distance > GOOD_DISTANCE:
+    if (
+        sample.distance > GOOD_DISTANCE
+        or sample.own_weights @ np.isinf(sample.log_target) > LARGEST_LEAK
+    ):
         return False
     scores = standard_scores(space, sample.points, sample.weights, ground.unbounded)
     found = check.compare(sample.weights, sample.own_weights, scores, np.ones((len(scores), 1)))
-    return found.moment_error < GOOD_MOMENTS and unseen_variance(mixture, sample, ground) < GOOD_MOMENTS
+    return (
+        found.moment_error < GOOD_MOMENTS
+        and unseen_variance(mixture, sample, ground) < GOOD_MOMENTS
+    )
 
 
 def unseen_variance(mixture: GaussianMixture, sample: Sample, ground: Ground) -> float:

@@ -54,7 +54,9 @@ def components_of(means: np.ndarray, factors: np.ndarray, periods: np.ndarray) -
     dim, slots = means.shape[1], component_slots(len(means))
     factors = np.concatenate([factors, np.tile(np.eye(dim), (slots - len(means), 1, 1))])
     log_norms = -log_determinants(factors) - dim / 2 * math.log(2 * math.pi)
-    return Components(pad_rows(means, slots), factors, np.tril(np.linalg.inv(factors)), log_norms, periods)
+    return Components(
+        pad_rows(means, slots), factors, np.tril(np.linalg.inv(factors)), log_norms, periods
+    )
 
 
 def times(matrices: jax.Array, columns: jax.Array) -> jax.Array:
@@ -74,7 +76,9 @@ def whitened(components: Components, x: Array) -> jax.Array:
 
 @jax.jit
 @full_precision
-def _densities(components: Components, own: Array, shares: Array, scales: Array, x: Array) -> tuple[jax.Array, ...]:
+def _densities(
+    components: Components, own: Array, shares: Array, scales: Array, x: Array
+) -> tuple[jax.Array, ...]:
     """The log densities of the mixture and of the proposal, and each point's likeliest component."""
     squared, dim = (whitened(components, x) ** 2).sum(1), x.shape[1]
     terms = (own + components.log_norms)[:, None] - squared / 2
@@ -85,9 +89,13 @@ def _densities(components: Components, own: Array, shares: Array, scales: Array,
 
 @jax.jit
 @full_precision
-def _draw(components: Components, chosen: Array, scales: Array, normal: Array) -> tuple[jax.Array, jax.Array]:
+def _draw(
+    components: Components, chosen: Array, scales: Array, normal: Array
+) -> tuple[jax.Array, jax.Array]:
     offsets = jax.vmap(lambda k, z: components.factors[k] @ z)(chosen, scales[:, None] * normal)
-    return components.means[chosen] + offsets, (wrapped(offsets, components.periods) == offsets).all(1)
+    return components.means[chosen] + offsets, (
+        wrapped(offsets, components.periods) == offsets
+    ).all(1)
 
 
 @dataclasses.dataclass
@@ -99,6 +107,11 @@ class Sample:
     log_proposal: np.ndarray
     log_own: np.ndarray
     n_drawn: int  # with those that were dropped
+
+    def first(self, count: int) -> "Sample":
+        columns = (self.points, self.log_target, self.log_proposal, self.log_own)
+        points, log_target, log_proposal, log_own = (column[:count] for column in columns)
+        return Sample(points, log_target, log_proposal, log_own, count)
 
     @property
     def log_ratios(self) -> np.ndarray:
@@ -146,7 +159,9 @@ class Proposal:
     scales: np.ndarray
 
     @classmethod
-    def around(cls, mixture: GaussianMixture, space: Space, unbounded: np.ndarray, shares: Shares) -> "Proposal":
+    def around(
+        cls, mixture: GaussianMixture, space: Space, unbounded: np.ndarray, shares: Shares
+    ) -> "Proposal":
         dim = space.dim
         reach, tilts = _reach(mixture, space, unbounded)
         even = normalised(mixture.log_weights / 2)
@@ -157,14 +172,21 @@ class Proposal:
         table = np.log(shares.scales)[:, None] + [core, wide, wide]
         means, factors = list(mixture.means), list(mixture.factors)
         extras = [(mean, mixture.factors[k], TILTED_SHARE / len(tilts)) for k, mean in tilts]
-        for mean, factor, share in extras + [(np.zeros(dim), np.eye(dim), shares.prior)] * (shares.prior > 0):
+        for mean, factor, share in extras + [(np.zeros(dim), np.eye(dim), shares.prior)] * (
+            shares.prior > 0
+        ):
             means.append(mean)
             factors.append(factor)
             table = np.column_stack([table, [math.log(share), -np.inf, -np.inf]])
         components = components_of(np.array(means), np.array(factors), space.periods)
         slots, widening = len(components.means), 1 + min(1, (2 / dim) ** 0.5)
         table = np.ascontiguousarray(pad_rows(table.T - logsumexp(table), slots, -np.inf).T)
-        return cls(components, pad_rows(mixture.log_weights, slots, -np.inf), table, widening ** np.arange(3.0))
+        return cls(
+            components,
+            pad_rows(mixture.log_weights, slots, -np.inf),
+            table,
+            widening ** np.arange(3.0),
+        )
 
     def densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The log densities of the mixture and of the proposal, and each point's likeliest component."""
@@ -176,7 +198,9 @@ class Proposal:
 
         Those more than half a turn from their component are dropped, as `densities` assumes.
         """
-        scale, chosen = np.unravel_index(systematic(np.exp(self.shares).ravel(), count, rng), self.shares.shape)
+        scale, chosen = np.unravel_index(
+            systematic(np.exp(self.shares).ravel(), count, rng), self.shares.shape
+        )
         normal = rng.standard_normal((count, len(self.components.periods)))
         place = functools.partial(_draw, jax.device_put(self.components))
         points, inside = in_chunks(place, CHUNK, chosen, self.scales[scale], normal)
@@ -190,14 +214,23 @@ def systematic(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.
     return rng.permutation(np.minimum(chosen, np.flatnonzero(weights)[-1]))
 
 
-def _reach(mixture: GaussianMixture, space: Space, unbounded: np.ndarray) -> tuple[np.ndarray, list[tuple[int, np.ndarray]]]:
+def _reach(
+    mixture: GaussianMixture, space: Space, unbounded: np.ndarray
+) -> tuple[np.ndarray, list[tuple[int, np.ndarray]]]:
     """Each component's largest share of a variance for its weight, in the user's units; and copies of
     components moved out to where a variance comes from, if that is far out."""
-    spreads, centre = np.linalg.norm(mixture.factors, axis=2), mixture.means[mixture.log_weights.argmax()]
+    spreads, centre = (
+        np.linalg.norm(mixture.factors, axis=2),
+        mixture.means[mixture.log_weights.argmax()],
+    )
     grid = mixture.means + OUTWARD[:, None, None] * spreads
-    values = in_user_units(space, grid.reshape(-1, space.dim), centre, unbounded).reshape(grid.shape)
+    values = in_user_units(space, grid.reshape(-1, space.dim), centre, unbounded).reshape(
+        grid.shape
+    )
     values, along = np.clip(values, -1e100, 1e100), softmax(-(OUTWARD**2) / 2)
-    squares = along[:, None, None] * (values - mixture.weights @ np.tensordot(along, values, 1)) ** 2
+    squares = (
+        along[:, None, None] * (values - mixture.weights @ np.tensordot(along, values, 1)) ** 2
+    )
     squares /= np.maximum(mixture.weights @ squares.sum(0), np.finfo(float).tiny)
     tilts = []
     for j in np.flatnonzero(~space.linear & ~space.periodic):

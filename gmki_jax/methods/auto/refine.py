@@ -40,7 +40,14 @@ class Pool:
     counts: list[int] = dataclasses.field(default_factory=list)
     n_fresh: int = 0
 
-    def add(self, proposal: Proposal, count: int, points: np.ndarray, totals: np.ndarray, failed: np.ndarray) -> None:
+    def add(
+        self,
+        proposal: Proposal,
+        count: int,
+        points: np.ndarray,
+        totals: np.ndarray,
+        failed: np.ndarray,
+    ) -> None:
         earlier = np.full(len(points), -np.inf)
         for drawn, old in zip(self.counts, self.proposals):
             earlier = np.logaddexp(earlier, math.log(drawn) + old.densities(points)[1])
@@ -60,10 +67,18 @@ class Pool:
 
         def part(rows: np.ndarray, log_proposal: np.ndarray, drawn: int) -> Sample:
             kept = rows & usable
-            return Sample(self.points[kept], log_target[kept], log_proposal[kept], log_own[kept], drawn - (rows & ~usable).sum())
+            return Sample(
+                self.points[kept],
+                log_target[kept],
+                log_proposal[kept],
+                log_own[kept],
+                drawn - (rows & ~usable).sum(),
+            )
 
         total = sum(self.counts)
-        return part(fresh | True, self.log_density - math.log(total), total), part(fresh, latest, self.counts[-1])
+        return part(fresh | True, self.log_density - math.log(total), total), part(
+            fresh, latest, self.counts[-1]
+        )
 
 
 @dataclasses.dataclass
@@ -79,7 +94,9 @@ class Refinement:
     @classmethod
     def start(cls, answer: Answer, mixture: GaussianMixture) -> "Refinement":
         dim = mixture.means.shape[1]
-        return cls(answer, Pool(np.empty((0, dim)), np.empty(0), np.empty(0, bool), np.empty(0)), mixture)
+        return cls(
+            answer, Pool(np.empty((0, dim)), np.empty(0), np.empty(0, bool), np.empty(0)), mixture
+        )
 
     def request(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
         space, n_modes, rounds = ground.space, len(ground.peaks), len(self.distances)
@@ -96,7 +113,9 @@ class Refinement:
             if ground.roughness > 2 * check.LARGEST_DISTANCE:
                 most = 2 * n_modes  # More would only follow the noise.
             pooled = self.pool.samples()[0]
-            leverage = 1 + (standard_scores(space, pooled.points, pooled.own_weights, ground.unbounded) ** 2).max(1)
+            leverage = 1 + (
+                standard_scores(space, pooled.points, pooled.own_weights, ground.unbounded) ** 2
+            ).max(1)
             peaks = np.stack([peak.fit.point for peak in ground.peaks])
             self.mixture = refit(self.mixture, pooled, leverage, peaks, space.periods, most)
         # Leave enough for a last round that can pass the check.
@@ -111,13 +130,21 @@ class Refinement:
             return False
         # The model's own noise puts a floor under the distance, which no number of rounds can lower.
         at_floor = 1.5 * check.LARGEST_DISTANCE < self.distances[-1] < 1.5 * ground.roughness
-        return self.answer.faults == [] or len(self.distances) >= (USUAL_ROUNDS if at_floor else MOST_ROUNDS)
+        return self.answer.faults == [] or len(self.distances) >= (
+            USUAL_ROUNDS if at_floor else MOST_ROUNDS
+        )
 
     def absorb(self, ground: Ground, batch: Batch, rng: np.random.Generator) -> None:
         assert self.proposal is not None
         if np.isfinite(batch.misfits).sum() < FEWEST_DRAWS / 2:
             return
-        self.pool.add(self.proposal, self.n_drawn, batch.points, ground.totals(batch.points, batch.misfits), batch.failed)
+        self.pool.add(
+            self.proposal,
+            self.n_drawn,
+            batch.points,
+            ground.totals(batch.points, batch.misfits),
+            batch.failed,
+        )
         answer = self._checked(ground, *self.pool.samples())
         self.distances.append(answer.distance)
         # A refit to a handful of effective draws can do harm. An earlier answer is then the safer.
@@ -132,12 +159,22 @@ class Refinement:
         def compared(sample: Sample) -> check.Comparison:
             shares = softmax(weighted_log_densities(mixture, sample.points, space.periods), axis=0)
             scores = standard_scores(space, sample.points, sample.own_weights, ground.unbounded)
-            found = check.compare(sample.weights, sample.own_weights, scores, np.column_stack([shares[g].sum(0) for g in groups]))
-            return found._replace(moment_error=max(found.moment_error, unseen_variance(mixture, sample, ground)))
+            found = check.compare(
+                sample.weights,
+                sample.own_weights,
+                scores,
+                np.column_stack([shares[g].sum(0) for g in groups]),
+            )
+            return found._replace(
+                moment_error=max(found.moment_error, unseen_variance(mixture, sample, ground))
+            )
 
         # The earlier rounds reached into other tails, so they may show what this one missed.
         new, old = compared(fresh), compared(pooled)
-        found = new._replace(moment_error=max(new.moment_error, old.moment_error), mass_error=max(new.mass_error, old.mass_error))
+        found = new._replace(
+            moment_error=max(new.moment_error, old.moment_error),
+            mass_error=max(new.mass_error, old.mass_error),
+        )
         pareto_k = check.pareto_smoothed(fresh.log_ratios)[1]
         log_evidence, error = fresh.log_evidence(space.periodic.any())
         faults = check.tail_faults(pareto_k) + found.faults()
@@ -145,13 +182,28 @@ class Refinement:
         # A mixture that is creeping along a curved ridge fits every draw within its reach. Only its growth shows.
         std = np.sqrt(np.diag(mixture.cov))
         if self.distances and self.distances[0] > check.LARGEST_DISTANCE:
-            growth = max((std / earlier)[~space.periodic].max(initial=1) for earlier in self.deviations[-2:]) - 1
+            growth = (
+                max(
+                    (std / earlier)[~space.periodic].max(initial=1)
+                    for earlier in self.deviations[-2:]
+                )
+                - 1
+            )
             if growth > LARGEST_GROWTH:
                 faults.append(f"a deviation was still growing, by {growth:.0%} in the last rounds")
         self.deviations.append(std)
         heaviest = max(peak.fit.log_mass for peak in ground.peaks)
-        peaks = [peak.fit for peak in ground.peaks if peak.fit.log_mass > heaviest + math.log(NOTABLE_PEAK)]
-        covered = logsumexp(weighted_log_densities(mixture, np.stack([fit.point for fit in peaks]), space.periods), 0)
-        if (-np.array([fit.misfit for fit in peaks]) - log_evidence - covered).max() > math.log(LARGEST_PEAK_RATIO):
+        peaks = [
+            peak.fit
+            for peak in ground.peaks
+            if peak.fit.log_mass > heaviest + math.log(NOTABLE_PEAK)
+        ]
+        covered = logsumexp(
+            weighted_log_densities(mixture, np.stack([fit.point for fit in peaks]), space.periods),
+            0,
+        )
+        if (-np.array([fit.misfit for fit in peaks]) - log_evidence - covered).max() > math.log(
+            LARGEST_PEAK_RATIO
+        ):
             faults.append("the mixture misses a peak that the search found")
         return Answer(mixture, None, [], faults, found.distance, log_evidence, error, pareto_k)

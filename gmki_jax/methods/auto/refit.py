@@ -10,7 +10,14 @@ from scipy.special import logsumexp, softmax
 
 from ..._arguments import Array
 from ..._arrays import full_precision, pad_rows, padded_size, solve_lower, wrapped
-from ...mixture import GaussianMixture, from_factors, lower_factor, normalised, subset, weighted_log_densities
+from ...mixture import (
+    GaussianMixture,
+    from_factors,
+    lower_factor,
+    normalised,
+    subset,
+    weighted_log_densities,
+)
 from .proposal import Components, Sample, components_of, effective_size, times, whitened
 from .sample import tempered
 
@@ -29,7 +36,12 @@ def parameters_per_component(dim: int) -> int:
 
 
 def refit(
-    mixture: GaussianMixture, sample: Sample, leverage: np.ndarray, peaks: np.ndarray, periods: np.ndarray, most: int
+    mixture: GaussianMixture,
+    sample: Sample,
+    leverage: np.ndarray,
+    peaks: np.ndarray,
+    periods: np.ndarray,
+    most: int,
 ) -> GaussianMixture:
     """Split components as far as the draws can support, up to `most`, and fit them all."""
     per_component = parameters_per_component(len(periods))
@@ -46,14 +58,26 @@ def refit(
     restraint = np.clip(10 * mismatch.sum() ** 2, 0.05, 3) / size
     offsets = sample.log_proposal[keep] + logsumexp(sample.log_own - sample.log_proposal)
     a = a[keep] / a[keep].sum()
-    return _pruned(_fitted(mixture, points, a, offsets, restraint, periods), points, a, peaks, periods)
+    return _pruned(
+        _fitted(mixture, points, a, offsets, restraint, periods), points, a, peaks, periods
+    )
 
 
-def _split(mixture: GaussianMixture, points: np.ndarray, mismatch: np.ndarray, periods: np.ndarray, most: int) -> GaussianMixture:
+def _split(
+    mixture: GaussianMixture,
+    points: np.ndarray,
+    mismatch: np.ndarray,
+    periods: np.ndarray,
+    most: int,
+) -> GaussianMixture:
     """Halve the worst-fitting components, each along the direction in which its errors lie, keeping its moments."""
     blame = softmax(weighted_log_densities(mixture, points, periods), axis=0) * mismatch
     totals = blame.sum(1)
-    log_weights, means, factors = list(mixture.log_weights), list(mixture.means), list(mixture.factors)
+    log_weights, means, factors = (
+        list(mixture.log_weights),
+        list(mixture.means),
+        list(mixture.factors),
+    )
     for k in np.argsort(-totals)[: min(most, int((totals >= totals.max() / 2).sum()))]:
         z = solve_lower(factors[k], wrapped(points - means[k], periods))
         direction = np.linalg.eigh((z.T * blame[k]) @ z)[1][:, -1]
@@ -96,8 +120,13 @@ def _applied(change: Change, fitting: Fitting) -> tuple[Change, jax.Array]:
 
     logs = jnp.diagonal(maps, axis1=1, axis2=2)
     diagonal = jnp.exp(jnp.where(logs < 0, bounded(logs, MOST_WIDENING), bounded(logs, 8.0)))
-    lower = jnp.tril(bounded(maps, FURTHEST_MOVE), -1) + diagonal[:, :, None] * jnp.eye(maps.shape[1])[None]
-    log_weights = jax.nn.log_softmax(jnp.maximum(fitting.log_weights, -1e4) + bounded(weights, 12.0))
+    lower = (
+        jnp.tril(bounded(maps, FURTHEST_MOVE), -1)
+        + diagonal[:, :, None] * jnp.eye(maps.shape[1])[None]
+    )
+    log_weights = jax.nn.log_softmax(
+        jnp.maximum(fitting.log_weights, -1e4) + bounded(weights, 12.0)
+    )
     size = (weights**2).sum() + (maps**2).sum() + (shifts**2).sum()
     return Change(log_weights, lower, bounded(shifts, FURTHEST_MOVE)), size
 
@@ -124,10 +153,17 @@ def _minimise(fitting: Fitting, iterations: int) -> Change:
     import optax
 
     z = whitened(fitting.components, fitting.points)
-    search = optax.scale_by_backtracking_linesearch(20, decrease_factor=0.4, increase_factor=3.0, store_grad=True)
-    solver, count, dim = optax.lbfgs(memory_size=15, linesearch=search), *fitting.components.means.shape
+    search = optax.scale_by_backtracking_linesearch(
+        20, decrease_factor=0.4, increase_factor=3.0, store_grad=True
+    )
+    solver, count, dim = (
+        optax.lbfgs(memory_size=15, linesearch=search),
+        *fitting.components.means.shape,
+    )
     # One flat vector, since the solver's work is compiled once for each leaf.
-    flat, unflatten = jax.flatten_util.ravel_pytree(Change(jnp.zeros(count), jnp.zeros((count, dim, dim)), jnp.zeros((count, dim))))
+    flat, unflatten = jax.flatten_util.ravel_pytree(
+        Change(jnp.zeros(count), jnp.zeros((count, dim, dim)), jnp.zeros((count, dim)))
+    )
 
     def loss(x: jax.Array) -> jax.Array:
         return objective(unflatten(x), fitting, z)
@@ -138,11 +174,18 @@ def _minimise(fitting: Fitting, iterations: int) -> Change:
         update, state = solver.update(gradient, state, x, value=value, grad=gradient, value_fn=loss)
         return jnp.where(jnp.isfinite(update).all(), x + update, x), state
 
-    return _applied(unflatten(jax.lax.fori_loop(0, iterations, step, (flat, solver.init(flat)))[0]), fitting)[0]
+    return _applied(
+        unflatten(jax.lax.fori_loop(0, iterations, step, (flat, solver.init(flat)))[0]), fitting
+    )[0]
 
 
 def _fitted(
-    start: GaussianMixture, points: np.ndarray, a: np.ndarray, offsets: np.ndarray, restraint: float, periods: np.ndarray
+    start: GaussianMixture,
+    points: np.ndarray,
+    a: np.ndarray,
+    offsets: np.ndarray,
+    restraint: float,
+    periods: np.ndarray,
 ) -> GaussianMixture:
     components, count = components_of(start.means, start.factors, periods), len(start.means)
     slots, rows = len(components.means), padded_size(len(points), 512)
@@ -155,17 +198,32 @@ def _fitted(
         np.float64(restraint),
     )
     # Large fits come late, and start close to their optimum.
-    iterations = int(np.clip(WORK / (slots * rows * (len(periods) + 1)), FEWEST_ITERATIONS, MOST_ITERATIONS))
-    log_weights, maps, shifts = (np.asarray(part)[:count] for part in _minimise(fitting, iterations))
+    iterations = int(
+        np.clip(WORK / (slots * rows * (len(periods) + 1)), FEWEST_ITERATIONS, MOST_ITERATIONS)
+    )
+    log_weights, maps, shifts = (
+        np.asarray(part)[:count] for part in _minimise(fitting, iterations)
+    )
     factors = np.tril(start.factors @ np.linalg.inv(maps))
-    return from_factors(normalised(log_weights), start.means + np.einsum("kij,kj->ki", factors, shifts), factors)
+    return from_factors(
+        normalised(log_weights), start.means + np.einsum("kij,kj->ki", factors, shifts), factors
+    )
 
 
-def _pruned(mixture: GaussianMixture, points: np.ndarray, a: np.ndarray, peaks: np.ndarray, periods: np.ndarray) -> GaussianMixture:
+def _pruned(
+    mixture: GaussianMixture,
+    points: np.ndarray,
+    a: np.ndarray,
+    peaks: np.ndarray,
+    periods: np.ndarray,
+) -> GaussianMixture:
     """Without the components that no draws bear out, unless one is a peak's best."""
     claims = softmax(weighted_log_densities(mixture, points, periods), axis=0) * a
     masses = claims.sum(1)
-    is_claimed, by_several = masses > np.maximum(0.2 * mixture.weights, 1e-5), masses**2 > 2 * (claims**2).sum(1)
+    is_claimed, by_several = (
+        masses > np.maximum(0.2 * mixture.weights, 1e-5),
+        masses**2 > 2 * (claims**2).sum(1),
+    )
     borne_out = is_claimed & by_several
     borne_out[weighted_log_densities(mixture, peaks, periods).argmax(0)] = True
     return subset(mixture, np.flatnonzero(borne_out))

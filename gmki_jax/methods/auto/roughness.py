@@ -17,7 +17,9 @@ ROUGH = 3e-3
 # Far from the data, rounding grows with the residual, by at most this share of it.
 LARGEST_ROUNDING = 1e-5
 # Unevenly spaced, so that no periodic error in the model can hide between them.
-PROBE_POSITIONS = np.array([-1.0, -0.87, -0.69, -0.55, -0.34, -0.19, 0.03, 0.16, 0.37, 0.51, 0.72, 0.84, 1.0])
+PROBE_POSITIONS = np.array(
+    [-1.0, -0.87, -0.69, -0.55, -0.34, -0.19, 0.03, 0.16, 0.37, 0.51, 0.72, 0.84, 1.0]
+)
 PROBE_DEGREE = 6
 
 
@@ -30,7 +32,9 @@ class Roughness:
     def measure(cls, likelihood: Likelihood, fit: Fit, rows: np.ndarray) -> "Roughness | None":
         """From the outputs along `probe_line`s: the median of what a polynomial leaves unexplained."""
         found = []
-        for line in np.where(likelihood.used, rows, 0).reshape(-1, len(PROBE_POSITIONS), rows.shape[1]):
+        for line in np.where(likelihood.used, rows, 0).reshape(
+            -1, len(PROBE_POSITIONS), rows.shape[1]
+        ):
             ran = np.isfinite(likelihood.misfits(line, np.tile(fit.point, (len(line), 1))))
             if (spare := ran.sum() - PROBE_DEGREE - 1) > 1:
                 basis = np.linalg.qr(np.vander(PROBE_POSITIONS[ran], PROBE_DEGREE + 1))[0]
@@ -58,7 +62,9 @@ class Roughness:
 
     def offsets(self, last: Fit | None, count: int, curved: bool = False) -> np.ndarray:
         """A stencil's steps (count, count) in the model's parameters, along the last fit's axes."""
-        spread = max(self.spread, SHORTEST_CURVED_STEP, 5 * self.size**0.5) if curved else self.spread
+        spread = (
+            max(self.spread, SHORTEST_CURVED_STEP, 5 * self.size**0.5) if curved else self.spread
+        )
         if last is None:
             return min(spread / (10 if curved else 1), WIDEST_STEP) * np.eye(count)
         spread = max(spread, 100 * min(self.share, LARGEST_ROUNDING) * np.sqrt(2 * last.gain))

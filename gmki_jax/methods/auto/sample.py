@@ -11,8 +11,18 @@ from scipy.special import softmax
 
 from ..._arguments import Array
 from ..._arrays import full_precision, log_determinants, pad_rows, solve_lower, wrapped
+from ...emulators.kernel import n_terms
 from ...mixture import GaussianMixture, from_factors, lower_factor, normalised, subset
-from .proposal import CHUNK, Components, Proposal, Sample, Shares, components_of, effective_size, whitened
+from .proposal import (
+    CHUNK,
+    Components,
+    Proposal,
+    Sample,
+    Shares,
+    components_of,
+    effective_size,
+    whitened,
+)
 from .surrogate import Surrogate
 from .tails import standard_scores
 
@@ -26,6 +36,8 @@ MOST_COMPONENTS = 120
 CLOSE, SLOWER_THAN, HEAVIEST_DRAW = 0.25, 0.9, 30
 # Each component needs this many effective draws for each parameter.
 DRAWS_PER_PARAMETER = 2
+# Fewer effective draws than this for each parameter are too few to be taken as they are.
+FEW_EFFECTIVE = 10
 # In one step a component's weight changes by at most this factor.
 LARGEST_CHANGE = 20.0
 # A component goes if its share of the mass and of every variance is below this.
@@ -47,7 +59,11 @@ def pass_size(surrogate: Surrogate) -> int:
 
 
 def draw_sample(
-    surrogate: Surrogate, mixture: GaussianMixture, unbounded: np.ndarray, count: int, rng: np.random.Generator
+    surrogate: Surrogate,
+    mixture: GaussianMixture,
+    unbounded: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
 ) -> Sample:
     proposal = Proposal.around(mixture, surrogate.space, unbounded, SHARES)
     points = proposal.draw(count, rng)
@@ -57,11 +73,19 @@ def draw_sample(
 
 def leverages(surrogate: Surrogate, sample: Sample, unbounded: np.ndarray) -> np.ndarray:
     """How much each draw's weight counts, for the mass and for the variance that it bears on most."""
-    return 1 + (standard_scores(surrogate.space, sample.points, sample.weights, unbounded) ** 2).max(1) / 2
+    return (
+        1
+        + (standard_scores(surrogate.space, sample.points, sample.weights, unbounded) ** 2).max(1)
+        / 2
+    )
 
 
 def adapt(
-    surrogate: Surrogate, mixture: GaussianMixture, unbounded: np.ndarray, passes: int, rng: np.random.Generator
+    surrogate: Surrogate,
+    mixture: GaussianMixture,
+    unbounded: np.ndarray,
+    passes: int,
+    rng: np.random.Generator,
 ) -> Adapted | None:
     """At most `passes` of drawing, seeding components where mass is uncovered, and EM steps.
 
@@ -79,30 +103,56 @@ def adapt(
         if settled or not remaining:
             break
         distances.append(sample.distance)
-        dim = surrogate.space.dim
-        supported = effective_size(sample.weights) / (DRAWS_PER_PARAMETER * (dim + 1) * (dim + 2) / 2)
-        room = min(MOST_COMPONENTS, max(int(supported), 4 * SEEDS_A_PASS + len(surrogate.patches))) - len(mixture.means)
-        seeds = min(SEEDS_A_PASS + len(surrogate.patches) // 4, max(room, 1), 2 + len(mixture.means))
-        mixture = _seeded(surrogate, mixture, sample, leverage, seeds)
-        mixture = moved(mixture, sample, leverage, surrogate.space.periods, EM_STEPS)
+        mixture = improved(surrogate, mixture, sample, leverage)
     return Adapted(mixture, sample, settled)
 
 
-def _seeded(surrogate: Surrogate, mixture: GaussianMixture, sample: Sample, leverage: np.ndarray, count: int) -> GaussianMixture:
+def improved(
+    surrogate: Surrogate, mixture: GaussianMixture, sample: Sample, leverage: np.ndarray
+) -> GaussianMixture:
+    """With as many new components as the draws can support, and then moved by EM."""
+    count, n_patches = len(mixture.means), len(surrogate.patches)
+    supported = effective_size(sample.weights) / (
+        DRAWS_PER_PARAMETER * n_terms(surrogate.space.dim)
+    )
+    room = min(MOST_COMPONENTS, max(int(supported), 4 * SEEDS_A_PASS + n_patches)) - count
+    seeds = min(SEEDS_A_PASS + n_patches // 4, max(room, 1), 2 + count)
+    return moved(
+        _seeded(surrogate, mixture, sample, leverage, seeds),
+        sample,
+        leverage,
+        surrogate.space.periods,
+    )
+
+
+def _seeded(
+    surrogate: Surrogate, mixture: GaussianMixture, sample: Sample, leverage: np.ndarray, count: int
+) -> GaussianMixture:
     """With new components at the draws that the mixture covers worst."""
     periods, dim = surrogate.space.periods, surrogate.space.dim
     excess = np.maximum(sample.weights - 1.5 * sample.own_weights, 0)
     log_evidence = sample.log_evidence(True)[0]
-    log_weights, means, factors = list(mixture.log_weights), list(mixture.means), list(mixture.factors)
+    log_weights, means, factors = (
+        list(mixture.log_weights),
+        list(mixture.means),
+        list(mixture.factors),
+    )
     for _ in range(count):
         i = (excess * leverage).argmax()
         if excess[i] == 0:
             break
         factor = _local_shape(surrogate, mixture, sample.points[i])
-        squared = (solve_lower(factor, wrapped(sample.points - sample.points[i], periods)) ** 2).sum(1)
+        squared = (
+            solve_lower(factor, wrapped(sample.points - sample.points[i], periods)) ** 2
+        ).sum(1)
         near = squared < 2 * dim + 2
         # No taller than the posterior is at a draw, which in many dimensions lies well below its peak.
-        height = sample.log_target[i] - log_evidence + log_determinants(factor) + dim / 2 * math.log(2 * math.pi)
+        height = (
+            sample.log_target[i]
+            - log_evidence
+            + log_determinants(factor)
+            + dim / 2 * math.log(2 * math.pi)
+        )
         log_weights.append(min(math.log(excess[near].sum()), height + dim / 4))
         means.append(sample.points[i])
         factors.append(factor)
@@ -123,7 +173,7 @@ def _local_shape(surrogate: Surrogate, mixture: GaussianMixture, point: np.ndarr
     probes = np.vstack([point, point + steps, point - steps])
     heights = surrogate.unmasked(probes, surrogate.values(probes))
     with np.errstate(invalid="ignore"):
-        falls = (heights[0] - heights[1:].reshape(2, len(MULTIPLES), -1).mean(0))
+        falls = heights[0] - heights[1:].reshape(2, len(MULTIPLES), -1).mean(0)
     fitting = np.vstack([abs(falls) < STEEPEST, np.ones(len(point), bool)]).argmax(0)
     return lower_factor(axes * widths * MULTIPLES[np.minimum(fitting, len(MULTIPLES) - 1)])
 
@@ -140,7 +190,14 @@ class _Sums(NamedTuple):
 
 @jax.jit
 @full_precision
-def _sums(components: Components, log_weights: Array, x: Array, a: Array, log_proposal: Array, leverage: Array) -> tuple[_Sums, _Sums]:
+def _sums(
+    components: Components,
+    log_weights: Array,
+    x: Array,
+    a: Array,
+    log_proposal: Array,
+    leverage: Array,
+) -> tuple[_Sums, _Sums]:
     """Under the posterior's weights a, and under the mixture's own."""
     y = whitened(components, x)
     terms = (log_weights + components.log_norms)[:, None] - (y**2).sum(1) / 2
@@ -166,23 +223,47 @@ def tempered(sample: Sample, wanted: float) -> np.ndarray:
     return weights
 
 
-def moved(mixture: GaussianMixture, sample: Sample, leverage: np.ndarray, periods: np.ndarray, steps: int) -> GaussianMixture:
+def moved(
+    mixture: GaussianMixture, sample: Sample, leverage: np.ndarray, periods: np.ndarray
+) -> GaussianMixture:
     """EM steps in which each component moves by the difference between its moments under the
     posterior's weights and under the mixture's own, so that the noise falls with the error."""
     dim, rows = len(periods), -(-len(sample.points) // CHUNK) * CHUNK
-    # No one draw may count for more than a good share of them.
-    a = np.minimum(sample.weights, np.sort(sample.weights)[-dim - 2]) if effective_size(sample.weights) < 10 * dim else sample.weights
-    a = a / a.sum() if a.any() and effective_size(a / a.sum()) > 2 * dim else tempered(sample, 10 * dim)
-    columns = (pad_rows(sample.points, rows), pad_rows(a, rows), pad_rows(sample.log_proposal, rows, np.inf), pad_rows(leverage, rows))
-    for _ in range(steps):
+    a = sample.weights
+    if effective_size(a) < FEW_EFFECTIVE * dim:
+        # A handful of draws must not carry the whole mixture off: level the heaviest, or temper all.
+        a = np.minimum(a, np.sort(a)[-dim - 2])
+        is_spread = a.any() and effective_size(a / a.sum()) > 2 * dim
+        a = a / a.sum() if is_spread else tempered(sample, FEW_EFFECTIVE * dim)
+    columns = (
+        pad_rows(sample.points, rows),
+        pad_rows(a, rows),
+        pad_rows(sample.log_proposal, rows, np.inf),
+        pad_rows(leverage, rows),
+    )
+    for _ in range(EM_STEPS):
         count = len(mixture.means)
         components = components_of(mixture.means, mixture.factors, periods)
-        at = functools.partial(_sums, *jax.device_put((components, pad_rows(mixture.log_weights, len(components.means), -np.inf))))
+        at = functools.partial(
+            _sums,
+            *jax.device_put(
+                (components, pad_rows(mixture.log_weights, len(components.means), -np.inf))
+            ),
+        )
         chunks = [at(*(column[i : i + CHUNK] for column in columns)) for i in range(0, rows, CHUNK)]
         target, own = jax.tree.map(lambda *parts, count=count: np.sum(parts, 0)[:count], *chunks)
         mixture = _em_step(mixture, target, own)
-    matters = (target.leverage > NEGLIGIBLE) | (mixture.weights * own.leverage > NEGLIGIBLE * own.mass)
-    return subset(mixture, np.sort(np.argsort(-target.leverage * matters, kind="stable")[: min(matters.sum(), MOST_COMPONENTS)]))
+    matters = (target.leverage > NEGLIGIBLE) | (
+        mixture.weights * own.leverage > NEGLIGIBLE * own.mass
+    )
+    return subset(
+        mixture,
+        np.sort(
+            np.argsort(-target.leverage * matters, kind="stable")[
+                : min(matters.sum(), MOST_COMPONENTS)
+            ]
+        ),
+    )
 
 
 def _em_step(mixture: GaussianMixture, target: _Sums, own: _Sums) -> GaussianMixture:
@@ -197,7 +278,11 @@ def _em_step(mixture: GaussianMixture, target: _Sums, own: _Sums) -> GaussianMix
         return mean, np.linalg.cholesky(cov)
 
     (mean, root), (own_mean, own_root) = moments(target), moments(own)
-    change = np.clip((target.mass + tiny) / (own.mass / own.mass.sum() + tiny), 1 / LARGEST_CHANGE, LARGEST_CHANGE)
+    change = np.clip(
+        (target.mass + tiny) / (own.mass / own.mass.sum() + tiny),
+        1 / LARGEST_CHANGE,
+        LARGEST_CHANGE,
+    )
     return from_factors(
         normalised(mixture.log_weights + np.log(change)),
         mixture.means + np.einsum("kij,kj->ki", mixture.factors, mean - own_mean),

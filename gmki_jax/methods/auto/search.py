@@ -12,19 +12,24 @@ from ...model.space import Space
 from ..interface import Batch, Landmarks
 from . import tails
 from .linearisation import Fit, Site, sites_of
-from .minima import OUT_OF_REACH, Minimum, modes_of, shortfall, tally
+from .minima import OUT_OF_REACH, Minimum, is_thorough, modes_of, shortfall, tally
 from .roughness import PROBE_POSITIONS, Roughness, probe_line
 from .trails import Trails
 from .walker import Move, Walker
 
 WAVE, SURVEYED_PER_START = 32, 4
+# With so few parameters a start costs few runs, and more of them find smaller basins.
+CHEAP_WAVE, FEW_PARAMETERS = 48, 2
 # Sobol points in runs of this length are each spread evenly. Every other run is widened.
 EVEN_RUN = 8
 # Stencils that a start is taken to cost, until some have finished; and the fewest to plan for.
 STENCILS_PER_START, FEWEST_STENCILS = 7, 3
+# Beyond this many parameters a start takes more stencils, about as their square root.
+MANY_PARAMETERS = 32
 PROBE_LINES, MOST_PROBES = 3, 6
 # One line that shows less roughness than this settles the matter. More may be a kink that it crossed.
-PLAINLY_SMOOTH = 1e-6
+# Far from the data, this share of the residual is only float64's rounding.
+PLAINLY_SMOOTH, ROUNDING_SHARE = 1e-6, 1e-9
 # Roughness is measured again when the residual has shrunk this much, in squares.
 REPROBE_FALL = 1000
 # If the difference step changes by more than this factor, earlier fits are void.
@@ -61,13 +66,21 @@ class Search:
     finite_moments: np.ndarray
     walkers: list[Walker] = dataclasses.field(default_factory=list)
     minima: list[Minimum] = dataclasses.field(default_factory=list)
-    lost: list[np.ndarray] = dataclasses.field(default_factory=list)  # where starts ended too high to matter
+    lost: list[np.ndarray] = dataclasses.field(
+        default_factory=list
+    )  # where starts ended too high to matter
     lost_starts: list[int] = dataclasses.field(default_factory=list)
     trails: Trails | None = None
-    joined: list[int] = dataclasses.field(default_factory=list)  # for each start: whom it joined, or itself
-    worth: list[int] = dataclasses.field(default_factory=list)  # for each start: the hits that it counts for
+    joined: list[int] = dataclasses.field(
+        default_factory=list
+    )  # for each start: whom it joined, or itself
+    worth: list[int] = dataclasses.field(
+        default_factory=list
+    )  # for each start: the hits that it counts for
     task: Task = Task.SURVEY
-    sizes: list[int] = dataclasses.field(default_factory=list)  # the runs that each moving walker asked for
+    sizes: list[int] = dataclasses.field(
+        default_factory=list
+    )  # the runs that each moving walker asked for
     spent: int = 0
     n_surveyed: int = 0
     n_stencils: int = 0
@@ -115,11 +128,19 @@ class Search:
         peaks = list(self.minima)
         for walker in sorted(self.walkers, key=lambda w: w.site.misfit)[:MOST_UNFINISHED]:
             fit, fits = walker.fit, [peak.fit for peak in peaks]
-            if fit is None or walker.jacobian is None or any(self._same(f, fit, space) for f in fits):
+            if (
+                fit is None
+                or walker.jacobian is None
+                or any(self._same(f, fit, space) for f in fits)
+            ):
                 continue
-            nearly_there = fit.gain < 1 and all(fit.log_mass > f.log_mass - NEARLY_AS_HEAVY for f in fits)
+            nearly_there = fit.gain < 1 and all(
+                fit.log_mass > f.log_mass - NEARLY_AS_HEAVY for f in fits
+            )
             if nearly_there or all(fit.misfit < f.misfit for f in fits):
-                peaks.append(Minimum(walker.laplace(), walker.start, walker.site.row, walker.jacobian))
+                peaks.append(
+                    Minimum(walker.laplace(), walker.start, walker.site.row, walker.jacobian)
+                )
         if not peaks:
             return []
         best = min((peak.fit for peak in peaks), key=lambda fit: fit.misfit)
@@ -130,11 +151,20 @@ class Search:
         starts = [minimum.start for minimum in self.minima] + self.lost_starts
         return Landmarks(np.array(points), self._hits(starts)) if points else self.known
 
+    def _is_over(self, space: Space, shape: GaussianMixture | None) -> bool:
+        hits, saturated = self.tally(space, shape)
+        return saturated and is_thorough(hits)
+
     def _is_central(self) -> bool:
         return self.roughness.is_rough or self.n_holed > HOLED_SHARE * self.n_stencils + 1
 
     def request(
-        self, space: Space, room: int, capacity: int, shape: GaussianMixture | None, rng: np.random.Generator
+        self,
+        space: Space,
+        room: int,
+        capacity: int,
+        shape: GaussianMixture | None,
+        rng: np.random.Generator,
     ) -> np.ndarray | None:
         """The next points, within `room` more runs, or `None` if the search is over.
 
@@ -149,19 +179,24 @@ class Search:
             return points
 
         finished = len(self.joined) - len(self.walkers)
-        cost = STENCILS_PER_START * size
+        cost = int(STENCILS_PER_START * size * max(1, count / MANY_PARAMETERS) ** 0.5)
         if finished >= SURVEYED_PER_START:
             cost = max(FEWEST_STENCILS * size, self.spent // finished)
         affordable = min(room // (cost + SURVEYED_PER_START), max(1, capacity // (2 * size)))
         stragglers_only = len(self.walkers) <= min(WAVE, affordable) // 4 and bool(self.minima)
         idle = not self.walkers or (stragglers_only and self.n_surveyed > 0)
-        if idle and not (self.tally(space, shape)[1] and not len(self.guesses)):
+        if idle and (len(self.guesses) or not self._is_over(space, shape)):
             # Runs that pay for no whole start are still worth one, if they pay for two stencils.
             least = int(not self.walkers and room > (2 * size if self.minima else size))
-            starts = max(least, min(max(WAVE, len(self.joined) // 2), affordable - len(self.walkers)))
+            wave = CHEAP_WAVE if count <= FEW_PARAMETERS else WAVE
+            starts = max(
+                least, min(max(wave, len(self.joined) // 2), affordable - len(self.walkers))
+            )
             if starts > 0:
                 self.task = Task.SURVEY
-                return self._survey(space, max(1, min(SURVEYED_PER_START * starts, room - size, capacity)))
+                return self._survey(
+                    space, max(1, min(SURVEYED_PER_START * starts, room - size, capacity))
+                )
         if not self.walkers:
             return self._try_tails(space, min(room, capacity))
 
@@ -169,7 +204,9 @@ class Search:
         self.walkers.sort(key=lambda walker: walker.site.misfit)
         moving = self.walkers[: max(1, room // cost)]
         asked = [walker.points(self.roughness, count, self._is_central()) for walker in moving]
-        asked = asked[: np.searchsorted(np.cumsum(list(map(len, asked))), min(room, capacity), "right")]
+        asked = asked[
+            : np.searchsorted(np.cumsum(list(map(len, asked))), min(room, capacity), "right")
+        ]
         self.task, self.sizes = Task.STEP, list(map(len, asked))
         return np.concatenate(asked) if asked else None
 
@@ -180,7 +217,9 @@ class Search:
         if not fits or not lines or self.n_probes >= MOST_PROBES:
             return None
         arrived = bool(self.minima) and self.minima[0].fit is fits[0]
-        closer = self.probed is None or (self.probe_lines > 1 and fits[0].gain + 1 < self.probed.gain / REPROBE_FALL)
+        closer = self.probed is None or (
+            self.probe_lines > 1 and fits[0].gain + 1 < self.probed.gain / REPROBE_FALL
+        )
         if not closer and (self.probed_a_minimum or not arrived):
             return None
         self.task, self.probed, self.probed_a_minimum = Task.PROBE, fits[0], arrived
@@ -191,16 +230,24 @@ class Search:
         from scipy.stats import qmc
 
         total = self.n_surveyed + count
-        cube = qmc.Sobol(space.dim, seed=self.sobol_seed).random_base2(int(np.ceil(np.log2(total + 1))))
+        cube = qmc.Sobol(space.dim, seed=self.sobol_seed).random_base2(
+            int(np.ceil(np.log2(total + 1)))
+        )
         cube = np.clip(cube[self.n_surveyed : total], 1e-9, 1 - 1e-9)
         z = scipy.special.ndtri(cube)
         # In many dimensions a little widening already goes far.
         z[np.arange(self.n_surveyed, total) // EVEN_RUN % 2 == 1] *= 1 + min(1, 2 / space.dim**0.5)
-        return np.vstack([self.guesses, np.where(space.periodic, (cube - 0.5) * space.periods, z)])[:count]
+        return np.vstack([self.guesses, np.where(space.periodic, (cube - 0.5) * space.periods, z)])[
+            :count
+        ]
 
     def _try_tails(self, space: Space, room: int) -> np.ndarray | None:
         moved, depths = tails.tail_trials(space)
-        if not self.minima or not 0 < len(moved) <= room or self.tried_tails_from < self.minima[0].fit.misfit + 1:
+        if (
+            not self.minima
+            or not 0 < len(moved) <= room
+            or self.tried_tails_from < self.minima[0].fit.misfit + 1
+        ):
             return None
         best = self.minima[0]
         self.task, self.tried_tails_from = Task.TAILS, best.fit.misfit
@@ -227,7 +274,9 @@ class Search:
         start = len(self.joined)
         self.joined.append(start)
         self.worth.append(worth)
-        self.walkers.append(Walker.at(start, site, likelihood.space.n_forward, likelihood.is_linear))
+        self.walkers.append(
+            Walker.at(start, site, likelihood.space.n_forward, likelihood.is_linear)
+        )
 
     def _launch(self, likelihood: Likelihood, sites: list[Site | None]) -> None:
         """Start from the first points, whatever their misfit, and from as many of the best of the rest."""
@@ -236,7 +285,9 @@ class Search:
         ran = [site for site in sites if site is not None]
         starts = -(-len(sites) // SURVEYED_PER_START)
         first = max(guessed, starts // 2)
-        for site in ran[:first] + sorted(ran[first:], key=lambda s: s.misfit)[: starts - starts // 2]:
+        for site in (
+            ran[:first] + sorted(ran[first:], key=lambda s: s.misfit)[: starts - starts // 2]
+        ):
             self.follow(likelihood, site)
 
     def _revisit(self, likelihood: Likelihood, sites: list[Site | None]) -> None:
@@ -259,10 +310,16 @@ class Search:
 
         def log_shares() -> np.ndarray:
             leverage = tails.leverage_of(space, points, best.fit.point, spread, self.unbounded)
-            return np.nan_to_num(best.fit.misfit - misfits + np.log(leverage / spread[moved]), nan=-np.inf)
+            return np.nan_to_num(
+                best.fit.misfit - misfits + np.log(leverage / spread[moved]), nan=-np.inf
+            )
 
-        self.finite_moments = np.minimum(self.finite_moments, tails.finite_moments(space, log_shares()))
-        leads = (log_shares() > -OUT_OF_REACH / 2) & (abs(depths - best.fit.point[moved]) > 3 * spread[moved])
+        self.finite_moments = np.minimum(
+            self.finite_moments, tails.finite_moments(space, log_shares())
+        )
+        leads = (log_shares() > -OUT_OF_REACH / 2) & (
+            abs(depths - best.fit.point[moved]) > 3 * spread[moved]
+        )
         for site in sites_of(likelihood, points[leads], rows[leads]) if leads.any() else []:
             if site is not None:
                 self.follow(likelihood, site, 0)
@@ -271,23 +328,34 @@ class Search:
         assert self.probed is not None
         self.n_probes += 1
         measured = Roughness.measure(likelihood, self.probed, rows)
-        if self.probe_lines == 1 and (measured is None or measured.size > PLAINLY_SMOOTH and measured.share > PLAINLY_SMOOTH**1.5):
+        if self.probe_lines == 1 and (
+            measured is None or (measured.size > PLAINLY_SMOOTH and measured.share > ROUNDING_SHARE)
+        ):
             self.probe_lines, self.probed, self.probed_a_minimum = PROBE_LINES, None, False
             return
         if measured is None:
             return
         old, self.roughness = self.roughness, measured
-        if (old.is_rough or measured.is_rough) and not 1 / STEP_CHANGE < measured.spread / old.spread < STEP_CHANGE:
+        if (
+            old.is_rough or measured.is_rough
+        ) and not 1 / STEP_CHANGE < measured.spread / old.spread < STEP_CHANGE:
             # Every fit so far came from the wrong steps: go on from the same places, with new ones.
             places = [(w.start, w.site) for w in self.walkers]
             places += [(m.start, Site(m.fit.point, m.row, m.fit.misfit)) for m in self.minima]
-            self.walkers = [Walker.at(*place, likelihood.space.n_forward, likelihood.is_linear) for place in places]
+            self.walkers = [
+                Walker.at(*place, likelihood.space.n_forward, likelihood.is_linear)
+                for place in places
+            ]
             self.minima, self.trails, self.revision = [], None, self.revision + 1
 
     def _step(self, likelihood: Likelihood, points: np.ndarray, outputs: np.ndarray) -> None:
         moving, firsts = self.walkers[: len(self.sizes)], np.cumsum([0, *self.sizes[:-1]])
         trials = [first for first, walker in zip(firsts, moving) if walker.move != Move.MEASURE]
-        reached = dict(zip(trials, sites_of(likelihood, points[trials], outputs[trials]))) if trials else {}
+        reached = (
+            dict(zip(trials, sites_of(likelihood, points[trials], outputs[trials])))
+            if trials
+            else {}
+        )
         for walker, first, rows in zip(moving, firsts, np.split(outputs, firsts[1:])):
             if walker.move != Move.TRY:
                 failed = likelihood.failed(rows)
@@ -296,16 +364,22 @@ class Search:
             walker.advance(likelihood, self.roughness, reached.get(first), rows)
         self.trails = Trails.of(moving, self.trails)
         ordered = sorted(moving, key=lambda walker: walker.site.misfit)
-        self.walkers = [w for w in ordered if not self._ends(w, likelihood)] + self.walkers[len(moving) :]
+        self.walkers = [w for w in ordered if not self._ends(w, likelihood)] + self.walkers[
+            len(moving) :
+        ]
 
     @property
     def _tolerance(self) -> float:
         """The promised fall in Φ_R below which a walker has arrived."""
-        return ARRIVED + len(self.finite_moments) * (self.roughness.size / self.roughness.spread) ** 2
+        return (
+            ARRIVED + len(self.finite_moments) * (self.roughness.size / self.roughness.spread) ** 2
+        )
 
     def _same(self, known: Fit, fit: Fit, space: Space) -> bool:
         blur = 8 * self._tolerance + self.roughness.spread**2 / 4
-        apart = max(a.squared_distance(b.point, space.periods) for a, b in ((known, fit), (fit, known)))
+        apart = max(
+            a.squared_distance(b.point, space.periods) for a, b in ((known, fit), (fit, known))
+        )
         return apart < SAME_PLACE + blur
 
     def _ends(self, walker: Walker, likelihood: Likelihood) -> bool:
@@ -317,7 +391,9 @@ class Search:
             return False
         other = next((m.start for m in self.minima if _slides_into(m.fit, walker, space)), None)
         if other is None and self.trails is not None and not self.roughness.is_rough:
-            own = np.array([self._root(start) == walker.start for start in self.trails.starts], bool)
+            own = np.array(
+                [self._root(start) == walker.start for start in self.trails.starts], bool
+            )
             other = self.trails.met_by(walker, likelihood, own)
         if other is not None:
             self.joined[walker.start] = self._root(other)

@@ -12,7 +12,7 @@ from ...model.statement import Statement
 from ..flow_driver import FlowStrategy
 from ..interface import Batch, Context, Landmarks, Method, Progress, Verdict
 from . import advice, expand
-from .emulate import Emulation, Inspection
+from .emulate import FEW_PARAMETERS, Emulation, Inspection
 from .expand import Expansion
 from .frontier import Outposts
 from .linearisation import Fit, Site
@@ -47,7 +47,9 @@ class Auto(Method):
     without that cap after max(20,000, 300 d).
     """
 
-    def strategy(self, statement: Statement, epsilon: float, init: GaussianMixture | None) -> "AutoStrategy":
+    def strategy(
+        self, statement: Statement, epsilon: float, init: GaussianMixture | None
+    ) -> "AutoStrategy":
         return AutoStrategy(statement, epsilon)
 
 
@@ -79,7 +81,9 @@ class AutoStrategy:
         self.smallest_budget = self.space.n_forward + 2
         self.smallest_round = 2 * self.space.n_forward + 1
 
-    def start(self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None) -> AutoState:
+    def start(
+        self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None
+    ) -> AutoState:
         seed, dim = np.asarray(jax.random.key_data(key)), self.space.dim
         guesses = np.empty((0, dim)) if init is None else self.prior.to_standard(init.means)
         sobol_seed = int(np.random.default_rng(seed).integers(2**31))
@@ -93,7 +97,14 @@ class AutoStrategy:
         assert context.likelihood is not None
         search = state.search
         peaks = search.peaks(self.space)
-        return Ground(context.likelihood, context.archive, peaks, search.unbounded, search.roughness.size, context.capacity)
+        return Ground(
+            context.likelihood,
+            context.archive,
+            peaks,
+            search.unbounded,
+            search.roughness.size,
+            context.capacity,
+        )
 
     def _first_allowance(self, search: Search, budget: int) -> int:
         """The search gets what the next stage cannot use."""
@@ -108,7 +119,9 @@ class AutoStrategy:
 
     def _shape(self, state: AutoState) -> GaussianMixture | None:
         """A checked mixture, which shows the minima that lie on one ridge."""
-        return state.stage.answer.mixture if state.stage and state.stage.answer.faults == [] else None
+        return (
+            state.stage.answer.mixture if state.stage and state.stage.answer.faults == [] else None
+        )
 
     def request(self, state: AutoState, context: Context) -> np.ndarray | None:
         rng = np.random.default_rng([*state.seed, state.n_requests + 1])
@@ -116,7 +129,9 @@ class AutoStrategy:
         state.n_requests += points is not None
         return None if points is None else self.prior.from_standard(points)
 
-    def _next(self, state: AutoState, context: Context, rng: np.random.Generator) -> np.ndarray | None:
+    def _next(
+        self, state: AutoState, context: Context, rng: np.random.Generator
+    ) -> np.ndarray | None:
         search, budget = state.search, self._budget(context)
         left = budget - context.spent
 
@@ -133,7 +148,10 @@ class AutoStrategy:
             allowance = state.allowance if state.stage else self._first_allowance(search, budget)
             if (points := searched(allowance)) is not None:
                 return points
-        if search.peaks(self.space) and (points := self._refine(state, context, left, rng)) is not None:
+        if (
+            search.peaks(self.space)
+            and (points := self._refine(state, context, left, rng)) is not None
+        ):
             return points
         if self._is_settled(state):
             return None
@@ -142,13 +160,17 @@ class AutoStrategy:
         state.allowance = search.spent + (left - reserve if left > 2 * reserve else left)
         return searched(state.allowance) if left > 0 else None
 
-    def _refine(self, state: AutoState, context: Context, left: int, rng: np.random.Generator) -> np.ndarray | None:
+    def _refine(
+        self, state: AutoState, context: Context, left: int, rng: np.random.Generator
+    ) -> np.ndarray | None:
         ground = self._ground(state, context)
         if state.stage is None or (self._is_outdated(state) and left >= FEWEST_DRAWS):
             if self.space.n_forward > MOST_FOR_A_KERNEL:
                 state.stage = Expansion.start(ground)
             else:
-                state.stage = Emulation.start(ground, state.stage if isinstance(state.stage, Emulation) else None)
+                state.stage = Emulation.start(
+                    ground, state.stage if isinstance(state.stage, Emulation) else None
+                )
             state.revision = state.search.revision
         points = state.stage.request(ground, left, rng)
         if points is None and isinstance(state.stage, Emulation) and state.stage.gave_up:
@@ -156,7 +178,11 @@ class AutoStrategy:
             if advice.is_too_rough(answer, ground):
                 return None
             usable = answer.faults is not None and answer.distance < 1
-            start = answer.mixture if usable else laplace_mixture([peak.fit for peak in ground.peaks])
+            # In many dimensions true runs cannot refit as rich a mixture as the emulator's.
+            is_small = usable and self.space.dim <= FEW_PARAMETERS
+            start = (
+                answer.mixture if is_small else laplace_mixture([peak.fit for peak in ground.peaks])
+            )
             state.stage = Refinement.start(answer if usable else Answer(start), start)
             points = state.stage.request(ground, left, rng)
         return points
@@ -168,11 +194,15 @@ class AutoStrategy:
         if state.revision == state.search.revision:
             return False
         fits = [peak.fit for peak in state.search.peaks(self.space)]
-        return not fits or advice.lacks_a_peak(state.stage.answer.mixture, fits, self.space, state.search.unbounded)
+        return not fits or advice.lacks_a_peak(
+            state.stage.answer.mixture, fits, self.space, state.search.unbounded
+        )
 
     def _is_settled(self, state: AutoState) -> bool:
         search = state.search
-        return search.tally(self.space, self._shape(state))[1] and not search.walkers_matter(self.space)
+        return search.tally(self.space, self._shape(state))[1] and not search.walkers_matter(
+            self.space
+        )
 
     def absorb(self, state: AutoState, context: Context, batch: Batch) -> Progress | None:
         assert context.likelihood is not None
@@ -189,35 +219,61 @@ class AutoStrategy:
         if not (ran := np.isfinite(totals)).any():
             return None
         # No run was made at the means: each component reports the nearest of this round.
-        nearest = weighted_log_densities(answer.mixture, batch.points[ran], self.space.periods).argmax(1)
+        nearest = weighted_log_densities(
+            answer.mixture, batch.points[ran], self.space.periods
+        ).argmax(1)
         mixture, name = self.prior.mixture_from_standard(answer.mixture), self.activity(state)
         n_modes = len(state.search.tally(self.space, self._shape(state))[0])
         return Progress(name, mixture, totals[ran][nearest], n_modes, answer.distance)
 
     def activity(self, state: AutoState) -> str:
-        return "search" if state.searching or state.stage is None else STAGE_NAMES[type(state.stage)]
+        return (
+            "search" if state.searching or state.stage is None else STAGE_NAMES[type(state.stage)]
+        )
 
     def verdict(self, state: AutoState, context: Context) -> Verdict:
         search, dim = state.search, self.space.dim
-        fits, left = [peak.fit for peak in search.peaks(self.space)], self._budget(context) - context.spent
+        fits, left = (
+            [peak.fit for peak in search.peaks(self.space)],
+            self._budget(context) - context.spent,
+        )
         if not fits:
             prior = from_factors(np.zeros(1), np.zeros((1, dim)), np.eye(dim)[None])
-            return Verdict(self.prior.mixture_from_standard(prior), [advice.NOTHING_FOUND], landmarks=search.landmarks())
+            return Verdict(
+                self.prior.mixture_from_standard(prior),
+                [advice.NOTHING_FOUND],
+                landmarks=search.landmarks(),
+                is_prior=True,
+            )
         answer = Answer(laplace_mixture(fits))
         if state.stage is not None and not self._is_outdated(state):
             found = state.stage.answer
             # An answer that its check found this far off is no better than the search's own.
-            is_lost = not found.distance < advice.LOST_DISTANCE and not isinstance(state.stage, Expansion)
-            answer = dataclasses.replace(found, mixture=answer.mixture, draws=None) if is_lost else found
+            is_lost = not found.distance < advice.LOST_DISTANCE and not isinstance(
+                state.stage, Expansion
+            )
+            answer = (
+                dataclasses.replace(found, mixture=answer.mixture, draws=None) if is_lost else found
+            )
         settled = self._is_settled(state)
-        warnings = advice.on_the_check(answer, search.roughness.size, left)
+        warnings = advice.on_the_check(answer, self.space, search.roughness.size, left)
         if not settled:
-            warnings.append(advice.on_the_search(search.tally(self.space, self._shape(state))[0], len(search.joined), context.spent, left))
+            warnings.append(
+                advice.on_the_search(
+                    search.tally(self.space, self._shape(state))[0],
+                    len(search.joined),
+                    context.spent,
+                    left,
+                )
+            )
         warnings += advice.on_moments(self.space, search.finite_moments)
         landmarks = search.landmarks()
         if landmarks is not None and not settled:
             landmarks = landmarks._replace(hits=0 * landmarks.hits)
-        log_volume = self.prior.proper.sum() / 2 * math.log(2 * math.pi) + np.log(self.space.periods[self.space.periodic]).sum()
+        log_volume = (
+            self.prior.proper.sum() / 2 * math.log(2 * math.pi)
+            + np.log(self.space.periods[self.space.periodic]).sum()
+        )
         is_checked = answer.faults is not None and answer.log_evidence is not None
         return Verdict(
             self.prior.mixture_from_standard(answer.mixture),
@@ -226,7 +282,8 @@ class AutoStrategy:
             log_evidence_error=answer.log_evidence_error if is_checked else None,
             pareto_k=answer.pareto_k if is_checked else None,
             reliable=not warnings,
-            draws=answer.draws and answer.draws._replace(points=self.prior.from_standard(answer.draws.points)),
+            draws=answer.draws
+            and answer.draws._replace(points=self.prior.from_standard(answer.draws.points)),
             emulators=answer.emulators,
             sampled_by_runs=isinstance(state.stage, Refinement),
             finite_moments=search.finite_moments,

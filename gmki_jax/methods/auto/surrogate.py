@@ -14,8 +14,6 @@ from ...model.likelihood import BATCH_NUMBERS, Likelihood, Restricted
 from .linearisation import Fit, Site, fit_at
 
 CHUNK = 1024
-# An emulator is sampled no further from its nearest run than this, plus the frame's typical radius.
-TRUSTED_REACH = 2.0
 # A point is near the edge of a failing region if a good run is at most this much further than a failed one.
 NEAR_THE_EDGE = 2.0
 # Padding for the lists of runs, so far away that it is never the nearest.
@@ -30,6 +28,7 @@ class Patch:
     emulator: KernelEmulator
     ran: np.ndarray  # (n, n_forward)
     dead: np.ndarray  # (k, n_forward): where the posterior is zero because the model fails
+    reach: float  # it is sampled no further from a run than this, plus the frame's typical radius
     lowest: float  # no Φ_R below this is believed
 
 
@@ -42,7 +41,9 @@ class Values(NamedTuple):
 
 @jax.jit
 @full_precision
-def _misfits(misfit: Callable[[jax.Array, jax.Array], jax.Array], coefficients: jax.Array, z: jax.Array) -> jax.Array:
+def _misfits(
+    misfit: Callable[[jax.Array, jax.Array], jax.Array], coefficients: jax.Array, z: jax.Array
+) -> jax.Array:
     return jax.vmap(misfit)(coefficients, z)
 
 
@@ -59,25 +60,34 @@ def nearest(sites: np.ndarray, u: np.ndarray) -> np.ndarray:
 class Surrogate:
     def __init__(self, likelihood: Likelihood, patches: list[Patch]) -> None:
         self.likelihood, self.space, self.patches = likelihood, likelihood.space, patches
-        self.restricted = [likelihood.restricted(p.emulator.offset, p.emulator.basis) for p in patches]
+        self.restricted = [
+            likelihood.restricted(p.emulator.offset, p.emulator.basis) for p in patches
+        ]
         self.cost = max(restricted.cost for restricted in self.restricted)
 
     def owners(self, points: np.ndarray) -> np.ndarray:
         return owners([patch.emulator.frame for patch in self.patches], points)
 
     def values(self, points: np.ndarray) -> Values:
-        found, owner = Values(np.empty(len(points)), *np.ones((3, len(points)), bool)), self.owners(points)
+        found, owner = (
+            Values(np.empty(len(points)), *np.ones((3, len(points)), bool)),
+            self.owners(points),
+        )
         for i in np.unique(owner):
             patch, mine = self.patches[i], owner == i
             coefficients = patch.emulator.coefficients(self.space, points[mine])
             misfits = misfits_of(self.restricted[i], coefficients, points[mine])
-            found.misfits[mine] = np.maximum(misfits, patch.lowest - points[mine] ** 2 @ self.space.prior.proper / 2)
+            found.misfits[mine] = np.maximum(
+                misfits, patch.lowest - points[mine] ** 2 @ self.space.prior.proper / 2
+            )
             u = patch.emulator.frame.whiten(points[mine])
             to_run = nearest(patch.ran, u)
             to_dead = nearest(patch.dead, u) if len(patch.dead) else np.inf
-            found.trusted[mine] = np.minimum(to_run, to_dead) < TRUSTED_REACH + np.sqrt(u.shape[1])
+            found.trusted[mine] = np.minimum(to_run, to_dead) < patch.reach + np.sqrt(u.shape[1])
             found.alive[mine] = to_run <= to_dead
-            found.doubtful[mine] = (to_run < NEAR_THE_EDGE * to_dead) & (to_dead < NEAR_THE_EDGE * to_run)
+            found.doubtful[mine] = (to_run < NEAR_THE_EDGE * to_dead) & (
+                to_dead < NEAR_THE_EDGE * to_run
+            )
         return found
 
     def unmasked(self, points: np.ndarray, values: Values) -> np.ndarray:
@@ -96,7 +106,9 @@ class Surrogate:
         emulator = self.patches[self.owners(point[None])[0]].emulator
         steps = DIFFERENCE_STEP * emulator.frame.factor.T
         centre = point[: len(steps)]
-        found = emulator.coefficients(self.space, np.vstack([centre, centre + steps, centre - steps]))
+        found = emulator.coefficients(
+            self.space, np.vstack([centre, centre + steps, centre - steps])
+        )
         slopes = np.linalg.solve(steps, np.subtract(*np.split(found[1:], 2)) / 2)
         site = Site(point, emulator.offset + found[0] @ emulator.basis, 0.0)
         fit, is_curved = fit_at(self.likelihood, site, (slopes @ emulator.basis).T)

@@ -16,7 +16,9 @@ INDEX_SLACK = 1.02
 LARGEST_LEVERAGE = 1e30
 
 
-def in_user_units(space: Space, points: np.ndarray, centre: np.ndarray, unbounded: np.ndarray) -> np.ndarray:
+def in_user_units(
+    space: Space, points: np.ndarray, centre: np.ndarray, unbounded: np.ndarray
+) -> np.ndarray:
     """The parameters whose moments users read (n, d).
 
     An angle is its offset from `centre`. An `unbounded` one has no moments, and stays as it is.
@@ -29,26 +31,38 @@ def in_user_units(space: Space, points: np.ndarray, centre: np.ndarray, unbounde
     return np.where(space.periodic | unbounded, offsets, space.standard_values(points))
 
 
-def leverage_of(space: Space, points: np.ndarray, centre: np.ndarray, spread: np.ndarray, unbounded: np.ndarray) -> np.ndarray:
+def leverage_of(
+    space: Space, points: np.ndarray, centre: np.ndarray, spread: np.ndarray, unbounded: np.ndarray
+) -> np.ndarray:
     """1 + the largest squared distance of each point from `centre` along any parameter, in the
     user's units and relative to the width of centre ± spread."""
     if space.is_identity:
         scores = (points - centre) / spread
     else:
-        values = in_user_units(space, np.vstack([centre + np.outer([-1, 0, 1], spread), points]), centre, unbounded)
+        values = in_user_units(
+            space, np.vstack([centre + np.outer([-1, 0, 1], spread), points]), centre, unbounded
+        )
         with np.errstate(all="ignore"):
-            scores = (values[3:] - values[1]) / np.maximum(abs(values[2] - values[0]) / 2, np.finfo(float).tiny)
+            scores = (values[3:] - values[1]) / np.maximum(
+                abs(values[2] - values[0]) / 2, np.finfo(float).tiny
+            )
     return 1 + np.minimum(abs(scores).max(1), LARGEST_LEVERAGE**0.5) ** 2
 
 
-def standard_scores(space: Space, points: np.ndarray, weights: np.ndarray, unbounded: np.ndarray) -> np.ndarray:
+def standard_scores(
+    space: Space, points: np.ndarray, weights: np.ndarray, unbounded: np.ndarray
+) -> np.ndarray:
     """Each parameter at each point (n, d), in the user's units, less its weighted mean and over its
     weighted deviation."""
     centre = points[weights.argmax()].copy()
     if space.periodic.any():
         turns = np.exp(2j * np.pi * points[:, space.periodic] / space.periods[space.periodic])
-        centre[space.periodic] = np.angle(weights @ turns) / (2 * np.pi) * space.periods[space.periodic]
-    values = np.clip(in_user_units(space, points, centre, unbounded), -LARGEST_LEVERAGE**4, LARGEST_LEVERAGE**4)
+        centre[space.periodic] = (
+            np.angle(weights @ turns) / (2 * np.pi) * space.periods[space.periodic]
+        )
+    values = np.clip(
+        in_user_units(space, points, centre, unbounded), -(LARGEST_LEVERAGE**4), LARGEST_LEVERAGE**4
+    )
     values = values - weights @ values
     deviations = np.maximum(np.sqrt(weights @ values**2), LARGEST_LEVERAGE**-4)
     return np.clip(values / deviations, -(LARGEST_LEVERAGE**0.5), LARGEST_LEVERAGE**0.5)
@@ -61,7 +75,10 @@ def tail_trials(space: Space) -> tuple[np.ndarray, np.ndarray]:
         for side, index in zip((-1, 1), space.tail_indices[:, j]):
             is_heavy = index <= 2 * INDEX_SLACK
             if is_heavy or space.dim <= MOST_TRIED:
-                trials += [(j, side * depth) for depth in (*TRIED_DEPTHS, *[FURTHEST_DEPTH] * int(is_heavy))]
+                trials += [
+                    (j, side * depth)
+                    for depth in (*TRIED_DEPTHS, *[FURTHEST_DEPTH] * int(is_heavy))
+                ]
     return np.array([j for j, _ in trials], int), np.array([depth for _, depth in trials])
 
 

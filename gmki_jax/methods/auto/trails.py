@@ -30,14 +30,18 @@ class Trails:
         new = [
             (w.site.point, w.site.misfit, w.start, w.jacobian)
             for w in walkers
-            if w.jacobian is not None and w.jacobian.size < MOST_NUMBERS and (w.start, w.site.misfit) not in known
+            if w.jacobian is not None
+            and w.jacobian.size < MOST_NUMBERS
+            and (w.start, w.site.misfit) not in known
         ]
         if not new:
             return earlier
         columns = [np.array(column) for column in zip(*new)]
         if earlier is not None:
             columns = [np.concatenate(pair) for pair in zip(vars(earlier).values(), columns)]
-        kept = np.argsort(columns[1], kind="stable")[: min(MOST_FOOTPRINTS, MOST_NUMBERS // columns[3][0].size)]
+        kept = np.argsort(columns[1], kind="stable")[
+            : min(MOST_FOOTPRINTS, MOST_NUMBERS // columns[3][0].size)
+        ]
         return cls(*(column[kept] for column in columns))
 
     def met_by(self, walker: Walker, likelihood: Likelihood, own: np.ndarray) -> int | None:
@@ -46,7 +50,9 @@ class Trails:
         length = np.linalg.norm((walker.trial - walker.site.point)[:count])
         gaps = np.linalg.norm(wrapped(self.points - walker.trial, space.periods)[:, :count], axis=1)
         lower = self.misfits < walker.site.misfit - GOOD * walker.promised
-        for i in sorted(np.flatnonzero(lower & ~own & (gaps < CLOSE * length)), key=gaps.__getitem__)[:2]:
+        for i in sorted(
+            np.flatnonzero(lower & ~own & (gaps < CLOSE * length)), key=gaps.__getitem__
+        )[:2]:
             if self._same_side(walker, likelihood, i):
                 return int(self.starts[i])
         return None

@@ -96,7 +96,9 @@ class Walker:
         steps = np.pad(steps, ((self.move == Move.STEP, 0), (0, len(self.trial) - count)))
         return (self.trial if self.move == Move.STEP else self.site.point) + steps
 
-    def advance(self, likelihood: Likelihood, roughness: Roughness, reached: Site | None, rows: np.ndarray) -> None:
+    def advance(
+        self, likelihood: Likelihood, roughness: Roughness, reached: Site | None, rows: np.ndarray
+    ) -> None:
         """Take the runs of `points`, of which the trial point's is `reached`, and choose the next move."""
         count, measured = likelihood.space.n_forward, self.move != Move.TRY
         site = self.site if self.move == Move.MEASURE else reached
@@ -105,7 +107,10 @@ class Walker:
             offsets = roughness.offsets(self.fit, count, self.learns_curvature)
             stencil = rows[1:] if self.move == Move.STEP else rows
             if (slopes := slopes_of(likelihood, site, offsets, stencil)) is not None:
-                new, jacobian = self._measured_fit(likelihood, site, slopes, offsets), slopes.jacobian
+                new, jacobian = (
+                    self._measured_fit(likelihood, site, slopes, offsets),
+                    slopes.jacobian,
+                )
         elif site is not None:
             jacobian = self._updated_jacobian(likelihood, site)
             new = fit_at(likelihood, site, jacobian)[0]
@@ -128,7 +133,9 @@ class Walker:
         surprise = np.where(likelihood.used, site.row - self.site.row, 0) - self.jacobian @ step
         return self.jacobian + np.outer(surprise, step / max(step @ step, SMALLEST_RADIUS**2))
 
-    def _measured_fit(self, likelihood: Likelihood, site: Site, slopes: Slopes, offsets: np.ndarray) -> Fit | None:
+    def _measured_fit(
+        self, likelihood: Likelihood, site: Site, slopes: Slopes, offsets: np.ndarray
+    ) -> Fit | None:
         fit, is_curved = fit_at(likelihood, site, slopes.jacobian)
         if fit is None:
             return None
@@ -157,7 +164,14 @@ class Walker:
             self.move = Move.STEP
         return True
 
-    def _judge(self, likelihood: Likelihood, new: Fit | None, site: Site | None, jacobian: np.ndarray | None, roughness: Roughness) -> bool:
+    def _judge(
+        self,
+        likelihood: Likelihood,
+        new: Fit | None,
+        site: Site | None,
+        jacobian: np.ndarray | None,
+        roughness: Roughness,
+    ) -> bool:
         """Accept or reject the trial point, and resize the trust region. Returns whether the step was good."""
         assert self.fit is not None
         noise, length = roughness.misfit_noise, float(np.linalg.norm(self.trial - self.site.point))
@@ -169,7 +183,11 @@ class Walker:
             self.bends = _extra_curvature(self.fit, new)
         if new is not None and site is not None and fall > -noise:
             self.stride = None
-            if self.move == Move.STEP and jacobian is not None and not (roughness.is_rough or self.learns_curvature):
+            if (
+                self.move == Move.STEP
+                and jacobian is not None
+                and not (roughness.is_rough or self.learns_curvature)
+            ):
                 step = (site.point - self.site.point)[: jacobian.shape[1]]
                 bend = np.where(likelihood.used, self.site.row - site.row, 0) + jacobian @ step
                 self.stride = Stride(step, bend, jacobian - self.jacobian if was_measured else None)
@@ -192,14 +210,20 @@ class Walker:
         model, radius = self.fit.stiffened(self.bends), self.radius
         for _ in range(HALVINGS):
             step, self.promised = model.step(radius)
-            if likelihood.is_least_squares or self.learns_curvature or self._holds(likelihood, step):
+            if (
+                likelihood.is_least_squares
+                or self.learns_curvature
+                or self._holds(likelihood, step)
+            ):
                 break
             radius = float(np.linalg.norm(step)) / 2
         self.trial = self._bent(likelihood, step, self.promised)
         secant = not (self.learns_curvature or roughness.is_rough) and self.fit.gain > NEARBY / 10
         if not secant or count == 1 or (self.in_valley and len(step) <= FEW_PARAMETERS):
             self.move = Move.STEP
-        elif self.is_measured or (went_well and self.secant_steps < min(count - 1, MOST_SECANT_STEPS)):
+        elif self.is_measured or (
+            went_well and self.secant_steps < min(count - 1, MOST_SECANT_STEPS)
+        ):
             self.move = Move.TRY
         else:
             self.move = Move.STEP if went_well else Move.MEASURE
@@ -213,7 +237,10 @@ class Walker:
         if abs(along) * np.linalg.norm(stride.step) < ALIGNED * np.linalg.norm(step[:count]):
             return point
         row = self.site.row + self.jacobian @ step[:count] + along**2 * stride.bend
-        misfit = likelihood.misfits(row[None], point[None])[0] + point**2 @ likelihood.space.prior.proper / 2
+        misfit = (
+            likelihood.misfits(row[None], point[None])[0]
+            + point**2 @ likelihood.space.prior.proper / 2
+        )
         if not self.site.misfit - AT_THE_RIM * promised < misfit < np.inf:
             return point
         jacobian = self.jacobian if stride.turn is None else self.jacobian + along * stride.turn
@@ -240,14 +267,22 @@ def _extra_curvature(old: Fit, new: Fit) -> np.ndarray:
 
 
 def _with_learnt_curvature(
-    likelihood: Likelihood, site: Site, fit: Fit, last: Fit | None, slopes: Slopes, offsets: np.ndarray
+    likelihood: Likelihood,
+    site: Site,
+    fit: Fit,
+    last: Fit | None,
+    slopes: Slopes,
+    offsets: np.ndarray,
 ) -> Fit:
     """The last Hessian, scaled to the stencil's second differences and updated by BFGS."""
     count, dim = len(offsets), len(site.point)
     lengths, basis = np.linalg.norm(offsets, axis=0), np.eye(dim)
     basis[:count, :count] = offsets / lengths
     bent = likelihood.misfits(site.row + slopes.bends, np.tile(site.point, (count, 1)))
-    along = abs(np.nan_to_num(bent - likelihood.misfits(site.row[None], site.point[None]), posinf=0)) / lengths**2
+    along = (
+        abs(np.nan_to_num(bent - likelihood.misfits(site.row[None], site.point[None]), posinf=0))
+        / lengths**2
+    )
     wanted = np.sqrt(((fit.rows @ basis) ** 2).sum(0) + np.pad(along, (0, dim - count)))
     rows = (fit if last is None else last).rows @ basis
     rows = rows * (wanted / np.linalg.norm(rows, axis=0)) @ basis.T

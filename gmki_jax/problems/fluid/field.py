@@ -40,7 +40,9 @@ class RandomField:
         l1, l2 = self.wavevectors.T[:, :, None, None]
         phase = l1 * x[:, None] + l2 * x[None, :]
         basis = np.where(self._is_sine[:, None, None], np.sin(phase), np.cos(phase))
-        return namespace(theta).tensordot(theta, (self._amplitudes[:, None, None] * basis).astype(theta.dtype), 1)
+        return namespace(theta).tensordot(
+            theta, (self._amplitudes[:, None, None] * basis).astype(theta.dtype), 1
+        )
 
     def mirror(self, theta: Any) -> Array:
         """The coefficients of −ω(2π − x₁, x₂). Terms are lost where `n_modes` cuts a shell of equal |l|."""
@@ -63,7 +65,13 @@ class RandomField:
         """The solver's spectrum of one field."""
         theta = self._checked(theta)
         dtype = jnp.result_type(theta.dtype, 1j)
-        coefficients = theta * (self._amplitudes * np.where(self._is_sine, -0.5j, 0.5)).astype(dtype)
+        coefficients = theta * (self._amplitudes * np.where(self._is_sine, -0.5j, 0.5)).astype(
+            dtype
+        )
         rows, columns = self.wavevectors.T + cutoff
-        half = jnp.zeros((2 * cutoff + 1,) * 2, dtype).at[rows, columns].set(coefficients, unique_indices=True)
+        half = (
+            jnp.zeros((2 * cutoff + 1,) * 2, dtype)
+            .at[rows, columns]
+            .set(coefficients, unique_indices=True)
+        )
         return half + jnp.conj(half[::-1, ::-1])

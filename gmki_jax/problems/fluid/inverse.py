@@ -26,8 +26,14 @@ class MirroredSensors:
     def __init__(self, solver: NavierStokes, field: RandomField, scale: float = 1.0) -> None:
         reach = int(np.abs(field.wavevectors).max())
         if reach > solver.cutoff:
-            raise ValueError(f"resolution must be at least {3 * reach + 1} for n_modes={field.n_modes}.")
-        self.solver, self.field, self.scale = solver, field, positive_number(scale, "observation_scale")
+            raise ValueError(
+                f"resolution must be at least {3 * reach + 1} for n_modes={field.n_modes}."
+            )
+        self.solver, self.field, self.scale = (
+            solver,
+            field,
+            positive_number(scale, "observation_scale"),
+        )
 
     @full_precision
     def __call__(self, theta: Any) -> Array:
@@ -55,7 +61,9 @@ def navier_stokes(
     """
     field = RandomField(n_modes)
     forward = MirroredSensors(
-        NavierStokes(resolution=whole_number(resolution, "resolution", 13)), field, observation_scale
+        NavierStokes(resolution=whole_number(resolution, "resolution", 13)),
+        field,
+        observation_scale,
     )
     rng = np.random.default_rng(whole_number(seed, "seed", 0))
     truth = PRIOR_STD * rng.standard_normal(n_modes)
@@ -72,4 +80,6 @@ def navier_stokes(
 def paper_start(seed: int, n_components: int = 3, n_modes: int = 128) -> GaussianMixture:
     """As the paper's authors start: means from the prior, but identity covariances, far narrower than its own."""
     means = PRIOR_STD * np.random.default_rng([seed, 1]).standard_normal((n_components, n_modes))
-    return GaussianMixture(np.ones(n_components), means, np.tile(np.eye(n_modes), (n_components, 1, 1)))
+    return GaussianMixture(
+        np.ones(n_components), means, np.tile(np.eye(n_modes), (n_components, 1, 1))
+    )

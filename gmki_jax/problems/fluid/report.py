@@ -44,5 +44,7 @@ def draw_modes(problem: NavierStokesProblem, result: Result) -> Any:
     """The true initial vorticity, its mirror image, and the heaviest modes."""
     field = problem.forward.field
     thetas = {"truth": problem.truth, "its mirror image": field.mirror(problem.truth)}
-    thetas |= {f"mode {i + 1}, mass {mode.mass:.2f}": mode.mean for i, mode in enumerate(result.modes[:3])}
+    thetas |= {
+        f"mode {i + 1}, mass {mode.mass:.2f}": mode.mean for i, mode in enumerate(result.modes[:3])
+    }
     return draw_fields({title: field.vorticity(theta, 96) for title, theta in thetas.items()})

@@ -56,7 +56,9 @@ class NavierStokes:
             raise ValueError(f"background must be a velocity (v₁, v₂), not {self.background}.")
         times = np.atleast_1d(finite_array(self.times, "times"))
         if times.ndim != 1 or times[0] < 0 or times[-1] <= 0 or (np.diff(times) <= 0).any():
-            raise ValueError(f"times must increase, from zero or later to a positive time, not {self.times}.")
+            raise ValueError(
+                f"times must increase, from zero or later to a positive time, not {self.times}."
+            )
         if self.forcing is not None and not callable(self.forcing):
             raise TypeError("forcing must be a function of the grids (x1, x2), or None.")
         if self.time_step is not None:
@@ -136,7 +138,9 @@ class NavierStokes:
         gives an embedded third-order error estimate for free; it catches an instability while still finite.
         """
         k1, k2 = self._wavenumbers()
-        linear = -self.viscosity * (k1**2 + k2**2) - 1j * (self.background[0] * k1 + self.background[1] * k2)
+        linear = -self.viscosity * (k1**2 + k2**2) - 1j * (
+            self.background[0] * k1 + self.background[1] * k2
+        )
         linear, tendency = linear.astype(omega_hat.dtype), self._tendency(omega_hat.dtype)
         step_sizes, steps, ends = self._segments()
 
@@ -171,4 +175,6 @@ class NavierStokes:
 
 @jax.jit(static_argnums=0)
 def _evolve_fields(solver: NavierStokes, fields: Array) -> Array:
-    return jax.vmap(lambda field: jax.vmap(solver._to_field)(solver._evolve(solver._to_spectrum(field))))(fields)
+    return jax.vmap(
+        lambda field: jax.vmap(solver._to_field)(solver._evolve(solver._to_spectrum(field)))
+    )(fields)

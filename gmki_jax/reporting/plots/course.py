@@ -18,14 +18,22 @@ def convergence(history: History) -> Any:
 
 def _components(history: History) -> Any:
     figure, axes = subplots(1, 3, (3.6, 3))
-    panels = {r"misfit $\Phi_R$": history.misfits, "covariance norm": history.covariance_norms, "weight": history.weights}
+    panels = {
+        r"misfit $\Phi_R$": history.misfits,
+        "covariance norm": history.covariance_norms,
+        "weight": history.weights,
+    }
     # Where components come and go, joining a column into a line would mean nothing.
     style = "-" if (history.weights > 0).all() else "."
     for ax, (label, values) in zip(axes[0], panels.items()):
         shown = np.where((history.weights > 0) & np.isfinite(values), values, np.nan)
         if shown.size:
             ax.plot(history.n_evaluations, shown, style, ms=4)
-        ax.set(xlabel="forward runs", ylabel=label, yscale="log" if label != "weight" and (shown > 0).any() else "linear")
+        ax.set(
+            xlabel="forward runs",
+            ylabel=label,
+            yscale="log" if label != "weight" and (shown > 0).any() else "linear",
+        )
     return figure
 
 
@@ -44,7 +52,12 @@ def _stages(history: History) -> Any:
     checked = np.isfinite(history.errors)
     errors = np.maximum(history.errors[checked], SMALLEST_ERROR)
     check.plot(runs[checked], errors, "o-", color="k", ms=4)
-    check.set(xlabel="forward runs", ylabel="L1 error\nin the check", yscale="log", xlim=(0, 1.02 * runs[-1]))
+    check.set(
+        xlabel="forward runs",
+        ylabel="L1 error\nin the check",
+        yscale="log",
+        xlim=(0, 1.02 * runs[-1]),
+    )
     check.set_ylim(errors.min(initial=0.02) / 2, 3)
     start, handles = 0, {}
     for stage, entries in itertools.groupby(zip(history.stages, runs), key=lambda entry: entry[0]):
@@ -52,5 +65,7 @@ def _stages(history: History) -> Any:
         for ax in axes[:, 0]:
             handles[stage] = ax.axvspan(start, end, color=SHADES.get(stage, "0.93"), lw=0, zorder=0)
         start = end
-    figure.legend(handles.values(), handles, loc="outside upper center", ncols=len(handles), frameon=False)
+    figure.legend(
+        handles.values(), handles, loc="outside upper center", ncols=len(handles), frameon=False
+    )
     return figure

@@ -37,7 +37,9 @@ class Axis:
         inner = np.array([np.quantile(x, [0.1, 0.9]) for x in by_mode])
         is_log = bool(min(x.min() for x in by_mode) > 0 and inner.max() > DECADES * inner.min())
         axis = cls(label, is_log, 0, 0)
-        ends = np.concatenate([*(_extent(axis.scaled(x)) for x in by_mode), axis.scaled(np.array([truth]))])
+        ends = np.concatenate(
+            [*(_extent(axis.scaled(x)) for x in by_mode), axis.scaled(np.array([truth]))]
+        )
         low, high = np.nanmin(ends), np.nanmax(ends)
         margin = MARGIN * (high - low) or 1.0
         return cls(label, is_log, low - margin, high + margin)
@@ -54,7 +56,9 @@ class Axis:
         ax.set(**{f"{which}scale": "log" if self.is_log else "linear"})
         ax.set(**{f"{which}lim": self.shown(np.array([self.low, self.high]))})
         axis = getattr(ax, f"{which}axis")
-        axis.set_major_locator(ticker.LogLocator(numticks=4) if self.is_log else ticker.MaxNLocator(4))
+        axis.set_major_locator(
+            ticker.LogLocator(numticks=4) if self.is_log else ticker.MaxNLocator(4)
+        )
         axis.set_minor_locator(ticker.NullLocator())
         if not self.is_log:
             axis.set_major_formatter(ticker.FuncFormatter(self._tick))
@@ -64,7 +68,9 @@ class Axis:
     def _tick(self, value: float, _: Any) -> str:
         """In full, since an offset in a corner would run into the next panel."""
         digits = 2 + np.ceil(np.log10(max(abs(self.low), abs(self.high)) / (self.high - self.low)))
-        return f"{0.0 if abs(value) < 1e-9 * (self.high - self.low) else value:.{max(int(digits), 4)}g}".replace("-", "−")
+        return f"{0.0 if abs(value) < 1e-9 * (self.high - self.low) else value:.{max(int(digits), 4)}g}".replace(
+            "-", "−"
+        )
 
 
 def _extent(x: np.ndarray) -> np.ndarray:
@@ -78,9 +84,13 @@ def _chosen(labels: list[str], parameters: Any) -> list[int]:
         return list(range(len(labels) if len(labels) <= ALL_UP_TO else FIRST_OF_MANY))
     chosen = []
     for wanted in [parameters] if isinstance(parameters, str | numbers.Integral) else parameters:
-        found = [i for i, label in enumerate(labels) if wanted in (i, label, label.rpartition("[")[0])]
+        found = [
+            i for i, label in enumerate(labels) if wanted in (i, label, label.rpartition("[")[0])
+        ]
         if not found:
-            raise ValueError(f"parameters holds {wanted!r}, which is neither an index nor one of {labels[:12]}.")
+            raise ValueError(
+                f"parameters holds {wanted!r}, which is neither an index nor one of {labels[:12]}."
+            )
         chosen += found
     return chosen
 
@@ -91,7 +101,9 @@ def _truths(space: Space, truths: Any) -> np.ndarray:
     if truths is not None and not isinstance(truths, Mapping):
         values = real_array(truths, "truths").ravel()
         if len(values) not in (space.dim, space.n_forward):
-            raise ValueError(f"truths must have {space.dim} values, or be a dict by name, not {len(values)}.")
+            raise ValueError(
+                f"truths must have {space.dim} values, or be a dict by name, not {len(values)}."
+            )
         found[: len(values)] = values
     for name, value in truths.items() if isinstance(truths, Mapping) else ():
         if name in names:
@@ -104,7 +116,14 @@ def _truths(space: Space, truths: Any) -> np.ndarray:
 def _density(x: np.ndarray, extent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     from scipy.ndimage import gaussian_filter1d
 
-    counts, edges = np.histogram(x, BINS, (extent[0], max(extent[1], np.nextafter(extent[0], np.inf) + BINS * np.spacing(abs(extent[0])))))
+    counts, edges = np.histogram(
+        x,
+        BINS,
+        (
+            extent[0],
+            max(extent[1], np.nextafter(extent[0], np.inf) + BINS * np.spacing(abs(extent[0]))),
+        ),
+    )
     return (edges[1:] + edges[:-1]) / 2, gaussian_filter1d(counts / len(x) / np.diff(edges), 1.0)
 
 
@@ -119,23 +138,39 @@ def _regions(ax: Any, x: np.ndarray, y: np.ndarray, across: Axis, up: Axis, colo
     ranges = [extent + MARGIN * np.ptp(extent) * np.array([-1, 1]) for extent in extents]
     if all(np.ptp(extent) > 0 for extent in extents):
         counts, *edges = np.histogram2d(x, y - slope * x, BINS, ranges)
-        density = gaussian_filter(counts / len(x), SMOOTHING * max(0.7, (10_000 / len(x)) ** (1 / 6)), mode="constant")
+        density = gaussian_filter(
+            counts / len(x), SMOOTHING * max(0.7, (10_000 / len(x)) ** (1 / 6)), mode="constant"
+        )
         grid = np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges), indexing="ij")
         ranked = np.sort(density.ravel())[::-1]
-        levels = np.unique(ranked[np.minimum(np.searchsorted(np.cumsum(ranked), REGIONS), len(ranked) - 1)])
+        levels = np.unique(
+            ranked[np.minimum(np.searchsorted(np.cumsum(ranked), REGIONS), len(ranked) - 1)]
+        )
         place = (across.shown(grid[0]), up.shown(grid[1] + slope * grid[0]), density)
-        ax.contourf(*place, [*levels, 1.0], colors=[to_rgba(colour, alpha) for alpha in (0.25, 0.6)])
+        ax.contourf(
+            *place, [*levels, 1.0], colors=[to_rgba(colour, alpha) for alpha in (0.25, 0.6)]
+        )
         ax.contour(*place, levels, colors=colour, linewidths=0.8)
     if all(np.ptp(_extent(v)) < NARROW * (a.high - a.low) for v, a in ((x, across), (y, up))):
-        ax.plot(across.shown(np.median(x)), up.shown(np.median(y)), "o", ms=7, mfc="none", color=colour)
+        ax.plot(
+            across.shown(np.median(x)), up.shown(np.median(y)), "o", ms=7, mfc="none", color=colour
+        )
 
 
-def corner(posterior: Posterior, parameters: Any, mode: int | None, truths: Any, priors: bool) -> Any:
+def corner(
+    posterior: Posterior, parameters: Any, mode: int | None, truths: Any, priors: bool
+) -> Any:
     space, modes = posterior.space, list(enumerate(posterior.modes))
     chosen, marks = _chosen(space.labels, parameters), _truths(space, truths)
-    if mode is not None and not (isinstance(mode, numbers.Integral) and -len(modes) <= mode < len(modes)):
+    if mode is not None and not (
+        isinstance(mode, numbers.Integral) and -len(modes) <= mode < len(modes)
+    ):
         raise ValueError(f"mode must be an index into the {len(modes)} modes, not {mode!r}.")
-    modes = [modes[mode]] if mode is not None else [m for m in modes if m[1][0] >= LIGHTEST_SHOWN] or modes[:1]
+    modes = (
+        [modes[mode]]
+        if mode is not None
+        else [m for m in modes if m[1][0] >= LIGHTEST_SHOWN] or modes[:1]
+    )
     draws = []
     for i, (_, _, own) in modes:
         values, mean = own.values(own.points(max(2000, N_DRAWS // len(modes)), i)), own.moments[0]
@@ -143,7 +178,10 @@ def corner(posterior: Posterior, parameters: Any, mode: int | None, truths: Any,
         draws.append(np.where(space.periodic, mean + space.offsets(values, mean), values))
     centre = modes[0][1][2].moments[0]
     marks = np.where(space.periodic, centre + space.offsets(marks, centre), marks)
-    scales = [Axis.of(space.labels[j], [x[:, j] for x in draws], marks[j] if mode is None else np.nan) for j in chosen]
+    scales = [
+        Axis.of(space.labels[j], [x[:, j] for x in draws], marks[j] if mode is None else np.nan)
+        for j in chosen
+    ]
     n = len(chosen)
     figure, axes = subplots(n, n, (5.5, 3.5) if n == 1 else (1.25 + 2.6 / n,) * 2)
     for row, column in np.ndindex(n, n):
@@ -159,7 +197,13 @@ def corner(posterior: Posterior, parameters: Any, mode: int | None, truths: Any,
             grid, density = _density(x, _extent(x))
             density = density * (mass if mode is None else 1)
             ax.fill_between(across.shown(grid), density, color=f"C{i}", alpha=0.35, lw=0)
-            ax.plot(across.shown(grid), density, color=f"C{i}", lw=1.2, label=f"mode {i + 1}: mass {mass:.3g}")
+            ax.plot(
+                across.shown(grid),
+                density,
+                color=f"C{i}",
+                lw=1.2,
+                label=f"mode {i + 1}: mass {mass:.3g}",
+            )
         _mark(ax, marks[chosen[column]], marks[chosen[row]] if row > column else np.nan)
         across.apply(ax, "x", row == n - 1)
         if row > column:
@@ -168,10 +212,24 @@ def corner(posterior: Posterior, parameters: Any, mode: int | None, truths: Any,
             ax.set(yticks=[], ylim=(0, ax.get_ylim()[1]))
             if priors:
                 _draw_prior(ax, space, chosen[row], across)
-    found = {name: handle for ax in axes.diagonal() for handle, name in zip(*ax.get_legend_handles_labels())}
-    shown = [name for i, name in enumerate(found) if i < MOST_IN_LEGEND or not name.startswith("mode")]
+    found = {
+        name: handle
+        for ax in axes.diagonal()
+        for handle, name in zip(*ax.get_legend_handles_labels())
+    }
+    shown = [
+        name for i, name in enumerate(found) if i < MOST_IN_LEGEND or not name.startswith("mode")
+    ]
     title = "68% and 95% of each mode" if n > 1 else None
-    legend = axes[0, -1].legend([found[name] for name in shown], shown, title=title, loc="best" if n == 1 else "upper right", frameon=False, fontsize=9, title_fontsize=9)
+    legend = axes[0, -1].legend(
+        [found[name] for name in shown],
+        shown,
+        title=title,
+        loc="best" if n == 1 else "upper right",
+        frameon=False,
+        fontsize=9,
+        title_fontsize=9,
+    )
     legend.set_in_layout(False)
     return figure
 
@@ -189,9 +247,18 @@ def _draw_prior(ax: Any, space: Space, j: int, axis: Axis) -> None:
     elif space.prior.proper[j]:
         block = next(i for i, where in enumerate(space.slices) if j < where.stop)
         size = space.slices[block].stop - space.slices[block].start
-        to_values, mean, spread = space.blocks[block].quick.marginals(np.zeros((1, size)), np.eye(size)[None])
+        to_values, mean, spread = space.blocks[block].quick.marginals(
+            np.zeros((1, size)), np.eye(size)[None]
+        )
         z = np.linspace(-6, 6, 2401)
         x = axis.scaled(to_values(mean + z[:, None] * spread)[:, j - space.slices[block].start])
         with np.errstate(divide="ignore", invalid="ignore"):
             density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / np.gradient(x, z)
-        ax.plot(axis.shown(x), np.where(np.isfinite(density), density, np.nan), color="0.4", ls="--", lw=1, label="prior")
+        ax.plot(
+            axis.shown(x),
+            np.where(np.isfinite(density), density, np.nan),
+            color="0.4",
+            ls="--",
+            lw=1,
+            label="prior",
+        )

@@ -31,7 +31,11 @@ def _series(layout: Layout) -> list[Series]:
     found = []
     for part, where in zip(layout.parts, layout.slices):
         axes = part.axes if part.axes.shape else part.axes.under(1)
-        ordered = [i for i, labels in enumerate(axes.labels) if labels is not None and labels.dtype.kind != "U"]
+        ordered = [
+            i
+            for i, labels in enumerate(axes.labels)
+            if labels is not None and labels.dtype.kind != "U"
+        ]
         along = max(ordered or range(len(axes.shape)), key=lambda i: axes.shape[i])
         entries = np.moveaxis(np.arange(where.start, where.stop).reshape(axes.shape), along, -1)
         rest, x = axes.taken([i for i in range(len(axes.shape)) if i != along]), axes.labels[along]
@@ -42,7 +46,10 @@ def _series(layout: Layout) -> list[Series]:
         if x.dtype.kind == "m":
             x, x_name = x / np.timedelta64(1, "s"), f"{x_name} (s)"
         for index in np.ndindex(rest.shape):
-            names = [f"{name or 'column'} {i}" if labels is None else str(labels[i]) for i, name, labels in zip(index, rest.names, rest.labels)]
+            names = [
+                f"{name or 'column'} {i}" if labels is None else str(labels[i])
+                for i, name, labels in zip(index, rest.names, rest.labels)
+            ]
             title = ", ".join([*[str(part.key)] * (part.key is not None), *names])
             found.append(Series(title, x[order], x_name, entries[index][order], unit))
             if len(found) > MOST_PANELS:
@@ -50,7 +57,9 @@ def _series(layout: Layout) -> list[Series]:
     return found
 
 
-def _predictions(posterior: Posterior, details: Details, count: int) -> tuple[np.ndarray, np.ndarray] | None:
+def _predictions(
+    posterior: Posterior, details: Details, count: int
+) -> tuple[np.ndarray, np.ndarray] | None:
     """Points and their outputs, if those are the data's counterparts."""
     layout = details.archive.layout
     if details.data is None or layout is None or layout.shapes != details.data.layout.shapes:
@@ -68,16 +77,22 @@ def fit(posterior: Posterior, details: Details) -> Any:
         raise ValueError("This problem has only a log likelihood, so there are no data to draw.")
     series, observed = _series(data.layout), np.where(data.used, data.full, np.nan)
     shown = series[:MOST_PANELS]
-    found = _predictions(posterior, details, int(np.clip(MOST_NUMBERS // data.layout.size, 20, N_DRAWS)))
+    found = _predictions(
+        posterior, details, int(np.clip(MOST_NUMBERS // data.layout.size, 20, N_DRAWS))
+    )
     spread = deviations(details, posterior.quantiles([0.5]))
     columns = min(len(shown), MOST_COLUMNS if len(shown) > 4 else 2)
     rows = -(-len(shown) // columns)
-    figure, grid = subplots(2 * rows, columns, (7 if columns == 1 else 4.6, 2.0), height_ratios=[3, 1] * rows)
+    figure, grid = subplots(
+        2 * rows, columns, (7 if columns == 1 else 4.6, 2.0), height_ratios=[3, 1] * rows
+    )
     noisy, medians = None, []
     if found is not None:
         points, outputs = found
         noisy = with_noise(details, outputs, posterior.values(points), np.random.default_rng(0))
-        owners = weighted_log_densities(posterior.mixture, points, posterior.space.periods).argmax(0)
+        owners = weighted_log_densities(posterior.mixture, points, posterior.space.periods).argmax(
+            0
+        )
         members = [np.isin(owners, components) for _, components, _ in posterior.modes[:MOST_MODES]]
         medians = [(i, mine) for i, mine in enumerate(members) if mine.any()]
     for k in range(rows * columns):
@@ -87,21 +102,62 @@ def fit(posterior: Posterior, details: Details) -> Any:
             continue
         one = shown[k]
         is_named = one.x.dtype.kind == "U"
-        x, apart = np.arange(len(one.x)) if is_named else one.x, is_named or len(one.x) <= FEW_POINTS
+        x, apart = (
+            np.arange(len(one.x)) if is_named else one.x,
+            is_named or len(one.x) <= FEW_POINTS,
+        )
         bottom.sharex(top)
         if found is not None:
-            for values, shade, label in ((noisy, "0.88", "90% with noise"), (outputs, "#9ec5e3", "90% of the model")):
+            for values, shade, label in (
+                (noisy, "0.88", "90% with noise"),
+                (outputs, "#9ec5e3", "90% of the model"),
+            ):
                 if values is not None:
-                    _band(top, x, np.quantile(values[:, one.entries], BAND, axis=0), apart, color=shade, label=label)
+                    _band(
+                        top,
+                        x,
+                        np.quantile(values[:, one.entries], BAND, axis=0),
+                        apart,
+                        color=shade,
+                        label=label,
+                    )
             for i, mine in medians:
                 middle = np.median(outputs[mine][:, one.entries], axis=0)
-                top.plot(x, middle, "_" if apart else ("-", "--", "-.", ":")[i], ms=12, lw=1.2, color=f"C{i}", label="median" if len(medians) == 1 else f"mode {i + 1}")
-                bottom.plot(x, (observed[one.entries] - middle) / (1 if spread is None else spread[0, one.entries]), ".", ms=4, color=f"C{i}")
-        top.plot(x, observed[one.entries], ".", color="k", ms=5 if len(x) < MOST_POINTS // 10 else 2, label="data")
+                top.plot(
+                    x,
+                    middle,
+                    "_" if apart else ("-", "--", "-.", ":")[i],
+                    ms=12,
+                    lw=1.2,
+                    color=f"C{i}",
+                    label="median" if len(medians) == 1 else f"mode {i + 1}",
+                )
+                bottom.plot(
+                    x,
+                    (observed[one.entries] - middle)
+                    / (1 if spread is None else spread[0, one.entries]),
+                    ".",
+                    ms=4,
+                    color=f"C{i}",
+                )
+        top.plot(
+            x,
+            observed[one.entries],
+            ".",
+            color="k",
+            ms=5 if len(x) < MOST_POINTS // 10 else 2,
+            label="data",
+        )
         top.set(title=literal(one.title), ylabel=literal(one.unit))
         top.tick_params(labelbottom=False)
         _label_residuals(bottom, one, spread is not None)
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False, fontsize=9)
+    figure.legend(
+        *grid[0, 0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=5,
+        frameon=False,
+        fontsize=9,
+    )
     if len(series) > MOST_PANELS:
         figure.supxlabel(f"The first {MOST_PANELS} series are shown.", fontsize=9)
     return figure
@@ -121,7 +177,9 @@ def _label_residuals(ax: Any, series: Series, in_deviations: bool) -> None:
     ax.axhline(0, color="0.5", lw=0.6)
     if in_deviations:
         ax.axhspan(-2, 2, color="0.93", zorder=0)
-    ax.set(xlabel=literal(series.x_name), ylabel="residual\n/ noise" if in_deviations else "residual")
+    ax.set(
+        xlabel=literal(series.x_name), ylabel="residual\n/ noise" if in_deviations else "residual"
+    )
     if series.x.dtype.kind == "U":
         ticks = np.arange(0, len(series.x), -(-len(series.x) // MOST_NAMED))
         ax.set_xticks(ticks, [literal(name) for name in series.x[ticks]], rotation=40, ha="right")

@@ -1,0 +1,134 @@
+"""Problems made to fool the check. Each seed also draws the problem's constants, and a grid gives the truth."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.stats import norm
+
+import gmki_jax as gmki
+
+from .cases import moment_errors
+from .grids import Grid
+
+
+@dataclasses.dataclass
+class Trap:
+    """`forward` maps two rows of parameters to a list of outputs. The prior is N(0, I), or with
+    `log_width` that of (exp(log_width · z₀), z₁)."""
+
+    forward: Callable[[Any], list]
+    y: Any
+    noise: Any
+    log_width: float = 0.0
+    budget: int | None = None
+    reach: float = 6.0
+
+    def outputs(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.stack(self.forward(values.T), 1)
+
+    @property
+    def problem(self) -> gmki.Problem:
+        prior = {
+            "a": gmki.LogNormal(0, self.log_width) if self.log_width else gmki.Normal(0, 1),
+            "b": gmki.Normal(0, 1),
+        }
+        model = gmki.BlackBox(
+            lambda p: self.outputs(np.column_stack([p["a"], p["b"]])), batched=True
+        )
+        return gmki.Problem(model, self.y, noise_std=self.noise, prior=prior)
+
+    def values(self, z: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.exp(self.log_width * z[:, 0]), z[:, 1]]) if self.log_width else z
+
+    def grid(self, n: int = 1200) -> Grid:
+        def log_density(z: np.ndarray) -> np.ndarray:
+            misfits = (((self.outputs(self.values(z)) - self.y) / self.noise) ** 2).sum(1) / 2
+            constant = norm.logpdf(np.zeros(len(self.y)), 0, self.noise).sum() - np.log(2 * np.pi)
+            return constant - np.nan_to_num(misfits, nan=np.inf) - (z**2).sum(1) / 2
+
+        return Grid(log_density, [(-self.reach, self.reach), (-6, 6)], n)
+
+    def errors(self, result: gmki.Result) -> dict[str, float]:
+        grid = self.grid()
+        values = self.values(grid.points)
+        mean = grid.masses @ values
+        found = (np.array(list(moment.values())) for moment in (result.mean, result.std))
+        evidence = (
+            np.inf if result.log_evidence is None else abs(result.log_evidence - grid.log_evidence)
+        )
+        return moment_errors(*found, mean, np.sqrt(grid.masses @ (values - mean) ** 2)) | {
+            "evidence": evidence
+        }
+
+
+def winding_ridge(rng: np.random.Generator) -> Trap:
+    rate, phase = rng.uniform(1.5, 3), rng.uniform(0, np.pi)
+    return Trap(lambda t: [t[1] - np.sin(rate * t[0] + phase)], [0], 0.05)
+
+
+def late_bend(rng: np.random.Generator) -> Trap:
+    """Straight where the first runs fall, and turning sharply further out."""
+    knee, slope = rng.uniform(0.8, 1.6), rng.uniform(1, 3)
+    return Trap(lambda t: [t[1] - slope * np.logaddexp(0, 8 * (t[0] - knee)) / 8 + 1], [0], 0.04)
+
+
+def narrow_beside_wide(rng: np.random.Generator) -> Trap:
+    place, width = rng.uniform(1, 1.6), rng.uniform(0.08, 0.2)
+    return Trap(
+        lambda t: [t[0] * (1 - np.exp(-(((t[0] - place) / width) ** 2))), t[1] - t[0] / 2],
+        [0, 0],
+        [0.25, 0.5],
+    )
+
+
+def kink(rng: np.random.Generator) -> Trap:
+    place, turn = rng.uniform(-0.2, 0.2), rng.uniform(1, 4)
+    return Trap(
+        lambda t: [t[0] + turn * np.maximum(t[0] - place, 0), t[1] + abs(t[0])], [0, 0], [0.4, 0.2]
+    )
+
+
+def jump(rng: np.random.Generator) -> Trap:
+    place, height = rng.uniform(-0.3, 0.5), rng.uniform(-1, 1)
+    return Trap(lambda t: [t[0] + height * (t[0] + t[1] / 2 > place), t[1]], [0, 0], 0.35)
+
+
+def failing_region(rng: np.random.Generator) -> Trap:
+    centre, radius = rng.normal(0, 0.4, 2), rng.uniform(0.2, 0.6)
+    inside = lambda t: np.hypot(t[0] - centre[0], t[1] - centre[1]) < radius
+    return Trap(lambda t: [np.where(inside(t), np.nan, t[0]), t[1] + t[0] ** 2], [0, 0], 0.4)
+
+
+def far_tail(rng: np.random.Generator) -> Trap:
+    """The model saturates a few noise deviations from the data, so the prior's tail sets a deviation."""
+    gap = rng.uniform(3, 6)
+    return Trap(
+        lambda t: [t[0] / (1 + t[0]), t[1]],
+        [0.5, 0],
+        [0.5 / gap, 0.5],
+        rng.uniform(1, 2.2),
+        reach=10,
+    )
+
+
+def short_budget(rng: np.random.Generator) -> Trap:
+    family = (winding_ridge, narrow_beside_wide, jump, far_tail)[rng.integers(4)]
+    return dataclasses.replace(family(rng), budget=int(rng.integers(250, 700)))
+
+
+TRAPS = {
+    family.__name__.replace("_", " "): family
+    for family in (
+        winding_ridge,
+        late_bend,
+        narrow_beside_wide,
+        kink,
+        jump,
+        failing_region,
+        far_tail,
+        short_budget,
+    )
+}
