@@ -1,1 +1,3 @@
-"""Benchmarks, each run as `python -m benchmarks.NAME`. They compute in float64 unless they say otherwise."""
+"""Benchmarks, each run as `python -m benchmarks.NAME`. They compute in float64 unless they say
+otherwise.
+"""

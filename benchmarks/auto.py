@@ -1,4 +1,6 @@
-"""Auto with its defaults against independent truths, and a count of runs that say `reliable` and are wrong."""
+"""Auto with its defaults against independent truths, and a count of runs that say `reliable` and
+are wrong.
+"""
 
 import argparse
 import dataclasses
@@ -36,16 +38,9 @@ class Row(NamedTuple):
     budget: int | None = None
 
 
-@functools.lru_cache(1)
-def _built(name: str, build: Callable[..., Any], arguments: tuple) -> Any:
-    return build(*arguments)
-
-
 def _trial(row: Row, seed: int) -> dict[str, Any]:
     case = (
-        row.build(np.random.default_rng(seed))
-        if row.name in TRAPS
-        else _built(row.name, row.build, row.arguments)
+        row.build(np.random.default_rng(seed)) if row.name in TRAPS else row.build(*row.arguments)
     )
     start = time.perf_counter()
     result = gmki.solve(
@@ -76,7 +71,8 @@ def measure(table: Table, rows: list[Row]) -> None:
                 "problem": row.name,
                 "on target": f"{met} of {row.seeds}",
                 "median and worst error": "; ".join(
-                    f"{key} {np.median([e[key] for e in errors]):.2g}, {max(e[key] for e in errors):.2g}"
+                    f"{key} {np.median([e[key] for e in errors]):.2g}, "
+                    f"{max(e[key] for e in errors):.2g}"
                     for key in shown
                 ),
                 "forward runs": spread((trial["runs"] for trial in trials), ",.0f"),
@@ -169,7 +165,9 @@ def real(folder: Path) -> list[Row]:
 
 
 def _revised(name: str, factor: float, seed: int) -> tuple[float, bool]:
-    """The runs with `reuse` over those without, and whether the two answers agree and are reliable."""
+    """The runs with `reuse` over those without, and whether the two answers agree and are
+    reliable.
+    """
     old = _case(name).problem
     new = gmki.Problem(
         old.forward, old.observations, noise_std=factor * old.statement.noise.std, prior=old.prior
@@ -200,7 +198,9 @@ def reuse(table: Table, seeds: int = 3) -> None:
 
 
 def resources(table: Table) -> None:
-    """A cold start, and the memory for 200,000 observations through the check, the plots and a checkpoint."""
+    """A cold start, and the memory for 200,000 observations through the check, the plots and a
+    checkpoint.
+    """
     start = time.perf_counter()
     subprocess.run(
         [sys.executable, "-m", "gmki_jax", "four-modes", "--no-plot"],

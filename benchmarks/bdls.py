@@ -1,4 +1,6 @@
-"""BDLS-KL, the birth-death Langevin sampler of Lu, Slepčev and Wang, as the GMKI paper sets it up."""
+"""BDLS-KL, the birth-death Langevin sampler of Lu, Slepčev and Wang, as the GMKI paper sets it
+up.
+"""
 
 from collections.abc import Callable
 
@@ -14,7 +16,8 @@ def bdls(
     dt: float = 0.01,
     n_steps: int = 1000,
 ) -> np.ndarray:
-    """Langevin steps, each followed by births and deaths at the rate at which the smoothed KL falls.
+    """Langevin steps, each followed by births and deaths at the rate at which the smoothed KL
+    falls.
 
     The kernel is exp(−‖x − x'‖²/h), with h the squared median distance over log J.
     """

@@ -1,4 +1,6 @@
-"""Over data sets drawn from the prior and the noise: are the truth's ranks uniform, and is the evidence's error right?"""
+"""Over data sets drawn from the prior and the noise: are the truth's ranks uniform, and is the
+evidence's error right?
+"""
 
 import argparse
 import dataclasses

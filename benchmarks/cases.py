@@ -16,7 +16,9 @@ from . import grids
 
 @dataclasses.dataclass
 class Case:
-    """A problem whose first coordinates have the marginal `grid`. `region` labels the points by mode."""
+    """A problem whose first coordinates have the marginal `grid`. `region` labels the points by
+    mode.
+    """
 
     problem: gmki.Problem
     grid: grids.Grid
@@ -116,7 +118,9 @@ def banana(noise: float) -> Case:
 
 
 def funnel(std: float) -> Case:
-    """v ~ N(0, std²) and x ~ N(0, eᵛ), cut off by a prior N(0, 10²) on x. The shifted mean supplies e^(−v/2)."""
+    """v ~ N(0, std²) and x ~ N(0, eᵛ), cut off by a prior N(0, 10²) on x. The shifted mean supplies
+    e^(−v/2).
+    """
     forward = lambda t: [t[1] * jnp.exp(-t[0] / 2)]
     return planar(
         forward,
@@ -145,7 +149,9 @@ def square_and_identity(t: np.ndarray) -> np.ndarray:
 def base_problem(
     fn: Callable[[Any], Any] | None = square_and_identity, **options: Any
 ) -> gmki.Problem:
-    """(t₀², t₁) = (1, 0) with noise 0.1, as a black box: two modes of mass one half, near (±1, 0)."""
+    """(t₀², t₁) = (1, 0) with noise 0.1, as a black box: two modes of mass one half, near (±1,
+    0).
+    """
     forward = None if fn is None else gmki.BlackBox(fn, **options)
     return gmki.Problem(forward, [1.0, 0.0], noise_std=0.1, prior=gmki.Normal([0.0, 0.0], 1.0))
 

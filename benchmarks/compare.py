@@ -20,7 +20,9 @@ COMPONENTS = {"four modes": 6, "circle": 10}
 
 
 def path(method: Any, step: Any, state: Any) -> Iterator[tuple[int, float, gmki.GaussianMixture]]:
-    """Forward runs, seconds and the mixture, at a dozen iterations spaced evenly in their logarithm."""
+    """Forward runs, seconds and the mixture, at a dozen iterations spaced evenly in their
+    logarithm.
+    """
     marks, elapsed = set(np.geomspace(1, method.n_iterations, 12).round().astype(int)), 0.0
     count, dim = state.mixture.means.shape
     for iteration in range(1, method.n_iterations + 1):

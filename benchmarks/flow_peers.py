@@ -29,7 +29,8 @@ def exponax_model(field: RandomField, n: int, steps: int) -> Callable[[jax.Array
     """exponax's fourth-order stepper, kept in Fourier space between outputs.
 
     It forces along its second axis, with the opposite sign of vorticity, so it gets ωᵀ. It takes no
-    background velocity; since the forcing does not vary along that velocity, shifting its output is exact.
+    background velocity; since the forcing does not vary along that velocity, shifting its output is
+    exact.
     """
     import exponax
 
@@ -74,7 +75,9 @@ def bare_transforms(n: int, pairs: int) -> Callable[[jax.Array], jax.Array]:
 def first_order_model(
     field: RandomField, theta: np.ndarray, n: int = 128, steps: int = 2500
 ) -> np.ndarray:
-    """The scheme of the paper's authors: explicit advection and Crank-Nicolson viscosity, on complex FFTs."""
+    """The scheme of the paper's authors: explicit advection and Crank-Nicolson viscosity, on
+    complex FFTs.
+    """
     k = np.fft.fftfreq(n, 1 / n)
     d1, d2, h = 1j * k[:, None], 1j * k[None, :], 0.5 / steps
     laplacian = (d1**2 + d2**2).real

@@ -33,7 +33,9 @@ class Grid:
         return np.exp(np.concatenate([mixture.log_prob(chunk) for chunk in chunks])) * self.cell
 
     def l1(self, mixture: Any) -> float:
-        """∫|q − p|, twice the total variation. The mixture's mass outside the grid counts in full."""
+        """∫|q − p|, twice the total variation. The mixture's mass outside the grid counts in
+        full.
+        """
         return self.l1_of_masses(self.masses_of(mixture))
 
     def l1_of_masses(self, q: np.ndarray) -> float:

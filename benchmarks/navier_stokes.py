@@ -34,7 +34,8 @@ def invert(name: str, seed: int, table: Table) -> None:
     )
     elapsed = time.perf_counter() - start
     result.save(OUT / f"navier-stokes-{name}-{seed}.npz")
-    # A mode is found if it fits as well as the truth itself. It belongs to the nearer of truth and mirror.
+    # A mode is found if it fits as well as the truth itself. It belongs to the nearer of truth and
+    # mirror.
     modes = [
         mode for mode in result.modes if misfit(problem, mode.mean) < misfit(problem, problem.truth)
     ]

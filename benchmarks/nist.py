@@ -67,7 +67,9 @@ class Regression:
 
     @classmethod
     def read(cls, path: Path) -> "Regression":
-        """The noise is the residual deviation; the prior's mean is "Start 2", its deviation half of that."""
+        """The noise is the residual deviation; the prior's mean is "Start 2", its deviation half of
+        that.
+        """
         text = path.read_text()
         start, certified = np.array(
             re.findall(r"^\s*b\d+ *= *\S+ +(\S+) +(\S+)", text, re.MULTILINE), float
@@ -104,7 +106,9 @@ class Regression:
         return (self.residual((b - self.mean) / self.std) ** 2).sum(-1) / 2
 
     def minima(self, n_starts: int = 150) -> list[Any]:
-        """SciPy's distinct minima within 12 of the best, from the certified values and from the prior."""
+        """SciPy's distinct minima within 12 of the best, from the certified values and from the
+        prior.
+        """
         rng = np.random.default_rng(0)
         starts = [
             (self.certified - self.mean) / self.std,
@@ -154,7 +158,9 @@ class Regression:
         return mean, np.sqrt(np.average((draws - mean) ** 2, 0, weights))
 
     def reference(self, cache: Path) -> np.ndarray:
-        """The best minimum, the means and the deviations. They take a while, so they are kept in `cache`."""
+        """The best minimum, the means and the deviations. They take a while, so they are kept in
+        `cache`.
+        """
         if not cache.exists():
             minima = self.minima()
             np.save(

@@ -1,4 +1,6 @@
-"""Outside problems, read from a folder of JSON files: posteriordb's, EPRV3's, Boehm's and Aristoff and Bangerth's."""
+"""Outside problems, read from a folder of JSON files: posteriordb's, EPRV3's, Boehm's and Aristoff
+and Bangerth's.
+"""
 
 import dataclasses
 import functools
@@ -23,7 +25,9 @@ Draws = dict[str, np.ndarray]
 
 @dataclasses.dataclass
 class Study:
-    """A problem with what is known of its answer. `columns` gives the reference's quantities from draws."""
+    """A problem with what is known of its answer. `columns` gives the reference's quantities from
+    draws.
+    """
 
     problem: gmki.Problem
     columns: Callable[[Draws], list[np.ndarray]]

@@ -1,11 +1,11 @@
-"""Auto beside dynesty, nautilus, emcee, blackjax's tempered SMC and PyVBMC: error against forward runs.
+"""Auto beside dynesty, nautilus, emcee, blackjax's tempered SMC and PyVBMC: error against forward
+runs.
 
 Each has its defaults and one core. At the cap on time a peer gives the answer that it has reached.
 """
 
 import argparse
 import contextlib
-import functools
 import io
 import time
 from pathlib import Path
@@ -179,7 +179,6 @@ PEERS = {peer.__name__: peer for peer in (dynesty, nautilus, emcee, smc, pyvbmc)
 PROBLEMS = ("four modes", "banana, noise 0.1", "lotka_volterra", "one planet")
 
 
-@functools.cache
 def study(name: str, folder: Path) -> real.Study:
     if name in real.STUDIES:
         return real.STUDIES[name](folder)

@@ -32,7 +32,9 @@ def seconds(call: Callable[[], Any]) -> float:
 
 
 def race(*calls: Callable[[], Any], repeats: int = 5, burst: int = 1) -> list[float]:
-    """Each call's best time, taking turns so that all meet the same load. A pause lets spinning threads rest."""
+    """Each call's best time, taking turns so that all meet the same load. A pause lets spinning
+    threads rest.
+    """
     times = []
     for _ in range(repeats):
         for call in calls:

@@ -1,4 +1,6 @@
-"""Problems made to fool the check. Each seed also draws the problem's constants, and a grid gives the truth."""
+"""Problems made to fool the check. Each seed also draws the problem's constants, and a grid gives
+the truth.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -103,7 +105,9 @@ def failing_region(rng: np.random.Generator) -> Trap:
 
 
 def far_tail(rng: np.random.Generator) -> Trap:
-    """The model saturates a few noise deviations from the data, so the prior's tail sets a deviation."""
+    """The model saturates a few noise deviations from the data, so the prior's tail sets a
+    deviation.
+    """
     gap = rng.uniform(3, 6)
     return Trap(
         lambda t: [t[0] / (1 + t[0]), t[1]],

@@ -1,8 +1,9 @@
 """Ask and tell across processes, as under a batch scheduler.
 
-`python ask_and_tell.py FOLDER` takes one turn: it tells FOLDER/outputs.txt if that exists, then writes the
-next parameters to FOLDER/parameters.txt, a row for each run. Between turns, your jobs write outputs.txt, a
-row for each of those, with nan for a run that failed. When done, it writes FOLDER/result.npz instead.
+`python ask_and_tell.py FOLDER` takes one turn: it tells FOLDER/outputs.txt if that exists, then
+writes the next parameters to FOLDER/parameters.txt, a row for each run. Between turns, your jobs
+write outputs.txt, a row for each of those, with nan for a run that failed. When done, it writes
+FOLDER/result.npz instead.
 """
 
 import sys

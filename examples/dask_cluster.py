@@ -1,4 +1,6 @@
-"""Forward runs on a Dask cluster. On a real one, replace LocalCluster with, say, dask_jobqueue's SLURMCluster."""
+"""Forward runs on a Dask cluster. On a real one, replace LocalCluster with, say, dask_jobqueue's
+SLURMCluster.
+"""
 
 from dask.distributed import Client, LocalCluster
 

@@ -37,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
 
     parser = argparse.ArgumentParser(
         prog="python -m gmki_jax",
-        description="Solve one of the GMKI paper's inverse problems. With no arguments: navier-stokes.",
+        description="Solve one of the GMKI paper's problems. With no arguments: navier-stokes.",
         epilog="PROBLEM --help lists the options.",
     )
     commands = parser.add_subparsers(dest="problem", metavar="PROBLEM", required=True)
@@ -82,7 +82,8 @@ def _solve(args: argparse.Namespace, problem: Problem) -> Result:
     settings = {name: value for name, value in given.items() if value is not None}
     if settings and args.method == "auto":
         raise ValueError(
-            "auto chooses --components, --iterations and --dt itself. Add --method gmki to set them."
+            "auto chooses --components, --iterations and --dt itself. Add --method gmki to set "
+            "them."
         )
     method, init = METHODS[args.method](**settings), None
     if isinstance(problem, NavierStokesProblem) and args.method != "auto":

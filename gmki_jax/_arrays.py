@@ -19,7 +19,9 @@ T = TypeVar("T")
 
 
 def namespace(*arrays: Any) -> Any:
-    """`jax.numpy` if any argument is a JAX array, else NumPy, which keeps float64 while x64 is off."""
+    """`jax.numpy` if any argument is a JAX array, else NumPy, which keeps float64 while x64 is
+    off.
+    """
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
 
 
@@ -43,6 +45,11 @@ def log_determinants(factors: Array) -> Array:
     return xp.log(xp.diagonal(factors, axis1=-2, axis2=-1)).sum(-1)
 
 
+def upper_factor(matrix: np.ndarray) -> np.ndarray:
+    """R of the QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def wrapped(offsets: Array, periods: Array) -> Array:
     """Offsets (..., d) brought within half a period of zero, where `periods` (d,) is not zero."""
     xp = namespace(offsets, periods)
@@ -53,7 +60,9 @@ def wrapped(offsets: Array, periods: Array) -> Array:
 
 
 def padded_size(count: int, least: int, factor: int = 2) -> int:
-    """The first of least, least · factor, ... that holds `count`: few shapes, so few compilations."""
+    """The first of least, least · factor, ... that holds `count`: few shapes, so few
+    compilations.
+    """
     while least < count:
         least *= factor
     return least

@@ -1,4 +1,6 @@
-"""Whatever holds numbers, as float64: masks are kept, units converted, and text and times refused."""
+"""Whatever holds numbers, as float64: masks are kept, units converted, and text and times
+refused.
+"""
 
 import datetime
 from collections.abc import Callable
@@ -40,7 +42,9 @@ def first_unit(value: Any) -> Any:
 def read_numbers(
     value: Any, name: str, unit: Any = None, spread: bool = False, place: Place = by_position
 ) -> Numbers:
-    """A copy of `value`. Quantities are converted to `unit`; plain numbers are taken to be in it."""
+    """A copy of `value`. Quantities are converted to `unit`; plain numbers are taken to be in
+    it.
+    """
     if value is None or isinstance(value, str | bytes | dict):
         raise _not_real(name, f"not {value!r:.80}")
 
@@ -57,7 +61,7 @@ def read_numbers(
         if np.ma.isMaskedArray(item):
             mask, data = np.ma.getmaskarray(item).copy(), np.asarray(item.data)
             # What lies under the mask need not be a number.
-            hidden = np.where(mask, None, data) if data.dtype.kind in "OUS" else data
+            hidden = np.where(mask, np.array(None), data) if data.dtype.kind in "OUS" else data
             return Numbers(read(hidden, at).values, mask)
         array = np.asarray(item)
         if array.dtype.kind in "fiub" or array.dtype.name == "bfloat16":

@@ -8,7 +8,8 @@ from .mixture import GaussianMixture, weighted_log_densities
 
 # Two peaks are one mode unless the density between them falls below this share of the lower.
 SHALLOW = 0.5
-# A light group needs a deeper valley, since the last components of a tail often stand a little apart.
+# A light group needs a deeper valley, since the last components of a tail often stand a little
+# apart.
 LIGHT, SHALLOW_IF_LIGHT = 0.01, 0.01
 NEIGHBOURS = 6
 # Between components further apart than this squared distance there is no pass worth tracing.
@@ -20,13 +21,15 @@ BLENDS = 1 / (1 + np.exp(-np.linspace(-8, 8, 33)))[:, None]
 def clusters(mixture: GaussianMixture, periods: np.ndarray) -> list[np.ndarray]:
     """The indices of each mode's components, heaviest mode first.
 
-    Components join across their highest pass first, and only while that pass is high beside the lower of the
-    two groups' peaks. So a light component between two modes joins one of them, and does not join them up.
+    Components join across their highest pass first, and only while that pass is high beside the
+    lower of the two groups' peaks. So a light component between two modes joins one of them, and
+    does not join them up.
     """
     count = len(mixture.means)
     at_means = weighted_log_densities(mixture, mixture.means, periods)
     peaks = np.logaddexp.reduce(at_means, axis=0)
-    # The components that are densest at each mean, and those whose means each component covers best.
+    # The components that are densest at each mean, and those whose means each component covers
+    # best.
     reach = at_means - peaks[None]
     nearest = [np.argsort(-scores, axis=1)[:, : NEIGHBOURS + 1] for scores in (reach, reach.T)]
     pairs = sorted(

@@ -15,9 +15,9 @@ from ._arrays import full_precision, log_determinants, namespace, solve_lower, s
 class GaussianMixture:
     """Σₖ wₖ N(mₖ, Cₖ), from weights (K,), means (K, d) and covariances (K, d, d).
 
-    The weights are normalised. It is a pytree of `log_weights`, `means` and `factors` (lower Cholesky).
-    Built from JAX arrays it holds JAX arrays; built from anything else it holds NumPy arrays, and so keeps
-    float64 while x64 is off.
+    The weights are normalised. It is a pytree of `log_weights`, `means` and `factors` (lower
+    Cholesky). Built from JAX arrays it holds JAX arrays; built from anything else it holds NumPy
+    arrays, and so keeps float64 while x64 is off.
     """
 
     log_weights: Array
@@ -77,7 +77,9 @@ class GaussianMixture:
         return (self.weights[..., None, None] * second_moments).sum(-3)
 
     def log_prob(self, x: Any) -> Array:
-        """The log density at one point (d,) or at many (..., d). In one dimension (n,) is n points."""
+        """The log density at one point (d,) or at many (..., d). In one dimension (n,) is n
+        points.
+        """
         xp = namespace(self.means, *jax.tree.leaves(x))
         x = real_array(x, "x") if xp is np else jnp.asarray(x)
         dim = self.means.shape[-1]

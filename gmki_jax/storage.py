@@ -1,4 +1,6 @@
-"""The file format of results and checkpoints: an .npz archive of arrays and one JSON tree, with no pickle."""
+"""The file format of results and checkpoints: an .npz archive of arrays and one JSON tree, with no
+pickle.
+"""
 
 import dataclasses
 import hashlib
@@ -42,7 +44,9 @@ def as_path(path: Any, name: str) -> Path:
 
 
 def write(path: Path, kind: str, content: Any) -> None:
-    """Replace the file in one step: whenever the process dies, the old or the new one is there, whole."""
+    """Replace the file in one step: whenever the process dies, the old or the new one is there,
+    whole.
+    """
     arrays: dict[str, Any] = {}
     header = {
         "format": "gmki-jax",
@@ -85,12 +89,12 @@ def read(path: Path, only: str | None = None) -> Saved:
             RuntimeError,
         ) as error:
             raise ValueError(
-                f"{path} is cut short, damaged, or not a gmki-jax file ({type(error).__name__}: {error}). "
-                "It was left untouched: restore it, or choose another path."
+                f"{path} is cut short, damaged, or not a gmki-jax file ({type(error).__name__}: "
+                f"{error}). It was left untouched: restore it, or choose another path."
             ) from error
     raise ValueError(
-        f"{path} has the newer format version {version}, and this release reads up to {FORMAT_VERSION}. "
-        "It was left untouched: upgrade gmki-jax to open it."
+        f"{path} has the newer format version {version}, and this release reads up to "
+        f"{FORMAT_VERSION}. It was left untouched: upgrade gmki-jax to open it."
     )
 
 

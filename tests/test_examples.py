@@ -35,7 +35,9 @@ def test_influenza_agrees_with_a_grid():
     example = runpy.run_path(str(EXAMPLES / "influenza.py"))
 
     def log_density(logs):
-        """Over the rates' logarithms, with the model by classical Runge-Kutta on all points at once."""
+        """Over the rates' logarithms, with the model by classical Runge-Kutta on all points at
+        once.
+        """
         infection, recovery = np.exp(logs.T[:2])
         size = np.exp(logs[:, 2])
         change = lambda y: np.array(

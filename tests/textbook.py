@@ -4,7 +4,9 @@ import numpy as np
 
 
 def gmki_step(w, m, C, draws, F, x, Sigma, dt, unbiased):
-    """One step from standard normal draws (K, J, d). F maps rows of parameters to rows of (G(θ), θ)."""
+    """One step from standard normal draws (K, J, d). F maps rows of parameters to rows of (G(θ),
+    θ).
+    """
     K, J, d = draws.shape
     theta = m[:, None] + draws @ np.linalg.cholesky(C / (1 - dt)).mT
     offsets = theta.reshape(1, K * J, d) - m[:, None]

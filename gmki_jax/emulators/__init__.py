@@ -1,4 +1,6 @@
-"""Stand-ins for the forward model, fitted to its runs. Points are where the prior is standard normal."""
+"""Stand-ins for the forward model, fitted to its runs. Points are where the prior is standard
+normal.
+"""
 
 from typing import Any
 

@@ -1,4 +1,6 @@
-"""What a kernel emulator takes as its inputs: whichever form of the parameters the model is smooth in."""
+"""What a kernel emulator takes as its inputs: whichever form of the parameters the model is smooth
+in.
+"""
 
 from typing import NamedTuple
 

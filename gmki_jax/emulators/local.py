@@ -75,7 +75,9 @@ def _predict(interpolant: kernel.Interpolant, u: np.ndarray) -> np.ndarray:
 
 
 def _learnt_metric(fitted: Fitted, weights: np.ndarray) -> np.ndarray:
-    """Stretches the directions along which the emulator's slope changes most, and shrinks the rest."""
+    """Stretches the directions along which the emulator's slope changes most, and shrinks the
+    rest.
+    """
     interpolant, step = fitted.emulator.interpolant, 0.05
     dim = interpolant.centres.shape[1]
     sites = np.asarray(interpolant.centres)[

@@ -1,4 +1,6 @@
-"""Derivative-free Gaussian mixture variational inference (Che, Chen, Huan, Huang, Wang; arXiv:2501.04259)."""
+"""Derivative-free Gaussian mixture variational inference (Che, Chen, Huan, Huang, Wang;
+arXiv:2501.04259).
+"""
 
 import dataclasses
 from typing import TYPE_CHECKING
@@ -22,14 +24,15 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DFGMVI(Flow):
-    """Mixture VI from finite differences. It follows curved ridges, at K(2d + 1) forward runs an iteration.
+    """Mixture VI from finite differences. It follows curved ridges, at K(2d + 1) forward runs an
+    iteration.
 
     Args:
         n_components: K.
         n_iterations: how many steps `solve` takes.
         dt: the time step, in (0, 1), or an optax schedule of it.
-        spread: α, the differences' step in a component's deviations. `None` is 1e-3 for a float64 model and
-            0.1 for a float32 one. A noisy or rounded model needs about 1.
+        spread: α, the differences' step in a component's deviations. `None` is 1e-3 for a float64
+            model and 0.1 for a float32 one. A noisy or rounded model needs about 1.
     """
 
     needs_known_noise = True

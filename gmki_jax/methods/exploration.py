@@ -16,7 +16,9 @@ BAND = 32
 
 @full_precision
 def matched_draws(key: jax.Array, n_samples: int, dim: int, dtype: jnp.dtype) -> Array:
-    """Half of an antithetic sample, (J/2, d). With its negative it has mean 0 and covariance I exactly."""
+    """Half of an antithetic sample, (J/2, d). With its negative it has mean 0 and covariance I
+    exactly.
+    """
     z = jax.random.normal(key, (-(-n_samples // 2), dim), dtype)
     factor = jnp.linalg.cholesky(z.T @ z / len(z))
     return solve_triangular(factor, z.T, lower=True).T
@@ -28,8 +30,8 @@ def explore(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) ->
 
         fₖ ∝ wₖ^(1−dt) det(Cₖ)^(dt/2) (wₖ Nₖ(θ) / Σᵢ wᵢ Nᵢ(θ))^dt.
 
-    `draws` are standard normal: (K, J, d) for the paper's estimator, or `matched_draws` (J/2, d), which all
-    components share. The moments are taken in each component's own whitened coordinates.
+    `draws` are standard normal: (K, J, d) for the paper's estimator, or `matched_draws` (J/2, d),
+    which all components share. The moments are taken in each component's own whitened coordinates.
     """
     d, widening = mixture.means.shape[1], jax.lax.rsqrt(1 - dt)
     log_dets = log_determinants(mixture.factors)
@@ -64,7 +66,9 @@ def explore(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) ->
 
 
 def _product(a: Array, b: Array) -> Array:
-    """a @ b. In a few dimensions it is written out, which XLA fuses; a call to its matrix kernel costs far more."""
+    """a @ b. In a few dimensions it is written out, which XLA fuses; a call to its matrix kernel
+    costs far more.
+    """
     if min(b.shape) > FEW_ROWS:
         return a @ b
     if a.shape[1] > FEW_ROWS:
@@ -108,7 +112,8 @@ def _log_shares(mixture: GaussianMixture, log_dets: Array, z: Array, matched: bo
         )
         return -top - jnp.log(jnp.exp(-top) + _column_sums(jnp.exp(log_ratios - top[None])))
 
-    # All pairs at once take K²·J·d numbers: beyond a few million, go through the components in chunks.
+    # All pairs at once take K²·J·d numbers: beyond a few million, go through the components in
+    # chunks.
     chunk = max(1, 2**23 // (count * z.shape[-2] * z.shape[-1]))
     one = lambda k: shares(k, z if matched else z[k])
     return (

@@ -1,4 +1,6 @@
-"""What GMKI, GMVI and DFGMVI share: a mixture of fixed size, stepped by propose, evaluate, update."""
+"""What GMKI, GMVI and DFGMVI share: a mixture of fixed size, stepped by propose, evaluate,
+update.
+"""
 
 import abc
 import dataclasses
@@ -38,8 +40,8 @@ class Flow(Method):
         steps = self.time_steps()
         if steps.ndim != 1 or not ((steps > 0) & (steps < 1)).all():
             raise ValueError(
-                "dt must be a number strictly between 0 and 1, or a schedule that stays there for all "
-                f"n_iterations; it ranges from {steps.min():g} to {steps.max():g}."
+                "dt must be a number strictly between 0 and 1, or a schedule that stays there "
+                f"for all n_iterations; it ranges from {steps.min():g} to {steps.max():g}."
             )
         if not callable(self.dt):
             object.__setattr__(self, "dt", float(steps[0]))
@@ -47,7 +49,8 @@ class Flow(Method):
     def init(self, key: Any, problem: Problem, mixture: GaussianMixture | None = None) -> State:
         """The first state, in the dtype of `mixture`.
 
-        Without one, the means are drawn from the prior and each component has the prior's covariance.
+        Without one, the means are drawn from the prior and each component has the prior's
+        covariance.
         """
         self.check_problem(problem.statement)
         if mixture is not None:
@@ -57,7 +60,9 @@ class Flow(Method):
     def step(
         self, state: State, problem: Problem, *, batch_size: int | None = None
     ) -> tuple[State, Info]:
-        """One iteration, as a pure function. `batch_size` caps the forward runs in memory at once."""
+        """One iteration, as a pure function. `batch_size` caps the forward runs in memory at
+        once.
+        """
         if not problem.statement.is_traceable:
             raise TypeError(
                 "step needs a JAX forward model. Run a BlackBox with solve or Inversion."
@@ -141,7 +146,8 @@ def check_start(mixture: Any, statement: Statement, name: str) -> None:
         raise TypeError(f"{name} must be a GaussianMixture, not {type(mixture).__name__}.")
     if mixture.means.shape[1:] != (statement.space.dim,):
         raise ValueError(
-            f"{name} has means of shape {mixture.means.shape}, but the prior has {statement.space.dim} parameters."
+            f"{name} has means of shape {mixture.means.shape}, but the prior has "
+            f"{statement.space.dim} parameters."
         )
 
 
@@ -162,9 +168,9 @@ def conclude(
 ) -> tuple[State, Info]:
     """Weigh `updated` by exp(−dt Φ_R), and keep every component finite.
 
-    A component that overflowed, or `lost` too many runs, narrows, loses weight and retreats: to its best
-    point that ran, or else halfway to the best sound component. `norms` (K, size) rank the points,
-    and are NaN where a run failed.
+    A component that overflowed, or `lost` too many runs, narrows, loses weight and retreats: to its
+    best point that ran, or else halfway to the best sound component. `norms` (K, size) rank the
+    points, and are NaN where a run failed.
     """
     old = state.mixture
     ran = jnp.isfinite(norms)
@@ -197,5 +203,7 @@ def conclude(
 
 
 def blind_ridge(blind: Array, dt: Array) -> Array:
-    """Extra precision along directions in which both runs failed. It turns their growth into slow shrinking."""
+    """Extra precision along directions in which both runs failed. It turns their growth into slow
+    shrinking.
+    """
     return jnp.where(blind, 4 / (3 * (1 - dt)) - 1, 0)

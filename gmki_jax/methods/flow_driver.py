@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+from .._arrays import upper_factor
 from ..mixture import GaussianMixture
 from ..model.space import GaussianPrior
 from ..model.statement import Statement
@@ -63,7 +64,7 @@ def rotated(residuals: np.ndarray) -> np.ndarray:
     if residuals.shape[1] <= len(residuals):
         return residuals
     failed = np.isnan(residuals).any(1, keepdims=True)
-    return np.where(failed, np.nan, np.linalg.qr(np.where(failed, 0, residuals).T, mode="r").T)
+    return np.where(failed, np.nan, upper_factor(np.where(failed, 0, residuals).T).T)
 
 
 class FlowStrategy:
@@ -135,9 +136,10 @@ class FlowStrategy:
             return Verdict(mixture, warnings)
         if (state.info.broke_down & (state.previous.weights > LIGHTEST)).any():
             warnings.append(
-                f"The update broke down for {state.info.broke_down.sum()} of {self.n_components} components in the "
-                "last iteration, because their runs failed or their numbers overflowed. They were narrowed, not "
-                "fitted. Start from another seed or init, or lower dt."
+                f"The update broke down for {state.info.broke_down.sum()} of {self.n_components} "
+                "components in the last iteration, because their runs failed or their numbers "
+                "overflowed. They were narrowed, not fitted. Start from another seed or init, or "
+                "lower dt."
             )
         heavy = mixture.weights > LIGHTEST
         spreads = [np.linalg.norm(m.factors, 2, axis=(1, 2)) for m in (state.previous, mixture)]
@@ -145,9 +147,10 @@ class FlowStrategy:
         growing = (spreads[1] > free_growth * spreads[0]) & (not self.setting.prior.proper.all())
         if (heavy & (growing | (state.info.curvatures > WILDEST_BEND))).any():
             warnings.append(
-                "A covariance has grown far along a direction in which the model is flat at the component's centre. "
-                "The posterior is degenerate there: it lies on a curved ridge or manifold, such as a circle, or is "
-                f"not constrained at all. {name} cannot represent that. Use Auto, or DFGMVI with many components "
-                "and a proper prior."
+                "A covariance has grown far along a direction in which the model is flat at the "
+                "component's centre. The posterior is degenerate there: it lies on a curved "
+                f"ridge or manifold, such as a circle, or is not constrained at all. {name} "
+                "cannot represent that. Use Auto, or DFGMVI with many components and a proper "
+                "prior."
             )
         return Verdict(mixture, warnings)

@@ -30,8 +30,8 @@ class GMKI(Flow):
         n_iterations: how many steps `solve` takes.
         dt: the time step, in (0, 1), or an optax schedule of it.
         n_samples: J, the Monte Carlo draws of the exploration step. `None` is max(1000, 4d).
-        exploration: "matched" draws are antithetic, whitened and reused, which makes the step exact for a
-            separated component. "paper" is plain Monte Carlo on fresh draws.
+        exploration: "matched" draws are antithetic, whitened and reused, which makes the step exact
+            for a separated component. "paper" is plain Monte Carlo on fresh draws.
     """
 
     needs_known_noise = True
@@ -97,8 +97,9 @@ def kalman_update(
 ) -> tuple[GaussianMixture, Array]:
     """m ← m + Cᶿˣ (Cˣˣ)⁻¹ (x − x̂) and C ← C − Cᶿˣ (Cˣˣ)⁻¹ Cᶿˣᵀ, with Φ_R (K,) at the centres.
 
-    Let B and A hold the odd and even differences of the whitened residual over the sigma points, divided by
-    their spread. Then Cᶿˣ = L Bᵀ and Cˣˣ = B Bᵀ + A Aᵀ + I/dt, so the update is the law of θ = m + L v under
+    Let B and A hold the odd and even differences of the whitened residual over the sigma points,
+    divided by their spread. Then Cᶿˣ = L Bᵀ and Cˣˣ = B Bᵀ + A Aᵀ + I/dt, so the update is the law
+    of θ = m + L v under
 
         exp(−½‖u‖² − ½‖v‖² − ½ dt ‖r + A u + B v‖²),
 

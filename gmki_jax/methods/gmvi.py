@@ -35,8 +35,9 @@ class GMVI(Flow):
         n_components: K.
         n_iterations: how many steps `solve` takes.
         dt: the time step, in (0, 1), or an optax schedule of it.
-        quadrature: how expectations are taken. "mean" uses the value at the mean, as the paper does;
-            "cubature" 2d points, exact to degree 3; "gauss-hermite" a grid of `n_nodes`ᵈ points.
+        quadrature: how expectations are taken. "mean" uses the value at the mean, as the paper
+            does; "cubature" 2d points, exact to degree 3; "gauss-hermite" a grid of `n_nodes`ᵈ
+            points.
         n_nodes: the Gauss-Hermite nodes in each dimension.
         hessian: "exact", or "gauss-newton", which leaves out the model's second derivatives.
     """
@@ -66,8 +67,8 @@ class GMVI(Flow):
             )
         if self.n_nodes**dim > MOST_NODES:
             raise ValueError(
-                f'quadrature="gauss-hermite" needs {self.n_nodes}^{dim} points a component, above the limit of '
-                f'{MOST_NODES:,}. Lower n_nodes, or use "cubature".'
+                f'quadrature="gauss-hermite" needs {self.n_nodes}^{dim} points a component, '
+                f'above the limit of {MOST_NODES:,}. Lower n_nodes, or use "cubature".'
             )
         nodes, weights = np.polynomial.hermite_e.hermegauss(self.n_nodes)
         index = np.array(list(itertools.product(range(self.n_nodes), repeat=dim)))
@@ -151,10 +152,12 @@ def _place(means: Array, factors: Array, nodes: Array) -> Array:
 def _update(
     state: State, points: Array, rows: Array, weights: Array, prior: GaussianPrior, dt: Array
 ) -> tuple[State, Info]:
-    """A step of ṁ = −C E[∇F], d(C⁻¹)/dt = E[∇²F], d(log w)/dt = −E[F] + const, where F = log q + Φ_R.
+    """A step of ṁ = −C E[∇F], d(C⁻¹)/dt = E[∇²F], d(log w)/dt = −E[F] + const, where F = log q +
+    Φ_R.
 
-    With λ the eigenvalues of dt Lᵀ E[∇²F] L, the precision is scaled by max(1 + λ, ½) and the mean's step
-    divided by 1 + |λ|. Both are the flow to first order, and both are safe where the Hessian is indefinite.
+    With λ the eigenvalues of dt Lᵀ E[∇²F] L, the precision is scaled by max(1 + λ, ½) and the
+    mean's step divided by 1 + |λ|. Both are the flow to first order, and both are safe where the
+    Hessian is indefinite.
     """
     mixture, d = state.mixture, points.shape[-1]
     inverses = inverse_factors(mixture)

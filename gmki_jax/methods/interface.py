@@ -114,15 +114,17 @@ class Method(abc.ABC):
         return {"name": type(self).__name__} | vars(self)
 
     def oracle(self, statement: Statement) -> Callable[[jax.Array], jax.Array]:
-        """What to compute of a JAX model at a point's coordinates: its outputs, and any derivatives."""
+        """What to compute of a JAX model at a point's coordinates: its outputs, and any
+        derivatives.
+        """
         return lambda x: statement.predict(statement.space.values(x))
 
     def check_problem(self, statement: Statement) -> None:
         name = type(self).__name__
         if self.needs_known_noise and statement.known_noise is None:
             raise TypeError(
-                f"{name} needs Gaussian noise of known size, as noise_std or noise_cov. For unknown "
-                "noise or another likelihood use Auto, the default."
+                f"{name} needs Gaussian noise of known size, as noise_std or noise_cov. For "
+                "unknown noise or another likelihood use Auto, the default."
             )
         if self.needs_derivatives and not statement.is_traceable:
             raise TypeError(

@@ -17,15 +17,17 @@ def gaussian_update(
 
         exp(−½‖residuals + v·slopes + u·bends‖² − ½‖ridge∘v + pull‖² − ½‖u‖²).
 
-    Shapes: factors (K, d, d), slopes (K, d, n), residuals (K, n), ridge and pull (K, d). bends (K, p, m) acts
-    on the first m ≤ n residuals; p may be 0. Returns the means' shifts (K, d) and the lower factors (K, d, d).
+    Shapes: factors (K, d, d), slopes (K, d, n), residuals (K, n), ridge and pull (K, d). bends (K,
+    p, m) acts on the first m ≤ n residuals; p may be 0. Returns the means' shifts (K, d) and the
+    lower factors (K, d, d).
     """
     # Eliminating v from its last entry to its first leaves the new factor lower triangular.
     operands = (slopes[:, ::-1], bends, residuals, ridge[:, ::-1], pull[:, ::-1])
     if factors.shape[-1] < FEW_PARAMETERS:
         upper, projected = jax.vmap(_by_qr)(*operands)
     else:
-        # A bound on the Gram matrix's condition number. Beyond the limit it would lose too many digits.
+        # A bound on the Gram matrix's condition number. Beyond the limit it would lose too many
+        # digits.
         largest = (slopes**2).sum((1, 2)) + (bends**2).sum((1, 2)) + (ridge**2).max(1)
         condition = largest / jnp.minimum((ridge**2).min(1), 1)
         limit = 1e7 if slopes.dtype == jnp.float64 else 1e3

@@ -1,4 +1,6 @@
-"""The mixture's own log density and its derivatives: the part of a variational step that spreads components."""
+"""The mixture's own log density and its derivatives: the part of a variational step that spreads
+components.
+"""
 
 from typing import NamedTuple
 

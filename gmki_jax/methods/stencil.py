@@ -7,7 +7,9 @@ from .._arrays import namespace
 
 
 def stencil(means: Array, offsets: Array) -> Array:
-    """m, then m + each column of `offsets`, then m − each: (K, d) and (K, d, d) give (K, 2d + 1, d)."""
+    """m, then m + each column of `offsets`, then m − each: (K, d) and (K, d, d) give (K, 2d + 1,
+    d).
+    """
     centre = means[:, None, :]
     return namespace(means).concatenate([centre, centre + offsets.mT, centre - offsets.mT], axis=1)
 
@@ -25,7 +27,8 @@ class Differences(NamedTuple):
 def differences(residuals: Array) -> Differences:
     """Differences over one stencil's residuals (2d + 1, m), in which a failed run is a row of NaN.
 
-    A failed centre becomes the midpoint of the complete pairs; a failed point, its partner's reflection.
+    A failed centre becomes the midpoint of the complete pairs; a failed point, its partner's
+    reflection.
     """
     xp, d = namespace(residuals), len(residuals) // 2
     ran = xp.isfinite(residuals).all(-1, keepdims=True)

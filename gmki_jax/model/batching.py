@@ -16,7 +16,9 @@ LARGEST_BATCH = 4096
 
 
 def default_batch_size(device: Any, bytes_per_run: Callable[[], int]) -> int:
-    """A cache's worth of runs on a CPU; on an accelerator, as many as fit in half of its free memory."""
+    """A cache's worth of runs on a CPU; on an accelerator, as many as fit in half of its free
+    memory.
+    """
     if device.platform == "cpu":
         return CPU_BATCH
     stats = device.memory_stats() or {}
@@ -32,7 +34,9 @@ def even_batch_size(count: int, limit: int) -> int:
 
 
 def map_in_chunks(function: Callable[[Array], Array], x: Array, batch_size: int | None) -> Array:
-    """`vmap(function)(x)`, at most `batch_size` rows at a time. `function` is traced and compiled once."""
+    """`vmap(function)(x)`, at most `batch_size` rows at a time. `function` is traced and compiled
+    once.
+    """
     if batch_size is None:
         batch_size = CPU_BATCH if jax.default_backend() == "cpu" else ACCELERATOR_BATCH
     size = even_batch_size(len(x), whole_number(batch_size, "batch_size"))

@@ -13,9 +13,11 @@ class BlackBox:
     """Any Python function of NumPy float64 parameters, as a forward model.
 
     Args:
-        fn: takes one parameter vector, or a dict for a dict prior, and returns the observations' shape.
+        fn: takes one parameter vector, or a dict for a dict prior, and returns the observations'
+            shape.
         workers: run it in this many processes. By default it runs in the caller's.
-        executor: run it on this `concurrent.futures.Executor`, such as Dask's `client.get_executor()`.
+        executor: run it on this `concurrent.futures.Executor`, such as Dask's
+            `client.get_executor()`.
         timeout: seconds after which a call counts as failed.
         batched: `fn` takes and returns many runs at once, on a leading axis.
     """

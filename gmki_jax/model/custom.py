@@ -65,8 +65,9 @@ class Custom(Likelihood):
         for piece, counted, what in pieces:
             if np.size(piece) < counted.size and not counted.all():
                 raise ValueError(
-                    f"log_likelihood returns {what}, so the masked observations cannot be left out. "
-                    "Return a term for each observation, or remove the masked ones from the data."
+                    f"log_likelihood returns {what}, so the masked observations cannot be left "
+                    "out. Return a term for each observation, or remove the masked ones from the "
+                    "data."
                 )
             total += jnp.where(counted[: np.size(piece)], jnp.ravel(jnp.asarray(piece)), 0).sum()
         return total

@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._arguments import Array
-from .._arrays import log_determinants, namespace, pad_rows, solve_lower
+from .._arrays import log_determinants, namespace, pad_rows, solve_lower, upper_factor
 from .data import Data
 from .likelihood import Curvature, Likelihood, Restricted
 from .noise import KNOWN, Noise
@@ -63,7 +63,7 @@ class Gaussian(Likelihood):
 
 def _compressed(matrix: np.ndarray) -> np.ndarray:
     """A square matrix that gives every vector the same norm as `matrix` does."""
-    return pad_rows(np.linalg.qr(matrix, mode="r"), matrix.shape[1])
+    return pad_rows(upper_factor(matrix), matrix.shape[1])
 
 
 def _half_squared_norm(matrix: jax.Array, coefficients: jax.Array, z: jax.Array) -> jax.Array:
@@ -92,7 +92,7 @@ class KnownNoise(Gaussian):
 
     def curvature(self, row: np.ndarray, jacobian: np.ndarray, z: np.ndarray) -> Curvature:
         slopes = self.whiten(self.data.select(jacobian.T))
-        return Curvature(slopes @ self.residuals(row[None])[0], np.linalg.qr(slopes.T, mode="r"))
+        return Curvature(slopes @ self.residuals(row[None])[0], upper_factor(slopes.T))
 
     def restricted(self, offset: np.ndarray, basis: np.ndarray) -> Restricted:
         matrix = _compressed(self._affine(offset, basis))

@@ -223,7 +223,9 @@ def _lookup(given: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def positions(given: np.ndarray | None, wanted: np.ndarray | None, name: str) -> np.ndarray | None:
-    """The entries of an axis labelled `given` that put it in the order `wanted`; `None` leaves it."""
+    """The entries of an axis labelled `given` that put it in the order `wanted`; `None` leaves
+    it.
+    """
     if given is None or wanted is None or np.array_equal(given, wanted):
         return None
     found, back = _lookup(given, wanted), _lookup(wanted, given)
@@ -249,8 +251,9 @@ def positions(given: np.ndarray | None, wanted: np.ndarray | None, name: str) ->
     if not len(given) == len(wanted) == len(np.unique(found)):
         unique, counts = np.unique(np.concatenate([given[found], given]), return_counts=True)
         raise ValueError(
-            f"{name} cannot be matched to observations, as the labels {_listed(unique[counts > 2])} "
-            "occur more than once, in another order. Make them unique, or put both in one order."
+            f"{name} cannot be matched to observations, as the labels "
+            f"{_listed(unique[counts > 2])} occur more than once, in another order. Make them "
+            "unique, or put both in one order."
         )
     return found
 

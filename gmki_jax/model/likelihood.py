@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from .._arrays import in_chunks
+from .._arrays import in_chunks, upper_factor
 from .layout import Layout
 from .space import Space
 
@@ -61,7 +61,7 @@ class Likelihood(abc.ABC):
         return ~np.isfinite(rows) & self.used
 
     def failed(self, rows: np.ndarray) -> np.ndarray:
-        return self.bad_entries(rows).any(1)
+        return np.any(self.bad_entries(rows), axis=1)
 
     def output_scales(self) -> np.ndarray | None:
         """The change in each output that begins to matter, if that is known beforehand."""
@@ -117,7 +117,7 @@ class Likelihood(abc.ABC):
         count, basis = self.space.n_forward, np.eye(self.space.dim)
         jacobian = np.where(self.used[:, None], jacobian, 0)
         if self.used.sum() >= count and jacobian.any():
-            _, stretches, axes = np.linalg.svd(np.linalg.qr(jacobian, mode="r"))
+            _, stretches, axes = np.linalg.svd(upper_factor(jacobian))
             basis[:count, :count] = axes.T / np.maximum(stretches / stretches[0], FLATTEST)
         slopes = jacobian @ basis[:count, :count]
         gradient, hessian = map(np.array, self._derivatives(row, slopes, basis, z))

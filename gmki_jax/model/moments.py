@@ -1,4 +1,6 @@
-"""Means, deviations and quantiles in the user's units, of a mixture or of draws. An angle's are circular."""
+"""Means, deviations and quantiles in the user's units, of a mixture or of draws. An angle's are
+circular.
+"""
 
 import numpy as np
 from scipy.special import ndtr
@@ -6,7 +8,8 @@ from scipy.special import ndtr
 from ..mixture import GaussianMixture
 from .space import Space
 
-# A quantile lies within this many deviations of some component's mean, and is found in so many halvings.
+# A quantile lies within this many deviations of some component's mean, and is found in so many
+# halvings.
 BRACKET, HALVINGS = 40.0, 64
 
 
@@ -60,7 +63,9 @@ def draw_moments(
 def draw_quantiles(
     space: Space, points: np.ndarray, weights: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
-    """(levels, dim). An angle's are counted from the point opposite its mean, and may pass its bounds."""
+    """(levels, dim). An angle's are counted from the point opposite its mean, and may pass its
+    bounds.
+    """
     values, mean = space.values(points, quick=True), draw_moments(space, points, weights)[0]
     values = np.where(space.periodic, mean + space.offsets(values, mean), values)
     columns = []

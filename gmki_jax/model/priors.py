@@ -9,7 +9,6 @@ import numpy as np
 from .._arguments import Array, cholesky_factor, finite_array, positive_array, whole_number
 from .._arrays import full_precision, namespace, solve_lower, special
 
-
 # An angle's coordinate has this period, over which a uniform variable has deviation one.
 PERIOD = math.sqrt(12)
 # No prior's map is known further out than this many deviations.
@@ -19,7 +18,9 @@ TAIL_DEPTHS = ((23.0, 24.0), (7.0, 7.5), (5.0, 5.5))
 
 
 class Distribution(abc.ABC):
-    """A prior on an array of the given `shape`. Its methods see that array flattened, on the last axis."""
+    """A prior on an array of the given `shape`. Its methods see that array flattened, on the last
+    axis.
+    """
 
     shape: tuple[int, ...]
 
@@ -116,7 +117,9 @@ class Normal(Distribution):
 
 
 class LogNormal(Distribution):
-    """Independent positive values whose logarithms are N(mu, sigma²). `mu` and `sigma` broadcast."""
+    """Independent positive values whose logarithms are N(mu, sigma²). `mu` and `sigma`
+    broadcast.
+    """
 
     def __init__(self, mu: Any, sigma: Any) -> None:
         self.mu, self.sigma = _broadcast(
@@ -185,7 +188,8 @@ class MultivariateNormal(Distribution):
         self.shape = self.mean.shape
         if self.mean.ndim != 1 or self.cov.shape != 2 * self.shape:
             raise ValueError(
-                f"mean and cov must have shapes (d,) and (d, d), not {mean.shape} and {self.cov.shape}."
+                f"mean and cov must have shapes (d,) and (d, d), not {mean.shape} and "
+                f"{self.cov.shape}."
             )
         self.factor = cholesky_factor(self.cov, "cov")
 

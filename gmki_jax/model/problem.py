@@ -50,8 +50,8 @@ class Problem:
             raise ValueError("Give exactly one of noise_std, noise_cov and log_likelihood.")
         if noise_prior is not None and log_likelihood is None:
             raise ValueError(
-                "noise_prior holds the parameters of a log_likelihood. For Gaussian noise of unknown "
-                "level, give the prior as noise_std."
+                "noise_prior holds the parameters of a log_likelihood. For Gaussian noise of "
+                "unknown level, give the prior as noise_std."
             )
         data = Data.read(observations)
         noise: Noise | UserFunction

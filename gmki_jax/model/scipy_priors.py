@@ -31,7 +31,9 @@ KNOTS = _knots(2 * int(TABLE_DEPTH / KNOT_SPACING) + 1)
 
 
 class Tabulated(Distribution):
-    """A cubic spline through a quantile map's `values` (knots, *shape), at knots centred on zero."""
+    """A cubic spline through a quantile map's `values` (knots, *shape), at knots centred on
+    zero.
+    """
 
     def __init__(self, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
         from scipy.interpolate import CubicSpline
@@ -62,7 +64,9 @@ class Tabulated(Distribution):
 
 
 def _quantiles(below: Callable[..., Any], above: Callable[..., Any], z: np.ndarray) -> np.ndarray:
-    """The values at the normal's z, from the inverses of the distribution and survival functions."""
+    """The values at the normal's z, from the inverses of the distribution and survival
+    functions.
+    """
     values = np.full(z.shape, np.nan)
     for depth in DEPTHS:
         tail = ndtr(-np.minimum(np.abs(z), depth))
@@ -89,7 +93,8 @@ def _tabulate(below: Any, above: Any, shape: tuple[int, ...], support: Any) -> T
 def _quantiles_from_density(frozen: Any, low: float, high: float) -> np.ndarray:
     """The values at `KNOTS`, by integrating the density over ever finer cells.
 
-    That takes a few vectorised calls, where SciPy's general inverse searches for each value in turn.
+    That takes a few vectorised calls, where SciPy's general inverse searches for each value in
+    turn.
     """
     from scipy.interpolate import CubicHermiteSpline
 

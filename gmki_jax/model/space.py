@@ -129,6 +129,7 @@ class Space:
             return np.repeat([isinstance(block, kind) for block in self.blocks], sizes)
 
         self.periodic = where(priors.Periodic)
+        self.has_angles = bool(self.periodic.any())
         # The coordinates that map to the user's values by a straight line.
         self.linear = where(priors.Normal | priors.MultivariateNormal | priors.Flat)
         self.is_identity = self.names is None and bool(self.linear.all())
@@ -202,7 +203,9 @@ class Space:
         )
 
     def named(self, values: Array) -> Any:
-        """Values (..., dim), or the model's alone, as results show them: as they are, or by name."""
+        """Values (..., dim), or the model's alone, as results show them: as they are, or by
+        name.
+        """
         if self.names is None:
             return values
         return {

@@ -30,7 +30,8 @@ class Statement:
     def __post_init__(self) -> None:
         if self.forward is not None and not callable(self.forward):
             raise TypeError(
-                f"{self.title} must be a JAX function, a BlackBox or None, not {self.forward!r:.80}."
+                f"{self.title} must be a JAX function, a BlackBox or None, not "
+                f"{self.forward!r:.80}."
             )
         self.built_with_x64 = bool(jax.config.read("jax_enable_x64"))
         self.output_epsilon = 0.0
@@ -70,7 +71,9 @@ class Statement:
         return layout.size
 
     def likelihood(self, layout: Layout) -> Likelihood:
-        """The likelihood of outputs in this layout. It is kept, with all that JAX compiles for it."""
+        """The likelihood of outputs in this layout. It is kept, with all that JAX compiles for
+        it.
+        """
         if layout.shapes not in self._likelihoods:
             found: Likelihood
             if self.data is None or self.noise is None:
@@ -92,7 +95,9 @@ class Statement:
         )
 
     def _check_likelihood_early(self) -> None:
-        """Before a black box has run, try the likelihood on the shapes that it most likely returns."""
+        """Before a black box has run, try the likelihood on the shapes that it most likely
+        returns.
+        """
         assert self.data is not None and isinstance(self.noise, UserFunction)
         try:
             Custom(self.noise, self.data, self.data.layout, self.space).check(guessed=True)
@@ -142,7 +147,8 @@ class Statement:
         if ignores_argument(traced, argument):
             raise ValueError(
                 f"{name} ignores its argument: as JAX traces it, the output is a constant. If it "
-                f"passes the parameters through a file or another program, wrap it as BlackBox({name})."
+                "passes the parameters through a file or another program, wrap it as "
+                f"BlackBox({name})."
             )
 
 

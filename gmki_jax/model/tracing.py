@@ -22,9 +22,11 @@ def ignores_argument(function: Callable[[jax.Array], Any], argument: jax.ShapeDt
 
 
 def check_indices(jaxpr: Any) -> None:
-    """Refuse a constant index past the end, which JAX would clamp in silence. It mostly means too small a prior.
+    """Refuse a constant index past the end, which JAX would clamp in silence. It mostly means too
+    small a prior.
 
-    An index that JAX cannot turn into a plain slice is traced as dynamic_slice(x, select_n(i < 0, i, i + n)).
+    An index that JAX cannot turn into a plain slice is traced as dynamic_slice(x, select_n(i < 0,
+    i, i + n)).
     """
     constants = {}
     for equation in jaxpr.eqns:
@@ -37,8 +39,9 @@ def check_indices(jaxpr: Any) -> None:
             ):
                 if taken == 1 and not -size <= (index := constants.get(id(start), 0)) < size:
                     raise ValueError(
-                        f"forward takes index {int(index)} of an axis of length {size}. The prior sets the number "
-                        "of parameters: for two, give Normal([0, 0], 1) and not Normal(0, 1)."
+                        f"forward takes index {int(index)} of an axis of length {size}. The prior "
+                        "sets the number of parameters: for two, give Normal([0, 0], 1) and not "
+                        "Normal(0, 1)."
                     )
         elif name == "jit":
             check_indices(equation.params["jaxpr"].jaxpr)

@@ -19,7 +19,9 @@ def _squared_difference(theta: Array) -> Array:
 
 
 def bimodal(case: str = "A") -> Problem:
-    """(θ₁ − θ₂)² = 4.2297 with unit noise. The prior is N(0, I) in case "A", N((0.5, 0), I) in case "B"."""
+    """(θ₁ − θ₂)² = 4.2297 with unit noise. The prior is N(0, I) in case "A", N((0.5, 0), I) in case
+    "B".
+    """
     shift = {"A": 0.0, "B": 0.5}
     one_of(case, "case", tuple(shift))
     return Problem(

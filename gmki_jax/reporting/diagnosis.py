@@ -8,7 +8,8 @@ from ..model.gaussian import KnownNoise
 from ..model.statement import Statement
 
 FALSE_ALARM_RATE = 1e-5
-# Rounding may move an output by this many noise deviations, and the posterior by this many of its own.
+# Rounding may move an output by this many noise deviations, and the posterior by this many of its
+# own.
 LARGEST_ROUNDING = 0.2
 X64 = 'jax.config.update("jax_enable_x64", True)'
 
@@ -24,10 +25,10 @@ def misfit_warning(likelihood: KnownNoise | None, lowest: float) -> list[str]:
     if 2 * lowest <= scipy.special.chdtri(size, FALSE_ALARM_RATE):
         return []
     return [
-        "Check the noise, the model and the prior, or give noise_std a prior. The model does not fit the "
-        f"data at the stated noise: the best run has chi-squared {2 * lowest:.4g} for {size} observations, "
-        f"a misfit of {np.sqrt(2 * lowest / size):.3g} noise deviations each. A better fit may also have "
-        "been missed."
+        "Check the noise, the model and the prior, or give noise_std a prior. The model does not "
+        f"fit the data at the stated noise: the best run has chi-squared {2 * lowest:.4g} for "
+        f"{size} observations, a misfit of {np.sqrt(2 * lowest / size):.3g} noise deviations "
+        "each. A better fit may also have been missed."
     ]
 
 
@@ -49,7 +50,8 @@ def precision_warning(
         if share > LARGEST_ROUNDING:
             name = "float32" if is_single else "float64"
             return [
-                f"{remedy} Its {name} precision cannot resolve the noise: it rounds by {share:.2g} deviations."
+                f"{remedy} Its {name} precision cannot resolve the noise: it rounds by "
+                f"{share:.2g} deviations."
             ]
     k = mixture.log_weights.argmax()
     mean, std = mixture.means[k], np.linalg.norm(mixture.factors[k], axis=1)
@@ -64,7 +66,8 @@ def precision_warning(
         ]
     if rounding is not None and rounding > LARGEST_ROUNDING:
         return [
-            f"Run the model in float64, with {X64} before its arrays are made. Its float32 precision "
-            f"rounds large numbers inside it, such as dates, and changes the log likelihood by {rounding:.2g}."
+            f"Run the model in float64, with {X64} before its arrays are made. Its float32 "
+            "precision rounds large numbers inside it, such as dates, and changes the log "
+            f"likelihood by {rounding:.2g}."
         ]
     return []

@@ -18,7 +18,9 @@ MOST_NUMBERS = 2**24
 
 
 def _free(name: str, taken: set[str]) -> str:
-    """The name, with an underscore added until it is no dimension's, and none of a path's slashes."""
+    """The name, with an underscore added until it is no dimension's, and none of a path's
+    slashes.
+    """
     name = re.sub("/", "_", name)
     while name in taken:
         name += "_"

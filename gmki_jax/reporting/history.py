@@ -13,7 +13,8 @@ from ..model.space import Space
 class History:
     """One entry for each of n iterations.
 
-    Where the number of components varies, the spare columns repeat the last component with weight zero.
+    Where the number of components varies, the spare columns repeat the last component with weight
+    zero.
     """
 
     n_evaluations: np.ndarray  # (n,): forward runs so far
@@ -57,8 +58,9 @@ class Course(NamedTuple):
         ]
         kept = len(self.stages) - (not earlier.all())
         notes = (
-            np.append(old[:kept], new)
-            for old, new in zip(self[1:], (progress.stage, progress.n_modes, progress.error))
+            np.append(self.stages[:kept], progress.stage),
+            np.append(self.n_modes[:kept], progress.n_modes),
+            np.append(self.errors[:kept], progress.error),
         )
         return Course(np.vstack([self.rows[earlier], np.column_stack(columns)]), *notes)
 

@@ -1,4 +1,6 @@
-"""The one distribution that a result describes: a mixture, or weighted draws where they are closer."""
+"""The one distribution that a result describes: a mixture, or weighted draws where they are
+closer.
+"""
 
 import dataclasses
 import functools
@@ -88,6 +90,5 @@ class Posterior:
                     )
                 )
         total = sum(mass for mass, _, _ in found)
-        return sorted(
-            ((float(mass / total), *rest) for mass, *rest in found), key=lambda mode: -mode[0]
-        )  # type: ignore[arg-type,misc]
+        found.sort(key=lambda mode: -mode[0])
+        return [(float(mass / total), members, own) for mass, members, own in found]

@@ -8,13 +8,16 @@ from ..mixture import GaussianMixture, weighted_log_densities
 from ..model.noise import KNOWN
 from .details import Details
 
-# Runs spread less than this share as far in some direction as in the widest do not show a slope there.
+# Runs spread less than this share as far in some direction as in the widest do not show a slope
+# there.
 FLATTEST = 1e-6
 LATEST = 4000
 
 
 def outputs_at(details: Details, mixture: GaussianMixture, points: np.ndarray) -> np.ndarray:
-    """Rows (n, size): by the emulators, or else from the runs around each of the mixture's components."""
+    """Rows (n, size): by the emulators, or else from the runs around each of the mixture's
+    components.
+    """
     space, archive = details.space, details.archive
     z = space.prior.to_standard(points)
     if archive.layout is None or not (details.emulators or len(archive)):
@@ -77,12 +80,15 @@ def _by_line(details: Details, runs: np.ndarray, u: np.ndarray, wanted: np.ndarr
                 @ details.archive.outputs(runs[near])
             )
     raise ValueError(
-        "This result's runs do not span its posterior, so they predict nothing. Run the model on sample(n)."
+        "This result's runs do not span its posterior, so they predict nothing. Run the model on "
+        "sample(n)."
     )
 
 
 def deviations(details: Details, values: np.ndarray) -> np.ndarray | None:
-    """Each observation's noise deviation (n, size) at the parameters' values, if the noise is Gaussian."""
+    """Each observation's noise deviation (n, size) at the parameters' values, if the noise is
+    Gaussian.
+    """
     noise, data = details.noise, details.data
     if noise is None or data is None:
         return None
@@ -95,7 +101,9 @@ def deviations(details: Details, values: np.ndarray) -> np.ndarray | None:
 def with_noise(
     details: Details, rows: np.ndarray, values: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray | None:
-    """Data as they might have been, if the noise is Gaussian. NaN where the observations are masked."""
+    """Data as they might have been, if the noise is Gaussian. NaN where the observations are
+    masked.
+    """
     noise, data, spread = details.noise, details.data, deviations(details, values)
     if noise is None or data is None or spread is None:
         return None

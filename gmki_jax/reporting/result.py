@@ -93,14 +93,15 @@ class Runs:
 class Result:
     """The approximate posterior, what it cost, and whether to trust it.
 
-    Values are NumPy float64 in the user's units. They are dicts by name where the prior is a dict or
-    the noise has parameters. `mean`, `std`, `quantile`, `sample` and `modes` describe one
+    Values are NumPy float64 in the user's units. They are dicts by name where the prior is a dict
+    or the noise has parameters. `mean`, `std`, `quantile`, `sample` and `modes` describe one
     distribution: `mixture` where that is close enough, and else weighted draws.
 
     Attributes:
         method: the method's name.
-        mixture: the nearest `GaussianMixture`. For a lone Normal, MultivariateNormal or Flat prior its
-            coordinates are the parameters; otherwise those in which the prior is standard normal.
+        mixture: the nearest `GaussianMixture`. For a lone Normal, MultivariateNormal or Flat prior
+            its coordinates are the parameters; otherwise those in which the prior is standard
+            normal.
         log_evidence: log p(y) with all constants, or `None`. A flat prior has density 1.
         log_evidence_error: its standard error, or `None`.
         pareto_k: the tail index of the check's importance weights, or `None`. Below 0.7 is good.
@@ -146,7 +147,8 @@ class Result:
         return self._details.space.named(self._posterior.moments[1].copy())
 
     def quantile(self, q: Any) -> Any:
-        """Each parameter's quantile `q`, shaped as `mean`, with a leading axis if `q` is a sequence.
+        """Each parameter's quantile `q`, shaped as `mean`, with a leading axis if `q` is a
+        sequence.
 
         An angle's are counted from the point opposite its mean, so they may pass its bounds.
         """
@@ -175,7 +177,9 @@ class Result:
         )
 
     def sample(self, n: int, seed: Any = 0) -> Any:
-        """`n` independent draws (n, d), or a dict of them by name. `seed` is an int or a JAX key."""
+        """`n` independent draws (n, d), or a dict of them by name. `seed` is an int or a JAX
+        key.
+        """
         return self._details.space.named(self._posterior.values(self._posterior.points(n, seed)))
 
     def predict(self, n: int, seed: Any = 0) -> Any:
@@ -192,9 +196,9 @@ class Result:
         """`n` draws from `seed`, as four chains, in the installed ArviZ's container.
 
         It has the groups `posterior`, `observed_data`, `predictions` and, for Gaussian noise,
-        `posterior_predictive`. The evidence is in `attrs`. A parameter called "chain" or "draw" gets an
-        underscore. The draws are independent, so R-hat and the effective sample size say nothing
-        about their accuracy.
+        `posterior_predictive`. The evidence is in `attrs`. A parameter called "chain" or "draw"
+        gets an underscore. The draws are independent, so R-hat and the effective sample size say
+        nothing about their accuracy.
         """
         names = ("method", "log_evidence", "log_evidence_error", "n_evaluations")
         attrs = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
@@ -224,7 +228,9 @@ class Result:
         return plots.convergence(self.history)
 
     def plot_fit(self) -> Any:
-        """The data with the predictive band, a panel for each column or data set, as a matplotlib figure."""
+        """The data with the predictive band, a panel for each column or data set, as a matplotlib
+        figure.
+        """
         return plots.fit(self._posterior, self._details)
 
     def _parts(self) -> tuple[str, summary.Table, list[str]]:
@@ -261,6 +267,8 @@ def rebuild(version: int, saved: dict[str, Any]) -> Result:
 
 
 def load(path: Any) -> Result:
-    """Open `path`, from `Result.save` or a checkpoint with its result so far. It needs no forward model."""
+    """Open `path`, from `Result.save` or a checkpoint with its result so far. It needs no forward
+    model.
+    """
     saved = storage.read(storage.as_path(path, "path"), only="result")
     return rebuild(saved.version, saved.content)

@@ -41,7 +41,9 @@ class Outcome(Protocol):
 
 
 def _number(value: float, step: float) -> str:
-    """With the digits down to the second of `step`, and two at least unless it is zero at that step."""
+    """With the digits down to the second of `step`, and two at least unless it is zero at that
+    step.
+    """
     if not (math.isfinite(value) and math.isfinite(step) and step > 0) or value == 0:
         return f"{value:.3g}"
     decimals = 1 - math.floor(math.log10(step))
@@ -55,7 +57,10 @@ def _estimate(low: float, middle: float, high: float) -> str:
     step = min(middle - low, high - middle)
     # An end near zero keeps its own digits, or a positive parameter would seem to reach zero.
     steps = [min(step, abs(x)) if low * high > 0 else step for x in (middle, low)]
-    return f"{_number(middle, steps[0])} [{_number(low, steps[1])}, {_number(high, max(step, (high - middle) / 10))}]"
+    return (
+        f"{_number(middle, steps[0])} [{_number(low, steps[1])}, "
+        f"{_number(high, max(step, (high - middle) / 10))}]"
+    )
 
 
 def table(modes: list[tuple[float, Posterior]]) -> tuple[Table, list[str]]:
@@ -75,7 +80,8 @@ def table(modes: list[tuple[float, Posterior]]) -> tuple[Table, list[str]]:
         notes.append(f"... and {_counted(hidden, 'more parameter')}")
     if rest := modes[MOST_MODES:]:
         notes.append(
-            f"... and {_counted(len(rest), 'more mode')}, of mass {sum(mass for mass, _ in rest):.3g}"
+            f"... and {_counted(len(rest), 'more mode')}, of mass "
+            f"{sum(mass for mass, _ in rest):.3g}"
         )
     return rows, notes
 
@@ -85,7 +91,10 @@ def _counted(count: int, noun: str) -> str:
 
 
 def headline(result: Outcome, n_modes: int) -> str:
-    line = f"{result.method}: {_counted(n_modes, 'mode')} from {_counted(result.n_evaluations, 'forward run')}"
+    line = (
+        f"{result.method}: {_counted(n_modes, 'mode')} from "
+        f"{_counted(result.n_evaluations, 'forward run')}"
+    )
     if result.n_hessians:
         line += f", {result.n_hessians:,} gradients and {result.n_hessians:,} Hessians"
     line += f" in {_counted(result.n_rounds, 'round')}"
@@ -127,4 +136,5 @@ def html(title: str | None, rows: Table, notes: list[str]) -> str:
     body = f"<tr>{tagged('th', [CAPTION, *rows[0][1:]])}</tr>" + "".join(
         f"<tr>{tagged('td', row)}</tr>" for row in rows[1:]
     )
-    return f"<div>{tagged('b', [title] if title else [])}<table>{body}</table>{tagged('p', notes)}</div>"
+    heading = tagged("b", [title] if title else [])
+    return f"<div>{heading}<table>{body}</table>{tagged('p', notes)}</div>"

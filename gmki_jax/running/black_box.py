@@ -2,8 +2,8 @@
 
 import asyncio
 import collections
-import copy
 import concurrent.futures as futures
+import copy
 import math
 import queue
 import re
@@ -174,7 +174,8 @@ class BlackBoxEvaluator:
                 elif time.monotonic() >= end:
                     reply = (
                         None,
-                        f"TimeoutError: no answer within timeout={timeout} s. The worker was killed.",
+                        f"TimeoutError: no answer within timeout={timeout} s. The worker was "
+                        "killed.",
                     )
                 else:
                     continue
@@ -214,8 +215,8 @@ def _executor_reply(future: futures.Future[Reply]) -> Reply:
         error, futures.BrokenExecutor | futures.CancelledError | asyncio.CancelledError | OSError
     ):
         raise ExecutorLost(
-            f"The executor broke, lost its cluster or cancelled a run: {first_line(error)}. Start it "
-            "again and resume. With workers= instead, a dead worker is replaced."
+            f"The executor broke, lost its cluster or cancelled a run: {first_line(error)}. Start "
+            "it again and resume. With workers= instead, a dead worker is replaced."
         ) from error
     return None, "".join(traceback.format_exception_only(error))
 
@@ -228,6 +229,6 @@ def _worker_reply(future: futures.Future[Reply]) -> Reply:
         return None, "".join(traceback.format_exception_only(error))
     codes = re.findall(r"exit codes of the workers are \{(.*?)\}", str(error))
     return None, (
-        f"{type(error).__name__}: the worker process died{f', with {codes[0]}' if codes else ''}. The "
-        "model crashed or exited, or the system killed it for lack of memory."
+        f"{type(error).__name__}: the worker process died{f', with {codes[0]}' if codes else ''}. "
+        "The model crashed or exited, or the system killed it for lack of memory."
     )

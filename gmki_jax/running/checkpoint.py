@@ -50,7 +50,8 @@ def save(run: Run, path: Path, stopped: str | None) -> str:
     content = {
         "identity": identity.identity_of(plan),
         "settings": plan.describe(),
-        # The result holds the archive of runs, and lets `load` open a checkpoint without its problem.
+        # The result holds the archive of runs, and lets `load` open a checkpoint without its
+        # problem.
         "result": describe(run.result(stopped)),
         "is_final": ledger.final is not None,
         "round": ledger.round and _fields(ledger.round, ROUND_FIELDS),
@@ -86,8 +87,9 @@ def restore(plan: Plan, path: Path, saved: storage.Saved) -> Run:
         ) or _other_likelihood(plan, result)
         if difference is not None:
             raise ValueError(
-                f"The checkpoint {path} belongs to a run with another {difference}. It was left untouched: "
-                "repeat the call that made it, or choose another path. With reuse= its runs still serve."
+                f"The checkpoint {path} belongs to a run with another {difference}. It was left "
+                "untouched: repeat the call that made it, or choose another path. With reuse= "
+                "its runs still serve."
             )
         if saved.version == 1:
             return format1.migrated(plan, content, result, entries(path))
@@ -95,7 +97,8 @@ def restore(plan: Plan, path: Path, saved: storage.Saved) -> Run:
     for entry in entries(path):
         if not entry.token.startswith(content["token"]):
             continue
-        # Rounds since the snapshot open again as they did, unless the budget or the machine changed.
+        # Rounds since the snapshot open again as they did, unless the budget or the machine
+        # changed.
         if run.ledger.round is None or run.ledger.round.finished.all():
             run.pending()
         if run.ledger.round is None or entry.token != _tag(content["token"], run):
@@ -137,7 +140,8 @@ def _ledger(plan: Plan, content: dict[str, Any], result: Result) -> Ledger:
     elif state["version"] == strategy.state_version:
         ledger.state = storage.revive(state["content"], strategy.records)
     else:
-        # Another release's working state. The method starts again, and finds its runs in the archive.
+        # Another release's working state. The method starts again, and finds its runs in the
+        # archive.
         ledger.state, archive.n_reused = (
             strategy.start(plan.key, plan.init, details.landmarks),
             len(archive),
@@ -175,8 +179,9 @@ class Checkpoint:
 
     def _lost(self, run: Run, error: OSError) -> InversionError:
         reason = (
-            f"The checkpoint {self.path} cannot be written: {error.strerror or error}. Its disk may be full. "
-            "The last snapshot is whole: make room and resume, or pass this error's result as reuse=."
+            f"The checkpoint {self.path} cannot be written: {error.strerror or error}. Its disk "
+            "may be full. The last snapshot is whole: make room and resume, or pass this error's "
+            "result as reuse=."
         )
         return InversionError(reason, run.result(reason))
 

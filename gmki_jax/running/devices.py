@@ -13,7 +13,6 @@ from .._arguments import Array
 from ..model.batching import default_batch_size, even_batch_size
 from .interface import Outcome, usable_cores
 
-
 # An accelerator's smaller shapes fall by this factor, down to this many runs a device.
 SHAPE_STEP, SMALLEST_SHAPE = 4, 64
 # Batches that wait for each thread: enough to keep it busy, few enough for their outputs.
@@ -23,8 +22,9 @@ BATCHES_AHEAD = 16
 def batched(jaxpr: Any, mesh: Mesh | None) -> Any:
     """A traced function of (constants, rows), which a mesh splits evenly over all of its devices.
 
-    `shard_map` keeps each run on its device. Automatic partitioning would gather the batch at every FFT.
-    It cannot close over arrays that are already on a mesh, so the model's constants are an argument.
+    `shard_map` keeps each run on its device. Automatic partitioning would gather the batch at every
+    FFT. It cannot close over arrays that are already on a mesh, so the model's constants are an
+    argument.
     """
     function = jax.vmap(lambda constants, x: jax.core.eval_jaxpr(jaxpr, constants, x)[0], (None, 0))
     if mesh is None:
@@ -39,18 +39,19 @@ def batched(jaxpr: Any, mesh: Mesh | None) -> Any:
 
 def _mesh_of(constants: list[Any]) -> Mesh | None:
     """The mesh on which a model keeps its weights, if it has one."""
-    shardings = (getattr(constant, "sharding", None) for constant in constants)
-    return next(
-        (s.mesh for s in shardings if isinstance(s, NamedSharding) and s.num_devices > 1), None
-    )  # type: ignore[misc]
+    for constant in constants:
+        mesh = getattr(getattr(constant, "sharding", None), "mesh", None)
+        if isinstance(mesh, Mesh) and mesh.size > 1:
+            return mesh
+    return None
 
 
 class DeviceEvaluator:
     """Evaluates `function` (d,) → (width,) in `dtype`, at most `size` runs at once.
 
-    On a CPU every batch has that one shape, the last padded with repeats. So the model compiles once, and a
-    run's output does not depend on the batch, or the device, that it falls in. An accelerator's batches
-    are large, so where rounds vary it also has a few smaller shapes.
+    On a CPU every batch has that one shape, the last padded with repeats. So the model compiles
+    once, and a run's output does not depend on the batch, or the device, that it falls in. An
+    accelerator's batches are large, so where rounds vary it also has a few smaller shapes.
     """
 
     def __init__(
@@ -96,8 +97,8 @@ class DeviceEvaluator:
         self.compiled: dict[int, Any] = {}
         self._compile(self.shapes[0])
 
-        # XLA gives one small batch little more than one core, so a CPU takes a batch on each. A model that
-        # calls back into Python may not be safe in threads.
+        # XLA gives one small batch little more than one core, so a CPU takes a batch on each. A
+        # model that calls back into Python may not be safe in threads.
         self.calls_back, self.threads = "callback" in str(traced.jaxpr), 1
         if mesh is None and on_cpu and not self.calls_back:
             self.threads = max(1, min(usable_cores(), (batch_size or largest) // self.size))

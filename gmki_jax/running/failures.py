@@ -6,7 +6,8 @@ import numpy as np
 
 from ..model.layout import Layout
 
-# A run gives up after this many failures without a success: from its start, or over so many whole rounds.
+# A run gives up after this many failures without a success: from its start, or over so many whole
+# rounds.
 FAILURES_TO_GIVE_UP, BARREN_ROUNDS = 32, 3
 ENTRIES_NAMED = 3
 
@@ -49,13 +50,14 @@ class Failures:
         if self.count:
             cause = (self.first or "").strip().rpartition("\n")[2]
             found.append(
-                f"{self.count} of {n_evaluations} forward runs failed; first_failure has the details "
-                f"of the first: {cause}"
+                f"{self.count} of {n_evaluations} forward runs failed; first_failure has the "
+                f"details of the first: {cause}"
             )
         if self.n_undefined:
             found.append(
-                f"log_likelihood was NaN for {self.n_undefined} of {n_evaluations} runs, whose outputs "
-                f"were finite. They count as zero likelihood. The first was at {self.first_undefined}."
+                f"log_likelihood was NaN for {self.n_undefined} of {n_evaluations} runs, whose "
+                "outputs were finite. They count as zero likelihood. The first was at "
+                f"{self.first_undefined}."
             )
         return found
 

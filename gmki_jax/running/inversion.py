@@ -66,7 +66,9 @@ class Inversion:
         return not len(self._batch())
 
     def ask(self) -> Any:
-        """The parameters to run, one row each, or a dict of such arrays. The same until `tell` answers them."""
+        """The parameters to run, one row each, or a dict of such arrays. The same until `tell`
+        answers them.
+        """
         return self._run.space.argument(self._run.inputs(self._open_batch()))
 
     def tell(self, outputs: Any) -> None:
@@ -130,7 +132,8 @@ def _plan(
 ) -> Plan:
     if isinstance(method, Method) and method.needs_derivatives:
         raise TypeError(
-            f"{type(method).__name__} needs derivatives, which tell cannot take. Use Auto, GMKI or DFGMVI."
+            f"{type(method).__name__} needs derivatives, which tell cannot take. Use Auto, GMKI "
+            "or DFGMVI."
         )
     plan = Plan.of(problem, method, seed, init, budget)
     plan.batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")

@@ -1,4 +1,6 @@
-"""The runs finished since a checkpoint's last snapshot, and the lock that keeps a second writer out."""
+"""The runs finished since a checkpoint's last snapshot, and the lock that keeps a second writer
+out.
+"""
 
 import contextlib
 import errno
@@ -73,8 +75,8 @@ class Journal:
             except (BlockingIOError, PermissionError):
                 self.file.close()
                 raise ValueError(
-                    f"The checkpoint {checkpoint} is in use by another process that is still running. "
-                    "Wait for it, stop it, or choose another path."
+                    f"The checkpoint {checkpoint} is in use by another process that is still "
+                    "running. Wait for it, stop it, or choose another path."
                 ) from None
             except OSError as error:
                 if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
@@ -118,5 +120,12 @@ class Journal:
 
 # A model's forked children would otherwise hold the lock after this process has died.
 _OPEN: "weakref.WeakSet[io.FileIO]" = weakref.WeakSet()
+
+
+def _close_inherited() -> None:
+    for file in _OPEN:
+        file.close()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: [file.close() for file in _OPEN])
+    os.register_at_fork(after_in_child=_close_inherited)

@@ -62,7 +62,8 @@ def check_memory(strategy: Strategy, dim: int, n_outputs: int, n_derivatives: in
     needed, (available, source) = 8 * (matrices + outputs + residuals), memory_limit()
     if needed > available:
         raise ValueError(
-            f"{dim:,} parameters and {n_outputs:,} observations would need about {needed / 1e9:,.0f} GB "
-            f"of memory, and {source} {available / 1e9:,.1f} GB. Use fewer parameters (a truncated "
-            "expansion of a field, say), fewer components, or fewer observations."
+            f"{dim:,} parameters and {n_outputs:,} observations would need about "
+            f"{needed / 1e9:,.0f} GB of memory, and {source} {available / 1e9:,.1f} GB. Use fewer "
+            "parameters (a truncated expansion of a field, say), fewer components, or fewer "
+            "observations."
         )

@@ -75,8 +75,8 @@ class Plan:
         check_memory(strategy, statement.space.dim, statement.n_outputs, plan.n_derivatives)
         if budget is not None and budget < strategy.smallest_budget:
             raise ValueError(
-                f"max_evaluations={budget} is too few for {type(method).__name__} to take one step on "
-                f"this problem: it needs at least {strategy.smallest_budget}."
+                f"max_evaluations={budget} is too few for {type(method).__name__} to take one "
+                f"step on this problem: it needs at least {strategy.smallest_budget}."
             )
         return plan
 

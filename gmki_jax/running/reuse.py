@@ -16,6 +16,7 @@ from ..model.layout import Layout, is_failure
 from ..model.likelihood import Likelihood
 from ..model.space import VECTOR_NAME, Space
 from ..model.statement import Statement
+from ..reporting.details import Details
 from ..reporting.result import Result, details_of, load
 
 N_REPEATS = 4
@@ -43,10 +44,10 @@ def reused(reuse: Any, statement: Statement) -> Reused:
         if old.layout is None or not len(old):
             raise ValueError("reuse holds no runs. Files from before format 2 kept none.")
         values = _values(earlier.space.named(old.values[old.first_kept :]), space)
-        layout = statement.layout or (
-            statement.data and statement.data.layout.with_parts(list(old.layout.parts))
-        )
-        assert layout is not None
+        layout = statement.layout
+        if layout is None:
+            assert statement.data is not None
+            layout = statement.data.layout.with_parts(list(old.layout.parts))
         outputs = _rearranged(old.outputs(), old.layout, layout)
     elif isinstance(reuse, tuple | list) and len(reuse) == 2:
         values = _values(reuse[0], space)
@@ -125,13 +126,14 @@ def _values(parameters: Any, space: Space) -> np.ndarray:
     for name in set(given) & set(space.fixed):
         if (np.asarray(given[name]) != space.fixed[name]).any():
             raise ValueError(f"reuse has runs with other values of {name!r}, which is fixed here.")
-    columns = []
+    columns: list[np.ndarray] = []
     for name, shape in zip(names, space.shapes):
         column = finite_array(given[name], f"reuse's parameters[{name!r}]")
         fits = column.shape[1:] == shape or (column.ndim == 1 and shape == (1,))
         if not column.ndim or not fits or (columns and len(column) != len(columns[0])):
             raise ValueError(
-                f"reuse's {name} must have a row of shape {shape} for each run, not the shape {column.shape}."
+                f"reuse's {name} must have a row of shape {shape} for each run, not the shape "
+                f"{column.shape}."
             )
         columns.append(column.reshape(len(column), -1))
     return np.hstack(columns)
@@ -150,21 +152,24 @@ def _rearranged(rows: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
             values = matched(given, part.axes.under(len(rows)), "reuse's outputs").values
         if part.key not in pieces or not part.fits(values.shape[1:]):
             raise ValueError(
-                f"The runs in reuse have outputs of the shapes {dict(old.shapes)}, but this problem needs "
-                f"{dict(new.shapes)}. To add data later, let the model give all outputs from the start, "
-                "and mask the observations that are still to come."
+                f"The runs in reuse have outputs of the shapes {dict(old.shapes)}, but this "
+                f"problem needs {dict(new.shapes)}. To add data later, let the model give all "
+                "outputs from the start, and mask the observations that are still to come."
             )
         columns.append(values.reshape(len(rows), -1))
     return np.hstack(columns)
 
 
 def _carried_over(
-    earlier: Any, points: np.ndarray, totals: np.ndarray, best: Landmarks
+    earlier: Details, points: np.ndarray, totals: np.ndarray, best: Landmarks
 ) -> Landmarks:
-    """The earlier search's ends in the new coordinates, with their hits if the landscape is the same."""
+    """The earlier search's ends in the new coordinates, with their hits if the landscape is the
+    same.
+    """
     from scipy.spatial import KDTree
     from scipy.stats import spearmanr
 
+    assert earlier.landmarks is not None
     archive, count = earlier.archive, earlier.space.n_forward
     before = archive.points[archive.first_kept :]
     old = archive.misfits[archive.first_kept :] + before**2 @ earlier.space.prior.proper / 2
@@ -201,6 +206,7 @@ def check_repeats(
         if not size <= LARGEST_CHANGE:
             with np.printoptions(threshold=8, legacy="1.25"):
                 raise ValueError(
-                    f"The model now answers otherwise than in reuse: at {likelihood.space.named(archive.values[run])} "
-                    f"it gave {old}, and now {new}. Runs of another model cannot be reused."
+                    "The model now answers otherwise than in reuse: at "
+                    f"{likelihood.space.named(archive.values[run])} it gave {old}, and now {new}. "
+                    "Runs of another model cannot be reused."
                 )

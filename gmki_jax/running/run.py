@@ -1,4 +1,6 @@
-"""The bookkeeping of a run, whoever executes the model: `solve` and `Inversion` both drive a `Run`."""
+"""The bookkeeping of a run, whoever executes the model: `solve` and `Inversion` both drive a
+`Run`.
+"""
 
 import functools
 from typing import Any
@@ -161,7 +163,9 @@ class Run:
         return likelihood.failed(rows[:, :size]) | ~np.isfinite(rows[:, size:]).all(1)
 
     def record(self, runs: np.ndarray, rows: np.ndarray, error: str | None = None) -> None:
-        """Take the outputs (n, width) of pending runs. `error` says why they failed, if that is known."""
+        """Take the outputs (n, width) of pending runs. `error` says why they failed, if that is
+        known.
+        """
         failed, description = self._failed(rows), None
         if failed.any() and self.ledger.failures.latest is None:
             description = (
@@ -245,7 +249,10 @@ class Run:
         if undefined.any():
             place = self._place(int(undefined.argmax()))
             if np.isnan(misfits).all() and np.isnan(ledger.archive.misfits).all():
-                reason = f"log_likelihood is NaN for every run so far, though the model's outputs are finite. The first is at {place}."
+                reason = (
+                    "log_likelihood is NaN for every run so far, though the model's outputs are "
+                    f"finite. The first is at {place}."
+                )
                 raise InversionError(reason, self.result(reason))
             ledger.failures.n_undefined += int((undefined & fresh).sum())
             ledger.failures.first_undefined = ledger.failures.first_undefined or place
@@ -276,8 +283,8 @@ class Run:
         if not 0 < bad.sum() < likelihood.used.sum():
             return ""
         return (
-            f" In every one the output at {named_entries(likelihood.layout, bad)} was NaN or infinite. "
-            "If the model cannot give it, mask that observation."
+            f" In every one the output at {named_entries(likelihood.layout, np.asarray(bad))} was "
+            "NaN or infinite. If the model cannot give it, mask that observation."
         )
 
     def _give_up(self, reason: str) -> InversionError:

@@ -48,8 +48,8 @@ def solve(
         problem: a `Problem` with a forward model.
         method: `Auto()`, the default, or `GMKI()`, `DFGMVI()` or `GMVI()`.
         seed: an int or a JAX key.
-        init: the starting mixture, in the coordinates of `Result.mixture`. It sets the number of components;
-            `Auto` starts searches from its means.
+        init: the starting mixture, in the coordinates of `Result.mixture`. It sets the number of
+            components; `Auto` starts searches from its means.
         max_evaluations: a cap on the new forward runs, never exceeded.
         checkpoint: a file that keeps every finished run. The same call resumes from it.
         progress: whether to show a bar. By default there is one on a terminal or in a
@@ -67,7 +67,8 @@ def solve(
         whole_number(batch_size, "batch_size")
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(
-            f"mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), ('runs',)), not {mesh!r:.80}."
+            "mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), ('runs',)), not "
+            f"{mesh!r:.80}."
         )
     plan = Plan.of(problem, method, seed, init, max_evaluations)
     if problem.forward is None:
@@ -130,11 +131,13 @@ def _resume(
         if mesh is not None and mesh.is_multi_process:
             from jax.experimental import multihost_utils
 
-            # This holds back the first write until every process has read, and ends all if one was refused.
+            # This holds back the first write until every process has read, and ends all if one was
+            # refused.
             seen = multihost_utils.process_allgather(np.int32(spent))
             if spent >= 0 and (seen != spent).any():
                 raise ValueError(
-                    f"All processes must see the same {path}, and the first must be free to write it."
+                    f"All processes must see the same {path}, and the first must be free to write "
+                    "it."
                 )
     return run, keeper
 

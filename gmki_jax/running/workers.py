@@ -32,17 +32,18 @@ finally:
 class Worker:
     """One process with its own copy of `task`.
 
-    A loky pool fails all of its calls when one process dies, so each worker is a pool of one. Loky starts a
-    fresh interpreter: it neither forks JAX nor imports the user's script again.
+    A loky pool fails all of its calls when one process dies, so each worker is a pool of one. Loky
+    starts a fresh interpreter: it neither forks JAX nor imports the user's script again.
     """
 
     def __init__(self, pickled_task: bytes, n_workers: int) -> None:
-        # The functions sent are nested, so they travel by value and the worker imports neither us nor JAX.
+        # The functions sent are nested, so they travel by value and the worker imports neither us
+        # nor JAX.
         def install(parent: int, guardian: str) -> None:
             if os.name != "posix":
                 return
-            # In a group of its own it gets no Ctrl-C, and takes the programs it started with it. The
-            # terminal would stop such a group as soon as one of them touched it.
+            # In a group of its own it gets no Ctrl-C, and takes the programs it started with it.
+            # The terminal would stop such a group as soon as one of them touched it.
             os.setpgid(0, 0)
             for number in (signal.SIGTTOU, signal.SIGTTIN):
                 signal.signal(number, signal.SIG_IGN)
@@ -81,6 +82,6 @@ def pickled(task: Callable[..., Any]) -> bytes:
         return bytes(cloudpickle.dumps(task))
     except Exception as error:
         raise TypeError(
-            f"The BlackBox's fn cannot be sent to another process ({type(error).__name__}: {error}). "
-            "Open files, connections and locks inside fn, or drop workers and timeout."
+            f"The BlackBox's fn cannot be sent to another process ({type(error).__name__}: "
+            f"{error}). Open files, connections and locks inside fn, or drop workers and timeout."
         ) from error

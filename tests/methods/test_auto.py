@@ -107,7 +107,9 @@ def test_traps_end_right_and_reliable(name):
 
 
 def test_an_emulator_that_agrees_with_itself_is_not_believed():
-    """The model changes when the search is over, so only fresh runs can show that the emulator errs."""
+    """The model changes when the search is over, so only fresh runs can show that the emulator
+    errs.
+    """
     inversion = gmki.Inversion(base_problem(None), max_evaluations=520)
     while not inversion.done:
         asked = inversion.ask()

@@ -181,5 +181,6 @@ import sys, jax
 before = dict(jax.config.values)
 import gmki_jax
 assert all(jax.config.values[name] == value for name, value in before.items())
-print(sorted({"matplotlib", "arviz", "dask", "pandas", "xarray", "astropy", "pint", "blackjax"} & set(sys.modules)))"""
+extras = {"matplotlib", "arviz", "dask", "pandas", "xarray", "astropy", "pint", "blackjax"}
+print(sorted(extras & set(sys.modules)))"""
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -263,7 +263,8 @@ def model(t):
     subprocess.run(["stty", "sane"], check=True)
     print("pid", os.getpid(), flush=True)
     ctypes.PyDLL(None).sleep(200)  # This holds the GIL.
-gmki.solve(gmki.Problem(gmki.BlackBox(model, workers=1), 0, noise_std=1, prior=gmki.Normal(0, 1)), progress=False)
+forward = gmki.BlackBox(model, workers=1)
+gmki.solve(gmki.Problem(forward, 0, noise_std=1, prior=gmki.Normal(0, 1)), progress=False)
 """
 
 

@@ -60,10 +60,12 @@ def model(t):
 
 if sys.argv[1] == "die while saving":
     replace, saves = os.replace, iter(range(2))
-    os.replace = lambda *paths: replace(*paths) if next(saves) < 1 else os.kill(os.getpid(), signal.SIGKILL)
+    die = lambda: os.kill(os.getpid(), signal.SIGKILL)
+    os.replace = lambda *paths: replace(*paths) if next(saves) < 1 else die()
 signal.signal(signal.SIGINT, signal.default_int_handler)
 prior = gmki.Normal([0, 0], 1)
-gmki.solve(gmki.Problem(gmki.BlackBox(model, workers=2), [1, 0], noise_std=0.1, prior=prior), checkpoint="run.npz")
+problem = gmki.Problem(gmki.BlackBox(model, workers=2), [1, 0], noise_std=0.1, prior=prior)
+gmki.solve(problem, checkpoint="run.npz")
 """
 
 

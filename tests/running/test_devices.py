@@ -19,14 +19,16 @@ from tests.helpers import assert_same
 
 jax.config.update("jax_enable_x64", True)
 flow = gmki.problems.navier_stokes(resolution=16, n_modes=4)
-line, square = jax.make_mesh((4,), ("runs",)), jax.sharding.Mesh(np.reshape(jax.devices(), (2, 2)), ("a", "b"))
+line = jax.make_mesh((4,), ("runs",))
+square = jax.sharding.Mesh(np.reshape(jax.devices(), (2, 2)), ("a", "b"))
 
 
 def weighted(mesh):
-    """Unknown noise for Auto, and weights replicated on a mesh with automatic or explicit axes."""
+    # Unknown noise for Auto, and weights replicated on a mesh with automatic or explicit axes.
     weights = jax.device_put(np.array([[1.0, 0.5], [0, 1]]), jax.NamedSharding(mesh, jax.P()))
     noise = gmki.LogNormal(-2, 0.3) if mesh is square else 0.1
-    return gmki.Problem(lambda t: weights @ t, [1, 1], noise_std=noise, prior=gmki.Normal([0, 0], 1))
+    prior = gmki.Normal([0, 0], 1)
+    return gmki.Problem(lambda t: weights @ t, [1, 1], noise_std=noise, prior=prior)
 
 
 for problem, method, mesh in [
@@ -46,19 +48,28 @@ print(batched(traced.jaxpr, line).lower(traced.consts, rows).compile().as_text()
 
 
 def test_four_devices_agree_with_one_and_never_communicate(tmp_path):
-    program = run_python("-c", FOUR_DEVICES, cwd=tmp_path, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")
+    program = run_python(
+        "-c", FOUR_DEVICES, cwd=tmp_path, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu"
+    )
     assert "fft" in program and "f64[2,4]" in program
-    assert not any(name in program for name in ("all-gather", "all-reduce", "all-to-all", "collective-permute"))
+    assert not any(
+        name in program for name in ("all-gather", "all-reduce", "all-to-all", "collective-permute")
+    )
 
 
 def test_two_processes_agree_with_one_and_only_the_first_writes(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    folders, script = [tmp_path / "first", tmp_path / "second"], ROOT / "examples" / "many_processes.py"
+    folders, script = (
+        [tmp_path / "first", tmp_path / "second"],
+        ROOT / "examples" / "many_processes.py",
+    )
     processes = []
     for i, folder in enumerate(folders):
         folder.mkdir()
-        processes.append(start_python(script, address, 2, i, "--small", cwd=folder, JAX_PLATFORMS="cpu"))
+        processes.append(
+            start_python(script, address, 2, i, "--small", cwd=folder, JAX_PLATFORMS="cpu")
+        )
     try:
         outputs, errors = zip(*map(finish, processes))
     finally:
@@ -67,7 +78,9 @@ def test_two_processes_agree_with_one_and_only_the_first_writes(tmp_path):
     alone = gmki.solve(gmki.problems.navier_stokes(resolution=16, n_modes=4))
     assert_same(gmki.load(folders[0] / "many_processes.npz"), alone)
     assert all(str(alone) in output for output in outputs)
-    assert [" runs/s" in error for error in errors] == [True, False] and not any(folders[1].iterdir())
+    assert [" runs/s" in error for error in errors] == [True, False] and not any(
+        folders[1].iterdir()
+    )
 
 
 def test_batch_size_caps_the_runs_at_once():
@@ -77,7 +90,9 @@ def test_batch_size_caps_the_runs_at_once():
         sizes.append(len(t))
         return t**2
 
-    forward = lambda t: jax.pure_callback(record, jax.ShapeDtypeStruct((2,), t.dtype), t, vmap_method="expand_dims")
+    forward = lambda t: jax.pure_callback(
+        record, jax.ShapeDtypeStruct((2,), t.dtype), t, vmap_method="expand_dims"
+    )
     with jax.enable_x64(False):
         for model in (forward, gmki.BlackBox(record, batched=True)):
             problem = gmki.Problem(model, [1, 1], noise_std=1, prior=gmki.Normal([0, 0], 1))
@@ -107,9 +122,18 @@ def test_a_float32_model_that_rounds_its_dates_is_told_so(made):
     days = 2457394.1 + np.arange(40.0)
     with jax.enable_x64(False):
         early = jnp.asarray(days)
-        times = {"inside": lambda: jnp.asarray(days) - 2457394, "outside": lambda: early - 2457394, "shifted first": lambda: days - 2457394}
+        times = {
+            "inside": lambda: jnp.asarray(days) - 2457394,
+            "outside": lambda: early - 2457394,
+            "shifted first": lambda: days - 2457394,
+        }
         y = np.sin((days - 2457395) * 0.6)
-        problem = gmki.Problem(lambda t: jnp.sin((times[made]() - t[0]) * 0.6), y, noise_std=0.05, prior=gmki.Normal(1, 0.5))
+        problem = gmki.Problem(
+            lambda t: jnp.sin((times[made]() - t[0]) * 0.6),
+            y,
+            noise_std=0.05,
+            prior=gmki.Normal(1, 0.5),
+        )
         result = gmki.solve(problem)
     assert result.reliable == (made == "shifted first") == (abs(result.mean[0] - 1) < 0.005)
     assert result.reliable or "float64" in result.warnings[0]
@@ -119,18 +143,24 @@ def test_a_float32_model_that_rounds_its_dates_is_told_so(made):
 def test_the_model_runs_in_its_authors_precision(x64):
     seen = set()
     with jax.enable_x64(x64):
-        problem = gmki.Problem(lambda t: seen.add(t.dtype.name) or t, [1], noise_std=1, prior=gmki.Normal(0, 1))
+        problem = gmki.Problem(
+            lambda t: seen.add(t.dtype.name) or t, [1], noise_std=1, prior=gmki.Normal(0, 1)
+        )
         result = gmki.solve(problem, gmki.GMKI(n_iterations=1))
     assert (result.runs.outputs == result.runs.outputs.astype(np.float32)).all() != x64
     # A float32 model is traced once more in float64, to measure its rounding.
-    assert seen == ({"float64"} if x64 else {"float32", "float64"}) and result.mean.dtype == np.float64
+    assert (
+        seen == ({"float64"} if x64 else {"float32", "float64"}) and result.mean.dtype == np.float64
+    )
 
 
 def test_many_observations_are_compressed_without_loss(monkeypatch):
     monkeypatch.setattr("gmki_jax.model.archive.KEPT_NUMBERS", 200_000)
     x = np.linspace(0, 1, 5000)
     matrix, y = np.vander(x, 3), np.sin(x)
-    problem = gmki.Problem(gmki.BlackBox(matrix.dot), y, noise_std=1, prior=gmki.Normal(np.zeros(3), 1))
+    problem = gmki.Problem(
+        gmki.BlackBox(matrix.dot), y, noise_std=1, prior=gmki.Normal(np.zeros(3), 1)
+    )
     cov = np.linalg.inv(np.eye(3) + matrix.T @ matrix)
     for method in (gmki.Auto(), gmki.GMKI(n_components=1)):
         result = gmki.solve(problem, method)

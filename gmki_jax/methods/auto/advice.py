@@ -11,7 +11,10 @@ from .minima import laplace_mixture
 from .stage import Answer, Ground
 from .tails import leverage_of
 
-NOTHING_FOUND = "The search got no usable runs, so this is only the prior. Check the model, or raise max_evaluations."
+NOTHING_FOUND = (
+    "The search got no usable runs, so this is only the prior. Check the model, or raise "
+    "max_evaluations."
+)
 # Nearly no overlap with the posterior is left at this L1 distance.
 LOST_DISTANCE = 1.5
 # A minimum matters to a finished answer if it holds this share of the mass or of a variance, and is
@@ -31,24 +34,30 @@ def lacks_a_peak(
 
 
 def is_too_rough(answer: Answer, ground: Ground) -> bool:
-    """Whether the model's own noise explains a failed check, so that true runs could do no better."""
+    """Whether the model's own noise explains a failed check, so that true runs could do no
+    better.
+    """
     return 1.5 * check.LARGEST_DISTANCE < answer.distance < 1.5 * ground.roughness
 
 
 def on_the_check(answer: Answer, space: Space, roughness: float, left: int) -> list[str]:
     if answer.faults is None:
         return [
-            "Raise max_evaluations: the result is unchecked, as too few forward runs were left or succeeded."
+            "Raise max_evaluations: the result is unchecked, as too few forward runs were left "
+            "or succeeded."
         ]
     if not answer.faults:
         return []
     if roughness > check.LARGEST_DISTANCE:
         remedy = (
-            "Tighten the model's tolerances, or add its error to the noise. The model is rough: its "
-            f"outputs jitter by {roughness:.2g} noise deviations in all."
+            "Tighten the model's tolerances, or add its error to the noise. The model is rough: "
+            f"its outputs jitter by {roughness:.2g} noise deviations in all."
         )
     elif not (space.prior.proper + space.periodic).all():
-        remedy = "Replace Flat with a proper prior, as the data may not bound it, or raise max_evaluations."
+        remedy = (
+            "Replace Flat with a proper prior, as the data may not bound it, or raise "
+            "max_evaluations."
+        )
     elif answer.advice:
         remedy = answer.advice
     elif left < check.FEWEST_EFFECTIVE_DRAWS:
@@ -58,7 +67,8 @@ def on_the_check(answer: Answer, space: Space, roughness: float, left: int) -> l
             "Narrow the prior, or choose parameters in which the posterior is closer to Gaussian."
         )
     return [
-        f"{remedy} Until then take the masses, widths and evidence as rough. The check failed: {'; '.join(answer.faults)}."
+        f"{remedy} Until then take the masses, widths and evidence as rough. The check failed: "
+        f"{'; '.join(answer.faults)}."
     ]
 
 
@@ -72,16 +82,16 @@ def on_the_search(hits: list[int], n_starts: int, spent: int, left: int) -> str:
         found += f", the rarest {counted(min(hits), 'time')}"
     rest = f", and the other {left:,} pay for no further start" if left > 0 else ""
     return (
-        f"Raise max_evaluations: modes may be missing. The budget ended at {counted(spent, 'forward run')}{rest}. "
-        f"Of {counted(n_starts, 'start')}, {found}."
+        "Raise max_evaluations: modes may be missing. The budget ended at "
+        f"{counted(spent, 'forward run')}{rest}. Of {counted(n_starts, 'start')}, {found}."
     )
 
 
 def on_moments(space: Space, finite_moments: np.ndarray) -> list[str]:
     return [
         f"Use quantile or sample for {label}, or give it a prior with lighter tails: its "
-        f"{'deviation does' if count else 'mean and deviation do'} not exist, as the data do not cut "
-        "off its prior's heavy tail."
+        f"{'deviation does' if count else 'mean and deviation do'} not exist, as the data do not "
+        "cut off its prior's heavy tail."
         for label, count in zip(space.labels, finite_moments)
         if count < 2
     ]

@@ -1,4 +1,5 @@
-"""Sampling one mode of an emulated posterior by Hamiltonian Monte Carlo, with its evidence by annealing.
+"""Sampling one mode of an emulated posterior by Hamiltonian Monte Carlo, with its evidence by
+annealing.
 
 All chains move together under `vmap`, in coordinates v in which a reference Gaussian is N(0, I).
 """
@@ -21,7 +22,9 @@ MOST_TEMPERATURES = 1000
 
 
 class Landscape(NamedTuple):
-    """The emulated posterior at z = mean + factor v, where the emulator's input is shift + turn v."""
+    """The emulated posterior at z = mean + factor v, where the emulator's input is shift + turn
+    v.
+    """
 
     quadratic: Quadratic
     misfit: Callable[[jax.Array, jax.Array], jax.Array]
@@ -88,9 +91,11 @@ def _move(
             info.acceptance_rate,
         )
 
-    *moved, accepted = jax.vmap(one)(jax.random.split(key, len(chains.ratios)), *chains[:3])
+    positions, ratios, slopes, accepted = jax.vmap(one)(
+        jax.random.split(key, len(chains.ratios)), *chains[:3]
+    )
     size = chains.step_size * jnp.exp((jnp.nan_to_num(accepted).mean() - AIMED_ACCEPTANCE) / 2)
-    return Chains(*moved, jnp.minimum(size, LARGEST_STEP))
+    return Chains(positions, ratios, slopes, jnp.minimum(size, LARGEST_STEP))
 
 
 @jax.jit

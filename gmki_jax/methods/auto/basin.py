@@ -56,7 +56,8 @@ class Basin:
 
     def landscape(self, likelihood: Likelihood) -> Landscape:
         space, (frame, quadratic, offset, basis) = likelihood.space, self.emulator
-        # Single precision halves the time of the one large product, and errs far below the emulator.
+        # Single precision halves the time of the one large product, and errs far below the
+        # emulator.
         bends = None if quadratic.bends is None else quadratic.bends.astype(np.float32)
         turn = solve_lower(frame.factor, self.factor[: space.n_forward].T).T
         shift = frame.whiten(self.mean[None])[0]
@@ -98,7 +99,8 @@ class Basin:
         self.log_evidence = float(logsumexp(log_weights)) - math.log(CHAINS) + log_volume
         self.log_evidence_error = math.sqrt(max(weights @ weights - 1 / CHAINS, 0))
         chosen = systematic(weights, CHAINS, rng)
-        chains, found = Chains(*(part[chosen] for part in chains[:3]), chains.step_size), []
+        positions, log_ratios, slopes = (part[chosen] for part in chains[:3])
+        chains, found = Chains(positions, log_ratios, slopes, chains.step_size), []
         # The first call only lets the copies of one chain drift apart.
         for call in range(1 + -(-count // (CHAINS * DRAWS_A_CALL))):
             chains, draws = sample_chains(

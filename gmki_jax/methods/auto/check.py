@@ -28,7 +28,7 @@ FEWEST_FOR_A_TAIL = 8
 class Comparison(NamedTuple):
     distance: float  # L1
     size: float  # effective draws
-    count: int
+    n_draws: int
     moment_error: float  # less what the noise of many coordinates explains
     noise: float  # the largest standard error of a moment's error
     mass_error: float
@@ -38,7 +38,7 @@ class Comparison(NamedTuple):
         findings = [
             (
                 self.size >= FEWEST_EFFECTIVE_DRAWS,
-                f"only {self.size:.0f} of {self.count} draws count",
+                f"only {self.size:.0f} of {self.n_draws} draws count",
             ),
             (
                 self.distance <= largest_distance(self.dim),
@@ -78,7 +78,7 @@ def compare(
     return Comparison(
         distance=float(abs(excess).sum()),
         size=effective_size(true),
-        count=len(true),
+        n_draws=len(true),
         moment_error=float((errors - allowance * noises).max()),
         noise=float(noises.max()),
         mass_error=float(abs(excess @ shares).max()),
@@ -101,7 +101,8 @@ def tail_faults(pareto_k: float) -> list[str]:
 
 
 def pareto_smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
-    """Log weights whose largest are replaced by a generalised Pareto fit's quantiles, and that fit's shape k.
+    """Log weights whose largest are replaced by a generalised Pareto fit's quantiles, and that
+    fit's shape k.
 
     The smoothing is Vehtari, Simpson, Gelman, Yao and Gabry's; the fit is Zhang and Stephens's.
     """
@@ -112,7 +113,8 @@ def pareto_smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     excess = np.exp(log_weights[order[-n:]]) - threshold
     if excess[-1] < 1e-9:
         return log_weights, 0.0
-    # A quartile at the threshold means that a few draws carry all the weight; the floor keeps k finite.
+    # A quartile at the threshold means that a few draws carry all the weight; the floor keeps k
+    # finite.
     excess = np.maximum(excess, 1e-100)
     m = 30 + int(n**0.5)
     rates = 1 / excess[-1] + (1 - np.sqrt(m / (np.arange(m) + 0.5))) / (

@@ -26,16 +26,19 @@ from .surrogate import Patch, Surrogate
 from .tails import leverage_of, standard_scores
 
 FIRST_DESIGN = Shares((0.5, 0.35, 0.15))
-# A round adds this share to the runs that the emulators have, and at least so many for each parameter.
+# A round adds this share to the runs that the emulators have, and at least so many for each
+# parameter.
 GROWTH, RUNS_PER_PARAMETER, LARGEST_ROUND = 0.35, 6, 400
 CHECK_DRAWS, DRAWS_PER_PATCH, FEWEST_OUTPOSTS, MOST_CARE = 100, 12, 16, 4.0
 # In judging progress, the log of the frontier's doubt counts as this much L1 distance.
 DOUBT_AS_ERROR = 0.1
 # With more parameters than this, refits on true runs cannot be expected to beat their own start.
 FEW_PARAMETERS = 5
-# With the expected L1 distance below this for each √d, one passed check ends the stage. Else it takes two.
+# With the expected L1 distance below this for each √d, one passed check ends the stage. Else it
+# takes two.
 CLOSE_ENOUGH = 0.015
-# The stage gives up when the error has not fallen by this share in so many rounds, or after the most.
+# The stage gives up when the error has not fallen by this share in so many rounds, or after the
+# most.
 SLOWEST_GAIN, PATIENCE, MOST_ROUNDS, MOST_SPLITS = 0.15, 3, 40, 2
 # It also gives up if full emulators still err by this many times the check's limit.
 FAR_OFF = 4.0
@@ -163,7 +166,7 @@ class Emulation:
             faults,
             rng,
         )
-        log_evidence, error = sample.log_evidence(space.periodic.any())
+        log_evidence, error = sample.log_evidence(space.has_angles)
         self.answer = Answer(
             self.mixture,
             Draws(sample.points, sample.weights),

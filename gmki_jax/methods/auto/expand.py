@@ -127,7 +127,9 @@ class Expansion:
         return self.basins[index], pairs[done : done + most]
 
     def _leave_kalman(self, ground: Ground, left: int) -> None:
-        """Move the basins to GMKI's Gaussians, and go on to quadratics for as many as the runs pay for."""
+        """Move the basins to GMKI's Gaussians, and go on to quadratics for as many as the runs pay
+        for.
+        """
         assert self.kalman is not None
         space, mixture = ground.space, self.kalman.mixture
         for basin, mean, factor in zip(self.basins, mixture.means, mixture.factors):
@@ -139,8 +141,8 @@ class Expansion:
         self.phase, self.left_out = Phase.DONE, float(1 - weights[order].sum())
         if space.n_forward > MOST_PARAMETERS:
             self.answer.advice = (
-                f"Use at most {MOST_PARAMETERS} parameters: past that no emulator is fitted, and each "
-                "mode is one Gaussian."
+                f"Use at most {MOST_PARAMETERS} parameters: past that no emulator is fitted, and "
+                "each mode is one Gaussian."
             )
         elif len(order) < min((weights > NEGLIGIBLE_MASS).sum(), USUAL_MODES):
             self._ask_for(ground, left, runs_needed(space, len(weights)))
@@ -176,7 +178,7 @@ class Expansion:
             whole_rank=True,
         )
         frame = Frame(basin.mean, basin.factor, ground.space.periods).leading(count)
-        terms = quadratic.from_axes(found[0], *np.split(found[1:], 2), STEP)
+        terms = quadratic.from_axes(found[0], found[1 : count + 1], found[count + 1 :], STEP)
         basin.emulator = QuadraticEmulator(frame, terms, offset, basis)
         self.scales.append(np.maximum(np.linalg.norm(basis, axis=0), np.finfo(float).tiny))
         self.n_terms_done += 1
@@ -267,7 +269,8 @@ class Expansion:
             )
         # Each mode is judged in its own deviations, which are the narrower.
         owner = owners([basin.emulator.frame for basin in self.basins], points)
-        faults, distance, pareto_k = [], 0.0, check.tail_index(log_ratios)
+        faults: list[str] = []
+        distance, pareto_k = 0.0, check.tail_index(log_ratios)
         for i in np.unique(owner):
             mine = owner == i
             weights = own[mine] / own[mine].sum()

@@ -1,7 +1,8 @@
 """Where the emulators are too unsure to rule mass out, and which true runs would settle it.
 
-A design can agree with itself before it has reached the whole posterior, so a check on its own draws
-is not enough. Candidates are drawn well beyond them, and each is given the benefit of the doubt.
+A design can agree with itself before it has reached the whole posterior, so a check on its own
+draws is not enough. Candidates are drawn well beyond them, and each is given the benefit of the
+doubt.
 """
 
 import dataclasses
@@ -23,8 +24,9 @@ SHARES = Shares((0.3, 0.45, 0.25))
 CAUTION = 1.5
 # An emulator errs "wildly" where the posterior is more than e times what it says.
 WILD = 1.0
-# Missing mass is joined to the known by a rim that the emulator puts only a few nats too low. So the
-# benefit of the doubt stops there, and far places of which nothing is known are left to the search.
+# Missing mass is joined to the known by a rim that the emulator puts only a few nats too low. So
+# the benefit of the doubt stops there, and far places of which nothing is known are left to the
+# search.
 LARGEST_BENEFIT = 7.0
 # The frontier is closed when wild errors would add less than this to the mass or to a variance.
 LARGEST_DOUBT = 0.03
@@ -45,7 +47,8 @@ class Outposts:
     def surprise(self, log_target: np.ndarray, other_doubt: float) -> float:
         """The share that is missing, to judge by the true values here.
 
-        The other candidates' doubt counts as far as these bore theirs out, and as if one of them had.
+        The other candidates' doubt counts as far as these bore theirs out, and as if one of them
+        had.
         """
         found = _shares(np.nan_to_num(log_target, nan=-np.inf, neginf=-np.inf), self.log_worth)
         missing = np.maximum(found - _shares(self.log_target + WILD, self.log_worth), 0).sum()

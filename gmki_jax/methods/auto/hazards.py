@@ -8,7 +8,9 @@ MOST_ASKED = 500
 
 
 def failures_cluster(points: np.ndarray, failed: np.ndarray) -> bool:
-    """Whether a failure's nearest neighbours, or its place along some direction, foretell it beyond chance."""
+    """Whether a failure's nearest neighbours, or its place along some direction, foretell it beyond
+    chance.
+    """
     count, (n, d) = int(failed.sum()), points.shape
     if count < 2 or n - count <= d + NEIGHBOURS:
         return False

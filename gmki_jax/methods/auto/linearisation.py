@@ -30,7 +30,8 @@ class Fit:
     def of(cls, point: np.ndarray, misfit: float, rows: np.ndarray, gradient: np.ndarray) -> "Fit":
         """From the gradient, and rows (d or more, d) with rowsᵀ rows the Hessian."""
         _, stiffness, axes = np.linalg.svd(rows, full_matrices=False)
-        # Only a flat prior leaves a direction unconstrained. It gets the width of the starting points.
+        # Only a flat prior leaves a direction unconstrained. It gets the width of the starting
+        # points.
         free = (stiffness <= UNCONSTRAINED * stiffness[0]) & (stiffness < 1)
         stiffness = np.where(free, 1.0, stiffness)
         return cls(
@@ -62,7 +63,9 @@ class Fit:
 
     @property
     def centre(self) -> np.ndarray:
-        """The minimum, where it is close enough to trust the last step without a run; else the point."""
+        """The minimum, where it is close enough to trust the last step without a run; else the
+        point.
+        """
         return self.point - self.root @ self.slope if self.gain < TRUSTED_GAIN else self.point
 
     def squared_distance(self, x: np.ndarray, periods: np.ndarray) -> float:
@@ -80,9 +83,11 @@ class Fit:
         return self.stiffened(self.stiffness[0] * unit[None]).step(radius)[0]
 
     def step(self, radius: float) -> tuple[np.ndarray, float]:
-        """The Levenberg-Marquardt step no longer than about `radius`, and the fall that it promises.
+        """The Levenberg-Marquardt step no longer than about `radius`, and the fall that it
+        promises.
 
-        It is the Kalman update of a Gaussian around the point, whose width serves as the trust region.
+        It is the Kalman update of a Gaussian around the point, whose width serves as the trust
+        region.
         """
         damping, pull, curvature = 0.0, self.stiffness * self.slope, self.stiffness**2
         for _ in range(DAMPING_STEPS):

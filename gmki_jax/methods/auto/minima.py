@@ -21,7 +21,8 @@ from .tails import leverage_of
 
 # The search has settled once the modes that matter were reached this often: each, and all together.
 HITS_EACH, HITS_TOTAL = 3, 10
-# While its share of the budget lasts it goes further: to these, one more such mode is missed once in 150.
+# While its share of the budget lasts it goes further: to these, one more such mode is missed once
+# in 150.
 HITS_PER_MODE, MOST_HITS = 7, 29
 NEGLIGIBLE_MASS = 5e-4
 # A fit this far below the best, in log mass and in misfit alike, cannot matter...
@@ -90,7 +91,9 @@ def is_thorough(hits: list[int]) -> bool:
 
 
 def tally(fits: list[Fit], hits: np.ndarray, modes: list[np.ndarray]) -> tuple[list[int], bool]:
-    """How many starts reached each mode that matters, and whether new modes have stopped appearing."""
+    """How many starts reached each mode that matters, and whether new modes have stopped
+    appearing.
+    """
     mixture = laplace_mixture(fits)
     masses = np.array([mixture.weights[members].sum() for members in modes])
     counts = np.array([hits[members].sum() for members in modes])

@@ -22,7 +22,8 @@ REACH = 7.0
 # A run this close to another, as a share of that radius, adds nothing.
 CLOSEST = 0.01
 STENCIL_STEP = 0.15
-# A log likelihood plunges. This many times below the bulk's edge it is enough to know that it is low.
+# A log likelihood plunges. This many times below the bulk's edge it is enough to know that it is
+# low.
 PLUNGE = 4.0
 # A fit costs the cube of this.
 MOST_RUNS = 1024
@@ -82,7 +83,9 @@ def _leverage(ground: Ground, depths: np.ndarray) -> np.ndarray:
 def frames_of(
     mixture: GaussianMixture, periods: np.ndarray, count: int, n_splits: int
 ) -> list[Frame]:
-    """One for each group of linked components, halved `n_splits` times, over the model's `count` parameters."""
+    """One for each group of linked components, halved `n_splits` times, over the model's `count`
+    parameters.
+    """
     gaps = wrapped(mixture.means[:, None] - mixture.means, periods)[..., :count, None]
     covariances = mixture.covariances[:, :count, :count]
     joint = covariances[:, None] + covariances
@@ -157,7 +160,8 @@ def learn(
     if likelihood.is_linear:
         dead = dead | (archive.misfits > best + PLUNGE * edge)
         runs = runs[~dead[runs]]
-    # Where the likelihood is zero or undefined the outputs still hold, and place that region's edge.
+    # Where the likelihood is zero or undefined the outputs still hold, and place that region's
+    # edge.
     depths = np.minimum(np.nan_to_num((archive.misfits[runs] - best) / edge, nan=1, posinf=1), 1e12)
     # Nor need it do well far outside its frame.
     depths = depths + np.maximum(radii[runs] - np.sqrt(count) - 2, 0) / 2

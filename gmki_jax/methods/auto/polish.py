@@ -17,7 +17,8 @@ from .tails import standard_scores
 # Refits stop at this L1 distance, or when one no longer brings it below this share of the last.
 CLOSE, SLOWER_THAN, MOST_REFITS = 0.006, 0.8, 5
 REFIT_DRAWS, FEW_COMPONENTS, MOST_COMPONENTS = 2048, 7, 30
-# A refit pays only with this many draws for each parameter of a mixture of a dozen components or more.
+# A refit pays only with this many draws for each parameter of a mixture of a dozen components or
+# more.
 DRAWS_PER_PARAMETER, DOZEN = 5, 12
 # The mixture stands for the posterior within this distance and these errors in its moments.
 GOOD_DISTANCE, GOOD_MOMENTS = 0.04, 0.015
@@ -50,7 +51,7 @@ def polish(
     settled, is_exact = harm.max() < HEAVIEST_DRAW, _stands_for(mixture, sample, ground)
     if not settled:
         mixture, is_exact = improved(surrogate, mixture, sample, leverage), False
-    log_evidence, error = sample.log_evidence(space.periodic.any())
+    log_evidence, error = sample.log_evidence(space.has_angles)
     counts = harm > np.finfo(float).eps / len(harm)
     return dataclasses.replace(
         answer,

@@ -79,7 +79,9 @@ def whitened(components: Components, x: Array) -> jax.Array:
 def _densities(
     components: Components, own: Array, shares: Array, scales: Array, x: Array
 ) -> tuple[jax.Array, ...]:
-    """The log densities of the mixture and of the proposal, and each point's likeliest component."""
+    """The log densities of the mixture and of the proposal, and each point's likeliest
+    component.
+    """
     squared, dim = (whitened(components, x) ** 2).sum(1), x.shape[1]
     terms = (own + components.log_norms)[:, None] - squared / 2
     heights = shares + components.log_norms[None] - dim * jnp.log(scales)[:, None]
@@ -100,7 +102,9 @@ def _draw(
 
 @dataclasses.dataclass
 class Sample:
-    """Points from a known density, with the unnormalised posterior and a mixture's density at each."""
+    """Points from a known density, with the unnormalised posterior and a mixture's density at
+    each.
+    """
 
     points: np.ndarray
     log_target: np.ndarray  # −Φ_R; −inf where the posterior is zero
@@ -167,7 +171,8 @@ class Proposal:
         even = normalised(mixture.log_weights / 2)
         outward = normalised(mixture.log_weights + np.log(np.minimum(reach, LARGEST_PULL)))
         core = logsumexp([mixture.log_weights, even, outward], 0, [[0.5], [0.3], [0.2]])
-        # The wide copies favour the components furthest out, where a curved tail would go on unseen.
+        # The wide copies favour the components furthest out, where a curved tail would go on
+        # unseen.
         wide = normalised(even + 1.5 * np.log(np.minimum(reach, 50)))
         table = np.log(shares.scales)[:, None] + [core, wide, wide]
         means, factors = list(mixture.means), list(mixture.factors)
@@ -189,7 +194,9 @@ class Proposal:
         )
 
     def densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log densities of the mixture and of the proposal, and each point's likeliest component."""
+        """The log densities of the mixture and of the proposal, and each point's likeliest
+        component.
+        """
         fixed = jax.device_put((self.components, self.own, self.shares, self.scales))
         return in_chunks(functools.partial(_densities, *fixed), CHUNK, points)
 
@@ -217,8 +224,9 @@ def systematic(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.
 def _reach(
     mixture: GaussianMixture, space: Space, unbounded: np.ndarray
 ) -> tuple[np.ndarray, list[tuple[int, np.ndarray]]]:
-    """Each component's largest share of a variance for its weight, in the user's units; and copies of
-    components moved out to where a variance comes from, if that is far out."""
+    """Each component's largest share of a variance for its weight, in the user's units; and copies
+    of components moved out to where a variance comes from, if that is far out.
+    """
     spreads, centre = (
         np.linalg.norm(mixture.factors, axis=2),
         mixture.means[mixture.log_weights.argmax()],

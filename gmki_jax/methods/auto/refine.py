@@ -24,7 +24,8 @@ USUAL_ROUNDS, MOST_ROUNDS, GROWTH = 4, 14, 1.4
 # A refit needs this many draws for each of the mixture's parameters.
 DRAWS_PER_PARAMETER = 3
 LARGEST_GROWTH = 0.04
-# The posterior may exceed the mixture by this factor at a peak that holds this share of the best's mass.
+# The posterior may exceed the mixture by this factor at a peak that holds this share of the best's
+# mass.
 LARGEST_PEAK_RATIO, NOTABLE_PEAK = 10.0, 0.01
 
 
@@ -128,7 +129,8 @@ class Refinement:
     def _is_finished(self, ground: Ground) -> bool:
         if not self.distances:
             return False
-        # The model's own noise puts a floor under the distance, which no number of rounds can lower.
+        # The model's own noise puts a floor under the distance, which no number of rounds can
+        # lower.
         at_floor = 1.5 * check.LARGEST_DISTANCE < self.distances[-1] < 1.5 * ground.roughness
         return self.answer.faults == [] or len(self.distances) >= (
             USUAL_ROUNDS if at_floor else MOST_ROUNDS
@@ -176,10 +178,11 @@ class Refinement:
             mass_error=max(new.mass_error, old.mass_error),
         )
         pareto_k = check.pareto_smoothed(fresh.log_ratios)[1]
-        log_evidence, error = fresh.log_evidence(space.periodic.any())
+        log_evidence, error = fresh.log_evidence(space.has_angles)
         faults = check.tail_faults(pareto_k) + found.faults()
 
-        # A mixture that is creeping along a curved ridge fits every draw within its reach. Only its growth shows.
+        # A mixture that is creeping along a curved ridge fits every draw within its reach. Only its
+        # growth shows.
         std = np.sqrt(np.diag(mixture.cov))
         if self.distances and self.distances[0] > check.LARGEST_DISTANCE:
             growth = (

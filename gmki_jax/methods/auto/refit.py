@@ -70,7 +70,9 @@ def _split(
     periods: np.ndarray,
     most: int,
 ) -> GaussianMixture:
-    """Halve the worst-fitting components, each along the direction in which its errors lie, keeping its moments."""
+    """Halve the worst-fitting components, each along the direction in which its errors lie, keeping
+    its moments.
+    """
     blame = softmax(weighted_log_densities(mixture, points, periods), axis=0) * mismatch
     totals = blame.sum(1)
     log_weights, means, factors = (
@@ -92,7 +94,9 @@ def _split(
 
 
 class Change(NamedTuple):
-    """For each component: of its log weight, and the map y = U z − u of its whitened coordinates."""
+    """For each component: of its log weight, and the map y = U z − u of its whitened
+    coordinates.
+    """
 
     log_weights: Array  # (K,)
     maps: Array  # (K, d, d): U is its lower triangle, with the diagonal in logs
@@ -132,11 +136,12 @@ def _applied(change: Change, fitting: Fitting) -> tuple[Change, jax.Array]:
 
 
 def objective(change: Change, fitting: Fitting, z: jax.Array) -> jax.Array:
-    """Σᵢ aᵢ (logsumexp(b) − bᵢ) + ½ logsumexp(b)² + ½ restraint ‖change‖², with bᵢ = log q(xᵢ) − offsetᵢ.
+    """Σᵢ aᵢ (logsumexp(b) − bᵢ) + ½ logsumexp(b)² + ½ restraint ‖change‖², with bᵢ = log q(xᵢ) −
+    offsetᵢ.
 
-    The first term is least exactly where q is proportional to the posterior at the points, whichever
-    were drawn; that is why it needs far fewer than maximum likelihood. The second keeps q's mass
-    among them.
+    The first term is least exactly where q is proportional to the posterior at the points,
+    whichever were drawn; that is why it needs far fewer than maximum likelihood. The second keeps
+    q's mass among them.
     """
     new, size = _applied(change, fitting)
     y = times(new.maps, z) - new.shifts[:, :, None]
@@ -156,10 +161,8 @@ def _minimise(fitting: Fitting, iterations: int) -> Change:
     search = optax.scale_by_backtracking_linesearch(
         20, decrease_factor=0.4, increase_factor=3.0, store_grad=True
     )
-    solver, count, dim = (
-        optax.lbfgs(memory_size=15, linesearch=search),
-        *fitting.components.means.shape,
-    )
+    solver = optax.lbfgs(memory_size=15, linesearch=search)
+    count, dim = fitting.components.means.shape
     # One flat vector, since the solver's work is compiled once for each leaf.
     flat, unflatten = jax.flatten_util.ravel_pytree(
         Change(jnp.zeros(count), jnp.zeros((count, dim, dim)), jnp.zeros((count, dim)))

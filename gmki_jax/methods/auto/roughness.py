@@ -30,7 +30,9 @@ class Roughness:
 
     @classmethod
     def measure(cls, likelihood: Likelihood, fit: Fit, rows: np.ndarray) -> "Roughness | None":
-        """From the outputs along `probe_line`s: the median of what a polynomial leaves unexplained."""
+        """From the outputs along `probe_line`s: the median of what a polynomial leaves
+        unexplained.
+        """
         found = []
         for line in np.where(likelihood.used, rows, 0).reshape(
             -1, len(PROBE_POSITIONS), rows.shape[1]
@@ -52,7 +54,9 @@ class Roughness:
 
     @property
     def spread(self) -> float:
-        """The difference step, in posterior deviations, that balances the noise against the curvature."""
+        """The difference step, in posterior deviations, that balances the noise against the
+        curvature.
+        """
         return max(SHORTEST_STEP, self.size**0.5, 10 * self.size)
 
     @property

@@ -72,7 +72,9 @@ def draw_sample(
 
 
 def leverages(surrogate: Surrogate, sample: Sample, unbounded: np.ndarray) -> np.ndarray:
-    """How much each draw's weight counts, for the mass and for the variance that it bears on most."""
+    """How much each draw's weight counts, for the mass and for the variance that it bears on
+    most.
+    """
     return (
         1
         + (standard_scores(surrogate.space, sample.points, sample.weights, unbounded) ** 2).max(1)
@@ -146,7 +148,8 @@ def _seeded(
             solve_lower(factor, wrapped(sample.points - sample.points[i], periods)) ** 2
         ).sum(1)
         near = squared < 2 * dim + 2
-        # No taller than the posterior is at a draw, which in many dimensions lies well below its peak.
+        # No taller than the posterior is at a draw, which in many dimensions lies well below its
+        # peak.
         height = (
             sample.log_target[i]
             - log_evidence
@@ -231,7 +234,8 @@ def moved(
     dim, rows = len(periods), -(-len(sample.points) // CHUNK) * CHUNK
     a = sample.weights
     if effective_size(a) < FEW_EFFECTIVE * dim:
-        # A handful of draws must not carry the whole mixture off: level the heaviest, or temper all.
+        # A handful of draws must not carry the whole mixture off: level the heaviest, or temper
+        # all.
         a = np.minimum(a, np.sort(a)[-dim - 2])
         is_spread = a.any() and effective_size(a / a.sum()) > 2 * dim
         a = a / a.sum() if is_spread else tempered(sample, FEW_EFFECTIVE * dim)

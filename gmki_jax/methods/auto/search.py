@@ -27,7 +27,8 @@ STENCILS_PER_START, FEWEST_STENCILS = 7, 3
 # Beyond this many parameters a start takes more stencils, about as their square root.
 MANY_PARAMETERS = 32
 PROBE_LINES, MOST_PROBES = 3, 6
-# One line that shows less roughness than this settles the matter. More may be a kink that it crossed.
+# One line that shows less roughness than this settles the matter. More may be a kink that it
+# crossed.
 # Far from the data, this share of the residual is only float64's rounding.
 PLAINLY_SMOOTH, ROUNDING_SHARE = 1e-6, 1e-9
 # Roughness is measured again when the residual has shrunk this much, in squares.
@@ -168,7 +169,8 @@ class Search:
     ) -> np.ndarray | None:
         """The next points, within `room` more runs, or `None` if the search is over.
 
-        The outputs of `capacity` runs fit in memory, and half of that is left to the walkers' Jacobians.
+        The outputs of `capacity` runs fit in memory, and half of that is left to the walkers'
+        Jacobians.
         """
         count = space.n_forward
         size = (2 if self._is_central() else 1) * count + 1
@@ -211,7 +213,9 @@ class Search:
         return np.concatenate(asked) if asked else None
 
     def _probe(self, count: int, room: int, rng: np.random.Generator) -> np.ndarray | None:
-        """Lines on which to measure the model's roughness: at first, closer in, and at the best minimum."""
+        """Lines on which to measure the model's roughness: at first, closer in, and at the best
+        minimum.
+        """
         lines = min(self.probe_lines, room // (MOST_PROBES * len(PROBE_POSITIONS)))
         fits = sorted(self._all_fits(), key=lambda fit: fit.misfit)
         if not fits or not lines or self.n_probes >= MOST_PROBES:
@@ -251,7 +255,8 @@ class Search:
             return None
         best = self.minima[0]
         self.task, self.tried_tails_from = Task.TAILS, best.fit.misfit
-        # Noise parameters are tried on the minimum's own outputs, so this may ask for no run at all.
+        # Noise parameters are tried on the minimum's own outputs, so this may ask for no run at
+        # all.
         return tails.trial_points(space, best.fit.point)[moved < space.n_forward]
 
     def absorb(self, likelihood: Likelihood, batch: Batch) -> None:
@@ -279,7 +284,9 @@ class Search:
         )
 
     def _launch(self, likelihood: Likelihood, sites: list[Site | None]) -> None:
-        """Start from the first points, whatever their misfit, and from as many of the best of the rest."""
+        """Start from the first points, whatever their misfit, and from as many of the best of the
+        rest.
+        """
         guessed, self.guesses = min(len(self.guesses), len(sites)), self.guesses[len(sites) :]
         self.n_surveyed += len(sites) - guessed
         ran = [site for site in sites if site is not None]
@@ -299,7 +306,9 @@ class Search:
         self.known = None
 
     def _follow_tails(self, likelihood: Likelihood, batch: Batch) -> None:
-        """Note which moments do not exist, and walk on from any tail that is high enough to matter."""
+        """Note which moments do not exist, and walk on from any tail that is high enough to
+        matter.
+        """
         assert batch.outputs is not None
         space, best = likelihood.space, self.minima[0]
         moved, depths = tails.tail_trials(space)

@@ -1,4 +1,6 @@
-"""What the stages after the search share: what they read, and the answer that each works towards."""
+"""What the stages after the search share: what they read, and the answer that each works
+towards.
+"""
 
 import dataclasses
 from typing import NamedTuple

@@ -41,10 +41,11 @@ STAGE_NAMES = {Emulation: "emulate", Expansion: "emulate", Refinement: "refit"}
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """The default: search for the modes, emulate the model on them, sample, and check on fresh runs.
+    """The default: search for the modes, emulate the model on them, sample, and check on fresh
+    runs.
 
-    It needs no derivatives and stops by itself: at the latest after `max_evaluations` forward runs, or
-    without that cap after max(20,000, 300 d).
+    It needs no derivatives and stops by itself: at the latest after `max_evaluations` forward runs,
+    or without that cap after max(20,000, 300 d).
     """
 
     def strategy(

@@ -14,7 +14,8 @@ from ...model.likelihood import BATCH_NUMBERS, Likelihood, Restricted
 from .linearisation import Fit, Site, fit_at
 
 CHUNK = 1024
-# A point is near the edge of a failing region if a good run is at most this much further than a failed one.
+# A point is near the edge of a failing region if a good run is at most this much further than a
+# failed one.
 NEAR_THE_EDGE = 2.0
 # Padding for the lists of runs, so far away that it is never the nearest.
 NOWHERE = 1e6

@@ -28,7 +28,8 @@ def in_user_units(
         return offsets @ space.prior.scale.T
     if space.is_identity or (space.periodic | unbounded).all():
         return offsets
-    return np.where(space.periodic | unbounded, offsets, space.standard_values(points))
+    values: np.ndarray = space.standard_values(points)
+    return np.where(space.periodic | unbounded, offsets, values)
 
 
 def leverage_of(

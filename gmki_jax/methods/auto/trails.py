@@ -45,7 +45,9 @@ class Trails:
         return cls(*(column[kept] for column in columns))
 
     def met_by(self, walker: Walker, likelihood: Likelihood, own: np.ndarray) -> int | None:
-        """The start whose footprint would make a good step for the walker. `own` marks those to skip."""
+        """The start whose footprint would make a good step for the walker. `own` marks those to
+        skip.
+        """
         space, count = likelihood.space, likelihood.space.n_forward
         length = np.linalg.norm((walker.trial - walker.site.point)[:count])
         gaps = np.linalg.norm(wrapped(self.points - walker.trial, space.periods)[:, :count], axis=1)
@@ -53,7 +55,7 @@ class Trails:
         for i in sorted(
             np.flatnonzero(lower & ~own & (gaps < CLOSE * length)), key=gaps.__getitem__
         )[:2]:
-            if self._same_side(walker, likelihood, i):
+            if self._same_side(walker, likelihood, int(i)):
                 return int(self.starts[i])
         return None
 

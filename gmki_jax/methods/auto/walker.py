@@ -32,7 +32,8 @@ FLATTEST_UPDATE = 0.2
 HALVINGS = 6
 # A step follows the last if the cosine between them is above this.
 ALIGNED = 0.8
-# With so few parameters a stencil is cheap, and in a valley it saves more rounds than it costs runs.
+# With so few parameters a stencil is cheap, and in a valley it saves more rounds than it costs
+# runs.
 FEW_PARAMETERS = 10
 
 
@@ -83,7 +84,9 @@ class Walker:
         return self.fit is not None and self.secant_steps == 0
 
     def laplace(self) -> Fit:
-        """Its fit, narrowed where the Gauss-Newton width is far too large, as at a fold of the model."""
+        """Its fit, narrowed where the Gauss-Newton width is far too large, as at a fold of the
+        model.
+        """
         assert self.fit is not None
         return self.fit.stiffened(self.bends[((self.bends @ self.fit.root) ** 2).sum(1) > HALVING])
 
@@ -99,7 +102,9 @@ class Walker:
     def advance(
         self, likelihood: Likelihood, roughness: Roughness, reached: Site | None, rows: np.ndarray
     ) -> None:
-        """Take the runs of `points`, of which the trial point's is `reached`, and choose the next move."""
+        """Take the runs of `points`, of which the trial point's is `reached`, and choose the next
+        move.
+        """
         count, measured = likelihood.space.n_forward, self.move != Move.TRY
         site = self.site if self.move == Move.MEASURE else reached
         new, jacobian = None, None
@@ -150,7 +155,9 @@ class Walker:
         return fit.stiffened(blind)
 
     def _takes_detour(self, new: Fit | None, roughness: Roughness) -> bool:
-        """In a curved valley a good step climbs the wall. One more, from there, comes down further on."""
+        """In a curved valley a good step climbs the wall. One more, from there, comes down further
+        on.
+        """
         if new is None or self.on_detour or self.learns_curvature:
             return False
         rise = new.misfit - self.site.misfit
@@ -172,7 +179,9 @@ class Walker:
         jacobian: np.ndarray | None,
         roughness: Roughness,
     ) -> bool:
-        """Accept or reject the trial point, and resize the trust region. Returns whether the step was good."""
+        """Accept or reject the trial point, and resize the trust region. Returns whether the step
+        was good.
+        """
         assert self.fit is not None
         noise, length = roughness.misfit_noise, float(np.linalg.norm(self.trial - self.site.point))
         fall = -np.inf if new is None else self.site.misfit - new.misfit
@@ -229,7 +238,9 @@ class Walker:
             self.move = Move.STEP if went_well else Move.MEASURE
 
     def _bent(self, likelihood: Likelihood, step: np.ndarray, promised: float) -> np.ndarray:
-        """The step's end, moved back into a valley that goes on bending as it did over the last stride."""
+        """The step's end, moved back into a valley that goes on bending as it did over the last
+        stride.
+        """
         point, stride, count = self.site.point + step, self.stride, likelihood.space.n_forward
         if stride is None or self.jacobian is None or not stride.step.any():
             return point
@@ -245,7 +256,7 @@ class Walker:
             return point
         jacobian = self.jacobian if stride.turn is None else self.jacobian + along * stride.turn
         fit = fit_at(likelihood, Site(point, row, misfit), jacobian)[0]
-        return point if fit is None else point + fit.across(step, np.linalg.norm(step) / 2)
+        return point if fit is None else point + fit.across(step, float(np.linalg.norm(step)) / 2)
 
     def _holds(self, likelihood: Likelihood, step: np.ndarray) -> bool:
         """Whether the step would be good if the model were linear. That costs no run."""
@@ -257,7 +268,9 @@ class Walker:
 
 
 def _extra_curvature(old: Fit, new: Fit) -> np.ndarray:
-    """The secant update (0 or 1, d) for the Hessian's term in the residual, where that term is positive."""
+    """The secant update (0 or 1, d) for the Hessian's term in the residual, where that term is
+    positive.
+    """
     step = new.point - old.point
     explained = sum(fit.rows.T @ (fit.rows @ step) for fit in (old, new)) / 2
     excess = new.gradient - old.gradient - explained

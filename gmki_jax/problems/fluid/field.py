@@ -13,8 +13,8 @@ from ..._arrays import full_precision, namespace
 class RandomField:
     """ω(x) = Σₗ θₗ ψₗ(x) / (√2 π |l|²) over the first `n_modes` wavevectors l ≠ 0.
 
-    `wavevectors` (n_modes, 2) are sorted by |l|², then l₁, then l₂. ψₗ is sin(l·x) where l₂ > 0, or l₂ = 0 and
-    l₁ > 0, and cos(l·x) elsewhere.
+    `wavevectors` (n_modes, 2) are sorted by |l|², then l₁, then l₂. ψₗ is sin(l·x) where l₂ > 0, or
+    l₂ = 0 and l₁ > 0, and cos(l·x) elsewhere.
     """
 
     def __init__(self, n_modes: int = 128) -> None:
@@ -34,7 +34,9 @@ class RandomField:
 
     @full_precision
     def vorticity(self, theta: Any, resolution: int) -> Array:
-        """The fields (..., n, n) of the coefficients (..., n_modes), on a grid of n = `resolution`."""
+        """The fields (..., n, n) of the coefficients (..., n_modes), on a grid of n =
+        `resolution`.
+        """
         theta = self._checked(theta)
         x = 2 * np.pi * np.arange(whole_number(resolution, "resolution")) / resolution
         l1, l2 = self.wavevectors.T[:, :, None, None]
@@ -45,7 +47,9 @@ class RandomField:
         )
 
     def mirror(self, theta: Any) -> Array:
-        """The coefficients of −ω(2π − x₁, x₂). Terms are lost where `n_modes` cuts a shell of equal |l|."""
+        """The coefficients of −ω(2π − x₁, x₂). Terms are lost where `n_modes` cuts a shell of equal
+        |l|.
+        """
         theta = self._checked(theta)
         position = {(a, b): i for i, (a, b) in enumerate(self.wavevectors.tolist())}
         source, sign = np.zeros(self.n_modes, int), np.zeros(self.n_modes)

@@ -21,7 +21,9 @@ PRIOR_STD = math.sqrt(2) * math.pi
 
 
 class MirroredSensors:
-    """The forward model: θ ↦ scale · (ω(x₁, x₂) − ω(2π − x₁, x₂)), flattened over (time, x₁, x₂)."""
+    """The forward model: θ ↦ scale · (ω(x₁, x₂) − ω(2π − x₁, x₂)), flattened over (time, x₁,
+    x₂).
+    """
 
     def __init__(self, solver: NavierStokes, field: RandomField, scale: float = 1.0) -> None:
         reach = int(np.abs(field.wavevectors).max())
@@ -55,9 +57,11 @@ class NavierStokesProblem(Problem):
 def navier_stokes(
     seed: int = 0, resolution: int = 64, n_modes: int = 128, observation_scale: float = 1.0
 ) -> NavierStokesProblem:
-    """Recover the initial vorticity of a flow from 112 later measurements that cannot tell it from its mirror.
+    """Recover the initial vorticity of a flow from 112 later measurements that cannot tell it from
+    its mirror.
 
-    The truth is drawn from the prior by `seed`. Its data come from a grid twice as fine, in float64.
+    The truth is drawn from the prior by `seed`. Its data come from a grid twice as fine, in
+    float64.
     """
     field = RandomField(n_modes)
     forward = MirroredSensors(
@@ -78,7 +82,9 @@ def navier_stokes(
 
 
 def paper_start(seed: int, n_components: int = 3, n_modes: int = 128) -> GaussianMixture:
-    """As the paper's authors start: means from the prior, but identity covariances, far narrower than its own."""
+    """As the paper's authors start: means from the prior, but identity covariances, far narrower
+    than its own.
+    """
     means = PRIOR_STD * np.random.default_rng([seed, 1]).standard_normal((n_components, n_modes))
     return GaussianMixture(
         np.ones(n_components), means, np.tile(np.eye(n_modes), (n_components, 1, 1))

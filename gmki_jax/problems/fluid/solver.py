@@ -1,7 +1,8 @@
 """A pseudo-spectral solver for the two-dimensional Navier-Stokes equations on [0, 2π]².
 
-Conventions: a field is indexed [x₁, x₂]. A spectrum, named `_hat`, holds the Fourier coefficients of the
-modes that the 2/3 rule retains and no others: k ∈ [−c, c]², at index k + c, where c is the `cutoff`.
+Conventions: a field is indexed [x₁, x₂]. A spectrum, named `_hat`, holds the Fourier coefficients
+of the modes that the 2/3 rule retains and no others: k ∈ [−c, c]², at index k + c, where c is the
+`cutoff`.
 """
 
 import dataclasses
@@ -23,10 +24,11 @@ def kolmogorov_forcing(x1: np.ndarray, x2: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class NavierStokes:
-    """∂ω/∂t + (v + background)·∇ω = viscosity Δω + forcing, where v is the velocity whose curl is ω.
+    """∂ω/∂t + (v + background)·∇ω = viscosity Δω + forcing, where v is the velocity whose curl is
+    ω.
 
-    Calling it maps initial vorticities (..., n, n) to the vorticities (..., len(times), n, n), in the
-    precision of its argument. It works under `jit`, `vmap` and `grad`.
+    Calling it maps initial vorticities (..., n, n) to the vorticities (..., len(times), n, n), in
+    the precision of its argument. It works under `jit`, `vmap` and `grad`.
 
     Args:
         resolution: n, the grid points a side, at xᵢ = 2πi/n.
@@ -35,8 +37,8 @@ class NavierStokes:
         forcing: the curl of the force, as a NumPy function of the grids (x₁, x₂), or `None`.
         times: the increasing times at which to report.
         time_step: the longest step. The default shrinks with the grid spacing.
-        tolerance: a run whose estimated time-stepping error passes this share of the vorticity's root mean
-            square comes back as NaN. Lower `time_step` to resolve it.
+        tolerance: a run whose estimated time-stepping error passes this share of the vorticity's
+            root mean square comes back as NaN. Lower `time_step` to resolve it.
     """
 
     resolution: int = 64
@@ -96,9 +98,11 @@ class NavierStokes:
         return jnp.fft.irfft2(jnp.roll(half, -c, axis=0), s=(n, n), norm="forward")
 
     def _segments(self) -> tuple[np.ndarray, int, np.ndarray]:
-        """Cut time into segments with equally many steps, so that one compiled loop serves any `times`.
+        """Cut time into segments with equally many steps, so that one compiled loop serves any
+        `times`.
 
-        Returns each segment's step size, the steps in a segment, and how many segments precede each time.
+        Returns each segment's step size, the steps in a segment, and how many segments precede each
+        time.
         """
         longest = self.time_step or 1 / max(40, 0.75 * self.resolution)
         spans = np.diff(self.times, prepend=0.0)
@@ -110,8 +114,9 @@ class NavierStokes:
     def _tendency(self, dtype: Any) -> Callable[[Array], Array]:
         """The spectrum of forcing − v·∇ω, at the cost of two complex transforms.
 
-        With z = v₁ + iv₂, v·∇ω = ½ Im (∂₁ − i∂₂)² z². Padding the spectrum at its end, not in its middle,
-        multiplies z by exp(ic(x₁ + x₂)), which only moves the modes of z² to the indices c to 3c.
+        With z = v₁ + iv₂, v·∇ω = ½ Im (∂₁ − i∂₂)² z². Padding the spectrum at its end, not in its
+        middle, multiplies z by exp(ic(x₁ + x₂)), which only moves the modes of z² to the indices c
+        to 3c.
         """
         n, c = self.resolution, self.cutoff
         k1, k2 = self._wavenumbers()
@@ -132,10 +137,12 @@ class NavierStokes:
         return k[:, None], k[None, :]
 
     def _evolve(self, omega_hat: Array) -> Array:
-        """The spectra at `times`, by Runge-Kutta 4 with viscosity and background in an integrating factor.
+        """The spectra at `times`, by Runge-Kutta 4 with viscosity and background in an integrating
+        factor.
 
-        The steps are fixed, so the result is smooth in the initial condition. The next step's first stage
-        gives an embedded third-order error estimate for free; it catches an instability while still finite.
+        The steps are fixed, so the result is smooth in the initial condition. The next step's first
+        stage gives an embedded third-order error estimate for free; it catches an instability while
+        still finite.
         """
         k1, k2 = self._wavenumbers()
         linear = -self.viscosity * (k1**2 + k2**2) - 1j * (

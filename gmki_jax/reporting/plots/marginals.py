@@ -14,7 +14,7 @@ from .canvas import literal, subplots
 
 ALL_UP_TO, FIRST_OF_MANY = 8, 6
 LIGHTEST_SHOWN, MOST_IN_LEGEND = 1e-3, 8
-N_DRAWS, BINS, SMOOTHING = 60_000, 60, 1.5
+N_DRAWS, BINS, SMOOTHING = 60_000, 60, 2.0
 REGIONS = (0.95, 0.68)
 TAIL, MARGIN = 0.002, 0.12
 # A positive parameter whose middle 80% spans more than this factor gets a log axis.
@@ -68,9 +68,8 @@ class Axis:
     def _tick(self, value: float, _: Any) -> str:
         """In full, since an offset in a corner would run into the next panel."""
         digits = 2 + np.ceil(np.log10(max(abs(self.low), abs(self.high)) / (self.high - self.low)))
-        return f"{0.0 if abs(value) < 1e-9 * (self.high - self.low) else value:.{max(int(digits), 4)}g}".replace(
-            "-", "−"
-        )
+        value = 0.0 if abs(value) < 1e-9 * (self.high - self.low) else value
+        return f"{value:.{max(int(digits), 4)}g}".replace("-", "−")
 
 
 def _extent(x: np.ndarray) -> np.ndarray:

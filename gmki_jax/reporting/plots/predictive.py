@@ -44,7 +44,7 @@ def _series(layout: Layout) -> list[Series]:
         order, unit = order[:: -(-len(x) // MOST_POINTS)], str(part.unit or part.unit_text or "")
         x_name = axes.names[along] or ("observation" if axes.labels[along] is None else "")
         if x.dtype.kind == "m":
-            x, x_name = x / np.timedelta64(1, "s"), f"{x_name} (s)"
+            x, x_name = np.divide(x, np.timedelta64(1, "s")), f"{x_name} (s)"
         for index in np.ndindex(rest.shape):
             names = [
                 f"{name or 'column'} {i}" if labels is None else str(labels[i])
@@ -167,8 +167,7 @@ def _band(ax: Any, x: np.ndarray, ends: np.ndarray, apart: bool, **style: Any) -
     if apart:
         ax.vlines(x, *ends, lw=8, zorder=1, **style)
     else:
-        whole = np.isfinite(ends).all(0)
-        ax.fill_between(x[whole], *ends[:, whole], lw=0, **style)
+        ax.fill_between(x, *ends, lw=0, **style)
 
 
 def _label_residuals(ax: Any, series: Series, in_deviations: bool) -> None:
