@@ -71,7 +71,7 @@ def read_numbers(
         if array.dtype.kind not in "OUS":
             raise _not_real(name, f"not of type {array.dtype}")
         if array.ndim:
-            return read(array.tolist(), at)
+            return read(array.tolist(), at) if array.size else Numbers(np.empty(array.shape))
         cell = array.item()
         if cell is not item and (own_unit(cell) is not None or np.ma.isMaskedArray(cell)):
             return read(cell, at)

@@ -37,7 +37,8 @@ def magnitude(value: Any, unit: Any, name: str, spread: bool) -> Any:
             target = "" if unit is None else unit
             if spread:
                 value, target = value - type(value)(0, given), step_of(target)
-            return value.m_as(target)
+            # By name, since a quantity from a worker comes back in another registry.
+            return value.m_as(str(target) if instance_of(target, "pint", "Unit") else target)
         target = "" if unit is None else unit
         if spread and given.to(target, 0.0) != 0:
             raise ValueError("a spread does not convert between linear and logarithmic units")

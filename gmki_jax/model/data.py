@@ -40,7 +40,10 @@ class Data:
         found = [_read_set(key, value) for key, value in sets.items()]
         used = np.concatenate([[], *(~mask for _, _, mask in found)]).astype(bool)
         if not used.any():
-            raise ValueError("observations is empty or wholly masked: give at least one value.")
+            raise ValueError(
+                "observations is empty or wholly masked: give at least one value. If it was read "
+                "from a file, check the separator."
+            )
         full = np.concatenate([values for _, values, _ in found])
         return cls(Layout(tuple(part for part, _, _ in found)), full, np.flatnonzero(used))
 

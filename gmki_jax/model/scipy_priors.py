@@ -180,7 +180,7 @@ class Frozen(Distribution):
         return {"name": family.name} | {name: np.asarray(given[name], float) for name in names}
 
     def from_normal(self, z: Array) -> Array:
-        if namespace(z) is not np or not (self.has_inverse and self.ships_with_scipy):
+        if namespace(z) is not np or not self.has_inverse:
             return self.quick.from_normal(z)
         shaped = z.reshape(z.shape[:-1] + self.shape)
         return _quantiles(self.frozen.ppf, self.frozen.isf, shaped).reshape(z.shape)

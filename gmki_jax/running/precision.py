@@ -12,7 +12,9 @@ N_RUNS = 8
 LATEST, DEEPEST = 500, 5.0
 
 
-def rounding_effect(statement: Statement, likelihood: Likelihood, archive: Archive) -> float:
+def rounding_effect(
+    statement: Statement, likelihood: Likelihood, archive: Archive, dtype: np.dtype
+) -> float:
     """By about how many deviations rounding moves the posterior, or by how much its log evidence.
 
     Constants that the model made in float32 before it was traced have lost their digits for good.
@@ -33,6 +35,8 @@ def rounding_effect(statement: Statement, likelihood: Likelihood, archive: Archi
         if "callback" in str(traced.jaxpr) or not all(
             getattr(c, "is_fully_addressable", True) for c in traced.consts
         ):
+            return 0.0
+        if dtype != np.float32 and not any(c.dtype == np.float32 for c in traced.consts):
             return 0.0
         model = jax.jit(
             jax.vmap(

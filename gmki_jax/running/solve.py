@@ -103,9 +103,9 @@ def solve(
             if keeper and not isinstance(error.__cause__, OSError):
                 keeper.snapshot(run, str(error).partition("\n")[0])
             raise
-        if plan.dtype == np.float32 and run.likelihood is not None:
+        if plan.statement.is_traceable and run.likelihood is not None:
             run.ledger.rounding = rounding_effect(
-                plan.statement, run.likelihood, run.ledger.archive
+                plan.statement, run.likelihood, run.ledger.archive, plan.dtype
             )
         if keeper:
             keeper.snapshot(run, None)

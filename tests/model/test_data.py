@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import pickle
 
 import astropy.units as u
 import jax.numpy as jnp
@@ -138,6 +139,7 @@ def test_a_batch_is_matched_too(form):
     [
         (Y * u.m, G * 100 * u.cm, STD * 1000 * u.mm),
         (Y * UNITS.m, G * 100 * UNITS.cm, STD * 1000 * UNITS.mm),
+        (Y * UNITS.m, pickle.loads(pickle.dumps(G * 100 * UNITS.cm)), STD),
         (list(Y * u.m), [[a * u.m, 100 * b * u.cm] for a, b in G], STD),
         (
             UNITS.Quantity(Y, "degC"),

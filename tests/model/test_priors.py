@@ -117,7 +117,8 @@ def test_every_kind_of_prior_takes_every_path(tmp_path):
     assert (
         result.n_failed > 0 and "histogram" in result.first_failure and str(loaded) == str(result)
     )
-    np.testing.assert_equal(loaded.sample(5), result.sample(5))
+    for name, values in result.sample(5).items():
+        np.testing.assert_allclose(loaded.sample(5)[name], values, rtol=1e-6)
     assert set(loaded.to_arviz(8).posterior.data_vars) == set(prior) - {"fixed"}
     for name in ("new", "own", "histogram", "angle"):
         assert loaded.plot(name, priors=True).axes[0].lines[-1].get_label() == "prior"

@@ -30,6 +30,7 @@ QUICK = gmki.GMKI(n_components=1)
         ({"observations": [1, np.nan]}, "numpy.ma"),
         ({"observations": pd.Series([1, None])}, "numpy.ma"),
         ({"observations": []}, "observations is empty"),
+        ({"observations": pd.DataFrame(columns=["a", "b"])}, "observations is empty"),
         ({"observations": ["a", "b"]}, "observations must be real"),
         ({"observations": [1j, 2]}, "observations must be real"),
         ({"noise_std": 0}, "noise_std must be positive"),
