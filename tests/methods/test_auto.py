@@ -7,6 +7,8 @@ import gmki_jax as gmki
 from benchmarks import cases, grids
 from benchmarks.traps import TRAPS
 from gmki_jax.methods.auto.check import pareto_smoothed
+from gmki_jax.methods.auto.proposal import Sample
+from gmki_jax.methods.auto.refine import without_false_tails
 from tests.helpers import (
     Counted,
     assert_both_modes,
@@ -131,6 +133,16 @@ def test_mirror_modes_closer_than_a_step_are_both_found():
         np.testing.assert_allclose(
             sorted(mode.mean[0] for mode in result.modes), [0.25, 0.35], atol=0.002
         )
+
+
+def test_a_light_wide_component_that_only_inflates_a_deviation_is_dropped():
+    x = 6 * np.random.default_rng(0).standard_normal((3000, 1))
+    mixture = gmki.GaussianMixture([0.6, 0.4, 1e-3], [-0.1, 0.1, 0], [1, 1, 100])
+    sample = Sample(
+        x, stats.norm.logpdf(x[:, 0]), stats.norm.logpdf(x[:, 0], 0, 6), mixture.log_prob(x), len(x)
+    )
+    kept = without_false_tails(mixture, sample, 1 + x[:, 0] ** 2, np.zeros((1, 1)), np.zeros(1))
+    np.testing.assert_allclose(kept.weights, [0.6, 0.4])
 
 
 def test_where_no_emulator_passes_true_runs_do_the_work(monkeypatch):

@@ -30,6 +30,7 @@ class Comparison(NamedTuple):
     size: float  # effective draws
     n_draws: int
     moment_error: float  # less what the noise of many coordinates explains
+    raw_moment_error: float
     noise: float  # the largest standard error of a moment's error
     mass_error: float
     dim: int
@@ -80,6 +81,7 @@ def compare(
         size=effective_size(true),
         n_draws=len(true),
         moment_error=float((errors - allowance * noises).max()),
+        raw_moment_error=float(errors.max()),
         noise=float(noises.max()),
         mass_error=float(abs(excess @ shares).max()),
         dim=dim,

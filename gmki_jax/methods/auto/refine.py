@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ...clusters import clusters
-from ...mixture import GaussianMixture, weighted_log_densities
+from ...mixture import GaussianMixture, subset, weighted_log_densities
 from ..interface import Batch
 from . import check
 from .hazards import failures_cluster
 from .polish import unseen_variance
-from .proposal import Proposal, Sample, Shares
+from .proposal import Proposal, Sample, Shares, effective_size
 from .refit import parameters_per_component, refit
 from .stage import FEWEST_DRAWS, Answer, Ground
 from .tails import standard_scores
@@ -27,6 +27,27 @@ LARGEST_GROWTH = 0.04
 # The posterior may exceed the mixture by this factor at a peak that holds this share of the best's
 # mass.
 LARGEST_PEAK_RATIO, NOTABLE_PEAK = 10.0, 0.01
+# A component must have this share of its part in the variances borne out by the draws.
+BORNE_OUT = 0.3
+
+
+def without_false_tails(
+    mixture: GaussianMixture,
+    sample: Sample,
+    leverage: np.ndarray,
+    peaks: np.ndarray,
+    periods: np.ndarray,
+) -> GaussianMixture:
+    """A light, wide component can fit the core and yet inflate a deviation where the posterior has
+    no mass. The refit hardly feels that, so such a component goes, unless it is a peak's best."""
+    terms = weighted_log_densities(mixture, sample.points, periods)
+    own = softmax(logsumexp(terms, axis=0) - sample.log_proposal)
+    parts = softmax(terms, axis=0) * leverage
+    kept = parts @ sample.weights > BORNE_OUT * (parts @ own)
+    # Until the draws count, they bear nothing out.
+    kept |= effective_size(sample.weights) < check.FEWEST_EFFECTIVE_DRAWS
+    kept[weighted_log_densities(mixture, peaks, periods).argmax(0)] = True
+    return subset(mixture, np.flatnonzero(kept))
 
 
 @dataclasses.dataclass
@@ -118,7 +139,8 @@ class Refinement:
                 standard_scores(space, pooled.points, pooled.own_weights, ground.unbounded) ** 2
             ).max(1)
             peaks = np.stack([peak.fit.point for peak in ground.peaks])
-            self.mixture = refit(self.mixture, pooled, leverage, peaks, space.periods, most)
+            mixture = refit(self.mixture, pooled, leverage, peaks, space.periods, most)
+            self.mixture = without_false_tails(mixture, pooled, leverage, peaks, space.periods)
         # Leave enough for a last round that can pass the check.
         if left < 2 * count:
             count = left if left < 5 * check.FEWEST_EFFECTIVE_DRAWS and rounds else left // 2
@@ -167,8 +189,9 @@ class Refinement:
                 scores,
                 np.column_stack([shares[g].sum(0) for g in groups]),
             )
+            # A mixture's tails are its own guess, so nothing is put down to noise.
             return found._replace(
-                moment_error=max(found.moment_error, unseen_variance(mixture, sample, ground))
+                moment_error=max(found.raw_moment_error, unseen_variance(mixture, sample, ground))
             )
 
         # The earlier rounds reached into other tails, so they may show what this one missed.
