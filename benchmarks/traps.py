@@ -55,15 +55,25 @@ class Trap:
 
     def errors(self, result: gmki.Result) -> dict[str, float]:
         grid = self.grid()
-        values = self.values(grid.points)
-        mean = grid.masses @ values
-        found = (np.array(list(moment.values())) for moment in (result.mean, result.std))
-        evidence = (
-            np.inf if result.log_evidence is None else abs(result.log_evidence - grid.log_evidence)
-        )
-        return moment_errors(*found, mean, np.sqrt(grid.masses @ (values - mean) ** 2)) | {
-            "evidence": evidence
-        }
+        return _errors(result, self.values(grid.points), grid)
+
+
+@dataclasses.dataclass(kw_only=True)
+class Ridge(Trap):
+    """No grid resolves it, but its mass lies on b = curve(a), where a line of points does."""
+
+    curve: Callable[[np.ndarray], np.ndarray]
+
+    def errors(self, result: gmki.Result) -> dict[str, float]:
+        line = Grid(lambda a: (norm.logpdf(a) + norm.logpdf(self.curve(a)))[:, 0], [(-6, 6)])
+        return _errors(result, np.hstack([line.points, self.curve(line.points)]), line)
+
+
+def _errors(result: gmki.Result, values: np.ndarray, grid: Grid) -> dict[str, float]:
+    mean, evidence = grid.masses @ values, result.log_evidence
+    found = (np.array(list(moment.values())) for moment in (result.mean, result.std))
+    errors = moment_errors(*found, mean, np.sqrt(grid.masses @ (values - mean) ** 2))
+    return errors | {"evidence": np.inf if evidence is None else abs(evidence - grid.log_evidence)}
 
 
 def winding_ridge(rng: np.random.Generator) -> Trap:
@@ -75,6 +85,13 @@ def late_bend(rng: np.random.Generator) -> Trap:
     """Straight where the first runs fall, and turning sharply further out."""
     knee, slope = rng.uniform(0.8, 1.6), rng.uniform(1, 3)
     return Trap(lambda t: [t[1] - slope * np.logaddexp(0, 8 * (t[0] - knee)) / 8 + 1], [0], 0.04)
+
+
+def hairline(rng: np.random.Generator) -> Trap:
+    """A ridge so thin that it has bent away before any Gaussian on it has fallen off."""
+    rate, phase, noise = rng.uniform(0.5, 1.5), rng.uniform(0, np.pi), 10 ** rng.uniform(-3.5, -2)
+    curve = lambda a: np.sin(rate * a + phase)
+    return Ridge(lambda t: [t[1] - curve(t[0])], [0], noise, curve=curve)
 
 
 def narrow_beside_wide(rng: np.random.Generator) -> Trap:
@@ -128,6 +145,7 @@ TRAPS = {
     for family in (
         winding_ridge,
         late_bend,
+        hairline,
         narrow_beside_wide,
         kink,
         jump,

@@ -69,11 +69,29 @@ class QuadraticEmulator(NamedTuple):
         at = functools.partial(predict, jax.tree.map(jnp.asarray, self.quadratic))
         return in_chunks(at, CHUNK, self.frame.whiten(points))
 
-    def projected(self, outputs: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """The coefficients nearest to outputs (n, size), when each is measured in `scales`."""
+    def projected(self, outputs: np.ndarray) -> np.ndarray:
+        """The coefficients nearest to outputs (n, size), each measured by its part in the basis."""
         whole = np.isfinite(self.offset)
+        basis = np.nan_to_num(self.basis[:, whole])
+        scales = np.maximum(np.linalg.norm(basis, axis=0), np.finfo(float).tiny)
         offsets = np.nan_to_num(outputs[:, whole] - self.offset[whole], posinf=0, neginf=0)
-        return offsets / scales[whole] @ np.linalg.pinv(self.basis[:, whole] / scales[whole])
+        return np.where(basis.any(0), offsets, 0) / scales @ np.linalg.pinv(basis / scales)
+
+
+def nearest_line(quadratic: Quadratic, mean: np.ndarray, cov: np.ndarray) -> Quadratic:
+    """The linear function that errs least, in squares, under this Gaussian."""
+    constant, slopes, bends = quadratic
+    if bends is None:
+        return quadratic
+    lift = np.tensordot(cov - np.outer(mean, mean), bends) / 2
+    return Quadratic(constant + lift, slopes + np.tensordot(mean, bends, 1), None)
+
+
+def turned(quadratic: Quadratic, axes: np.ndarray) -> Quadratic:
+    """The same function of u, where it was one of axesᵀu."""
+    constant, slopes, bends = quadratic
+    assert bends is not None
+    return Quadratic(constant, axes @ slopes, axes @ np.tensordot(axes, bends, 1))
 
 
 def from_axes(centre: np.ndarray, plus: np.ndarray, minus: np.ndarray, step: float) -> Quadratic:

@@ -82,7 +82,7 @@ def test_other_scipy_priors_map_to_their_quantiles(name):
     (prior, cdf), z = OTHERS[name], np.linspace(-4, 4, 41)[:, None] + 0.003
     space = Space({"x": prior})
     np.testing.assert_allclose(stats.norm.ppf(cdf(space.values(z))), z, atol=1e-4)
-    np.testing.assert_allclose(space.standard_points(space.values(z)), z, atol=1e-6)
+    np.testing.assert_allclose(space.standard_points(space.values(z, quick=True)), z, atol=1e-6)
 
 
 def test_a_prior_without_an_inverse_is_not_searched_value_by_value(monkeypatch):

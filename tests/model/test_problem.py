@@ -170,10 +170,9 @@ def test_masked_observations_are_left_out(dense):
     masked = gmki.Problem(
         forward, np.ma.masked_invalid([1, np.nan, 2]), prior=GOOD["prior"], **noise
     )
-    assert_same(
-        gmki.solve(masked),
-        gmki.solve(gmki.Problem(**GOOD | {"forward": gmki.BlackBox(lambda t: t)})),
-    )
+    same_form = {"noise_std": None, "noise_cov": np.eye(2)} if dense else {}
+    plain = gmki.Problem(**GOOD | {"forward": gmki.BlackBox(lambda t: t)} | same_form)
+    assert_same(gmki.solve(masked), gmki.solve(plain))
 
 
 def test_import_changes_no_setting_and_loads_no_extra():

@@ -48,7 +48,7 @@ def test_summaries_are_in_the_users_names_and_units(result):
         "2 modes" in text
         and "rates[1]" in text
         and "reliable: yes" in text
-        and "2.00 [1.83, 2.16]" in text
+        and "1.99 [1.83, 2.16]" in text
     )
     assert "np.float64" not in repr(result.modes) + repr(result.modes[0]) and "rates[1]" in repr(
         result.modes
@@ -105,7 +105,9 @@ def test_version_1_result_opens_with_the_numbers_that_it_printed():
     )
     printed = np.array([re.findall(r"(\S+) ± (\S+)", line) for line in lines[3:-2]], float)
     for mode, (means, stds) in zip(result.modes, printed.transpose(1, 2, 0), strict=True):
-        np.testing.assert_allclose(np.hstack(list(mode.mean.values())), means, atol=6e-4)
+        # A mean was printed with four digits, or to a tenth of its deviation if it was near zero.
+        gaps = abs(np.hstack(list(mode.mean.values())) - means)
+        assert (gaps <= np.where(means == 0, stds / 20, 5e-4)).all()
         np.testing.assert_allclose(np.hstack(list(mode.std.values())), stds, rtol=0.02)
     assert lines[-2] == f"log evidence {result.log_evidence:.3f}, Pareto k {result.pareto_k:.2f}"
     assert result.reliable and result.n_evaluations == 2574 and len(result.runs) == 0

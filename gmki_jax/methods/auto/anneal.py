@@ -17,16 +17,19 @@ from ...emulators.quadratic import Quadratic, evaluate
 
 ANNEALING_LEAPFROGS, SAMPLING_LEAPFROGS = 4, 10
 FIRST_STEP, LARGEST_STEP, AIMED_ACCEPTANCE = 0.3, 0.6, 0.7
-# However far the reference is from the posterior, annealing takes at most about this many steps.
-MOST_TEMPERATURES = 1000
+# Varied steps keep a chain from circling back to its start.
+STEP_JITTER = (0.6, 1.2)
+# The share of the way that annealing takes first, and how fast its strides may grow.
+FIRST_STRIDE, STRIDE_GROWTH = 1e-4, 4.0
+# Past this many temperatures the strides grow by this factor at least, so that it ends.
+MOST_TEMPERATURES, HASTE = 600, 1.1
 
 
 class Landscape(NamedTuple):
-    """The emulated posterior at z = mean + factor v, where the emulator's input is shift + turn
-    v.
-    """
+    """The emulated posterior at z = mean + factor v. The emulator's input is shift + turn v."""
 
     quadratic: Quadratic
+    line: Quadratic  # the linear function that is nearest to it over the mode
     misfit: Callable[[jax.Array, jax.Array], jax.Array]
     mean: Array
     factor: Array
@@ -36,98 +39,105 @@ class Landscape(NamedTuple):
     periods: Array
 
 
-def log_ratio(landscape: Landscape, v: jax.Array) -> jax.Array:
-    """−Φ_R + ½‖v‖²: the posterior over the reference, up to the reference's constant."""
-    offset = landscape.factor @ v
-    z = landscape.mean + offset
-    misfit = landscape.misfit(
-        evaluate(landscape.quadratic, landscape.shift + landscape.turn @ v), z
-    )
+class Blend(NamedTuple):
+    """A density between the reference and the emulated posterior."""
+
+    power: float | jax.Array  # 0 is the reference, 1 a posterior
+    bending: float | jax.Array  # 0 takes the outputs from the line, 1 from the quadratic
+
+
+POSTERIOR = Blend(1.0, 1.0)
+
+
+def log_density(landscape: Landscape, blend: Blend, v: jax.Array) -> jax.Array:
+    """−Φ_R at `POSTERIOR`, and −½‖v‖² at the power 0."""
+    offset, u = landscape.factor @ v, landscape.shift + landscape.turn @ v
+    z, straight = landscape.mean + offset, evaluate(landscape.line, u)
+    outputs = straight + blend.bending * (evaluate(landscape.quadratic, u) - straight)
+    total = landscape.misfit(outputs, z) + landscape.proper @ z**2 / 2
     within_a_turn = ((landscape.periods == 0) | (2 * abs(offset) < landscape.periods)).all()
-    value = (v @ v - landscape.proper @ z**2) / 2 - misfit
+    value = -blend.power * total - (1 - blend.power) * v @ v / 2
     return jnp.where(within_a_turn & ~jnp.isnan(value), value, -jnp.inf)
 
 
 class Chains(NamedTuple):
-    positions: jax.Array  # (C, d)
-    ratios: jax.Array  # (C,): `log_ratio` there
-    slopes: jax.Array  # (C, d): its gradient
-    step_size: jax.Array
+    positions: Array  # (C, d)
+    heights: Array  # (C,): `log_density` there
+    slopes: Array  # (C, d): its gradient
+    step_size: Array
+
+
+def from_reference(draws: Array) -> Chains:
+    """Chains at standard normal draws (C, d)."""
+    return Chains(draws, -(draws**2).sum(1) / 2, -draws, jnp.asarray(FIRST_STEP, draws.dtype))
 
 
 @jax.jit
 @full_precision
-def start_chains(landscape: Landscape, positions: Array) -> Chains:
-    ratios, slopes = jax.vmap(jax.value_and_grad(log_ratio, 1), (None, 0))(landscape, positions)
-    return Chains(
-        positions, ratios, jnp.nan_to_num(slopes), jnp.asarray(FIRST_STEP, positions.dtype)
-    )
+def retarget(landscape: Landscape, chains: Chains, blend: Blend) -> Chains:
+    """The same positions, under another density."""
+    density = jax.value_and_grad(functools.partial(log_density, landscape, blend))
+    heights, slopes = jax.vmap(density)(chains.positions)
+    return chains._replace(heights=heights, slopes=jnp.nan_to_num(slopes))
 
 
 def _move(
-    landscape: Landscape, chains: Chains, beta: jax.Array, key: jax.Array, leapfrogs: int
+    landscape: Landscape, chains: Chains, blend: Blend, key: jax.Array, leapfrogs: int
 ) -> Chains:
-    """One transition that keeps reference^(1−β) posterior^β, and a step size for the next."""
+    """One transition that keeps the blend's density, and a step size for the next."""
     from blackjax.mcmc import hmc
 
-    def log_density(v: jax.Array) -> jax.Array:
-        return beta * log_ratio(landscape, v) - v @ v / 2
+    density = functools.partial(log_density, landscape, blend)
 
-    def one(
-        key: jax.Array, v: jax.Array, ratio: jax.Array, slope: jax.Array
-    ) -> tuple[jax.Array, ...]:
-        for_size, for_move = jax.random.split(key)
-        # Varied steps keep a chain from circling back to its start.
-        size = chains.step_size * jax.random.uniform(for_size, (), v.dtype, 0.6, 1.2)
-        state = hmc.HMCState(v, beta * ratio - v @ v / 2, beta * slope - v)
-        new, info = hmc.build_kernel()(
-            for_move, state, log_density, size, jnp.ones_like(v), leapfrogs
-        )
-        v = new.position
-        return (
-            v,
-            (new.logdensity + v @ v / 2) / beta,
-            (new.logdensity_grad + v) / beta,
-            info.acceptance_rate,
-        )
+    def one(key: jax.Array, state: hmc.HMCState) -> tuple[hmc.HMCState, jax.Array]:
+        (for_size, for_move), v = jax.random.split(key), jnp.asarray(state.position)
+        size = chains.step_size * jax.random.uniform(for_size, (), v.dtype, *STEP_JITTER)
+        new, info = hmc.build_kernel()(for_move, state, density, size, jnp.ones_like(v), leapfrogs)
+        return new, info.acceptance_rate
 
-    positions, ratios, slopes, accepted = jax.vmap(one)(
-        jax.random.split(key, len(chains.ratios)), *chains[:3]
-    )
+    keys = jax.random.split(key, len(chains.heights))
+    (positions, heights, slopes), accepted = jax.vmap(one)(keys, hmc.HMCState(*chains[:3]))
     size = chains.step_size * jnp.exp((jnp.nan_to_num(accepted).mean() - AIMED_ACCEPTANCE) / 2)
-    return Chains(positions, ratios, slopes, jnp.minimum(size, LARGEST_STEP))
+    return Chains(positions, heights, slopes, jnp.minimum(size, LARGEST_STEP))
+
+
+class _Annealing(NamedTuple):
+    chains: Chains
+    log_weights: jax.Array
+    share: jax.Array  # of the way so far
+    stride: jax.Array
+    n_steps: jax.Array
 
 
 @jax.jit
 @full_precision
 def anneal(
-    landscape: Landscape, chains: Chains, pace: float, key: jax.Array
+    landscape: Landscape, chains: Chains, start: Blend, end: Blend, pace: float, key: jax.Array
 ) -> tuple[Chains, jax.Array]:
-    """From draws of the reference to the posterior, with each chain's log importance weight.
+    """From draws of one blend to another, with each chain's log importance weight.
 
     Each temperature adds a deviation of about `pace` to the log weights.
     """
 
-    def step(carry: tuple) -> tuple:
-        chains, log_weights, beta, count = carry
-        finite = jnp.isfinite(chains.ratios)
-        spread = jnp.nan_to_num(jnp.std(chains.ratios, where=finite))
-        least = (beta + 1e-6) * 20 / MOST_TEMPERATURES
-        rise = jnp.minimum(
-            jnp.maximum(pace / (spread + 1e-9), least * (count > MOST_TEMPERATURES // 2) + 1e-9),
-            1 - beta,
-        )
-        log_weights, beta = (
-            log_weights + rise * chains.ratios,
-            jnp.where(rise < 1 - beta, beta + rise, 1),
-        )
-        chains = _move(landscape, chains, beta, jax.random.fold_in(key, count), ANNEALING_LEAPFROGS)
-        return chains, log_weights, beta, count + 1
+    def step(now: _Annealing) -> _Annealing:
+        share = jnp.minimum(now.share + now.stride, 1)
+        blend = jax.tree.map(lambda a, b: a + share * (b - a), start, end)
+        chains = retarget(landscape, now.chains, blend)
+        gains = jnp.nan_to_num(chains.heights - now.chains.heights, nan=-jnp.inf, neginf=-jnp.inf)
+        spread = jnp.nan_to_num(jnp.std(gains, where=jnp.isfinite(gains)))
+        least = jnp.where(now.n_steps > MOST_TEMPERATURES, HASTE, 0)
+        growth = jnp.clip(pace / spread, least, STRIDE_GROWTH)
+        key_now = jax.random.fold_in(key, now.n_steps)
+        chains = _move(landscape, chains, blend, key_now, ANNEALING_LEAPFROGS)
+        stride = jnp.maximum(now.stride * growth, jnp.finfo(share.dtype).eps)
+        return _Annealing(chains, now.log_weights + gains, share, stride, now.n_steps + 1)
 
-    zero = jnp.zeros((), chains.ratios.dtype)
-    return jax.lax.while_loop(
-        lambda carry: carry[2] < 1, step, (chains, jnp.zeros_like(chains.ratios), zero, 0)
-    )[:2]
+    zero = jnp.zeros((), chains.heights.dtype)
+    first = _Annealing(
+        chains, jnp.zeros_like(chains.heights), zero, zero + FIRST_STRIDE, jnp.zeros((), int)
+    )
+    last = jax.lax.while_loop(lambda now: now.share < 1, step, first)
+    return last.chains, last.log_weights
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -137,10 +147,8 @@ def sample_chains(
 ) -> tuple[Chains, jax.Array]:
     """`count` more draws (count, C, d) from each chain."""
 
-    def step(chains: Chains, key: jax.Array) -> tuple[Chains, jax.Array]:
-        chains = _move(
-            landscape, chains, jnp.ones((), chains.ratios.dtype), key, SAMPLING_LEAPFROGS
-        )
+    def step(chains: Chains, key: jax.Array) -> tuple[Chains, Array]:
+        chains = _move(landscape, chains, POSTERIOR, key, SAMPLING_LEAPFROGS)
         return chains, chains.positions
 
     return jax.lax.scan(step, chains, jax.random.split(key, count))

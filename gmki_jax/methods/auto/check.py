@@ -35,6 +35,11 @@ class Comparison(NamedTuple):
     mass_error: float
     dim: int
 
+    def is_open(self) -> bool:
+        """Whether nothing that it has measured is plainly beyond a limit."""
+        near = self.distance <= largest_distance(self.dim) + self.n_draws**-0.5
+        return near and self.moment_error <= LARGEST_MOMENT_ERROR + self.noise
+
     def faults(self) -> list[str]:
         findings = [
             (

@@ -14,13 +14,13 @@ from ...clusters import clusters
 from ...emulators import owners
 from ...mixture import Draws, GaussianMixture, from_factors, normalised, weighted_log_densities
 from ..interface import Batch
-from . import check, frontier, patches
+from . import check, crests, frontier, patches
 from .advice import is_too_rough
 from .frontier import Outposts
 from .minima import OUT_OF_REACH, laplace_mixture
 from .polish import polish
 from .proposal import Proposal, Sample, Shares, systematic
-from .sample import MOST_PASSES, adapt, leverages
+from .sample import MOST_PASSES, Adapted, adapt, leverages
 from .stage import FEWEST_DRAWS, Answer, Ground
 from .surrogate import Patch, Surrogate
 from .tails import leverage_of, standard_scores
@@ -135,8 +135,10 @@ class Emulation:
             self.mixture = laplace_mixture([peak.fit for peak in ground.peaks])
             proposal = Proposal.around(self.mixture, space, ground.unbounded, FIRST_DESIGN)
             return self._unchecked(proposal.draw(min(size, left), rng))
+        adapted, beyond = _along_ridges(surrogate, adapted, ground, rng)
         self.mixture, sample = adapted.mixture, adapted.sample
-        seen = frontier.survey(ground, surrogate, learnt, self.mixture, sample, rng)
+        reach = crests.joined(self.mixture, beyond)
+        seen = frontier.survey(ground, surrogate, learnt, reach, sample, rng)
         faults = [] if adapted.settled else ["the sampling of the emulator did not settle"]
         limit, draws = check.largest_distance(space.dim), size // 2
         # Its draws are worth their full number only if the check might pass.
@@ -251,6 +253,22 @@ class Emulation:
             is_ahead = ground.space.dim > FEW_PARAMETERS and min(recent) < self.own_distance
             self.gave_up = self.n_splits > 0 and not is_ahead
             self.n_splits, self.errors = min(self.n_splits + 1, MOST_SPLITS), self.errors[-1:]
+
+
+def _along_ridges(
+    surrogate: Surrogate, adapted: Adapted, ground: Ground, rng: np.random.Generator
+) -> tuple[Adapted, list[crests.Crest]]:
+    """Adapted again if it has missed a ridge; and the ridges that lie beyond the runs."""
+    found = crests.follow(surrogate, adapted.mixture, adapted.sample, ground.unbounded)
+    near = [crest for crest in found if crest.is_trusted]
+    if sum(math.exp(crest.log_weight) for crest in near) > crests.FAINT:
+        longer = crests.joined(adapted.mixture, near)
+        again = adapt(surrogate, longer, ground.unbounded, MOST_PASSES // 3, rng) or adapted
+        (before, _), (after, error) = (a.sample.log_evidence(True) for a in (adapted, again))
+        # Where this much was missed, more may be.
+        is_whole = after - before < frontier.LARGEST_DOUBT + 2 * error
+        adapted = again._replace(settled=again.settled and is_whole)
+    return adapted, [crest for crest in found if not crest.is_trusted]
 
 
 def _inspection(

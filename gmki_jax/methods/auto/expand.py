@@ -1,332 +1,261 @@
 """Tens to hundreds of parameters: a quadratic emulator for each mode, checked on true runs.
 
 The search's linear emulators are checked first. If they fail, GMKI averages the model over each
-mode, a stencil gives every output's quadratic, and each check's runs then correct it.
+mode, a design of runs gives every output's quadratic, and the runs of a failed check correct it.
 """
 
 import dataclasses
 import enum
-import math
 
-import jax
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
-from ...emulators import Frame, QuadraticEmulator, kernel, owners, quadratic
-from ...emulators.outputs import compress
-from ...mixture import Draws, from_factors, normalised
+from ...emulators import Frame
 from ...model.space import Space
 from ..interface import Batch
-from . import check
-from .basin import Basin
-from .hazards import failures_cluster
+from . import audit, check, design
+from .anneal import Chains
+from .audit import Trial
+from .basin import Basin, Reference
+from .design import Design
 from .kalman import KalmanStage
 from .minima import NEGLIGIBLE_MASS, laplace_mixture, modes_of
 from .stage import FEWEST_DRAWS, Answer, Ground
-from .tails import standard_scores
 
 # Past this many parameters a quadratic's terms take too much memory, and its sampling too long.
 MOST_PARAMETERS = 256
 USUAL_MODES = 4  # the most that the search leaves runs for
-STEP = 2.0  # of the stencil, in deviations
-FIRST_DRAWS, DRAWS_TO_CORRECT, LARGEST_ROUND, GROWTH = 100, 4, 4000, 1.5
-CHECK_DRAWS, KEPT_DRAWS = 1000, 4096
-# How fast annealing goes when only draws are wanted, and when the evidence is.
-HASTY_PACE, PACE = 0.3, 0.05
-# The standard errors that sampling may leave: in a mean, in deviations; in a mass; in the evidence.
-LARGEST_NOISE, LARGEST_MASS_NOISE, LARGEST_EVIDENCE_NOISE = 0.05, 0.025, 0.1
+# True runs at a mode's draws: for a linear emulator at first and at most, and for a quadratic.
+FIRST_LINEAR, MOST_LINEAR, FIRST_DRAWS, MOST_DRAWS = 100, 800, 1000, 12_000
+# A check that is only too noisy gets this share more runs. So many serve as a rule.
+GROWTH, USUAL_DRAWS = 0.5, 3500
+# For each parameter, the runs that correct a new quadratic. Each later correction gets twice as
+# many, so that the error falls as the budget grows.
+DRAWS_TO_CORRECT = 10
+# A mode this light cannot move an answer, so it gets no more runs than its first.
+LIGHT = check.LARGEST_MASS_ERROR / 4
 
 
 class Phase(enum.StrEnum):
     LINEAR = "linear"
     KALMAN = "kalman"
-    AXES = "axes"
-    PAIRS = "pairs"
+    DESIGN = "design"
     CHECK = "check"
     DONE = "done"
 
 
 def runs_needed(space: Space, n_modes: int) -> int:
-    """For GMKI, the stencils, one correction and two checks."""
+    """As a rule: for GMKI, the designs, one correction and the check."""
     count = space.n_forward
-    return n_modes * (
-        kernel.n_terms(count) + KalmanStage.runs(count) + DRAWS_TO_CORRECT * count + 2 * CHECK_DRAWS
-    )
+    to_fit = KalmanStage.runs(count) + design.usual_runs(count) + DRAWS_TO_CORRECT * count
+    return n_modes * (FIRST_LINEAR + to_fit + USUAL_DRAWS)
 
 
 @dataclasses.dataclass
 class Expansion:
     answer: Answer
     basins: list[Basin]
+    trials: list[Trial]  # for each basin
+    corrections: list[int]  # how many each basin has had
     phase: Phase = Phase.LINEAR
     kalman: KalmanStage | None = None
-    scales: list[np.ndarray] = dataclasses.field(default_factory=list)  # of each basin's outputs
-    n_terms_done: int = 0  # of the stencils, over all basins in turn
+    design: Design | None = None
+    n_designed: int = 0
     counts: list[int] = dataclasses.field(default_factory=list)  # each basin's draws that are out
-    n_checks: int = 0
     left_out: float = 0.0  # the mass of modes that have no emulator
 
     @classmethod
     def start(cls, ground: Ground) -> "Expansion":
         fits = [peak.fit for peak in ground.peaks]
-        mixture = laplace_mixture(fits)
         heads = [
             min(members, key=lambda i: fits[i].misfit)
             for members in modes_of(fits, ground.space.periods, None)
         ]
-        return cls(Answer(mixture), [Basin.at(ground.peaks[i], ground.likelihood) for i in heads])
+        basins = [Basin.at(ground.peaks[i], ground.likelihood) for i in heads]
+        trials = list(map(Trial.empty, basins))
+        return cls(Answer(laplace_mixture(fits)), basins, trials, [0] * len(basins))
 
     def request(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
-        if self.phase == Phase.KALMAN:
-            assert self.kalman is not None
-            if (points := self.kalman.request(ground, left)) is not None:
+        """Each phase gives points, or else passes on to the next."""
+        steps = {
+            Phase.LINEAR: self._try_lines,
+            Phase.KALMAN: self._average,
+            Phase.DESIGN: self._expand,
+            Phase.CHECK: self._try_quadratics,
+        }
+        while self.phase != Phase.DONE:
+            phase = self.phase
+            points = steps[phase](ground, left, rng)
+            if points is not None or self.phase == phase:
                 return points
-            self._leave_kalman(ground, left)
-        if self.phase == Phase.AXES:
-            basin, count = self.basins[self.n_terms_done], ground.space.n_forward
-            steps = STEP * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
-            return _placed(basin, steps) if left >= len(steps) else None
-        if self.phase == Phase.PAIRS:
-            basin, pairs = self._next_pairs(ground, min(left, ground.capacity))
-            return (
-                _placed(basin, quadratic.pair_points(pairs, ground.space.n_forward, STEP))
-                if left
-                else None
-            )
-        return (
-            None
-            if self.phase == Phase.DONE or left < FEWEST_DRAWS
-            else self._draw(ground, left, rng)
-        )
+        return None
 
     def absorb(self, ground: Ground, batch: Batch, rng: np.random.Generator) -> None:
         if self.phase == Phase.KALMAN:
             assert self.kalman is not None
             self.kalman.absorb(ground, batch)
-        elif self.phase == Phase.AXES:
-            self._take_axes(ground, batch)
-        elif self.phase == Phase.PAIRS:
-            assert batch.outputs is not None
-            basin, pairs = self._next_pairs(ground, len(batch.points))
-            found = basin.emulator.projected(batch.outputs, self.scales[self._index(basin)])
-            quadratic.add_pairs(
-                basin.emulator.quadratic, pairs[~batch.failed], found[~batch.failed], STEP
-            )
-            self.n_terms_done += len(pairs)
-            if self.n_terms_done == len(self.basins) * math.comb(ground.space.n_forward, 2):
-                self.phase = Phase.CHECK
+        elif self.phase == Phase.DESIGN:
+            assert self.design is not None
+            self.design.absorb(ground, batch, self.basins[self.n_designed].emulator)
         else:
-            self._check(ground, batch)
+            owner = np.repeat(np.arange(len(self.basins)), self.counts)
+            for i in np.unique(owner):
+                own = Batch(*(None if part is None else part[owner == i] for part in batch))  # type: ignore[arg-type]
+                self.trials[i].add(ground, self.basins[i], own)
+            self._conclude(ground)
 
-    def _index(self, basin: Basin) -> int:
-        return next(i for i, other in enumerate(self.basins) if other is basin)
+    def _conclude(self, ground: Ground) -> None:
+        if any(trial.is_usable for trial in self.trials):
+            self.answer = audit.conclude(ground, self.basins, self.trials, self.left_out)
 
-    def _next_pairs(self, ground: Ground, most: int) -> tuple[Basin, np.ndarray]:
-        pairs = np.column_stack(np.triu_indices(ground.space.n_forward, 1))
-        index, done = divmod(self.n_terms_done, len(pairs))
-        return self.basins[index], pairs[done : done + most]
+    def _others(self, i: int) -> list[Frame]:
+        return [basin.emulator.frame for j, basin in enumerate(self.basins) if j != i]
 
-    def _leave_kalman(self, ground: Ground, left: int) -> None:
-        """Move the basins to GMKI's Gaussians, and go on to quadratics for as many as the runs pay
-        for.
-        """
+    def _failing(self, ground: Ground) -> list[int]:
+        masses = softmax(audit.weighed(self.basins, self.trials)[0])
+        return [
+            i
+            for i, trial in enumerate(self.trials)
+            if not trial.n_drawn or (masses[i] > LIGHT and trial.faults(ground))
+        ]
+
+    def _is_only_noisy(self, ground: Ground, i: int, most: int) -> bool:
+        """Whether more runs might yet pass the emulator as it is."""
+        trial = self.trials[i]
+        return trial.is_usable and trial.n_drawn < most and trial.compared(ground).is_open()
+
+    def _draw(
+        self, ground: Ground, wanted: dict[int, int], left: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """So many fresh draws of each basin, or its share of the runs that are left."""
+        share, parts = min(1, left / sum(wanted.values())), []
+        for i, (basin, trial) in enumerate(zip(self.basins, self.trials)):
+            if count := int(share * wanted.get(i, 0)):
+                basin.sample(ground.likelihood, self._others(i), trial.n_drawn + count, rng)
+            parts.append(basin.some_draws(trial.n_drawn, count, rng))
+        self.counts = list(map(len, parts))
+        return np.concatenate(parts)
+
+    def _finish(self, ground: Ground, rng: np.random.Generator) -> None:
+        """Sample and weigh the emulators with care. That takes time but no run."""
+        for i, basin in enumerate(self.basins):
+            count = audit.FEWEST_KEPT
+            basin.sample(ground.likelihood, self._others(i), count, rng)
+            while basin.noise > audit.LARGEST_NOISE and (count := 2 * count) <= audit.MOST_KEPT:
+                basin.sample(ground.likelihood, self._others(i), count, rng)
+            if not basin.is_weighed:
+                basin.weigh(ground.likelihood, self._others(i), rng)
+        self._conclude(ground)
+
+    def _try_lines(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
+        if not (failing := self._failing(ground)):
+            self._finish(ground, rng)
+            self.phase = Phase.DONE
+        elif all(
+            not self.trials[i].n_drawn or self._is_only_noisy(ground, i, MOST_LINEAR)
+            for i in failing
+        ):
+            wanted = {i: max(FIRST_LINEAR, self.trials[i].n_drawn) for i in failing}
+            return self._affordable(ground, wanted, left, rng)
+        else:
+            self.phase, self.kalman = Phase.KALMAN, KalmanStage.start(ground, self.answer.mixture)
+        return None
+
+    def _affordable(
+        self, ground: Ground, wanted: dict[int, int], left: int, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        if left < FEWEST_DRAWS * len(wanted):
+            return None
+        points = self._draw(ground, wanted, min(left, max(ground.capacity, FIRST_DRAWS)), rng)
+        return points if len(points) else None
+
+    def _average(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
+        """Run GMKI, then go on to quadratics for as many of its modes as the runs pay for."""
         assert self.kalman is not None
-        space, mixture = ground.space, self.kalman.mixture
-        for basin, mean, factor in zip(self.basins, mixture.means, mixture.factors):
-            basin.mean, basin.factor, basin.draws = mean, factor, None
+        if (points := self.kalman.request(ground, left)) is not None:
+            return points
+        count, mixture = ground.space.n_forward, self.kalman.mixture
         self.answer = dataclasses.replace(self.answer, mixture=mixture, draws=None)
-        each = kernel.n_terms(space.n_forward) + 2 * FIRST_DRAWS
         weights = softmax([basin.log_evidence for basin in self.basins])
-        order = np.argsort(-weights)[: min(left // each, (weights > NEGLIGIBLE_MASS).sum())]
-        self.phase, self.left_out = Phase.DONE, float(1 - weights[order].sum())
-        if space.n_forward > MOST_PARAMETERS:
+        n_modes = int((weights > NEGLIGIBLE_MASS).sum())
+        order = np.argsort(-weights)[
+            : min(left // (design.usual_runs(count) + MOST_LINEAR), n_modes)
+        ]
+        if count > MOST_PARAMETERS:
             self.answer.advice = (
                 f"Use at most {MOST_PARAMETERS} parameters: past that no emulator is fitted, and "
                 "each mode is one Gaussian."
             )
-        elif len(order) < min((weights > NEGLIGIBLE_MASS).sum(), USUAL_MODES):
-            self._ask_for(ground, left, runs_needed(space, len(weights)))
+        elif ground.capacity < 2 * count + 1:
+            self.answer.advice = (
+                f"Return fewer outputs: those of {2 * count + 1} runs are too many to fit an "
+                "emulator to, so each mode is one Gaussian."
+            )
+        elif len(order) < min(n_modes, USUAL_MODES):
+            self._ask_for(ground, runs_needed(ground.space, n_modes))
         else:
-            self.basins, self.phase = [self.basins[i] for i in order], Phase.AXES
+            for basin, mean, factor in zip(self.basins, mixture.means, mixture.factors):
+                basin.mean, basin.factor = mean, factor
+            self.basins, self.phase = [self.basins[i] for i in order], Phase.DESIGN
+            self.trials = [self.trials[i] for i in order]
+            self.corrections, self.left_out = [0] * len(order), float(1 - weights[order].sum())
+        return None
 
-    def _ask_for(self, ground: Ground, left: int, needed: int) -> None:
-        total = (
-            -(-(len(ground.archive) - ground.archive.n_reused + max(needed, left + 1)) // 1000)
-            * 1000
-        )
-        self.answer.advice = (
-            f"Raise max_evaluations to about {2 * total if left > needed else total:,}."
-        )
+    def _ask_for(self, ground: Ground, more: int) -> None:
+        thousands = -(-(len(ground.archive) - ground.archive.n_reused + more) // 1000)
+        self.answer.advice = f"Raise max_evaluations to about {1000 * thousands:,}."
 
-    def _take_axes(self, ground: Ground, batch: Batch) -> None:
-        assert batch.outputs is not None
-        basin, count, outputs = (
-            self.basins[self.n_terms_done],
-            ground.space.n_forward,
-            batch.outputs.copy(),
-        )
-        # A failed run is filled in by the linear emulator.
-        old = basin.emulator
-        if batch.failed.any():
-            outputs[batch.failed] = (
-                old.offset + old.coefficients(ground.space, batch.points[batch.failed]) @ old.basis
+    def _expand(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
+        count = ground.space.n_forward
+        while self.n_designed < len(self.basins):
+            basin, waiting = self.basins[self.n_designed], len(self.basins) - self.n_designed
+            frame = Frame(basin.mean, basin.factor, ground.space.periods).leading(count)
+            self.design = self.design or Design(frame)
+            # The pairs come in the order of their worth, so a short budget cuts off the last.
+            room = left - (waiting - 1) * design.usual_runs(count) - len(self.basins) * FIRST_LINEAR
+            if (points := self.design.request(ground, max(room, 0), rng)) is not None:
+                return np.column_stack([points, np.tile(basin.mean[count:], (len(points), 1))])
+            self._replace(
+                self.n_designed, basin.with_emulator(self.design.emulator() or basin.emulator)
             )
-        offset, basis, found, _ = compress(
-            outputs,
-            np.append(2.0, np.ones(2 * count)),
-            ground.likelihood.output_scales(),
-            whole_rank=True,
-        )
-        frame = Frame(basin.mean, basin.factor, ground.space.periods).leading(count)
-        terms = quadratic.from_axes(found[0], found[1 : count + 1], found[count + 1 :], STEP)
-        basin.emulator = QuadraticEmulator(frame, terms, offset, basis)
-        self.scales.append(np.maximum(np.linalg.norm(basis, axis=0), np.finfo(float).tiny))
-        self.n_terms_done += 1
-        if self.n_terms_done == len(self.basins):
-            self.phase, self.n_terms_done = Phase.PAIRS, 0
+            self.design, self.n_designed = None, self.n_designed + 1
+        self.phase = Phase.CHECK
+        return None
 
-    def _draw(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray:
-        """Sample each basin, and pick draws for true runs."""
-        space, n_modes = ground.space, len(self.basins)
-        each, pace = int(CHECK_DRAWS * GROWTH ** min(max(self.n_checks - 1, 0), 10)), PACE
-        if self.phase == Phase.LINEAR:
-            each = FIRST_DRAWS
-        elif self.n_checks == 0 and left > n_modes * (
-            DRAWS_TO_CORRECT * space.n_forward + CHECK_DRAWS // 2
-        ):
-            each, pace = DRAWS_TO_CORRECT * space.n_forward, HASTY_PACE
-        total = min(n_modes * min(each, LARGEST_ROUND), left)
-        for basin in self.basins:
-            others = [other.emulator.frame for other in self.basins if other is not basin]
-            basin.sample(ground.likelihood, others, pace, KEPT_DRAWS if pace == PACE else each, rng)
-        shares = np.exp(normalised(np.array([basin.log_evidence for basin in self.basins]) / 4))
-        points = [
-            basin.some_draws(int(total * share), rng) for basin, share in zip(self.basins, shares)
-        ]
-        self.counts = list(map(len, points))
-        return np.concatenate(points)
+    def _replace(self, i: int, basin: Basin) -> None:
+        self.basins[i], self.trials[i] = basin, Trial.empty(basin)
 
-    def _check(self, ground: Ground, batch: Batch) -> None:
-        likelihood = ground.likelihood
-        owner = np.repeat(np.arange(len(self.basins)), self.counts)
-        counted = ~batch.failed | failures_cluster(batch.points, batch.failed)
-        log_ratios, log_own = np.full(len(owner), -np.inf), np.full(len(owner), -np.inf)
-        log_masses, errors = np.array(
-            [[b.log_evidence, b.log_evidence_error] for b in self.basins]
-        ).T
-        for i, basin in enumerate(self.basins):
-            if (mine := (owner == i) & counted).any() and np.isfinite(batch.misfits[mine]).any():
-                gaps = np.nan_to_num(
-                    basin.misfits(likelihood, batch.points[mine]) - batch.misfits[mine],
-                    nan=-np.inf,
-                    neginf=-np.inf,
-                )
-                # The mode's mass is the emulator's, times the mean true weight.
-                correction, weights = logsumexp(gaps) - math.log(mine.sum()), softmax(gaps)
-                log_masses[i] += correction
-                errors[i] = math.hypot(errors[i], np.linalg.norm(weights - 1 / mine.sum()))
-                log_ratios[mine], log_own[mine] = (
-                    gaps - correction,
-                    log_masses[i] - math.log(mine.sum()),
-                )
-        if (seen := np.isfinite(log_own)).sum() < FEWEST_DRAWS / 2:
+    def _try_quadratics(
+        self, ground: Ground, left: int, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        if not (failing := self._failing(ground)):
+            self._finish(ground, rng)
             self.phase = Phase.DONE
-            return
-        self._conclude(
-            ground, batch.points[seen], log_ratios[seen], log_own[seen], log_masses, errors
-        )
-        if not self.answer.faults:
-            self.phase = Phase.DONE
-        elif self.phase == Phase.LINEAR:
-            self.phase, self.kalman = Phase.KALMAN, KalmanStage.start(ground, self.answer.mixture)
-        else:
-            self.n_checks += 1
-            self._correct(ground, batch, owner)
+            return None
+        wanted = {i: self._next_draws(ground, i, left // len(failing)) for i in failing}
+        if (points := self._affordable(ground, wanted, left, rng)) is not None:
+            return points
+        if not all(basin.is_weighed for basin in self.basins):
+            self._finish(ground, rng)
+        self._ask_for(ground, left + sum(max(USUAL_DRAWS, self.trials[i].n_drawn) for i in failing))
+        return None
 
-    def _conclude(
-        self,
-        ground: Ground,
-        points: np.ndarray,
-        log_ratios: np.ndarray,
-        log_own: np.ndarray,
-        log_masses: np.ndarray,
-        errors: np.ndarray,
-    ) -> None:
-        masses, own, space = softmax(log_masses), softmax(log_own), ground.space
-        mixture = from_factors(
-            normalised(np.maximum(log_masses, log_masses.max() - 60)),
-            np.stack([basin.mean for basin in self.basins]),
-            np.stack([basin.factor for basin in self.basins]),
-        )
-        draws = None
-        if any(basin.draws is not None for basin in self.basins):
-            parts = [
-                basin.some_draws(KEPT_DRAWS, np.random.default_rng(0)) for basin in self.basins
-            ]
-            draws = Draws(
-                np.concatenate(parts),
-                np.repeat(masses / list(map(len, parts)), list(map(len, parts))),
-            )
-        # Each mode is judged in its own deviations, which are the narrower.
-        owner = owners([basin.emulator.frame for basin in self.basins], points)
-        faults: list[str] = []
-        distance, pareto_k = 0.0, check.tail_index(log_ratios)
-        for i in np.unique(owner):
-            mine = owner == i
-            weights = own[mine] / own[mine].sum()
-            scores = standard_scores(space, points[mine], weights, ground.unbounded)
-            found = check.compare(
-                softmax(log_own[mine] + log_ratios[mine]), weights, scores, np.ones((mine.sum(), 1))
-            )
-            distance += masses[i] * found.distance
-            if masses[i] > check.LARGEST_MASS_ERROR:
-                faults = faults or found.faults()
-        error = float(np.linalg.norm(masses * errors))
-        mass_noise = (masses * np.sqrt(((np.eye(len(masses)) - masses) ** 2) @ errors**2)).max()
-        findings = [
-            (
-                max(b.noise for b in self.basins) <= LARGEST_NOISE,
-                "the sampling of the emulator did not settle",
-            ),
-            (mass_noise <= LARGEST_MASS_NOISE, f"a mode's mass is known only to {mass_noise:.2f}"),
-            (error <= LARGEST_EVIDENCE_NOISE, f"the log evidence is known only to {error:.2f}"),
-            (
-                self.left_out <= check.LARGEST_MASS_ERROR,
-                f"modes of mass {self.left_out:.2f} have no emulator",
-            ),
-        ]
-        faults += check.tail_faults(pareto_k) + [fault for passed, fault in findings if not passed]
-        emulators = [jax.tree.map(np.array, basin.emulator) for basin in self.basins]
-        self.answer = Answer(
-            mixture,
-            draws,
-            emulators,
-            faults,
-            distance,
-            float(logsumexp(log_masses)),
-            error,
-            pareto_k,
-        )
-
-    def _correct(self, ground: Ground, batch: Batch, owner: np.ndarray) -> None:
-        if batch.outputs is None:
-            self.phase = Phase.DONE
-            return
-        for i, basin in enumerate(self.basins):
-            if (mine := (owner == i) & ~batch.failed).sum() > FEWEST_DRAWS:
-                emulator, points = basin.emulator, batch.points[mine]
-                errors = emulator.projected(
-                    batch.outputs[mine], self.scales[i]
-                ) - emulator.coefficients(ground.space, points)
-                better = quadratic.corrected(
-                    emulator.quadratic, emulator.frame.whiten(points), errors
-                )
-                basin.emulator = emulator._replace(quadratic=better)
+    def _next_draws(self, ground: Ground, i: int, room: int) -> int:
+        """How many runs a failing basin gets next. If it is time, it is corrected first."""
+        basin, trial, count = self.basins[i], self.trials[i], ground.space.n_forward
+        due = min(DRAWS_TO_CORRECT * count * 2 ** min(self.corrections[i], 10), MOST_DRAWS)
+        if trial.n_drawn == 0:
+            return DRAWS_TO_CORRECT * count
+        # A correction removes most of a new quadratic's bias, so it is always worth its runs.
+        may_pass = self.corrections[i] > 0 and self._is_only_noisy(ground, i, MOST_DRAWS)
+        if may_pass or room < FIRST_DRAWS:
+            return max(FIRST_DRAWS, int(GROWTH * trial.n_drawn))
+        if trial.n_drawn < due * (1 - GROWTH):
+            return max(min(due - trial.n_drawn, room - FIRST_DRAWS), FEWEST_DRAWS)
+        if (better := trial.corrected(basin.emulator)) is not None:
+            self._replace(i, basin.with_emulator(better))
+            self.corrections[i] += 1
+        return max(FIRST_DRAWS, due)
 
 
-def _placed(basin: Basin, steps: np.ndarray) -> np.ndarray:
-    """Points at these steps from the basin's mean, in its deviations of the model's parameters."""
-    return basin.mean + steps @ basin.factor[:, : steps.shape[1]].T
-
-
-RECORDS = (Expansion, Basin, KalmanStage)
+RECORDS = (Expansion, Basin, Reference, Chains, Trial, Design, KalmanStage)

@@ -102,5 +102,10 @@ def tally(fits: list[Fit], hits: np.ndarray, modes: list[np.ndarray]) -> tuple[l
         return weighty, False
     n_heavy = max(1, (masses > LIGHT).sum())
     heavy = subset(mixture, np.concatenate(modes[:n_heavy]))
-    light_ones_matter = (np.diag(mixture.cov) > NOTABLE_WIDENING**2 * np.diag(heavy.cov)).any()
-    return weighty, bool(not light_ones_matter or counts[n_heavy:].sum() >= HITS_TOTAL)
+    variances = np.diag(heavy.cov)
+    if (np.diag(mixture.cov) <= NOTABLE_WIDENING**2 * variances).all():
+        return weighty, True
+    # Light modes set a deviation. The more of them do, the likelier is another that was not met.
+    shares = mixture.weights * ((mixture.means - heavy.mean) ** 2 / variances).max(1)
+    n_notable = sum(shares[members].sum() > NOTABLE_VARIANCE for members in modes[n_heavy:])
+    return weighty, bool(counts[n_heavy:].sum() >= min(HITS_TOTAL * max(n_notable, 1), MOST_HITS))

@@ -30,7 +30,8 @@ SHARES = Shares((0.72, 0.22, 0.06))
 # Draws in a pass, for few parameters and for more; and the numbers that their likelihoods may take.
 FEW_DRAWS, MORE_DRAWS, LIKELIHOOD_NUMBERS = 4096, 8192, 2**29
 MOST_PASSES, EM_STEPS, SEEDS_A_PASS = 25, 3, 8
-MOST_COMPONENTS = 120
+# Seeding stops at this many components. Those that follow a ridge may bring them to the most.
+MOST_SEEDED, MOST_COMPONENTS = 120, 240
 # The mixture is a good proposal once it is this close, or has stopped getting closer, and no draw
 # counts for more than this many average ones, in the mass or in any variance.
 CLOSE, SLOWER_THAN, HEAVIEST_DRAW = 0.25, 0.9, 30
@@ -117,7 +118,7 @@ def improved(
     supported = effective_size(sample.weights) / (
         DRAWS_PER_PARAMETER * n_terms(surrogate.space.dim)
     )
-    room = min(MOST_COMPONENTS, max(int(supported), 4 * SEEDS_A_PASS + n_patches)) - count
+    room = min(MOST_SEEDED, max(int(supported), 4 * SEEDS_A_PASS + n_patches)) - count
     seeds = min(SEEDS_A_PASS + n_patches // 4, max(room, 1), 2 + count)
     return moved(
         _seeded(surrogate, mixture, sample, leverage, seeds),
@@ -143,7 +144,7 @@ def _seeded(
         i = (excess * leverage).argmax()
         if excess[i] == 0:
             break
-        factor = _local_shape(surrogate, mixture, sample.points[i])
+        factor = local_shape(surrogate, mixture, sample.points[i])
         squared = (
             solve_lower(factor, wrapped(sample.points - sample.points[i], periods)) ** 2
         ).sum(1)
@@ -163,9 +164,9 @@ def _seeded(
     return from_factors(normalised(np.array(log_weights)), np.array(means), np.array(factors))
 
 
-def _local_shape(surrogate: Surrogate, mixture: GaussianMixture, point: np.ndarray) -> np.ndarray:
+def local_shape(surrogate: Surrogate, mixture: GaussianMixture, point: np.ndarray) -> np.ndarray:
     """The factor of a Gaussian that follows the posterior around a point."""
-    fit = surrogate.fit_at(point)
+    fit = surrogate.fits_at(point[None])[0]
     if fit is None:
         offsets = wrapped(point - mixture.means, surrogate.space.periods)
         squared = (np.linalg.solve(mixture.factors, offsets[:, :, None]) ** 2).sum((1, 2))
@@ -174,7 +175,7 @@ def _local_shape(surrogate: Surrogate, mixture: GaussianMixture, point: np.ndarr
         axes, widths = fit.axes, 1 / fit.stiffness
     steps = (1.5 * MULTIPLES[:, None, None] * (axes * widths).T).reshape(-1, len(point))
     probes = np.vstack([point, point + steps, point - steps])
-    heights = surrogate.unmasked(probes, surrogate.values(probes))
+    heights = surrogate.heights(probes)
     with np.errstate(invalid="ignore"):
         falls = heights[0] - heights[1:].reshape(2, len(MULTIPLES), -1).mean(0)
     fitting = np.vstack([abs(falls) < STEEPEST, np.ones(len(point), bool)]).argmax(0)

@@ -20,6 +20,8 @@ from .walker import Move, Walker
 WAVE, SURVEYED_PER_START = 32, 4
 # With so few parameters a start costs few runs, and more of them find smaller basins.
 CHEAP_WAVE, FEW_PARAMETERS = 48, 2
+# With many parameters a wave has fewer starts, down to this many, to stay within so many runs.
+COSTLY_WAVE, RUNS_A_WAVE = 16, 16_000
 # Sobol points in runs of this length are each spread evenly. Every other run is widened.
 EVEN_RUN = 8
 # Stencils that a start is taken to cost, until some have finished; and the fewest to plan for.
@@ -191,6 +193,8 @@ class Search:
             # Runs that pay for no whole start are still worth one, if they pay for two stencils.
             least = int(not self.walkers and room > (2 * size if self.minima else size))
             wave = CHEAP_WAVE if count <= FEW_PARAMETERS else WAVE
+            if count > MANY_PARAMETERS:
+                wave = int(np.clip(RUNS_A_WAVE // cost, COSTLY_WAVE, WAVE))
             starts = max(
                 least, min(max(wave, len(self.joined) // 2), affordable - len(self.walkers))
             )

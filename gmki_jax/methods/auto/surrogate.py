@@ -100,17 +100,21 @@ class Surrogate:
         values = self.values(points)
         return np.where(values.trusted & values.alive, self.unmasked(points, values), -np.inf)
 
-    def fit_at(self, point: np.ndarray) -> Fit | None:
-        """The Gauss-Newton model at a point, if the likelihood gives one."""
-        if self.likelihood.is_linear:
-            return None
-        emulator = self.patches[self.owners(point[None])[0]].emulator
-        steps = DIFFERENCE_STEP * emulator.frame.factor.T
-        centre = point[: len(steps)]
-        found = emulator.coefficients(
-            self.space, np.vstack([centre, centre + steps, centre - steps])
-        )
-        slopes = np.linalg.solve(steps, np.subtract(*np.split(found[1:], 2)) / 2)
-        site = Site(point, emulator.offset + found[0] @ emulator.basis, 0.0)
-        fit, is_curved = fit_at(self.likelihood, site, (slopes @ emulator.basis).T)
-        return fit if is_curved else None
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        return self.unmasked(points, self.values(points))
+
+    def fits_at(self, points: np.ndarray) -> list[Fit | None]:
+        """The Gauss-Newton model at each point, if the likelihood gives one."""
+        fits: list[Fit | None] = [None] * len(points)
+        owner = self.owners(points)
+        for k in () if self.likelihood.is_linear else np.unique(owner):
+            emulator, mine = self.patches[k].emulator, np.flatnonzero(owner == k)
+            steps = DIFFERENCE_STEP * emulator.frame.factor.T
+            stencils = points[mine, None, : len(steps)] + np.vstack([0 * steps[0], steps, -steps])
+            found = emulator.coefficients(self.space, np.concatenate(stencils))
+            for i, rows in zip(mine, np.split(found, len(mine))):
+                slopes = np.linalg.solve(steps, np.subtract(*np.split(rows[1:], 2)) / 2)
+                site = Site(points[i], emulator.offset + rows[0] @ emulator.basis, 0.0)
+                fit, is_curved = fit_at(self.likelihood, site, (slopes @ emulator.basis).T)
+                fits[i] = fit if is_curved else None
+        return fits

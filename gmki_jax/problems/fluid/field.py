@@ -3,11 +3,13 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._arguments import Array, whole_number
 from ..._arrays import full_precision, namespace
+from .spectrum import plus_conjugate
 
 
 class RandomField:
@@ -22,35 +24,26 @@ class RandomField:
         span = range(-math.isqrt(n_modes) - 1, math.isqrt(n_modes) + 2)
         lattice = sorted((a * a + b * b, a, b) for a in span for b in span)[1 : n_modes + 1]
         self.wavevectors = np.array(lattice)[:, 1:]
-        l1, l2 = self.wavevectors.T
-        self._is_sine = (l2 > 0) | ((l2 == 0) & (l1 > 0))
-        self._amplitudes = 1 / (math.sqrt(2) * math.pi * (l1**2 + l2**2))
-
-    def _checked(self, theta: Any) -> Array:
-        theta = namespace(theta).asarray(theta) * 1.0
-        if theta.shape[-1:] != (self.n_modes,):
-            raise ValueError(f"theta must have shape (..., {self.n_modes}), not {theta.shape}.")
-        return theta
 
     @full_precision
     def vorticity(self, theta: Any, resolution: int) -> Array:
         """The fields (..., n, n) of the coefficients (..., n_modes), on a grid of n =
         `resolution`.
         """
-        theta = self._checked(theta)
+        theta = _checked(self, theta)
         x = 2 * np.pi * np.arange(whole_number(resolution, "resolution")) / resolution
         l1, l2 = self.wavevectors.T[:, :, None, None]
         phase = l1 * x[:, None] + l2 * x[None, :]
-        basis = np.where(self._is_sine[:, None, None], np.sin(phase), np.cos(phase))
+        basis = np.where(_is_sine(self)[:, None, None], np.sin(phase), np.cos(phase))
         return namespace(theta).tensordot(
-            theta, (self._amplitudes[:, None, None] * basis).astype(theta.dtype), 1
+            theta, (_amplitudes(self)[:, None, None] * basis).astype(theta.dtype), 1
         )
 
     def mirror(self, theta: Any) -> Array:
         """The coefficients of −ω(2π − x₁, x₂). Terms are lost where `n_modes` cuts a shell of equal
         |l|.
         """
-        theta = self._checked(theta)
+        theta = _checked(self, theta)
         position = {(a, b): i for i, (a, b) in enumerate(self.wavevectors.tolist())}
         source, sign = np.zeros(self.n_modes, int), np.zeros(self.n_modes)
         for (a, b), i in position.items():
@@ -61,21 +54,32 @@ class RandomField:
 
     def relative_error(self, theta: Any, reference: Any) -> Array:
         """‖ω(θ) − ω(reference)‖ / ‖ω(reference)‖ in L², for each row of `theta`."""
-        theta, reference = np.asarray(self._checked(theta)), np.asarray(self._checked(reference))
-        size = np.linalg.norm(reference * self._amplitudes)
-        return np.linalg.norm((theta - reference) * self._amplitudes, axis=-1) / size
+        theta, reference = np.asarray(_checked(self, theta)), np.asarray(_checked(self, reference))
+        size = np.linalg.norm(reference * _amplitudes(self))
+        return np.linalg.norm((theta - reference) * _amplitudes(self), axis=-1) / size
 
-    def _spectrum(self, theta: Array, cutoff: int) -> Array:
-        """The solver's spectrum of one field."""
-        theta = self._checked(theta)
-        dtype = jnp.result_type(theta.dtype, 1j)
-        coefficients = theta * (self._amplitudes * np.where(self._is_sine, -0.5j, 0.5)).astype(
-            dtype
-        )
-        rows, columns = self.wavevectors.T + cutoff
-        half = (
-            jnp.zeros((2 * cutoff + 1,) * 2, dtype)
-            .at[rows, columns]
-            .set(coefficients, unique_indices=True)
-        )
-        return half + jnp.conj(half[::-1, ::-1])
+
+def _is_sine(field: RandomField) -> np.ndarray:
+    l1, l2 = field.wavevectors.T
+    return (l2 > 0) | ((l2 == 0) & (l1 > 0))
+
+
+def _amplitudes(field: RandomField) -> np.ndarray:
+    return 1 / (math.sqrt(2) * math.pi * (field.wavevectors**2).sum(1))
+
+
+def _checked(field: RandomField, theta: Any) -> Array:
+    theta = namespace(theta).asarray(theta) * 1.0
+    if theta.shape[-1:] != (field.n_modes,):
+        raise ValueError(f"theta must have shape (..., {field.n_modes}), not {theta.shape}.")
+    return theta
+
+
+def spectrum_of(field: RandomField, theta: jax.Array, cutoff: int) -> jax.Array:
+    """The solver's spectrum of one field."""
+    coefficients = _checked(field, theta)
+    dtype = jnp.result_type(coefficients.dtype, 1j)
+    scales = (_amplitudes(field) * np.where(_is_sine(field), -0.5j, 0.5)).astype(dtype)
+    rows, columns = field.wavevectors.T + cutoff
+    square = jnp.zeros((2 * cutoff + 1,) * 2, dtype).at[rows, columns]
+    return plus_conjugate(square.set(coefficients * scales, unique_indices=True))

@@ -12,8 +12,9 @@ from ..._arrays import full_precision
 from ...mixture import GaussianMixture
 from ...model.priors import Normal
 from ...model.problem import Problem
-from .field import RandomField
-from .solver import NavierStokes
+from .field import RandomField, spectrum_of
+from .solver import NavierStokes, evolve
+from .spectrum import to_square
 
 SENSORS = (np.pi / 8 * np.arange(1, 8), np.pi / 4 * np.arange(8))  # x₁ and x₂
 NOISE_STD = 0.1
@@ -40,7 +41,9 @@ class MirroredSensors:
     @full_precision
     def __call__(self, theta: Any) -> Array:
         c = self.solver.cutoff
-        spectra = self.solver._evolve(self.field._spectrum(jnp.asarray(theta), c))
+        spectra = jax.vmap(to_square)(
+            evolve(self.solver, spectrum_of(self.field, jnp.asarray(theta), c))
+        )
         # The Fourier series is summed at the sensors, so they need not lie on the grid.
         k = np.arange(-c, c + 1)
         across = (2j * self.scale * np.sin(np.outer(SENSORS[0], k))).astype(spectra.dtype)

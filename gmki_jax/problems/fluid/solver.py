@@ -1,9 +1,4 @@
-"""A pseudo-spectral solver for the two-dimensional Navier-Stokes equations on [0, 2π]².
-
-Conventions: a field is indexed [x₁, x₂]. A spectrum, named `_hat`, holds the Fourier coefficients
-of the modes that the 2/3 rule retains and no others: k ∈ [−c, c]², at index k + c, where c is the
-`cutoff`.
-"""
+"""A pseudo-spectral solver for the two-dimensional Navier-Stokes equations on [0, 2π]²."""
 
 import dataclasses
 import math
@@ -13,8 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from ..._arguments import Array, finite_array, positive_number, whole_number
+from ..._arguments import finite_array, positive_number, whole_number
+from . import spectrum
+
+# The default step is the inverse of this many times the resolution, which is stable for draws of
+# the paper's prior; and on coarse grids no longer than the inverse of this, for accuracy.
+STEPS_PER_POINT, FEWEST_STEPS = 0.75, 40
 
 
 def kolmogorov_forcing(x1: np.ndarray, x2: np.ndarray) -> np.ndarray:
@@ -72,7 +73,7 @@ class NavierStokes:
     @property
     def cutoff(self) -> int:
         """The largest wavenumber retained."""
-        return (self.resolution - 1) // 3
+        return spectrum.cutoff(self.resolution)
 
     @property
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
@@ -81,107 +82,89 @@ class NavierStokes:
         x1, x2 = np.meshgrid(x, x, indexing="ij")
         return x1, x2
 
-    def __call__(self, vorticity: Any) -> Array:
+    def __call__(self, vorticity: ArrayLike) -> jax.Array:
         vorticity, n = jnp.asarray(vorticity) * 1.0, self.resolution
         if vorticity.shape[-2:] != (n, n):
             raise ValueError(f"vorticity must have shape (..., {n}, {n}), not {vorticity.shape}.")
         fields = _evolve_fields(self, vorticity.reshape(-1, n, n))
         return fields.reshape(*vorticity.shape[:-2], len(self.times), n, n)
 
-    def _to_spectrum(self, field: Array, xp: Any = jnp) -> Array:
-        kept = np.arange(-self.cutoff, self.cutoff + 1) % self.resolution
-        return xp.fft.fft2(field, norm="forward")[kept][:, kept]
 
-    def _to_field(self, omega_hat: Array) -> Array:
-        n, c = self.resolution, self.cutoff
-        half = jnp.pad(omega_hat[:, c:], ((0, n - 2 * c - 1), (0, 0)))
-        return jnp.fft.irfft2(jnp.roll(half, -c, axis=0), s=(n, n), norm="forward")
+def _segments(solver: NavierStokes) -> tuple[np.ndarray, int, np.ndarray]:
+    """Cut time into segments with equally many steps, so that one compiled loop serves any `times`.
 
-    def _segments(self) -> tuple[np.ndarray, int, np.ndarray]:
-        """Cut time into segments with equally many steps, so that one compiled loop serves any
-        `times`.
+    Returns each segment's step size, the steps in a segment, and how many segments precede each
+    time.
+    """
+    longest = solver.time_step or 1 / max(FEWEST_STEPS, STEPS_PER_POINT * solver.resolution)
+    spans = np.diff(solver.times, prepend=0.0)
+    needed = np.ceil(spans / longest * (1 - 1e-9)).astype(int)
+    steps = int(needed[needed > 0].min())
+    counts = -(-needed // steps)
+    return np.repeat(spans / np.maximum(counts * steps, 1), counts), steps, np.cumsum(counts)
 
-        Returns each segment's step size, the steps in a segment, and how many segments precede each
-        time.
-        """
-        longest = self.time_step or 1 / max(40, 0.75 * self.resolution)
-        spans = np.diff(self.times, prepend=0.0)
-        needed = np.ceil(spans / longest * (1 - 1e-9)).astype(int)
-        steps = int(needed[needed > 0].min())
-        counts = -(-needed // steps)
-        return np.repeat(spans / np.maximum(counts * steps, 1), counts), steps, np.cumsum(counts)
 
-    def _tendency(self, dtype: Any) -> Callable[[Array], Array]:
-        """The spectrum of forcing − v·∇ω, at the cost of two complex transforms.
+def _tendency(solver: NavierStokes, dtype: np.dtype) -> Callable[[jax.Array], jax.Array]:
+    """The spectrum of forcing − v·∇ω, at the cost of two complex transforms.
 
-        With z = v₁ + iv₂, v·∇ω = ½ Im (∂₁ − i∂₂)² z². Padding the spectrum at its end, not in its
-        middle, multiplies z by exp(ic(x₁ + x₂)), which only moves the modes of z² to the indices c
-        to 3c.
-        """
-        n, c = self.resolution, self.cutoff
-        k1, k2 = self._wavenumbers()
-        to_velocity = ((k1 + 1j * k2) / np.maximum(k1**2 + k2**2, 1)).astype(dtype)
-        to_tendency = (-0.25j * (k1 - 1j * k2) ** 2 * n**2).astype(dtype)
-        forcing = 0.0 if self.forcing is None else finite_array(self.forcing(*self.grid), "forcing")
-        forcing_hat = self._to_spectrum(np.broadcast_to(forcing, (n, n)), np).astype(dtype)
+    With z = v₁ + iv₂, v·∇ω = ½ Im (∂₁ − i∂₂)² z². Padding the square at its end, not in its middle,
+    multiplies z by exp(ic(x₁ + x₂)), which only moves the modes of z² to the indices c to 3c.
+    """
+    n, c = solver.resolution, solver.cutoff
+    k1, k2 = spectrum.wavenumbers(n)
+    to_velocity = ((k1 + 1j * k2) / np.maximum(k1**2 + k2**2, 1)).astype(dtype)
+    to_tendency = (-0.25j * (k1 - 1j * k2) ** 2 * n**2).astype(dtype)
+    forcing = finite_array(0 if solver.forcing is None else solver.forcing(*solver.grid), "forcing")
+    forcing_hat = spectrum.from_field(np.broadcast_to(forcing, (n, n))).astype(dtype)
 
-        def tendency(omega_hat: Array) -> Array:
-            z = jnp.fft.ifft2(to_velocity * omega_hat, s=(n, n))
-            half = to_tendency * jnp.fft.fft2(z * z)[c : 3 * c + 1, c : 3 * c + 1]
-            return half + jnp.conj(half[::-1, ::-1]) + forcing_hat
+    def tendency(omega_hat: jax.Array) -> jax.Array:
+        z = jnp.fft.ifft2(to_velocity * spectrum.to_square(omega_hat), s=(n, n))
+        square = jnp.fft.fft2(z * z)[c : 3 * c + 1, c : 3 * c + 1] * to_tendency
+        return spectrum.plus_conjugate(square) + forcing_hat
 
-        return tendency
+    return tendency
 
-    def _wavenumbers(self) -> tuple[np.ndarray, np.ndarray]:
-        k = np.arange(-self.cutoff, self.cutoff + 1)
-        return k[:, None], k[None, :]
 
-    def _evolve(self, omega_hat: Array) -> Array:
-        """The spectra at `times`, by Runge-Kutta 4 with viscosity and background in an integrating
-        factor.
+def evolve(solver: NavierStokes, omega_hat: jax.Array) -> jax.Array:
+    """The spectra at the solver's `times`, by Runge-Kutta 4 with viscosity and background in an
+    integrating factor.
 
-        The steps are fixed, so the result is smooth in the initial condition. The next step's first
-        stage gives an embedded third-order error estimate for free; it catches an instability while
-        still finite.
-        """
-        k1, k2 = self._wavenumbers()
-        linear = -self.viscosity * (k1**2 + k2**2) - 1j * (
-            self.background[0] * k1 + self.background[1] * k2
-        )
-        linear, tendency = linear.astype(omega_hat.dtype), self._tendency(omega_hat.dtype)
-        step_sizes, steps, ends = self._segments()
+    The steps are fixed, so the result is smooth in the initial condition. The next step's first
+    stage gives an embedded third-order error estimate for free; it catches an instability while
+    still finite.
+    """
+    k1, k2 = map(spectrum.halved, spectrum.wavenumbers(solver.resolution))
+    drift = solver.background[0] * k1 + solver.background[1] * k2
+    linear = (-solver.viscosity * (k1**2 + k2**2) - 1j * drift).astype(omega_hat.dtype)
+    tendency, norm = _tendency(solver, omega_hat.dtype), spectrum.root_mean_square
+    step_sizes, steps, ends = _segments(solver)
 
-        def norm(x_hat: Array) -> Array:
-            x_hat = jax.lax.stop_gradient(x_hat)
-            return jnp.sqrt((x_hat.real**2 + x_hat.imag**2).sum())
+    def segment(carry: tuple, h: jax.Array) -> tuple[tuple, jax.Array]:
+        half = jnp.exp(linear * (h / 2))
 
-        def segment(carry: Any, h: Array) -> tuple[Any, Array]:
-            half = jnp.exp(linear * (h / 2))
+        def step(carry: tuple, _: None) -> tuple[tuple, None]:
+            w, a, error = carry
+            w, a = half * w, half * a
+            b = tendency(w + h / 2 * a)
+            c = tendency(w + h / 2 * b)
+            d = tendency(half * (w + h * c))
+            w = half * (w + h / 6 * (a + 2 * (b + c))) + h / 6 * d
+            a = tendency(w)
+            return (w, a, error + h / 6 * norm(d - a)), None
 
-            def step(carry: Any, _: None) -> tuple[Any, None]:
-                w, a, error = carry
-                w, a = half * w, half * a
-                b = tendency(w + h / 2 * a)
-                c = tendency(w + h / 2 * b)
-                d = tendency(half * (w + h * c))
-                w = half * (w + h / 6 * (a + 2 * (b + c))) + h / 6 * d
-                a = tendency(w)
-                return (w, a, error + h / 6 * norm(d - a)), None
+        carry, _ = jax.lax.scan(step, carry, length=steps)
+        return carry, carry[0]
 
-            carry, _ = jax.lax.scan(step, carry, length=steps)
-            return carry, carry[0]
-
-        zero = jnp.zeros((), omega_hat.real.dtype)
-        start = (omega_hat, tendency(omega_hat), zero)
-        (*_, error), later = jax.lax.scan(segment, start, step_sizes.astype(zero.dtype))
-        spectra = jnp.concatenate([omega_hat[None], later])
-        resolved = jnp.isfinite(error) & (error <= self.tolerance * jax.vmap(norm)(spectra).max())
-        # A product, not a selection, so that derivatives of an unresolved run are NaN too.
-        return spectra[ends] * jnp.where(resolved, 1, zero + jnp.nan)
+    zero = jnp.zeros((), omega_hat.real.dtype)
+    start = (omega_hat, tendency(omega_hat), zero)
+    (*_, error), later = jax.lax.scan(segment, start, jnp.asarray(step_sizes, zero.dtype))
+    spectra = jnp.concatenate([omega_hat[None], later])
+    resolved = jnp.isfinite(error) & (error <= solver.tolerance * jax.vmap(norm)(spectra).max())
+    # A product, not a selection, so that derivatives of an unresolved run are NaN too.
+    return spectra[ends] * jnp.where(resolved, 1, zero + jnp.nan)
 
 
 @jax.jit(static_argnums=0)
-def _evolve_fields(solver: NavierStokes, fields: Array) -> Array:
-    return jax.vmap(
-        lambda field: jax.vmap(solver._to_field)(solver._evolve(solver._to_spectrum(field)))
-    )(fields)
+def _evolve_fields(solver: NavierStokes, fields: jax.Array) -> jax.Array:
+    to_fields = jax.vmap(lambda x_hat: spectrum.to_field(x_hat, solver.resolution))
+    return jax.vmap(lambda field: to_fields(evolve(solver, spectrum.from_field(field))))(fields)
