@@ -13,6 +13,8 @@ from .problems.fluid import report
 from .problems.fluid.inverse import NavierStokesProblem, paper_start
 
 METHODS: dict[str, Any] = {"auto": Auto, "gmki": GMKI, "dfgmvi": DFGMVI, "gmvi": GMVI}
+# Auto's own cap for 128 unknowns is 38,400, which seldom pays for the whole check.
+FLOW_BUDGET = 50_000
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -23,7 +25,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--iterations", type=int, metavar="N", help="iterations; not for auto")
     add("--dt", type=float, help="the time step, in (0, 1); not for auto")
     add("--seed", type=int, default=0, help="seeds the method (default: 0)")
-    add("--max-evaluations", type=int, metavar="N", help="a cap on the forward runs")
+    add(
+        "--max-evaluations",
+        type=int,
+        metavar="N",
+        help="a cap on the forward runs (default for auto on navier-stokes: 50,000)",
+    )
     add("--float32", action="store_true", help="run the model in float32, not float64")
     add("--checkpoint", type=Path, metavar="FILE", help="keep the run here, and resume from it")
     add("--save", type=Path, metavar="FILE", help="save the result, for gmki_jax.load")
@@ -95,6 +102,10 @@ def _solve(args: argparse.Namespace, problem: Problem) -> Result:
     options = {
         name: getattr(args, name) for name in ("seed", "max_evaluations", "checkpoint", "progress")
     }
+    if isinstance(problem, NavierStokesProblem) and args.method == "auto":
+        options["max_evaluations"] = (
+            FLOW_BUDGET if args.max_evaluations is None else args.max_evaluations
+        )
     return solve(problem, method, init=init, **options)
 
 

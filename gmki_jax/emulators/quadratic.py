@@ -13,8 +13,10 @@ from ..model.space import Space
 from .frame import Frame
 
 CHUNK = 128
-# What a degree of the correction may explain, as a multiple of what nothing does.
-SHARES = (0.1, 1.0, 10.0)
+# What a correction may explain, as a multiple of what nothing does.
+SHARES = (0.01, 0.2, 1.0, 5.0, 100.0, 1e4)
+# A correction takes every direction to bend by at least this share of the mean.
+LEAST_BEND = 1e-4
 
 
 class Quadratic(NamedTuple):
@@ -38,7 +40,7 @@ def _value_and_slopes(quadratic: Quadratic, u: jax.Array) -> tuple[jax.Array, ja
         return constant + u @ slopes, slopes
     # This product is nearly all of the work, and gives the derivative too.
     turn = (u.astype(bends.dtype) @ bends.reshape(len(u), -1)).reshape(slopes.shape)
-    bent = (u.astype(bends.dtype)[:, None] * turn).sum(0)
+    bent = u.astype(bends.dtype) @ turn
     return constant + u @ slopes + bent / 2, turn
 
 
@@ -51,7 +53,7 @@ def _evaluate_jvp(
     value, turn = _value_and_slopes(quadratic, u)
     change = du @ quadratic.slopes
     if quadratic.bends is not None:
-        change += (du.astype(turn.dtype)[:, None] * turn).sum(0)
+        change += du.astype(turn.dtype) @ turn
     return value, change
 
 
@@ -120,45 +122,57 @@ def add_pairs(quadratic: Quadratic, pairs: np.ndarray, outputs: np.ndarray, step
     bends[i, j] = bends[j, i] = (outputs - expected) / (u[rows, i] * u[rows, j])[:, None]
 
 
+def _bending(quadratic: Quadratic) -> tuple[np.ndarray, np.ndarray]:
+    """How much the slopes vary along each of its principal axes, as shares of the mean; and those."""
+    dim = len(quadratic.slopes)
+    if quadratic.bends is None or not quadratic.bends.any():
+        return np.ones(dim), np.eye(dim)
+    rows = np.reshape(quadratic.bends, (dim, -1))
+    sizes, axes = np.linalg.eigh(rows @ rows.T)
+    return np.maximum(sizes / sizes.mean(), LEAST_BEND), axes
+
+
 def corrected(quadratic: Quadratic, u: np.ndarray, errors: np.ndarray) -> Quadratic:
     """With the quadratic added that best explains its `errors` (n, r) at posterior draws u (n, d).
 
-    Across a whole mode the higher terms average to low ones, which a stencil at the centre cannot
-    see. It is ridge regression in its dual form, so it costs n³ however many terms there are. The
-    share of the errors that each degree explains is chosen on a fifth of the draws.
+    Across a whole mode the higher terms average to low ones, which runs near the centre cannot see.
+    It is ridge regression in its dual form, so it costs n³ however many terms there are. It expects
+    the largest terms, and the largest leftovers, along the axes on which the model bends. The share
+    of the errors that it explains is chosen on a fifth of the draws.
     """
     import scipy.linalg
 
-    (count, dim), mean = u.shape, u.mean(0)
-    lean = dim / (dim + count / 4)
-    whiten = np.linalg.inv(np.linalg.cholesky((1 - lean) * np.cov(u.T) + lean * np.eye(dim)))
-    v = (u - mean) @ whiten.T
-    inner, lengths = v @ v.T, (v**2).sum(1)
-    second = (inner**2 - lengths - lengths[:, None] + dim) / (dim * (dim + 1))
+    mean, (sizes, axes) = u.mean(0), _bending(quadratic)
+    x, variances = u - mean, ((u - mean) @ axes).var(0)
+    # Two inner products, each 1 on average. The second leans harder on the axes that bend.
+    mild, steep = (axes * s / (s @ variances) @ axes.T for s in (np.sqrt(sizes), sizes))
+    a, b = x @ mild, x @ steep
+    gram = 1 + (a @ x.T) * (1 + b @ x.T)
+    leftovers = (1 + (b * x).sum(1) ** 2) / 2
 
-    def solved(linear: float, bent: float, rows: int) -> tuple[np.ndarray, np.ndarray]:
-        gram = 1 + linear / dim * inner[:, :rows] + bent * second[:, :rows]
-        lower = scipy.linalg.cho_factor(gram[:rows] + np.eye(rows), lower=True, check_finite=False)
-        return gram, scipy.linalg.cho_solve(lower, errors[:rows], check_finite=False)
+    def solved(share: float, rows: int) -> np.ndarray:
+        system = gram[:rows, :rows] + np.diag(leftovers[:rows] / share)
+        lower = scipy.linalg.cho_factor(system, overwrite_a=True, check_finite=False)
+        return scipy.linalg.cho_solve(lower, errors[:rows], check_finite=False)
 
-    def held_out(shares: tuple[float, float]) -> float:
-        rows = 4 * count // 5
-        gram, weights = solved(*shares, rows)
-        return float(np.linalg.norm(gram[rows:] @ weights - errors[rows:], axis=1).mean())
+    @functools.cache
+    def held_out(i: int) -> float:
+        rows = 4 * len(u) // 5
+        misses = gram[rows:, :rows] @ solved(SHARES[i], rows) - errors[rows:]
+        return float(np.linalg.norm(misses, axis=1).mean())
 
-    linear = min(SHARES, key=lambda share: held_out((share, 0.0)))
-    bent = min((0.0, *SHARES), key=lambda share: held_out((linear, share)))
-    weights, scale = solved(linear, bent, count)[1], bent / (dim * (dim + 1))
-    # In v the correction is a + v·b + v·c·v, which is then written in u.
-    c = np.stack([scale * ((v.T * w) @ v - w.sum() * np.eye(dim)) for w in weights.T])
-    a, b = (
-        weights.sum(0) + scale * (dim - lengths) @ weights,
-        whiten.T @ (linear / dim * v.T @ weights),
-    )
-    c = whiten.T @ c @ whiten
+    best = SHARES.index(1.0)
+    for step in (-1, 1):
+        while 0 <= best + step < len(SHARES) and held_out(best + step) < held_out(best):
+            best += step
+    weights = solved(SHARES[best], len(u))
+    # In x the correction is Σ weights + x·linear + ½ x·square·x, which is then written in u.
+    linear, square = a.T @ weights, np.stack([(a.T * w) @ b for w in weights.T], axis=2)
+    square = square + square.swapaxes(0, 1)
     constant, slopes, bends = quadratic
+    turn = np.tensordot(mean, square, 1)
     return Quadratic(
-        constant + a - mean @ b + c @ mean @ mean,
-        slopes + b - 2 * (c @ mean).T,
-        np.ascontiguousarray(2 * c.transpose(1, 2, 0) + (0 if bends is None else bends)),
+        constant + weights.sum(0) - mean @ linear + mean @ turn / 2,
+        slopes + linear - turn,
+        square if bends is None else square + bends,
     )

@@ -22,7 +22,7 @@ STEP_JITTER = (0.6, 1.2)
 # The share of the way that annealing takes first, and how fast its strides may grow.
 FIRST_STRIDE, STRIDE_GROWTH = 1e-4, 4.0
 # Past this many temperatures the strides grow by this factor at least, so that it ends.
-MOST_TEMPERATURES, HASTE = 600, 1.1
+MOST_TEMPERATURES, HASTE = 1500, 1.1
 
 
 class Landscape(NamedTuple):

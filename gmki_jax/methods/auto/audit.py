@@ -3,6 +3,7 @@ stays the same.
 """
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -16,12 +17,21 @@ from . import check
 from .basin import Basin
 from .hazards import failures_cluster
 from .minima import LOWEST_LOG_WEIGHT
+from .proposal import effective_size
 from .stage import FEWEST_DRAWS, Answer, Ground
 from .tails import standard_scores
+from .tilt import fit_tilt
 
 # The standard errors that sampling may leave: in a mean, in deviations; in a mass; in the evidence.
 LARGEST_NOISE, LARGEST_MASS_NOISE, LARGEST_EVIDENCE_NOISE = 0.05, 0.025, 0.1
 FEWEST_KEPT, MOST_KEPT = 4096, 8192  # draws of a mode, in a checked answer
+# Fewer runs than this cannot tilt the draws. Fewer effective ones than this would make the
+# emulator's evidence worse, as they have nearly always missed the heavy weights.
+FEWEST_TO_TILT, FEWEST_TO_WEIGH = 1000, 20
+# An error e in the outputs mostly moves a draw, yet gives its weight the variance exp ‖e‖² − 1. So
+# for the moments, the few errors above so many noise deviations are cut to that. The distance, the
+# tail and the evidence rest on the whole errors.
+LARGEST_SHIFT = 1.25
 # A correction costs the cube of its runs.
 MOST_TO_CORRECT = 4000
 
@@ -32,13 +42,14 @@ class Trial:
 
     points: np.ndarray  # (n, d)
     gaps: np.ndarray  # (n,): the emulator's Φ less the true one
+    softened: np.ndarray  # (n,): the same, with the outputs' errors cut to `LARGEST_SHIFT`
     errors: np.ndarray  # (n, r): the true coefficients less the emulator's; NaN if unknown
     n_drawn: int = 0  # with the runs that failed by accident, which are left out
 
     @classmethod
     def empty(cls, basin: Basin) -> "Trial":
         rank = len(basin.emulator.basis)
-        return cls(np.empty((0, len(basin.mean))), np.empty(0), np.empty((0, rank)))
+        return cls(np.empty((0, len(basin.mean))), np.empty(0), np.empty(0), np.empty((0, rank)))
 
     def add(self, ground: Ground, basin: Basin, batch: Batch) -> None:
         self.n_drawn += len(batch.points)
@@ -47,24 +58,49 @@ class Trial:
             return
         points = batch.points[counted]
         expected = basin.emulator.coefficients(ground.space, points)
-        gaps = basin.misfits(ground.likelihood, expected, points) - batch.misfits[counted]
+        misfits = functools.partial(basin.misfits, ground.likelihood, z=points)
+        own = misfits(expected)
+        gaps = own - batch.misfits[counted]
         errors = np.full(expected.shape, np.nan)
         if batch.outputs is not None:
             errors = basin.emulator.projected(batch.outputs[counted]) - expected
             errors[batch.failed[counted]] = np.nan
+        shifts = np.nan_to_num(errors)
+        with np.errstate(all="ignore"):
+            reached = misfits(expected + shifts)
+            shares = LARGEST_SHIFT / np.sqrt(reached + misfits(expected - shifts) - 2 * own)
+            cut = (shares > 0) & (shares < 1)
+            partway = misfits(expected + np.where(cut, shares, 1)[:, None] * shifts)
+            softened = gaps + np.where(cut, reached - partway, 0)
         self.points = np.vstack([self.points, points])
-        self.gaps = np.append(self.gaps, np.where(np.isfinite(gaps), gaps, -np.inf))
+        self.gaps, self.softened = (
+            np.append(old, np.where(np.isfinite(new), new, -np.inf))
+            for old, new in ((self.gaps, gaps), (self.softened, softened))
+        )
         self.errors = np.vstack([self.errors, errors])
 
     @property
     def is_usable(self) -> bool:
         return bool(np.isfinite(self.gaps).sum() >= FEWEST_DRAWS / 2)
 
-    def compared(self, ground: Ground) -> check.Comparison:
+    def _scores(self, ground: Ground, points: np.ndarray) -> np.ndarray:
         """A mode is judged in its own deviations, which are the narrower."""
-        own = np.full(len(self.gaps), 1 / len(self.gaps))
-        scores = standard_scores(ground.space, self.points, own, ground.unbounded)
-        return check.compare(softmax(self.gaps), own, scores, np.ones((len(own), 1)))
+        weights = np.pad(np.full(len(self.gaps), 1 / len(self.gaps)), (0, len(points)))
+        both = np.vstack([self.points, points])
+        return standard_scores(ground.space, both, weights, ground.unbounded)[len(self.gaps) :]
+
+    def weights_of(self, ground: Ground, points: np.ndarray) -> np.ndarray:
+        """What the answer gives to these draws of the basin."""
+        if len(self.gaps) < FEWEST_TO_TILT or not self.is_usable:
+            return np.full(len(points), 1 / len(points))
+        tilt = fit_tilt(self._scores(ground, self.points), softmax(self.softened))
+        return tilt.weights(self._scores(ground, points))
+
+    def compared(self, ground: Ground) -> check.Comparison:
+        own, scores = self.weights_of(ground, self.points), self._scores(ground, self.points)
+        true, whole = softmax(self.gaps), np.ones((len(own), 1))
+        found = check.compare(softmax(self.softened), own, scores, whole)
+        return found._replace(distance=float(abs(true - own).sum()), size=effective_size(true))
 
     def faults(self, ground: Ground) -> list[str]:
         if not self.is_usable:
@@ -73,7 +109,7 @@ class Trial:
 
     def log_mean_weight(self) -> tuple[float, float]:
         """The true evidence over the emulator's, in logarithms, and its standard error."""
-        if not self.is_usable:
+        if not self.is_usable or effective_size(softmax(self.gaps)) < FEWEST_TO_WEIGH:
             return 0.0, 1.0
         excess = softmax(self.gaps) - 1 / len(self.gaps)
         return float(logsumexp(self.gaps)) - math.log(len(self.gaps)), float(np.linalg.norm(excess))
@@ -94,18 +130,19 @@ def weighed(basins: list[Basin], trials: list[Trial]) -> tuple[np.ndarray, np.nd
     return own + factors, np.hypot(own_errors, errors)
 
 
-def _draws(ground: Ground, basins: list[Basin], masses: np.ndarray) -> Draws | None:
+def _draws(
+    ground: Ground, basins: list[Basin], trials: list[Trial], masses: np.ndarray
+) -> Draws | None:
     if all(basin.trace is None for basin in basins):
         return None
     rng = np.random.default_rng(0)
     parts = [basin.some_draws(0, MOST_KEPT, rng) for basin in basins]
-    sizes = list(map(len, parts))
-    points = wrapped(np.concatenate(parts), ground.space.periods)
-    return Draws(points, np.repeat(masses / sizes, sizes))
+    weights = [m * trial.weights_of(ground, part) for m, trial, part in zip(masses, trials, parts)]
+    return Draws(wrapped(np.concatenate(parts), ground.space.periods), np.concatenate(weights))
 
 
-def conclude(ground: Ground, basins: list[Basin], trials: list[Trial], left_out: float) -> Answer:
-    """`left_out` is the mass of the modes that have no basin."""
+def conclude(ground: Ground, basins: list[Basin], trials: list[Trial], heavy: list[int]) -> Answer:
+    """Only the `heavy` basins must pass. The rest may hold little mass."""
     log_masses, errors = weighed(basins, trials)
     masses = softmax(log_masses)
     mixture = from_factors(
@@ -113,7 +150,7 @@ def conclude(ground: Ground, basins: list[Basin], trials: list[Trial], left_out:
         np.stack([basin.mean for basin in basins]),
         np.stack([basin.factor for basin in basins]),
     )
-    heavy = np.flatnonzero(masses > check.LARGEST_MASS_ERROR)
+    left_out = np.delete(masses, heavy).sum()
     faults = next(filter(None, (trials[i].faults(ground) for i in heavy)), [])
     errors = np.minimum(errors, -LOWEST_LOG_WEIGHT)
     error = float(np.linalg.norm(masses * errors))
@@ -130,7 +167,7 @@ def conclude(ground: Ground, basins: list[Basin], trials: list[Trial], left_out:
     shapes = [check.tail_index(trials[i].gaps) for i in heavy if trials[i].is_usable]
     return Answer(
         mixture,
-        _draws(ground, basins, masses),
+        _draws(ground, basins, trials, masses),
         [basin.emulator for basin in basins],
         faults + [fault for passed, fault in findings if not passed],
         float(masses @ distances),

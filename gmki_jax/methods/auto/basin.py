@@ -26,9 +26,9 @@ CHAINS, DRAWS_A_CALL = 128, 4
 # If the log ratios to the Gaussian vary by less than this, it is the emulated posterior.
 EXACT = 1e-3
 # How fast annealing goes when only draws are wanted, and when the evidence is.
-HASTY_PACE, PACE = 0.4, 0.07
+HASTY_PACE, PACE = 0.4, 0.025
 # Annealing is repeated until the log evidence has this standard error, but only so often.
-AIMED_ERROR, MOST_ANNEALINGS = 0.05, 6
+AIMED_ERROR, MOST_ANNEALINGS = 0.065, 4
 
 
 class Reference(NamedTuple):
@@ -103,13 +103,12 @@ class Basin:
         frame, quadratic, offset, basis = self.emulator
         shift, turn = self._in_frame(self.mean, self.factor)
         line = nearest_line(quadratic, shift, turn @ turn.T)
-        if quadratic.bends is not None:
-            row = offset + (line.constant + shift @ line.slopes) @ basis
-            slopes = scipy.linalg.solve_triangular(frame.factor.T, line.slopes)
-            fit, is_curved = fit_at(likelihood, Site(self.mean, row, 0.0), (slopes @ basis).T)
-            if fit is not None and is_curved:
-                step = -fit.root @ fit.slope if likelihood.is_least_squares else 0
-                return Reference(self.mean + step, lower_factor(fit.root), line, True)
+        row = offset + (line.constant + shift @ line.slopes) @ basis
+        slopes = scipy.linalg.solve_triangular(frame.factor.T, line.slopes)
+        fit, is_curved = fit_at(likelihood, Site(self.mean, row, 0.0), (slopes @ basis).T)
+        if fit is not None and is_curved:
+            step = -fit.root @ fit.slope if likelihood.is_least_squares else 0
+            return Reference(self.mean + step, lower_factor(fit.root), line, True)
         return Reference(self.mean, self.factor, line, False)
 
     def _landscape(self, likelihood: Likelihood) -> Landscape:

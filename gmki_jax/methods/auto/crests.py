@@ -8,22 +8,23 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ..._arrays import log_determinants, solve_lower, wrapped
-from ...mixture import GaussianMixture, from_factors, normalised
+from ...mixture import GaussianMixture, from_factors, normalised, weighted_log_densities
 from .proposal import Proposal, Sample
-from .sample import SHARES, local_shape
+from .sample import SHARES, Adapted, local_shape
 from .surrogate import Surrogate
 from .tails import leverage_of
 
 # A walk leaves a component this many deviations out, along each of so many of its longest axes.
-FIRST_STEP, AXES = 2.5, 2
+FIRST_STEPS, AXES = np.array([2.5, 5.0]), 2
 # It sets out only where the posterior has fallen by this much more than the component has.
 BENT_AWAY = 3.0
 # Later steps, in the deviations of the last new component; and the most of them.
 STEP, MOST_STEPS = 2.0, 40
 NEWTON_STEPS = 4
-# Draws miss a place where the posterior exceeds their density by this much, in nats.
+# A density misses a place where the posterior exceeds it by this much, in nats.
 UNSEEN = 3.0
 # A walk ends with a component that holds less than this share of the mass and of every variance.
 FAINT = 1e-4
@@ -42,12 +43,14 @@ class Crest(NamedTuple):
 def _loose_ends(surrogate: Surrogate, mixture: GaussianMixture) -> tuple[np.ndarray, np.ndarray]:
     """The components' means and first steps, where those steps fall off a ridge."""
     axes, widths, _ = np.linalg.svd(mixture.factors)
-    steps = FIRST_STEP * (axes * widths[:, None]).mT[:, :AXES]
-    steps = np.concatenate([steps, -steps], axis=1)
-    origins, steps = np.repeat(mixture.means, steps.shape[1], axis=0), np.concatenate(steps)
-    start, end = np.split(surrogate.heights(np.vstack([origins, origins + steps])), 2)
-    falls_off = end < start - FIRST_STEP**2 / 2 - BENT_AWAY
-    return origins[falls_off], steps[falls_off]
+    units = (axes * widths[:, None]).mT[:, :AXES]
+    units = np.concatenate([units, -units], axis=1)
+    origins, units = np.repeat(mixture.means, units.shape[1], axis=0), np.concatenate(units)
+    points = origins + np.append(0, FIRST_STEPS)[:, None, None] * units
+    start, *ends = surrogate.heights(np.concatenate(points)).reshape(len(points), -1)
+    falls_off = ends < start - FIRST_STEPS[:, None] ** 2 / 2 - BENT_AWAY
+    loose = falls_off.any(0)
+    return origins[loose], (FIRST_STEPS[falls_off.argmax(0), None] * units)[loose]
 
 
 def _climbed(surrogate: Surrogate, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -72,7 +75,6 @@ def follow(
     space, found = surrogate.space, list[Crest]()
     if surrogate.likelihood.is_linear:
         return found
-    proposal = Proposal.around(mixture, space, unbounded, SHARES)
     centre, spread = mixture.means[mixture.log_weights.argmax()], np.sqrt(np.diag(mixture.cov))
     origins, steps = _loose_ends(surrogate, mixture)
     for _ in range(MOST_STEPS):
@@ -81,7 +83,8 @@ def follow(
         points = _climbed(surrogate, origins + steps, steps)
         values = surrogate.values(points)
         heights = surrogate.unmasked(points, values) - sample.log_evidence(True)[0]
-        is_unseen = values.alive & (heights > proposal.densities(points)[1] + UNSEEN)
+        covered = logsumexp(weighted_log_densities(mixture, points, space.periods), axis=0)
+        is_unseen = values.alive & (heights > covered + UNSEEN)
         leverages, onward = leverage_of(space, points, centre, spread, unbounded), []
         for i in sorted(np.flatnonzero(is_unseen), key=lambda i: -heights[i]):
             if len(found) >= MOST_NEW or _is_taken(points[i], found, space.periods):
@@ -99,6 +102,16 @@ def follow(
 def _is_taken(point: np.ndarray, crests: list[Crest], periods: np.ndarray) -> bool:
     offsets = (solve_lower(c.factor, wrapped(point - c.mean, periods)) for c in crests)
     return any(offset @ offset < (STEP / 2) ** 2 for offset in offsets)
+
+
+def unseen_mass(
+    surrogate: Surrogate, adapted: Adapted, crests: list[Crest], unbounded: np.ndarray
+) -> float:
+    """The share of the mass on those crests that the sampling's draws still miss."""
+    log_weights, means = (np.array(column) for column in list(zip(*crests))[:2])
+    proposal = Proposal.around(adapted.mixture, surrogate.space, unbounded, SHARES)
+    heights = surrogate.heights(means) - adapted.sample.log_evidence(True)[0]
+    return float(np.exp(log_weights) @ (heights > proposal.densities(means)[1] + UNSEEN))
 
 
 def joined(mixture: GaussianMixture, crests: list[Crest]) -> GaussianMixture:

@@ -18,7 +18,7 @@ from . import check, crests, frontier, patches
 from .advice import is_too_rough
 from .frontier import Outposts
 from .minima import OUT_OF_REACH, laplace_mixture
-from .polish import polish
+from .polish import HEAVIEST_DRAW, polish
 from .proposal import Proposal, Sample, Shares, systematic
 from .sample import MOST_PASSES, Adapted, adapt, leverages
 from .stage import FEWEST_DRAWS, Answer, Ground
@@ -267,7 +267,8 @@ def _along_ridges(
         (before, _), (after, error) = (a.sample.log_evidence(True) for a in (adapted, again))
         # Where this much was missed, more may be.
         is_whole = after - before < frontier.LARGEST_DOUBT + 2 * error
-        adapted = again._replace(settled=again.settled and is_whole)
+        is_seen = crests.unseen_mass(surrogate, again, near, ground.unbounded) < HEAVIEST_DRAW
+        adapted = again._replace(settled=again.settled and is_whole and is_seen)
     return adapted, [crest for crest in found if not crest.is_trusted]
 
 

@@ -8,18 +8,18 @@ import dataclasses
 import enum
 
 import numpy as np
-from scipy.special import softmax
 
 from ...emulators import Frame
+from ...mixture import subset
 from ...model.space import Space
 from ..interface import Batch
-from . import audit, check, design
+from . import audit, design
 from .anneal import Chains
 from .audit import Trial
 from .basin import Basin, Reference
 from .design import Design
 from .kalman import KalmanStage
-from .minima import NEGLIGIBLE_MASS, laplace_mixture, modes_of
+from .minima import laplace_mixture, modes_of, notable
 from .stage import FEWEST_DRAWS, Answer, Ground
 
 # Past this many parameters a quadratic's terms take too much memory, and its sampling too long.
@@ -31,9 +31,7 @@ FIRST_LINEAR, MOST_LINEAR, FIRST_DRAWS, MOST_DRAWS = 100, 800, 1000, 12_000
 GROWTH, USUAL_DRAWS = 0.5, 3500
 # For each parameter, the runs that correct a new quadratic. Each later correction gets twice as
 # many, so that the error falls as the budget grows.
-DRAWS_TO_CORRECT = 10
-# A mode this light cannot move an answer, so it gets no more runs than its first.
-LIGHT = check.LARGEST_MASS_ERROR / 4
+DRAWS_TO_CORRECT = 14
 
 
 class Phase(enum.StrEnum):
@@ -57,12 +55,12 @@ class Expansion:
     basins: list[Basin]
     trials: list[Trial]  # for each basin
     corrections: list[int]  # how many each basin has had
+    heavy: list[int]  # the basins that must pass. The rest keep their linear emulators
     phase: Phase = Phase.LINEAR
     kalman: KalmanStage | None = None
     design: Design | None = None
     n_designed: int = 0
     counts: list[int] = dataclasses.field(default_factory=list)  # each basin's draws that are out
-    left_out: float = 0.0  # the mass of modes that have no emulator
 
     @classmethod
     def start(cls, ground: Ground) -> "Expansion":
@@ -73,7 +71,8 @@ class Expansion:
         ]
         basins = [Basin.at(ground.peaks[i], ground.likelihood) for i in heads]
         trials = list(map(Trial.empty, basins))
-        return cls(Answer(laplace_mixture(fits)), basins, trials, [0] * len(basins))
+        mixture = laplace_mixture([fits[i] for i in heads])
+        return cls(Answer(mixture), basins, trials, [0] * len(basins), notable(mixture))
 
     def request(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
         """Each phase gives points, or else passes on to the next."""
@@ -96,7 +95,7 @@ class Expansion:
             self.kalman.absorb(ground, batch)
         elif self.phase == Phase.DESIGN:
             assert self.design is not None
-            self.design.absorb(ground, batch, self.basins[self.n_designed].emulator)
+            self.design.absorb(ground, batch, self.basins[self.heavy[self.n_designed]].emulator)
         else:
             owner = np.repeat(np.arange(len(self.basins)), self.counts)
             for i in np.unique(owner):
@@ -106,18 +105,13 @@ class Expansion:
 
     def _conclude(self, ground: Ground) -> None:
         if any(trial.is_usable for trial in self.trials):
-            self.answer = audit.conclude(ground, self.basins, self.trials, self.left_out)
+            self.answer = audit.conclude(ground, self.basins, self.trials, self.heavy)
 
     def _others(self, i: int) -> list[Frame]:
         return [basin.emulator.frame for j, basin in enumerate(self.basins) if j != i]
 
     def _failing(self, ground: Ground) -> list[int]:
-        masses = softmax(audit.weighed(self.basins, self.trials)[0])
-        return [
-            i
-            for i, trial in enumerate(self.trials)
-            if not trial.n_drawn or (masses[i] > LIGHT and trial.faults(ground))
-        ]
+        return [i for i in self.heavy if self.trials[i].faults(ground)]
 
     def _is_only_noisy(self, ground: Ground, i: int, most: int) -> bool:
         """Whether more runs might yet pass the emulator as it is."""
@@ -138,8 +132,8 @@ class Expansion:
 
     def _finish(self, ground: Ground, rng: np.random.Generator) -> None:
         """Sample and weigh the emulators with care. That takes time but no run."""
-        for i, basin in enumerate(self.basins):
-            count = audit.FEWEST_KEPT
+        for i in self.heavy:
+            basin, count = self.basins[i], audit.FEWEST_KEPT
             basin.sample(ground.likelihood, self._others(i), count, rng)
             while basin.noise > audit.LARGEST_NOISE and (count := 2 * count) <= audit.MOST_KEPT:
                 basin.sample(ground.likelihood, self._others(i), count, rng)
@@ -158,7 +152,8 @@ class Expansion:
             wanted = {i: max(FIRST_LINEAR, self.trials[i].n_drawn) for i in failing}
             return self._affordable(ground, wanted, left, rng)
         else:
-            self.phase, self.kalman = Phase.KALMAN, KalmanStage.start(ground, self.answer.mixture)
+            heavy = subset(self.answer.mixture, np.array(self.heavy))
+            self.phase, self.kalman = Phase.KALMAN, KalmanStage.start(ground, heavy)
         return None
 
     def _affordable(
@@ -170,17 +165,13 @@ class Expansion:
         return points if len(points) else None
 
     def _average(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
-        """Run GMKI, then go on to quadratics for as many of its modes as the runs pay for."""
+        """Run GMKI, then go on to quadratics if the runs pay for them."""
         assert self.kalman is not None
         if (points := self.kalman.request(ground, left)) is not None:
             return points
         count, mixture = ground.space.n_forward, self.kalman.mixture
         self.answer = dataclasses.replace(self.answer, mixture=mixture, draws=None)
-        weights = softmax([basin.log_evidence for basin in self.basins])
-        n_modes = int((weights > NEGLIGIBLE_MASS).sum())
-        order = np.argsort(-weights)[
-            : min(left // (design.usual_runs(count) + MOST_LINEAR), n_modes)
-        ]
+        affordable = left // (design.usual_runs(count) + MOST_LINEAR)
         if count > MOST_PARAMETERS:
             self.answer.advice = (
                 f"Use at most {MOST_PARAMETERS} parameters: past that no emulator is fitted, and "
@@ -191,14 +182,12 @@ class Expansion:
                 f"Return fewer outputs: those of {2 * count + 1} runs are too many to fit an "
                 "emulator to, so each mode is one Gaussian."
             )
-        elif len(order) < min(n_modes, USUAL_MODES):
-            self._ask_for(ground, runs_needed(ground.space, n_modes))
+        elif affordable < len(self.heavy):
+            self._ask_for(ground, runs_needed(ground.space, len(self.heavy)))
         else:
-            for basin, mean, factor in zip(self.basins, mixture.means, mixture.factors):
-                basin.mean, basin.factor = mean, factor
-            self.basins, self.phase = [self.basins[i] for i in order], Phase.DESIGN
-            self.trials = [self.trials[i] for i in order]
-            self.corrections, self.left_out = [0] * len(order), float(1 - weights[order].sum())
+            for i, mean, factor in zip(self.heavy, mixture.means, mixture.factors):
+                self.basins[i].mean, self.basins[i].factor = mean, factor
+            self.phase = Phase.DESIGN
         return None
 
     def _ask_for(self, ground: Ground, more: int) -> None:
@@ -207,17 +196,16 @@ class Expansion:
 
     def _expand(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
         count = ground.space.n_forward
-        while self.n_designed < len(self.basins):
-            basin, waiting = self.basins[self.n_designed], len(self.basins) - self.n_designed
+        while self.n_designed < len(self.heavy):
+            i, waiting = self.heavy[self.n_designed], len(self.heavy) - self.n_designed
+            basin = self.basins[i]
             frame = Frame(basin.mean, basin.factor, ground.space.periods).leading(count)
             self.design = self.design or Design(frame)
             # The pairs come in the order of their worth, so a short budget cuts off the last.
-            room = left - (waiting - 1) * design.usual_runs(count) - len(self.basins) * FIRST_LINEAR
+            room = left - (waiting - 1) * design.usual_runs(count) - len(self.heavy) * FIRST_LINEAR
             if (points := self.design.request(ground, max(room, 0), rng)) is not None:
                 return np.column_stack([points, np.tile(basin.mean[count:], (len(points), 1))])
-            self._replace(
-                self.n_designed, basin.with_emulator(self.design.emulator() or basin.emulator)
-            )
+            self._replace(i, basin.with_emulator(self.design.emulator() or basin.emulator))
             self.design, self.n_designed = None, self.n_designed + 1
         self.phase = Phase.CHECK
         return None
@@ -235,7 +223,7 @@ class Expansion:
         wanted = {i: self._next_draws(ground, i, left // len(failing)) for i in failing}
         if (points := self._affordable(ground, wanted, left, rng)) is not None:
             return points
-        if not all(basin.is_weighed for basin in self.basins):
+        if not all(self.basins[i].is_weighed for i in self.heavy):
             self._finish(ground, rng)
         self._ask_for(ground, left + sum(max(USUAL_DRAWS, self.trials[i].n_drawn) for i in failing))
         return None

@@ -28,6 +28,8 @@ WILD = 1.0
 # the benefit of the doubt stops there, and far places of which nothing is known are left to the
 # search.
 LARGEST_BENEFIT = 7.0
+# Far from every run an emulator misjudges its own error, so there the benefit is at least this.
+FAR_BENEFIT = 4.0
 # The frontier is closed when wild errors would add less than this to the mass or to a variance.
 LARGEST_DOUBT = 0.03
 # No one candidate stands for more than this share.
@@ -119,9 +121,8 @@ def survey(
     # An error s in the residual r lowers Φ by s(r − s/2), and at most to the best fit.
     reach = np.sqrt(2 * np.maximum(depths, 0)) + 1
     slips = np.minimum(CAUTION * errors / reach, reach)
-    hoped = np.where(
-        values.alive, unmasked + np.minimum(slips * (reach - slips / 2), LARGEST_BENEFIT), -np.inf
-    )
+    benefits = np.clip(slips * (reach - slips / 2), FAR_BENEFIT * ~values.trusted, LARGEST_BENEFIT)
+    hoped = np.where(values.alive, unmasked + benefits, -np.inf)
     log_worth = log_share + np.log(leverage)
     shares = functools.partial(_shares, log_worth=log_worth)
     core = np.exp(np.minimum(log_target + log_share, 0))

@@ -14,7 +14,7 @@ from ..gmki import GMKI
 from ..interface import Batch
 from .stage import Ground
 
-ITERATIONS = 3
+ITERATIONS = 2
 
 
 @dataclasses.dataclass

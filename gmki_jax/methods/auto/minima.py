@@ -29,6 +29,8 @@ NEGLIGIBLE_MASS = 5e-4
 OUT_OF_REACH = 12.0
 # ...unless it lies so far out that it could hold this share of a variance.
 NOTABLE_VARIANCE = 0.01
+# A light mode that holds this share of a variance needs as much care as a heavy one.
+LARGE_VARIANCE = 0.2
 # Light modes that widen a deviation by this factor need hits of their own.
 NOTABLE_WIDENING = 1.2
 LOWEST_LOG_WEIGHT = -60.0
@@ -85,19 +87,29 @@ def modes_of(
     return sorted(groups, key=lambda members: -mixture.weights[members].sum())
 
 
+def notable(mixture: GaussianMixture) -> list[int]:
+    """The components without which the rest would misstate a mass or a variance, heaviest first."""
+    order = np.argsort(-mixture.weights, kind="stable")
+    shares = mixture.weights * ((mixture.means - mixture.mean) ** 2 / np.diag(mixture.cov)).max(1)
+    from_here_on = np.cumsum(mixture.weights[order][::-1])[::-1]
+    return order[(from_here_on > LIGHT) | (shares[order] > LARGE_VARIANCE)].tolist()
+
+
 def is_thorough(hits: list[int]) -> bool:
     """Whether one more mode, as easy to reach as these, would nearly surely have been met."""
     return sum(hits) >= min(HITS_PER_MODE * len(hits) + 1, MOST_HITS)
 
 
-def tally(fits: list[Fit], hits: np.ndarray, modes: list[np.ndarray]) -> tuple[list[int], bool]:
-    """How many starts reached each mode that matters, and whether new modes have stopped
-    appearing.
+def tally(
+    fits: list[Fit], hits: np.ndarray, modes: list[np.ndarray], lightest: float
+) -> tuple[list[int], bool]:
+    """How many starts reached each mode above the `lightest` mass, and whether new modes have
+    stopped appearing.
     """
     mixture = laplace_mixture(fits)
     masses = np.array([mixture.weights[members].sum() for members in modes])
     counts = np.array([hits[members].sum() for members in modes])
-    weighty = counts[masses > NEGLIGIBLE_MASS].tolist()
+    weighty = counts[masses > min(lightest, masses.max() / 2)].tolist()
     if sum(weighty) < HITS_TOTAL or min(weighty) < HITS_EACH:
         return weighty, False
     n_heavy = max(1, (masses > LIGHT).sum())

@@ -6,13 +6,14 @@ import enum
 import numpy as np
 import scipy.special
 
+from ...clusters import LIGHT
 from ...mixture import GaussianMixture
 from ...model.likelihood import Likelihood
 from ...model.space import Space
 from ..interface import Batch, Landmarks
-from . import tails
+from . import chords, tails
 from .linearisation import Fit, Site, sites_of
-from .minima import OUT_OF_REACH, Minimum, is_thorough, modes_of, shortfall, tally
+from .minima import NEGLIGIBLE_MASS, OUT_OF_REACH, Minimum, is_thorough, modes_of, shortfall, tally
 from .roughness import PROBE_POSITIONS, Roughness, probe_line
 from .trails import Trails
 from .walker import Move, Walker
@@ -20,10 +21,15 @@ from .walker import Move, Walker
 WAVE, SURVEYED_PER_START = 32, 4
 # With so few parameters a start costs few runs, and more of them find smaller basins.
 CHEAP_WAVE, FEW_PARAMETERS = 48, 2
+# A budget that cuts their survey below this has not looked closely enough.
+THINNEST_SURVEY = 160
 # With many parameters a wave has fewer starts, down to this many, to stay within so many runs.
 COSTLY_WAVE, RUNS_A_WAVE = 16, 16_000
 # Sobol points in runs of this length are each spread evenly. Every other run is widened.
 EVEN_RUN = 8
+# With many parameters half are narrowed by this. A prior draw is then far out in so many
+# directions that its walker is slow, and often ends in a dip high above the modes.
+NARROWED = 0.5
 # Stencils that a start is taken to cost, until some have finished; and the fewest to plan for.
 STENCILS_PER_START, FEWEST_STENCILS = 7, 3
 # Beyond this many parameters a start takes more stencils, about as their square root.
@@ -41,6 +47,8 @@ STEP_CHANGE = 5
 HOLED_SHARE = 0.1
 # A walker has arrived when a step promises less than this, and stalled when five brought less.
 ARRIVED, STALLED = 0.005, 0.02
+# A posterior of many parameters lies far above its peak, so each further one allows this more.
+ARRIVED_EACH = 0.002
 # These limits loosen by this share of its shortfall for a walker that does not matter.
 ARRIVED_IF_LOST, STALLED_IF_LOST = 0.01, 0.05
 # Squared distances in a minimum's deviations: the same place; and the rim of its bowl, less d.
@@ -57,6 +65,7 @@ class Task(enum.StrEnum):
     SURVEY = "survey"
     PROBE = "probe"
     STEP = "step"
+    CHORDS = "chords"
     TAILS = "tails"
 
 
@@ -94,6 +103,9 @@ class Search:
     probed_a_minimum: bool = False
     tried_tails_from: float = np.inf  # the misfit of the minimum from which they were tried
     revision: int = 0  # counts the changes to the set of minima
+    # (higher start, lower start, the higher one's misfit): the chords that have run, and are out.
+    chords_run: list[tuple[int, int, float]] = dataclasses.field(default_factory=list)
+    n_chords_out: int = 0
 
     def _root(self, start: int) -> int:
         while self.joined[start] != start:
@@ -121,7 +133,11 @@ class Search:
             return [], False
         fits = [minimum.fit for minimum in self.minima]
         hits = self._hits([minimum.start for minimum in self.minima])
-        return tally(fits, hits, modes_of(fits, space.periods, shape))
+        # Where starts cost so much, no budget would reach every faint side mode several times.
+        lightest = LIGHT if space.n_forward > MANY_PARAMETERS else NEGLIGIBLE_MASS
+        counts, saturated = tally(fits, hits, modes_of(fits, space.periods, shape), lightest)
+        is_thin = space.n_forward <= FEW_PARAMETERS and 0 < self.n_surveyed < THINNEST_SURVEY
+        return counts, saturated and not is_thin
 
     def walkers_matter(self, space: Space) -> bool:
         return any(self._shortfall(walker.fit, space) == 0 for walker in self.walkers if walker.fit)
@@ -156,7 +172,8 @@ class Search:
 
     def _is_over(self, space: Space, shape: GaussianMixture | None) -> bool:
         hits, saturated = self.tally(space, shape)
-        return saturated and is_thorough(hits)
+        is_costly = space.n_forward > MANY_PARAMETERS and self.spent > RUNS_A_WAVE / 2
+        return saturated and (is_thorough(hits) or is_costly)
 
     def _is_central(self) -> bool:
         return self.roughness.is_rough or self.n_holed > HOLED_SHARE * self.n_stencils + 1
@@ -165,12 +182,14 @@ class Search:
         self,
         space: Space,
         room: int,
+        left: int,
         capacity: int,
         shape: GaussianMixture | None,
         rng: np.random.Generator,
     ) -> np.ndarray | None:
         """The next points, within `room` more runs, or `None` if the search is over.
 
+        Chords, which are cheap and tell how many modes there are, may use all runs that are `left`.
         The outputs of `capacity` runs fit in memory, and half of that is left to the walkers'
         Jacobians.
         """
@@ -180,6 +199,8 @@ class Search:
             self.task = Task.REVISIT
             return self.known.points[: min(room, capacity)]
         if (points := self._probe(count, min(room, capacity), rng)) is not None:
+            return points
+        if (points := self._chords(space, min(left, capacity))) is not None:
             return points
 
         finished = len(self.joined) - len(self.walkers)
@@ -192,12 +213,7 @@ class Search:
         if idle and (len(self.guesses) or not self._is_over(space, shape)):
             # Runs that pay for no whole start are still worth one, if they pay for two stencils.
             least = int(not self.walkers and room > (2 * size if self.minima else size))
-            wave = CHEAP_WAVE if count <= FEW_PARAMETERS else WAVE
-            if count > MANY_PARAMETERS:
-                wave = int(np.clip(RUNS_A_WAVE // cost, COSTLY_WAVE, WAVE))
-            starts = max(
-                least, min(max(wave, len(self.joined) // 2), affordable - len(self.walkers))
-            )
+            starts = max(least, min(self._wave(count, cost), affordable - len(self.walkers)))
             if starts > 0:
                 self.task = Task.SURVEY
                 return self._survey(
@@ -216,6 +232,12 @@ class Search:
         self.task, self.sizes = Task.STEP, list(map(len, asked))
         return np.concatenate(asked) if asked else None
 
+    def _wave(self, count: int, cost: int) -> int:
+        """The next wave's starts, where each takes `cost` runs."""
+        if count > MANY_PARAMETERS and WAVE * cost > RUNS_A_WAVE:
+            return COSTLY_WAVE // 3 if self.joined else max(RUNS_A_WAVE // cost, COSTLY_WAVE)
+        return max(CHEAP_WAVE if count <= FEW_PARAMETERS else WAVE, len(self.joined) // 2)
+
     def _probe(self, count: int, room: int, rng: np.random.Generator) -> np.ndarray | None:
         """Lines on which to measure the model's roughness: at first, closer in, and at the best
         minimum.
@@ -233,6 +255,41 @@ class Search:
         self.task, self.probed, self.probed_a_minimum = Task.PROBE, fits[0], arrived
         return np.concatenate([probe_line(fits[0], count, rng) for _ in range(lines)])
 
+    def _places(self) -> dict[int, Fit]:
+        """By start: the minima, and the walkers that are nearly at one."""
+        ready = {
+            w.start: w.fit
+            for w in self.walkers
+            if w.fit and w.is_measured and w.fit.gain < chords.READY
+        }
+        return ready | {minimum.start: minimum.fit for minimum in self.minima}
+
+    def _chords(self, space: Space, room: int) -> np.ndarray | None:
+        """Lines from those places to the lower minima, where a stencil costs far more."""
+        if space.n_forward <= MANY_PARAMETERS:
+            return None
+        places = self._places()
+        new = [
+            (start, low.start, fit.misfit)
+            for start, fit in places.items()
+            for low in self.minima[: chords.MOST_MINIMA]
+            if low.fit.misfit < fit.misfit and (start, low.start, fit.misfit) not in self.chords_run
+        ][: max(room, 0) // len(chords.SHARES)]
+        if not new:
+            return None
+        self.task, self.chords_run, self.n_chords_out = Task.CHORDS, self.chords_run + new, len(new)
+        ends = [(places[high].point, places[low].point) for high, low, _ in new]
+        return np.concatenate([chords.points_between(*pair, space.periods) for pair in ends])
+
+    def _join_by_chords(self, sites: list[Site | None]) -> None:
+        size, n_minima = len(chords.SHARES), len(self.minima)
+        for i, (high, low, misfit) in enumerate(self.chords_run[-self.n_chords_out :]):
+            if self.joined[high] == high and chords.is_clear(misfit, sites[i * size :][:size]):
+                self.joined[high] = self._root(low)
+        self.walkers = [w for w in self.walkers if self.joined[w.start] == w.start]
+        self.minima = [m for m in self.minima if self.joined[m.start] == m.start]
+        self.revision += len(self.minima) < n_minima
+
     def _survey(self, space: Space, count: int) -> np.ndarray:
         """The user's guesses, then scrambled Sobol points of the prior, half of them widened."""
         from scipy.stats import qmc
@@ -244,7 +301,10 @@ class Search:
         cube = np.clip(cube[self.n_surveyed : total], 1e-9, 1 - 1e-9)
         z = scipy.special.ndtri(cube)
         # In many dimensions a little widening already goes far.
-        z[np.arange(self.n_surveyed, total) // EVEN_RUN % 2 == 1] *= 1 + min(1, 2 / space.dim**0.5)
+        scales = [1, 1 + min(1, 2 / space.dim**0.5)]
+        if space.n_forward > MANY_PARAMETERS:
+            scales += [NARROWED] * 2
+        z *= np.take(scales, np.arange(self.n_surveyed, total) // EVEN_RUN, mode="wrap")[:, None]
         return np.vstack([self.guesses, np.where(space.periodic, (cube - 0.5) * space.periods, z)])[
             :count
         ]
@@ -273,6 +333,8 @@ class Search:
             self._calibrate(likelihood, batch.outputs)
         elif self.task == Task.TAILS:
             self._follow_tails(likelihood, batch)
+        elif self.task == Task.CHORDS:
+            self._join_by_chords(sites_of(likelihood, batch.points, batch.outputs))
         elif self.task == Task.REVISIT:
             self._revisit(likelihood, sites_of(likelihood, batch.points, batch.outputs))
         else:
@@ -376,10 +438,12 @@ class Search:
                 self.n_holed += bool(failed.any() and not failed.all())
             walker.advance(likelihood, self.roughness, reached.get(first), rows)
         self.trails = Trails.of(moving, self.trails)
+        space = likelihood.space
+        is_late = space.n_forward > MANY_PARAMETERS and self._is_over(space, None)
         ordered = sorted(moving, key=lambda walker: walker.site.misfit)
-        self.walkers = [w for w in ordered if not self._ends(w, likelihood)] + self.walkers[
-            len(moving) :
-        ]
+        self.walkers = [
+            w for w in ordered if not self._ends(w, likelihood, is_late)
+        ] + self.walkers[len(moving) :]
 
     @property
     def _tolerance(self) -> float:
@@ -395,8 +459,11 @@ class Search:
         )
         return apart < SAME_PLACE + blur
 
-    def _ends(self, walker: Walker, likelihood: Likelihood) -> bool:
-        """Whether the walker stops here. If it has reached a minimum, that is noted."""
+    def _ends(self, walker: Walker, likelihood: Likelihood, is_late: bool) -> bool:
+        """Whether the walker stops here. If it has reached a minimum, that is noted.
+
+        Once a costly search has enough hits it `is_late`, and only a walker in reach of them goes on.
+        """
         space, fit = likelihood.space, walker.fit
         if fit is None:
             return True
@@ -412,7 +479,8 @@ class Search:
             self.joined[walker.start] = self._root(other)
             return True
         lost = self._shortfall(fit, space)
-        arrived = fit.gain <= self._tolerance + ARRIVED_IF_LOST * lost
+        slack = ARRIVED_EACH * max(space.n_forward - MANY_PARAMETERS, 0)
+        arrived = fit.gain <= self._tolerance + slack + (ARRIVED_IF_LOST + slack + is_late) * lost
         stalled = walker.progress <= STALLED + self.roughness.misfit_noise + STALLED_IF_LOST * lost
         if not (arrived and walker.is_measured) and not stalled:
             return False

@@ -16,7 +16,7 @@ from .emulate import FEW_PARAMETERS, Emulation, Inspection
 from .expand import Expansion
 from .frontier import Outposts
 from .linearisation import Fit, Site
-from .minima import Minimum, laplace_mixture
+from .minima import Minimum, laplace_mixture, notable
 from .proposal import Components, Proposal
 from .refine import Pool, Refinement
 from .roughness import Roughness
@@ -109,12 +109,13 @@ class AutoStrategy:
 
     def _first_allowance(self, search: Search, budget: int) -> int:
         """The search gets what the next stage cannot use."""
-        n_peaks = len(search.peaks(self.space))
-        if not n_peaks or (1 - SEARCH_SHARE) * budget < FEWEST_DRAWS:
+        fits = [peak.fit for peak in search.peaks(self.space)]
+        if not fits or (1 - SEARCH_SHARE) * budget < FEWEST_DRAWS:
             return budget
         if self.space.n_forward <= MOST_FOR_A_KERNEL:
             return min(int(SEARCH_SHARE * budget), RUNS_BEFORE_A_PAUSE * (self.space.n_forward + 2))
-        needed = expand.runs_needed(self.space, min(max(n_peaks, 2), expand.USUAL_MODES))
+        n_modes = len(notable(laplace_mixture([m.fit for m in search.minima] or fits)))
+        needed = expand.runs_needed(self.space, min(max(n_modes, 2), expand.USUAL_MODES))
         share = min(1 - needed / budget, SEARCH_SHARE)
         return int(budget * (share if share > 1 - SEARCH_SHARE_ALONE else SEARCH_SHARE_ALONE))
 
@@ -138,7 +139,9 @@ class AutoStrategy:
 
         def searched(allowance: int) -> np.ndarray | None:
             room = min(left, allowance - search.spent)
-            points = search.request(self.space, room, context.capacity, self._shape(state), rng)
+            points = search.request(
+                self.space, room, left, context.capacity, self._shape(state), rng
+            )
             state.searching = points is not None
             return points
 

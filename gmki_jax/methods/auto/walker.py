@@ -18,6 +18,7 @@ PATIENCE = 5
 # A step that brings this share of the fall that it promised is good; one below that share is poor.
 GOOD, POOR = 0.5, 0.15
 GROWTH, SMALLEST_RADIUS = 2.5, 1e-12
+SHRINK_IF_UPDATED, SHRINK_IF_POOR, SHRINK_IF_WORSE = 0.8, 0.5, 0.3
 # A step this close to the radius was held back by it.
 AT_THE_RIM = 0.9
 # Steps on one Jacobian: more would save few runs, and each is a round to wait for.
@@ -208,9 +209,13 @@ class Walker:
                 self.trail = self.trail[-PATIENCE:-1]
             self.radius = max(self.radius, GROWTH * length)
         elif fall < POOR * self.promised:
-            # An updated Jacobian takes most of the blame for its own poor step.
-            shrink = (0.5 if fall > -noise else 0.3) if was_measured else 0.8
-            self.radius = max(SMALLEST_RADIUS, min(self.radius, length) * shrink)
+            reached = min(self.radius, length)
+            if was_measured:
+                self.radius = reached * (SHRINK_IF_POOR if fall > -noise else SHRINK_IF_WORSE)
+            else:
+                # An updated Jacobian takes most of the blame for its own poor step.
+                self.radius = max(reached * SHRINK_IF_UPDATED, self.radius * SHRINK_IF_POOR)
+            self.radius = max(self.radius, SMALLEST_RADIUS)
         return fall > POOR * self.promised and (was_measured or fall > SLOWEST_SECANT_STEP * left)
 
     def _plan(self, likelihood: Likelihood, roughness: Roughness, went_well: bool) -> None:
@@ -228,14 +233,15 @@ class Walker:
             radius = float(np.linalg.norm(step)) / 2
         self.trial = self._bent(likelihood, step, self.promised)
         secant = not (self.learns_curvature or roughness.is_rough) and self.fit.gain > NEARBY / 10
-        if not secant or count == 1 or (self.in_valley and len(step) <= FEW_PARAMETERS):
+        if not (self.is_measured or went_well):
+            # An updated Jacobian can promise nothing where the true one would go on.
+            self.move = Move.MEASURE
+        elif not secant or count == 1 or (self.in_valley and len(step) <= FEW_PARAMETERS):
             self.move = Move.STEP
-        elif self.is_measured or (
-            went_well and self.secant_steps < min(count - 1, MOST_SECANT_STEPS)
-        ):
-            self.move = Move.TRY
         else:
-            self.move = Move.STEP if went_well else Move.MEASURE
+            self.move = (
+                Move.TRY if self.secant_steps < min(count - 1, MOST_SECANT_STEPS) else Move.STEP
+            )
 
     def _bent(self, likelihood: Likelihood, step: np.ndarray, promised: float) -> np.ndarray:
         """The step's end, moved back into a valley that goes on bending as it did over the last
