@@ -26,6 +26,7 @@ class Trap:
     log_width: float = 0.0
     budget: int | None = None
     reach: float = 6.0
+    direct: bool = False  # the model returns only its log likelihood
 
     def outputs(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -37,10 +38,15 @@ class Trap:
             "a": gmki.LogNormal(0, self.log_width) if self.log_width else gmki.Normal(0, 1),
             "b": gmki.Normal(0, 1),
         }
-        model = gmki.BlackBox(
-            lambda p: self.outputs(np.column_stack([p["a"], p["b"]])), batched=True
+        model = lambda p: self.outputs(np.column_stack([p["a"], p["b"]]))
+        if self.direct:
+            log_likelihood = lambda p: norm.logpdf(self.y, model(p), self.noise).sum(1)
+            return gmki.Problem.from_log_likelihood(
+                gmki.BlackBox(log_likelihood, batched=True), prior
+            )
+        return gmki.Problem(
+            gmki.BlackBox(model, batched=True), self.y, noise_std=self.noise, prior=prior
         )
-        return gmki.Problem(model, self.y, noise_std=self.noise, prior=prior)
 
     def values(self, z: np.ndarray) -> np.ndarray:
         return np.column_stack([np.exp(self.log_width * z[:, 0]), z[:, 1]]) if self.log_width else z
@@ -140,6 +146,11 @@ def short_budget(rng: np.random.Generator) -> Trap:
     return dataclasses.replace(family(rng), budget=int(rng.integers(250, 700)))
 
 
+def log_likelihood_alone(rng: np.random.Generator) -> Trap:
+    family = (hairline, winding_ridge, late_bend, far_tail)[rng.integers(4)]
+    return dataclasses.replace(family(rng), direct=True)
+
+
 TRAPS = {
     family.__name__.replace("_", " "): family
     for family in (
@@ -152,5 +163,6 @@ TRAPS = {
         failing_region,
         far_tail,
         short_budget,
+        log_likelihood_alone,
     )
 }

@@ -42,6 +42,8 @@ CLOSE_ENOUGH = 0.015
 SLOWEST_GAIN, PATIENCE, MOST_ROUNDS, MOST_SPLITS = 0.15, 3, 40, 2
 # It also gives up if full emulators still err by this many times the check's limit.
 FAR_OFF = 4.0
+# Ridges are not followed on emulators that are expected to err by this many times the limit.
+TOO_POOR = 3.0
 # A run is uncovered if the posterior there exceeds the mixture by this much, in nats.
 UNCOVERED, MOST_UNCOVERED = 5.0, 3
 # A light mode's draws are favoured by at most this factor.
@@ -135,10 +137,8 @@ class Emulation:
             self.mixture = laplace_mixture([peak.fit for peak in ground.peaks])
             proposal = Proposal.around(self.mixture, space, ground.unbounded, FIRST_DESIGN)
             return self._unchecked(proposal.draw(min(size, left), rng))
-        adapted, beyond = _along_ridges(surrogate, adapted, ground, rng)
+        adapted, seen = _surveyed(ground, surrogate, learnt, adapted, rng)
         self.mixture, sample = adapted.mixture, adapted.sample
-        reach = crests.joined(self.mixture, beyond)
-        seen = frontier.survey(ground, surrogate, learnt, reach, sample, rng)
         faults = [] if adapted.settled else ["the sampling of the emulator did not settle"]
         limit, draws = check.largest_distance(space.dim), size // 2
         # Its draws are worth their full number only if the check might pass.
@@ -255,11 +255,20 @@ class Emulation:
             self.n_splits, self.errors = min(self.n_splits + 1, MOST_SPLITS), self.errors[-1:]
 
 
-def _along_ridges(
-    surrogate: Surrogate, adapted: Adapted, ground: Ground, rng: np.random.Generator
-) -> tuple[Adapted, list[crests.Crest]]:
-    """Adapted again if it has missed a ridge; and the ridges that lie beyond the runs."""
+def _surveyed(
+    ground: Ground,
+    surrogate: Surrogate,
+    learnt: list[patches.Learnt],
+    adapted: Adapted,
+    rng: np.random.Generator,
+) -> tuple[Adapted, frontier.Frontier]:
+    """The sampling, adapted again if it has missed a ridge, and the frontier beyond it."""
+    seen = frontier.survey(ground, surrogate, learnt, adapted.mixture, adapted.sample, rng)
+    if seen.core_error > TOO_POOR * check.largest_distance(ground.space.dim):
+        return adapted._replace(settled=False), seen
     found = crests.follow(surrogate, adapted.mixture, adapted.sample, ground.unbounded)
+    if not found:
+        return adapted, seen
     near = [crest for crest in found if crest.is_trusted]
     if sum(math.exp(crest.log_weight) for crest in near) > crests.FAINT:
         longer = crests.joined(adapted.mixture, near)
@@ -269,7 +278,8 @@ def _along_ridges(
         is_whole = after - before < frontier.LARGEST_DOUBT + 2 * error
         is_seen = crests.unseen_mass(surrogate, again, near, ground.unbounded) < HEAVIEST_DRAW
         adapted = again._replace(settled=again.settled and is_whole and is_seen)
-    return adapted, [crest for crest in found if not crest.is_trusted]
+    reach = crests.joined(adapted.mixture, [crest for crest in found if not crest.is_trusted])
+    return adapted, frontier.survey(ground, surrogate, learnt, reach, adapted.sample, rng)
 
 
 def _inspection(
