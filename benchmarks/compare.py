@@ -9,11 +9,9 @@ import jax
 import numpy as np
 
 import gmki_jax as gmki
-from gmki_jax.problems.fluid.inverse import paper_start
-from gmki_jax.problems.fluid.report import field_errors
 from gmki_jax.reporting.plots import subplots
 
-from . import cases, navier_stokes
+from . import cases
 from .report import OUT, Table, spread
 
 COMPONENTS = {"four modes": 6, "circle": 10}
@@ -69,9 +67,9 @@ def compare(
     axes[1].set(xlabel="seconds")
 
 
-def main(seeds: int, flow_seeds: int) -> None:
+def main(seeds: int) -> None:
     table = Table("compare")
-    figure, axes = subplots(2, len(cases.PAPER) + bool(flow_seeds), (2.1, 2.2), sharey=True)
+    figure, axes = subplots(2, len(cases.PAPER), (2.1, 2.2), sharey=True)
     for column, (name, build) in zip(axes.T, cases.PAPER.items()):
         case, kalman = build(), gmki.GMKI(n_components=COMPONENTS.get(name, 3))
         starts = [kalman.init(seed, case.problem).mixture for seed in range(seeds)]
@@ -84,13 +82,6 @@ def main(seeds: int, flow_seeds: int) -> None:
             starts,
             case.grid.l1,
         )
-    if flow_seeds:
-        problem = gmki.problems.navier_stokes(resolution=32)
-        methods = [navier_stokes.METHODS[name] for name in ("gmki", "dfgmvi", "gmvi")]
-        # Each of truth and mirror image against its nearest component; the worse of the two.
-        error = lambda mixture: field_errors(problem, mixture.means).min(0).max()
-        starts = [paper_start(seed) for seed in range(flow_seeds)]
-        compare(table, axes[:, -1], "Navier-Stokes, 32²", problem, methods, starts, error)
     axes[0, 0].legend()
     figure.supylabel("error")
     figure.savefig(OUT / "compare.png", dpi=70)
@@ -113,9 +104,6 @@ def main(seeds: int, flow_seeds: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument(
-        "--flow-seeds", type=int, default=3, help="starts on Navier-Stokes; 0 leaves it out"
-    )
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    main(args.seeds, args.flow_seeds)
+    main(args.seeds)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy import arctan, cos, exp, pi, sin
 from scipy.optimize import least_squares
+from scipy.special import softmax
 
 import gmki_jax as gmki
 
@@ -53,6 +54,8 @@ SYMMETRIES: dict[str, list[tuple[list[int], Any]]] = {
         for first, second in itertools.product((1, -1), repeat=2)
     ],
 }
+# emcee does not reach the ends of a ridge this thin, so it is cut along this parameter.
+ALONG_RIDGE = {"Lanczos3": 1}
 
 
 @dataclasses.dataclass
@@ -128,10 +131,8 @@ class Regression:
                 kept.append(fit)
         return kept
 
-    def moments(self, minima: list[Any], n_steps: int = 12_000) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior's means and deviations: emcee around each minimum, weighted by its Laplace
-        mass, and their images under the model's symmetries, weighted by the prior.
-        """
+    def _chains(self, minima: list[Any], n_steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """Standardised draws by emcee around each minimum, weighted by its Laplace mass."""
         import emcee
 
         rng, chains, log_masses = np.random.default_rng(0), [], []
@@ -146,14 +147,41 @@ class Regression:
             sampler.run_mcmc(state, n_steps, skip_initial_state_check=True)
             chains.append(sampler.get_chain(discard=n_steps // 3, thin=10, flat=True))
         weights = np.repeat(np.exp(log_masses - np.max(log_masses)), len(chains[0]))
-        draws = self.mean + self.std * np.concatenate(chains)
+        return np.concatenate(chains), weights
+
+    def _slices(self, best: Any, j: int, count: int = 400) -> tuple[np.ndarray, np.ndarray]:
+        """The same by importance sampling across a ridge, at a row of values of parameter j."""
+        rng, draws, log_weights = np.random.default_rng(0), [], []
+        width = np.linalg.norm(np.linalg.pinv(best.jac)[j])
+        for side in (-1, 1):
+            rest = np.delete(best.x, j)
+            for value in best.x[j] + side * width * np.arange(0.025, 6, 0.05):
+                within = lambda z, value=value: self.residual(np.insert(z, j, value, axis=-1))
+                fit = least_squares(within, rest, method="lm")
+                rest, upper = fit.x, np.linalg.qr(fit.jac, mode="r")
+                normal = rng.standard_normal((count, len(rest)))
+                z = rest + np.linalg.solve(upper, normal.T).T
+                squares = (normal**2).sum(1) - (within(z) ** 2).sum(1)
+                log_weights.append(squares / 2 - np.log(abs(np.diag(upper))).sum())
+                draws.append(np.insert(z, j, value, axis=1))
+        weights = softmax(np.concatenate(log_weights))
+        assert weights @ weights < 1e-3, "The slices are too far from Gaussian."
+        return np.concatenate(draws), weights
+
+    def moments(self, minima: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior's means and deviations. Where the model has symmetries, they are those of
+        the best mode and its images, weighted by the prior.
+        """
+        if self.name in ALONG_RIDGE:
+            z, weights = self._slices(minima[0], ALONG_RIDGE[self.name])
+        else:
+            z, weights = self._chains(minima[: 1 if self.name in SYMMETRIES else 3], 12_000)
+        draws = self.mean + self.std * z
         if self.name in SYMMETRIES:
             images = [draws[:, order] * signs for order, signs in SYMMETRIES[self.name]]
             log_priors = [-(((image - self.mean) / self.std) ** 2).sum(1) / 2 for image in images]
-            draws, weights = (
-                np.concatenate(images),
-                np.exp(np.concatenate(log_priors - log_priors[0])),
-            )
+            weights = np.concatenate(weights * np.exp(log_priors - log_priors[0]))
+            draws = np.concatenate(images)
         mean = np.average(draws, 0, weights)
         return mean, np.sqrt(np.average((draws - mean) ** 2, 0, weights))
 
@@ -163,15 +191,5 @@ class Regression:
         """
         if not cache.exists():
             minima = self.minima()
-            np.save(
-                cache,
-                [
-                    self.mean + self.std * minima[0].x,
-                    *(
-                        self.moments(minima[:1], 40_000)
-                        if self.name in SYMMETRIES
-                        else self.moments(minima[:3])
-                    ),
-                ],
-            )
+            np.save(cache, [self.mean + self.std * minima[0].x, *self.moments(minima)])
         return np.load(cache)

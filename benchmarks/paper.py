@@ -12,7 +12,7 @@ from gmki_jax.problems.fluid import report as flow
 from gmki_jax.problems.fluid.inverse import SENSORS, paper_start
 from gmki_jax.reporting.plots import subplots
 
-from . import cases, navier_stokes
+from . import cases
 from .bdls import bdls
 from .report import OUT, Table, spread
 
@@ -117,7 +117,7 @@ def two_dimensions(table: Table) -> None:
 def fluid(table: Table, seed: int) -> None:
     problem, saved = gmki.problems.navier_stokes(seed), OUT / f"navier-stokes-gmki-{seed}.npz"
     if not saved.exists():
-        gmki.solve(problem, navier_stokes.METHODS["gmki"], init=paper_start(seed)).save(saved)
+        gmki.solve(problem, gmki.GMKI(n_iterations=50), init=paper_start(seed)).save(saved)
     result, field = gmki.load(saved), problem.forward.field
     history, mixture = result.history, result.mixture
 

@@ -73,6 +73,11 @@ class Table:
             f"\n{name}: " + ", ".join(f"{key} {value}" for key, value in machine().items()) + "\n"
         )
 
+    @staticmethod
+    def read(name: str) -> list[dict[str, Any]]:
+        """The rows of an earlier run."""
+        return json.loads((OUT / f"{name}.json").read_text())["rows"]
+
     def add(self, row: dict[str, Any]) -> None:
         if not self.rows or row.keys() != self.rows[-1].keys():
             print(

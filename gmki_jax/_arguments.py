@@ -1,7 +1,7 @@
 """Checks that turn what a user typed into arrays and numbers, or name what is wrong with it."""
 
 import numbers
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -9,7 +9,9 @@ import numpy as np
 from ._numbers import read_numbers
 
 # A NumPy array on the host, a JAX array or tracer in compiled code.
-Array = Any
+Array = np.ndarray | jax.Array
+# Either of those, where a result is of the same kind as an argument.
+Same = TypeVar("Same", bound=Array)
 
 
 def real_array(value: Any, name: str) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-from ._arguments import Array
+from ._arguments import Array, Same
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -29,7 +29,7 @@ def special(x: Array) -> Any:
     return scipy.special if namespace(x) is np else jax.scipy.special
 
 
-def solve_lower(factor: Array, rows: Array) -> Array:
+def solve_lower(factor: Array, rows: Same) -> Same:
     """L⁻¹x for each x along the last axis of `rows` (..., n)."""
     columns = rows.reshape(-1, rows.shape[-1]).T
     if namespace(factor, rows) is np:
@@ -50,7 +50,7 @@ def upper_factor(matrix: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def wrapped(offsets: Array, periods: Array) -> Array:
+def wrapped(offsets: Same, periods: Array) -> Same:
     """Offsets (..., d) brought within half a period of zero, where `periods` (d,) is not zero."""
     xp = namespace(offsets, periods)
     if xp is np and not periods.any():
@@ -68,7 +68,7 @@ def padded_size(count: int, least: int, factor: int = 2) -> int:
     return least
 
 
-def pad_rows(array: np.ndarray, count: int, fill: float = 0.0) -> np.ndarray:
+def pad_rows(array: Array, count: int, fill: float = 0.0) -> np.ndarray:
     filler = np.full((count - len(array), *array.shape[1:]), fill, array.dtype)
     return np.concatenate([array, filler])
 

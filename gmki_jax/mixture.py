@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._arguments import Array, cholesky_factor, finite_array, random_key, real_array, whole_number
+from ._arguments import (
+    Array,
+    Same,
+    cholesky_factor,
+    finite_array,
+    random_key,
+    real_array,
+    whole_number,
+)
 from ._arrays import full_precision, log_determinants, namespace, solve_lower, special, wrapped
 
 
@@ -105,7 +113,7 @@ class GaussianMixture:
         z = jax.random.normal(noise, (n, means.shape[-1]), means.dtype)
 
         # One component at a time, since a factor gathered for each draw would take n·d² numbers.
-        def fill(x: Array, component: tuple[Array, Array]) -> tuple[Array, None]:
+        def fill(x: jax.Array, component: tuple) -> tuple[jax.Array, None]:
             k, factor = component
             return jnp.where((chosen == k)[:, None], z @ factor.T, x), None
 
@@ -169,7 +177,7 @@ def subset(mixture: GaussianMixture, members: Array) -> GaussianMixture:
     )
 
 
-def lower_factor(root: Array) -> Array:
+def lower_factor(root: Same) -> Same:
     """The Cholesky factor of S Sᵀ for S (..., d, n), without squaring the condition number."""
     xp = namespace(root)
     lower = xp.linalg.qr(root.mT, mode="r").mT
@@ -185,6 +193,7 @@ def weighted_log_densities(
         offsets = x - mean[None] if periods is None else wrapped(x - mean[None], periods)
         return (solve_lower(factor, offsets) ** 2).sum(-1)
 
+    squared: Array
     if namespace(mixture.means, x) is np:
         squared = np.stack(
             [distances(*component) for component in zip(mixture.means, mixture.factors)]

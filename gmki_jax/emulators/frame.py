@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arguments import Array
 from .._arrays import log_determinants, solve_lower, wrapped
 from ..mixture import GaussianMixture, lower_factor, normalised
 
@@ -15,10 +16,14 @@ class Frame(NamedTuple):
     periods: np.ndarray  # (d,): zero where a coordinate does not wrap
 
     @classmethod
+    def of(cls, mixture: GaussianMixture, k: int, periods: np.ndarray) -> "Frame":
+        return cls(np.asarray(mixture.means[k]), np.asarray(mixture.factors[k]), periods)
+
+    @classmethod
     def around(cls, mixture: GaussianMixture, periods: np.ndarray) -> "Frame":
         """The mixture's moments, with more weight on its light components, which mark its tails."""
-        weights, k = np.exp(normalised(mixture.log_weights / 2)), mixture.log_weights.argmax()
-        frame = cls(mixture.means[k], mixture.factors[k], periods)
+        weights, k = np.exp(normalised(mixture.log_weights / 2)), int(mixture.log_weights.argmax())
+        frame = cls.of(mixture, k, periods)
         # Along a ridge that winds round a torus, each pass unwinds more of the components.
         for _ in range(3 if periods.any() else 1):
             offsets = frame.whiten(mixture.means) @ frame.factor.T
@@ -32,12 +37,12 @@ class Frame(NamedTuple):
         """The frame of the first coordinates alone."""
         return Frame(self.centre[:count], self.factor[:count, :count], self.periods[:count])
 
-    def whiten(self, points: np.ndarray) -> np.ndarray:
+    def whiten(self, points: Array) -> np.ndarray:
         """Points (n, d or more) in this frame's deviations.
 
         Each angle takes the turn that lies nearest to where the earlier coordinates lead.
         """
-        offsets = points[:, : len(self.centre)] - self.centre
+        offsets = np.asarray(points[:, : len(self.centre)]) - self.centre
         if not self.periods.any():
             return solve_lower(self.factor, offsets)
         for j, row in enumerate(self.factor):

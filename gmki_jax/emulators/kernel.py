@@ -31,7 +31,7 @@ class Factors(NamedTuple):
     inverse: jax.Array  # (N, N): L⁻¹, where L Lᵀ is the kernel matrix with its nuggets
     trend_basis: jax.Array  # (N, terms): Q, where Q R = L⁻¹ F
     trend_factor: jax.Array  # (terms, terms): R
-    active: jax.Array  # (terms,): which terms the trend has
+    active: Array  # (terms,): which terms the trend has
 
 
 class LeftOut(NamedTuple):
@@ -45,18 +45,18 @@ def n_terms(dim: int, degree: int = 2) -> int:
     return dim + 1 if degree == 1 else (dim + 1) * (dim + 2) // 2
 
 
-def _terms(u: jax.Array) -> jax.Array:
+def _terms(u: Array) -> jax.Array:
     i, j = np.triu_indices(u.shape[1])
     return jnp.concatenate(
         [jnp.ones((len(u), 1), u.dtype), u, u[:, i] * u[:, j] / u.shape[1]], axis=1
     )
 
 
-def _squared_distances(a: jax.Array, b: jax.Array) -> jax.Array:
+def _squared_distances(a: Array, b: Array) -> jax.Array:
     return jnp.maximum((a**2).sum(1)[:, None] + (b**2).sum(1)[None] - 2 * a @ b.T, 0)
 
 
-def _kernel(a: jax.Array, b: jax.Array, metric: jax.Array) -> jax.Array:
+def _kernel(a: Array, b: Array, metric: Array) -> jax.Array:
     return jnp.exp(-_squared_distances(a @ metric, b @ metric) / 2)
 
 

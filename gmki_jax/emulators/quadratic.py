@@ -29,12 +29,12 @@ class Quadratic(NamedTuple):
 
 @jax.custom_jvp
 @full_precision
-def evaluate(quadratic: Quadratic, u: jax.Array) -> jax.Array:
+def evaluate(quadratic: Quadratic, u: Array) -> Array:
     """The outputs (r,) at u (d,). It is differentiable in u alone."""
     return _value_and_slopes(quadratic, u)[0]
 
 
-def _value_and_slopes(quadratic: Quadratic, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _value_and_slopes(quadratic: Quadratic, u: Array) -> tuple[Array, Array]:
     constant, slopes, bends = quadratic
     if bends is None:
         return constant + u @ slopes, slopes
@@ -48,7 +48,7 @@ def _value_and_slopes(quadratic: Quadratic, u: jax.Array) -> tuple[jax.Array, ja
 @full_precision
 def _evaluate_jvp(
     primals: tuple[Quadratic, jax.Array], tangents: tuple[Quadratic, jax.Array]
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     (quadratic, u), du = primals, tangents[1]
     value, turn = _value_and_slopes(quadratic, u)
     change = du @ quadratic.slopes
@@ -123,7 +123,7 @@ def add_pairs(quadratic: Quadratic, pairs: np.ndarray, outputs: np.ndarray, step
 
 
 def _bending(quadratic: Quadratic) -> tuple[np.ndarray, np.ndarray]:
-    """How much the slopes vary along each of its principal axes, as shares of the mean; and those."""
+    """How much the slopes vary along each principal axis, as shares of the mean; and the axes."""
     dim = len(quadratic.slopes)
     if quadratic.bends is None or not quadratic.bends.any():
         return np.ones(dim), np.eye(dim)

@@ -10,8 +10,12 @@ from .._arguments import Array
 from .._arrays import full_precision, log_determinants
 from ..mixture import GaussianMixture, from_factors, normalised
 
+# Products and sums over so few rows are written out.
 FEW_ROWS = 4
-BAND = 32
+BAND = 32  # rows of a triangle
+# From this dimension on, rivals are taken in groups of this size, and far groups are skipped.
+SKIPPING_PAYS, GROUP = 16, 4
+MOST_NUMBERS = 2**23
 
 
 @full_precision
@@ -79,7 +83,8 @@ def _product(a: Array, b: Array) -> Array:
 def _squared_norms(lower: Array, z: Array) -> Array:
     """‖lower·z‖² for each column of z. Bands of rows skip most of a large triangle's zeros."""
     ends = [*range(BAND, len(z), BAND), len(z)] if len(z) <= 8 * BAND else [len(z) // 2, len(z)]
-    return sum(_column_sums(_product(lower[a:b, :b], z[:b]) ** 2) for a, b in zip([0, *ends], ends))
+    bands = (_product(lower[a:b, :b], z[:b]) for a, b in zip([0, *ends], ends))
+    return functools.reduce(jnp.add, (_column_sums(band**2) for band in bands))
 
 
 def _column_sums(x: Array) -> Array:
@@ -88,36 +93,68 @@ def _column_sums(x: Array) -> Array:
 
 def _log_shares(mixture: GaussianMixture, log_dets: Array, z: Array, matched: bool) -> Array:
     """log(wₖ Nₖ / Σᵢ wᵢ Nᵢ) at mₖ + Lₖz, and for matched draws at mₖ − Lₖz too: (K, signs, J)."""
-    count = len(mixture.means)
+    count, dim = mixture.means.shape
     heights = mixture.log_weights - log_dets
 
-    def shares(k: Array, z: Array) -> Array:
-        def rival(i: Array) -> Array:
-            target = jnp.column_stack([mixture.factors[k], mixture.means[k] - mixture.means[i]])
-            solved = solve_triangular(mixture.factors[i], target, lower=True)
-            stretch, gap = solved[:, :-1], solved[:, -1]
-            even = _squared_norms(stretch, z) - _column_sums(z**2) + gap @ gap
-            odd = 2 * _product(_product(gap[None], stretch), z)[0]
-            return (
-                heights[i]
-                - heights[k]
-                - jnp.stack([even + odd, even - odd] if matched else [even + odd]) / 2
-            )
+    def log_ratios(k: Array, z: Array, i: Array) -> Array:
+        """log(wᵢ Nᵢ / wₖ Nₖ) at component k's draws: (signs, J)."""
+        target = jnp.column_stack([mixture.factors[k], mixture.means[k] - mixture.means[i]])
+        solved = solve_triangular(mixture.factors[i], target, lower=True)
+        stretch, gap = solved[:, :-1], solved[:, -1]
+        even = _squared_norms(stretch, z) - _column_sums(z**2) + gap @ gap
+        odd = 2 * _product(_product(gap[None], stretch), z)[0]
+        squares = jnp.stack([even + odd, even - odd] if matched else [even + odd])
+        return heights[i] - heights[k] - squares / 2
 
-        log_ratios = jax.vmap(rival)((k + jnp.arange(1, count)) % count)
-        if count == 1:
-            return log_ratios.sum(0)
-        top = jnp.maximum(
-            log_ratios.max(0) if count > FEW_ROWS else functools.reduce(jnp.maximum, log_ratios), 0
+    def shares(k: Array) -> Array:
+        own, rivals = z if matched else z[k], (k + jnp.arange(1, count)) % count
+        ratios = jax.vmap(functools.partial(log_ratios, k, own))
+        if not skips:
+            return -_log_one_plus(ratios(rivals))
+        matters = _largest_ratios(mixture, heights, k, own)[rivals] > jnp.log(
+            jnp.finfo(z.dtype).eps
         )
-        return -top - jnp.log(jnp.exp(-top) + _column_sums(jnp.exp(log_ratios - top[None])))
+        # Rivals that matter come first, so that whole groups of the rest can be passed over.
+        order, spare = jnp.argsort(~matters), (0, (1 - count) % GROUP)
+        groups = [jnp.pad(x[order], spare).reshape(-1, GROUP) for x in (rivals, matters)]
 
+        def added(total: Array, group: Array, matters: Array) -> Array:
+            terms = jnp.where(matters[:, None, None], ratios(group), -jnp.inf)
+            return total + _log_one_plus(terms - total[None])
+
+        def step(total: jax.Array, group: list[jax.Array]) -> tuple[jax.Array, None]:
+            return jax.lax.cond(group[1].any(), added, lambda same, *_: same, total, *group), None
+
+        return -jax.lax.scan(step, jnp.zeros((1 + matched, z.shape[-1]), z.dtype), groups)[0]
+
+    skips = count > GROUP + 1 and dim >= SKIPPING_PAYS
     # All pairs at once take K²·J·d numbers: beyond a few million, go through the components in
     # chunks.
-    chunk = max(1, 2**23 // (count * z.shape[-2] * z.shape[-1]))
-    one = lambda k: shares(k, z if matched else z[k])
-    return (
-        jax.vmap(one)(jnp.arange(count))
-        if chunk >= count
-        else jax.lax.map(one, jnp.arange(count), batch_size=chunk)
-    )
+    chunk = max(1, MOST_NUMBERS // (count * dim * z.shape[-1]))
+    if chunk >= count and not skips:
+        return jax.vmap(shares)(jnp.arange(count))
+    return jax.lax.map(shares, jnp.arange(count), batch_size=None if skips else chunk)
+
+
+def _log_one_plus(logs: Array) -> Array:
+    """log(1 + Σ exp(logs)), over the first axis."""
+    if not len(logs):
+        return logs.sum(0)
+    top = logs.max(0) if len(logs) >= FEW_ROWS else functools.reduce(jnp.maximum, logs)
+    top = jnp.maximum(top, 0)
+    return top + jnp.log(jnp.exp(-top) + _column_sums(jnp.exp(logs - top[None])))
+
+
+def _largest_ratios(mixture: GaussianMixture, heights: Array, k: Array, z: Array) -> Array:
+    """For each i, a bound on log(wᵢ Nᵢ / wₖ Nₖ) over the draws mₖ ± Lₖz.
+
+    In i's deviations a draw is at least as far from mᵢ as it is along the line between the two
+    means. That takes d·J work for a pair, where the distance itself takes d²·J.
+    """
+    gaps = (mixture.means[k] - mixture.means)[..., None]
+    gaps = solve_triangular(mixture.factors, gaps, lower=True)
+    lengths = jnp.sqrt((gaps**2).sum(1))
+    directions = solve_triangular(mixture.factors, gaps, lower=True, trans=1)[..., 0]
+    along = abs(directions @ mixture.factors[k] @ z) / jnp.maximum(lengths, jnp.finfo(z.dtype).tiny)
+    squares = jnp.maximum(lengths - along, 0) ** 2 - (z**2).sum(0)[None]
+    return jax.lax.stop_gradient(heights - heights[k] - squares.min(1) / 2)

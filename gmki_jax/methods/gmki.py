@@ -63,6 +63,7 @@ class GMKI(Flow):
 
     def _draws(self, state: State) -> Array:
         if self.exploration == "matched":
+            assert state.randomness is not None
             return state.randomness
         key = jax.random.wrap_key_data(jnp.asarray(state.randomness), impl="threefry2x32")
         count, dim = state.mixture.means.shape

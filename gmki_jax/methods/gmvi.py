@@ -77,23 +77,23 @@ class GMVI(Flow):
     def group_size(self, dim: int) -> int:
         return len(self._rule(dim)[1])
 
-    def oracle(self, statement: Statement) -> Callable[[Array], Array]:
+    def oracle(self, statement: Statement) -> Callable[[jax.Array], jax.Array]:
         """x ↦ the outputs, then the gradient and the flattened Hessian of the misfit Φ."""
         model, likelihood = jax.jit(super().oracle(statement)), _likelihood(statement)
 
-        def predict(x: Array) -> Array:
+        def predict(x: jax.Array) -> jax.Array:
             return model(x).astype(x.dtype)
 
         @full_precision
-        def of_outputs(outputs: Array, x: Array) -> Array:
+        def of_outputs(outputs: jax.Array, x: jax.Array) -> jax.Array:
             return likelihood.traced(outputs, statement.space.values(x))
 
-        def misfit(x: Array) -> tuple[Array, Array]:
+        def misfit(x: jax.Array) -> tuple[jax.Array, jax.Array]:
             outputs = predict(x)
             return of_outputs(outputs, x), outputs
 
-        def derivatives(x: Array) -> Array:
-            def columns(linear: Callable[[Array], Array]) -> Array:
+        def derivatives(x: jax.Array) -> jax.Array:
+            def columns(linear: Callable[[jax.Array], jax.Array]) -> jax.Array:
                 return map_in_chunks(linear, jnp.eye(len(x), dtype=x.dtype), TANGENTS_AT_ONCE)
 
             if self.hessian == "exact":
@@ -105,7 +105,7 @@ class GMVI(Flow):
                 slopes = columns(push)
 
                 @full_precision
-                def linearised(v: Array) -> Array:
+                def linearised(v: jax.Array) -> jax.Array:
                     return of_outputs(outputs + v @ slopes, x + v)
 
                 gradient, hessian_times = jax.linearize(jax.grad(linearised), jnp.zeros_like(x))
@@ -116,14 +116,12 @@ class GMVI(Flow):
     def observe(self, statement: Statement, points: Array, rows: Array) -> Array:
         """Φ, then its derivatives."""
         likelihood, space = _likelihood(statement), statement.space
-        outputs, derivatives = rows[:, : likelihood.layout.size], rows[:, likelihood.layout.size :]
+        size = likelihood.layout.size
         if isinstance(rows, np.ndarray):
-            return np.column_stack(
-                [likelihood.misfits(outputs, space.prior.to_standard(points)), derivatives]
-            )
-        return jnp.column_stack(
-            [jax.vmap(likelihood.traced)(outputs, space.values(points)), derivatives]
-        )
+            z = space.prior.to_standard(np.asarray(points))
+            return np.column_stack([likelihood.misfits(rows[:, :size], z), rows[:, size:]])
+        misfits = jax.vmap(likelihood.traced)(rows[:, :size], space.values(jnp.asarray(points)))
+        return jnp.column_stack([misfits, rows[:, size:]])
 
     def propose(self, state: State, setting: Setting) -> tuple[State, Array]:
         means, factors = state.mixture.means, state.mixture.factors

@@ -33,7 +33,9 @@ def even_batch_size(count: int, limit: int) -> int:
     return -(-count // -(-count // limit))
 
 
-def map_in_chunks(function: Callable[[Array], Array], x: Array, batch_size: int | None) -> Array:
+def map_in_chunks(
+    function: Callable[..., jax.Array], x: Array, batch_size: int | None
+) -> jax.Array:
     """`vmap(function)(x)`, at most `batch_size` rows at a time. `function` is traced and compiled
     once.
     """

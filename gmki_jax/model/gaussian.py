@@ -3,13 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from .._arguments import Array
+from .._arguments import Array, Same
 from .._arrays import log_determinants, namespace, pad_rows, solve_lower, upper_factor
 from .data import Data
 from .likelihood import Curvature, Likelihood, Restricted
@@ -42,18 +43,18 @@ class Gaussian(Likelihood):
         bad[:, self.data.indices] = self._too_far(self.data.select(rows))
         return bad
 
-    def whiten(self, selected: Array) -> Array:
+    def whiten(self, selected: Same) -> Same:
         """Σ^(-1/2) times each row (n, unmasked), for the part of the noise that is known."""
         if self.noise.factor is None:
-            return selected / self.noise.std.astype(selected.dtype)[None]
+            return cast(Same, selected / self.noise.std.astype(selected.dtype)[None])
         return solve_lower(self.noise.factor.astype(selected.dtype), selected)
 
-    def residuals(self, rows: Array) -> Array:
+    def residuals(self, rows: Same) -> Same:
         """The whitened G − y for rows (n, size); a row of NaN for a failed run."""
         selected = self.data.select(rows)
         offsets = selected - self.data.values.astype(rows.dtype)[None]
         return self.whiten(
-            namespace(rows).where(self._too_far(selected).any(1)[:, None], np.nan, offsets)
+            namespace(rows).where(self._too_far(selected).any(1, keepdims=True), np.nan, offsets)
         )
 
     def _affine(self, offset: np.ndarray, basis: np.ndarray) -> np.ndarray:

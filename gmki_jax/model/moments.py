@@ -5,6 +5,7 @@ circular.
 import numpy as np
 from scipy.special import ndtr
 
+from .._arguments import Array
 from ..mixture import GaussianMixture
 from .space import Space
 
@@ -14,7 +15,7 @@ BRACKET, HALVINGS = 40.0, 64
 
 
 def _with_angles(
-    space: Space, mean: np.ndarray, std: np.ndarray, turns: np.ndarray
+    space: Space, mean: Array, std: np.ndarray, turns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`turns` is the mean of exp(2πi · coordinate / period) for each angle."""
     angles = space.periodic
@@ -22,7 +23,7 @@ def _with_angles(
     mean[angles] = low + width * ((np.angle(turns) / (2 * np.pi) + 0.5) % 1)
     with np.errstate(divide="ignore"):
         std[angles] = width / (2 * np.pi) * np.sqrt(np.maximum(-2 * np.log(abs(turns)), 0))
-    return mean, std
+    return np.asarray(mean), std
 
 
 def mixture_moments(
@@ -101,9 +102,7 @@ def mixture_quantiles(space: Space, mixture: GaussianMixture, levels: np.ndarray
     return np.concatenate(columns, axis=1)
 
 
-def _inverse(
-    weights: np.ndarray, means: np.ndarray, spreads: np.ndarray, levels: np.ndarray
-) -> np.ndarray:
+def _inverse(weights: Array, means: Array, spreads: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Where Σ wₖ Φ((x − meansₖ) / spreadsₖ) reaches `levels`, for each column."""
     zeros = np.zeros((len(levels), means.shape[1]))
     low, high = (

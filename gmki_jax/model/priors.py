@@ -35,16 +35,14 @@ class Distribution(abc.ABC):
     def support(self) -> tuple[Any, Any]:
         return -np.inf, np.inf
 
-    def moments(self, means: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, means: Array, factors: Array) -> tuple[np.ndarray, np.ndarray]:
         """Each entry's mean and variance (K, size) where z ~ N(meansₖ, factorsₖ factorsₖᵀ)."""
         nodes, weights = np.polynomial.hermite_e.hermegauss(96)
         values = self.from_normal(means + nodes[:, None, None] * np.linalg.norm(factors, axis=-1))
         mean = np.average(values, axis=0, weights=weights)
         return mean, np.average((values - mean) ** 2, axis=0, weights=weights)
 
-    def marginals(
-        self, means: np.ndarray, factors: np.ndarray
-    ) -> tuple[Any, np.ndarray, np.ndarray]:
+    def marginals(self, means: Array, factors: Array) -> tuple[Any, Array, np.ndarray]:
         """An increasing map, and the means and deviations (K, size) of the normals that it maps."""
         return self.from_normal, means, np.linalg.norm(factors, axis=-1)
 
@@ -69,7 +67,7 @@ class Distribution(abc.ABC):
         centre, indices = self.quick.from_normal(np.zeros((1, size))), np.full((2, size), np.inf)
         for depths in TAIL_DEPTHS[::-1]:
             near, far = (
-                abs(self.quick.from_normal(sides * np.full(size, z)) - centre) for z in depths
+                np.abs(self.quick.from_normal(sides * np.full(size, z)) - centre) for z in depths
             )
             fall = np.subtract(*special(near).log_ndtr(-np.array(depths)))
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -200,12 +198,10 @@ class MultivariateNormal(Distribution):
     def from_normal(self, z: Array) -> Array:
         return _like(self.mean, z) + z @ self.factor.T.astype(z.dtype)
 
-    def moments(self, means: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.from_normal(means), ((self.factor @ factors) ** 2).sum(-1)
+    def moments(self, means: Array, factors: Array) -> tuple[np.ndarray, np.ndarray]:
+        return np.asarray(self.from_normal(means)), ((self.factor @ factors) ** 2).sum(-1)
 
-    def marginals(
-        self, means: np.ndarray, factors: np.ndarray
-    ) -> tuple[Any, np.ndarray, np.ndarray]:
+    def marginals(self, means: Array, factors: Array) -> tuple[Any, Array, np.ndarray]:
         centres, variances = self.moments(means, factors)
         return np.positive, centres, np.sqrt(variances)
 

@@ -63,7 +63,7 @@ class Tabulated(Distribution):
         return self.low, self.high
 
 
-def _quantiles(below: Callable[..., Any], above: Callable[..., Any], z: np.ndarray) -> np.ndarray:
+def _quantiles(below: Callable[..., Any], above: Callable[..., Any], z: Array) -> np.ndarray:
     """The values at the normal's z, from the inverses of the distribution and survival
     functions.
     """

@@ -4,12 +4,12 @@ import functools
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
-from .._arguments import Array, finite_array
+from .._arguments import Array, Same, finite_array
 from .._arrays import full_precision, namespace, solve_lower, wrapped
 from ..mixture import GaussianMixture, from_factors
 from . import priors
@@ -39,14 +39,13 @@ class GaussianPrior(NamedTuple):
         """Σ₀^(-1/2) (x − r₀), (..., d)."""
         return self.whiten(x - _across(self.mean, x))
 
-    def to_standard(self, x: Array) -> Array:
-        return self.standardise(x - _across(self.mean, x))
+    def to_standard(self, x: Same) -> Same:
+        return cast(Same, self.standardise(x - _across(self.mean, x)))
 
     @full_precision
-    def from_standard(self, z: Array) -> Array:
-        return _across(self.mean, z) + (
-            z @ self.scale.T if self.scale.ndim == 2 else z * _across(self.scale, z)
-        )
+    def from_standard(self, z: Same) -> Same:
+        offsets = z @ self.scale.T if self.scale.ndim == 2 else z * _across(self.scale, z)
+        return cast(Same, _across(self.mean, z) + offsets)
 
     @full_precision
     def mixture_from_standard(self, mixture: GaussianMixture) -> GaussianMixture:
@@ -169,7 +168,7 @@ class Space:
         """Each coordinate's period (dim,), or zero."""
         return self.periodic * priors.PERIOD
 
-    def values(self, x: Array, dtype: Any = None, quick: bool = False) -> Array:
+    def values(self, x: Same, dtype: Any = None, quick: bool = False) -> Same:
         """The parameters (..., dim) at the coordinates x, strictly inside their bounds in `dtype`.
 
         x may stop after the model's own coordinates. `quick` maps by tables where SciPy is slow.
@@ -178,7 +177,7 @@ class Space:
         xp, info, count = namespace(x), np.finfo(dtype), x.shape[-1]
         with np.errstate(over="ignore"):
             if self.is_identity:
-                return x.astype(dtype)
+                return cast(Same, x.astype(dtype))
             parts = [
                 (block.quick if quick else block).from_normal(x[..., where])
                 for block, where in zip(self.blocks, self.slices)
@@ -191,7 +190,7 @@ class Space:
             values = xp.concatenate(parts, axis=-1).astype(dtype)
             return xp.clip(values, _across(low, x), _across(high, x))
 
-    def standard_values(self, z: Array) -> Array:
+    def standard_values(self, z: Same) -> Same:
         """`values`, quickly, at coordinates in which the prior is standard normal."""
         return self.values(self.prior.from_standard(z) if self.is_identity else z, quick=True)
 

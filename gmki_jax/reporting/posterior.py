@@ -54,7 +54,7 @@ class Posterior:
         """n independent draws (n, d) of the coordinates."""
         with jax.enable_x64(True):
             if self.draws is None:
-                return self.mixture.sample(random_key(seed), n)
+                return np.asarray(self.mixture.sample(random_key(seed), n))
             rng = np.random.default_rng(np.asarray(jax.random.key_data(random_key(seed))))
         return rng.choice(
             self.draws.points,

@@ -44,10 +44,10 @@ def outputs_at(details: Details, mixture: GaussianMixture, points: np.ndarray) -
     )
     ran, owner = (
         space.prior.from_standard(archive.points[runs]),
-        weighted_log_densities(mixture, points, space.periods).argmax(0),
+        np.argmax(weighted_log_densities(mixture, points, space.periods), axis=0),
     )
     for k in np.unique(owner):
-        frame = Frame(mixture.means[k], mixture.factors[k], space.periods).leading(count)
+        frame = Frame.of(mixture, k, space.periods).leading(count)
         u, wanted = frame.whiten(ran), frame.whiten(points[owner == k])
         rows[owner == k] = (
             _by_nearest(details, runs, u, wanted)

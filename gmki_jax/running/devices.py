@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._arguments import Array
 from ..model.batching import default_batch_size, even_batch_size
 from .interface import Outcome, usable_cores
 
@@ -56,7 +55,7 @@ class DeviceEvaluator:
 
     def __init__(
         self,
-        function: Callable[[Array], Array],
+        function: Callable[[jax.Array], jax.Array],
         dim: int,
         dtype: np.dtype,
         round_size: int | None,

@@ -30,7 +30,7 @@ class Landscape(NamedTuple):
 
     quadratic: Quadratic
     line: Quadratic  # the linear function that is nearest to it over the mode
-    misfit: Callable[[jax.Array, jax.Array], jax.Array]
+    misfit: Callable[..., jax.Array]  # Φ, of the outputs' coefficients and z
     mean: Array
     factor: Array
     shift: Array
@@ -55,7 +55,7 @@ def log_density(landscape: Landscape, blend: Blend, v: jax.Array) -> jax.Array:
     z, straight = landscape.mean + offset, evaluate(landscape.line, u)
     outputs = straight + blend.bending * (evaluate(landscape.quadratic, u) - straight)
     total = landscape.misfit(outputs, z) + landscape.proper @ z**2 / 2
-    within_a_turn = ((landscape.periods == 0) | (2 * abs(offset) < landscape.periods)).all()
+    within_a_turn = ((landscape.periods == 0) | (2 * jnp.abs(offset) < landscape.periods)).all()
     value = -blend.power * total - (1 - blend.power) * v @ v / 2
     return jnp.where(within_a_turn & ~jnp.isnan(value), value, -jnp.inf)
 
@@ -147,8 +147,8 @@ def sample_chains(
 ) -> tuple[Chains, jax.Array]:
     """`count` more draws (count, C, d) from each chain."""
 
-    def step(chains: Chains, key: jax.Array) -> tuple[Chains, Array]:
+    def step(chains: Chains, key: jax.Array) -> tuple[Chains, jax.Array]:
         chains = _move(landscape, chains, POSTERIOR, key, SAMPLING_LEAPFROGS)
-        return chains, chains.positions
+        return chains, jnp.asarray(chains.positions)
 
     return jax.lax.scan(step, chains, jax.random.split(key, count))

@@ -1,7 +1,7 @@
 """Following a thin ridge on the emulators, past the last component that covers it.
 
-Where a ridge bends away within a few of its own widths, no draw from a Gaussian lands on it, however
-wide the Gaussian is. Neither the sampling nor the frontier would then see that it goes on.
+Where a ridge bends away within a few of its own widths, no draw from a Gaussian lands on it,
+however wide that is. Neither the sampling nor the frontier would then see that it goes on.
 """
 
 import math

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ...clusters import clusters
-from ...emulators import owners
+from ...emulators import Frame, owners
 from ...mixture import Draws, GaussianMixture, from_factors, normalised, weighted_log_densities
 from ..interface import Batch
 from . import check, crests, frontier, patches
@@ -26,6 +26,8 @@ from .surrogate import Patch, Surrogate
 from .tails import leverage_of, standard_scores
 
 FIRST_DESIGN = Shares((0.5, 0.35, 0.15))
+# A first design flattens the weights by this root, and is picked from so many times the draws.
+EVENING = 8
 # A round adds this share to the runs that the emulators have, and at least so many for each
 # parameter.
 GROWTH, RUNS_PER_PARAMETER, LARGEST_ROUND = 0.35, 6, 400
@@ -105,16 +107,10 @@ class Emulation:
         found = [patches.learn(ground, frame, dead, earlier) for frame in frames]
         learnt = [one for one in found if one is not None]
         if len(learnt) < len(frames):
-            # Enough for each bare frame to get its emulator.
-            wanted = (len(frames) - len(learnt)) * 2 * patches.fewest_runs(ground.likelihood)
-            even = from_factors(
-                normalised(self.mixture.log_weights / 8), self.mixture.means, self.mixture.factors
-            )
-            points = Proposal.around(even, space, ground.unbounded, FIRST_DESIGN).draw(
-                8 * wanted * len(frames), rng
-            )
-            bare = np.array([one is None for one in found])[owners(frames, points)]
-            return self._unchecked(points[bare][: min(wanted, left)])
+            points = _first_runs(ground, self.mixture, frames, [one is None for one in found], rng)
+            # A bare frame that no draw belongs to is served by the others.
+            if len(points) or not learnt:
+                return self._unchecked(points[:left])
 
         self.patches = [one.patch for one in learnt]
         self.n_full_rounds += any(len(patch.ran) == patches.MOST_RUNS for patch in self.patches)
@@ -128,11 +124,10 @@ class Emulation:
             MOST_PASSES // 3 if rough else MOST_PASSES,
             rng,
         )
-        size = max(
-            RUNS_PER_PARAMETER * space.n_forward + 12,
-            int(GROWTH * sum(len(p.ran) for p in self.patches)),
-        )
-        size = min(size, LARGEST_ROUND)
+        # Reused runs show nothing of how hard the problem is, so only new ones set the pace.
+        n_new = len(ground.archive) - ground.archive.n_reused
+        size = int(GROWTH * min(sum(len(patch.ran) for patch in self.patches), n_new))
+        size = min(max(size, RUNS_PER_PARAMETER * space.n_forward + 12), LARGEST_ROUND)
         if adapted is None:
             self.mixture = laplace_mixture([peak.fit for peak in ground.peaks])
             proposal = Proposal.around(self.mixture, space, ground.unbounded, FIRST_DESIGN)
@@ -253,6 +248,21 @@ class Emulation:
             is_ahead = ground.space.dim > FEW_PARAMETERS and min(recent) < self.own_distance
             self.gave_up = self.n_splits > 0 and not is_ahead
             self.n_splits, self.errors = min(self.n_splits + 1, MOST_SPLITS), self.errors[-1:]
+
+
+def _first_runs(
+    ground: Ground,
+    mixture: GaussianMixture,
+    frames: list[Frame],
+    bare: list[bool],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Enough for each `bare` frame to get its emulator, however light its components."""
+    wanted = sum(bare) * 2 * patches.fewest_runs(ground.likelihood)
+    even = from_factors(normalised(mixture.log_weights / EVENING), mixture.means, mixture.factors)
+    proposal = Proposal.around(even, ground.space, ground.unbounded, FIRST_DESIGN)
+    points = proposal.draw(EVENING * wanted * len(frames), rng)
+    return points[np.array(bare)[owners(frames, points)]][:wanted]
 
 
 def _surveyed(

@@ -137,7 +137,9 @@ def slopes_of(
         return None
     lengths = np.linalg.norm(offsets, axis=0)
     directions = (offsets / lengths).T
-    return Slopes(seen.odd.T / lengths @ directions, 2 * seen.even, directions[seen.blind])
+    return Slopes(
+        seen.odd.T / lengths @ directions, 2 * np.asarray(seen.even), directions[seen.blind]
+    )
 
 
 def fit_at(likelihood: Likelihood, site: Site, jacobian: np.ndarray) -> tuple[Fit | None, bool]:

@@ -50,7 +50,7 @@ def component_slots(count: int) -> int:
     return padded_size(count, 8, 4) if count <= 32 else padded_size(count, 64)
 
 
-def components_of(means: np.ndarray, factors: np.ndarray, periods: np.ndarray) -> Components:
+def components_of(means: Array, factors: Array, periods: np.ndarray) -> Components:
     dim, slots = means.shape[1], component_slots(len(means))
     factors = np.concatenate([factors, np.tile(np.eye(dim), (slots - len(means), 1, 1))])
     log_norms = -log_determinants(factors) - dim / 2 * math.log(2 * math.pi)
@@ -59,14 +59,15 @@ def components_of(means: np.ndarray, factors: np.ndarray, periods: np.ndarray) -
     )
 
 
-def times(matrices: jax.Array, columns: jax.Array) -> jax.Array:
+def times(matrices: Array, columns: Array) -> Array:
     """(K, a, b) times (K, b, n)."""
     if matrices.shape[2] > FEW_DIMENSIONS:
         return matrices @ columns
-    return sum(matrices[:, :, j, None] * columns[:, None, j] for j in range(matrices.shape[2]))  # type: ignore[return-value]
+    terms = (matrices[:, :, j, None] * columns[:, None, j] for j in range(matrices.shape[2]))
+    return functools.reduce(jnp.add, terms)
 
 
-def whitened(components: Components, x: Array) -> jax.Array:
+def whitened(components: Components, x: Array) -> Array:
     """Points (n, d) in each component's deviations, (K, d, n). An angle takes its nearest turn."""
     offsets = x.T[None] - components.means[:, :, None]
     periods = components.periods[None, :, None]

@@ -24,6 +24,8 @@ USUAL_ROUNDS, MOST_ROUNDS, GROWTH = 4, 14, 1.4
 # A refit needs this many draws for each of the mixture's parameters.
 DRAWS_PER_PARAMETER = 3
 LARGEST_GROWTH = 0.04
+# A first round passes only within this L1 distance. Else the mixture is refitted to it first.
+CLOSE_AT_ONCE = 0.05
 # The posterior may exceed the mixture by this factor at a peak that holds this share of the best's
 # mass.
 LARGEST_PEAK_RATIO, NOTABLE_PEAK = 10.0, 0.01
@@ -203,6 +205,9 @@ class Refinement:
         pareto_k = check.pareto_smoothed(fresh.log_ratios)[1]
         log_evidence, error = fresh.log_evidence(space.has_angles)
         faults = check.tail_faults(pareto_k) + found.faults()
+
+        if not self.distances and found.distance > CLOSE_AT_ONCE:
+            faults.append("one round of draws is too few to vouch for the tails of so loose a fit")
 
         # A mixture that is creeping along a curved ridge fits every draw within its reach. Only its
         # growth shows.

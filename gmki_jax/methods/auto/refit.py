@@ -119,7 +119,7 @@ def _applied(change: Change, fitting: Fitting) -> tuple[Change, jax.Array]:
     scale = jax.lax.rsqrt(jnp.exp(fitting.log_weights) + 0.05 / count)
     weights, maps, shifts = (x * scale.reshape(-1, *[1] * (x.ndim - 1)) for x in change)
 
-    def bounded(x: jax.Array, limit: float) -> jax.Array:
+    def bounded(x: Array, limit: float) -> jax.Array:
         return limit * jnp.tanh(x / limit)
 
     logs = jnp.diagonal(maps, axis1=1, axis2=2)
@@ -135,7 +135,7 @@ def _applied(change: Change, fitting: Fitting) -> tuple[Change, jax.Array]:
     return Change(log_weights, lower, bounded(shifts, FURTHEST_MOVE)), size
 
 
-def objective(change: Change, fitting: Fitting, z: jax.Array) -> jax.Array:
+def objective(change: Change, fitting: Fitting, z: Array) -> jax.Array:
     """Σᵢ aᵢ (logsumexp(b) − bᵢ) + ½ logsumexp(b)² + ½ restraint ‖change‖², with bᵢ = log q(xᵢ) −
     offsetᵢ.
 
@@ -198,7 +198,7 @@ def _fitted(
         pad_rows(points, rows),
         pad_rows(a, rows),
         pad_rows(offsets, rows, np.inf),
-        np.float64(restraint),
+        np.array(restraint, float),
     )
     # Large fits come late, and start close to their optimum.
     iterations = int(

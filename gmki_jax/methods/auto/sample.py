@@ -208,7 +208,7 @@ def _sums(
     log_own = jax.nn.logsumexp(terms, 0)
     responsibilities = jnp.exp(terms - log_own[None])
 
-    def sums(weights: jax.Array) -> _Sums:
+    def sums(weights: Array) -> _Sums:
         w = responsibilities * weights[None]
         weighted = y * w[:, None]
         return _Sums(w.sum(1), (w**2).sum(1), weighted.sum(2), weighted @ y.mT, w @ leverage)
@@ -273,8 +273,8 @@ def moved(
 
 def _em_step(mixture: GaussianMixture, target: _Sums, own: _Sums) -> GaussianMixture:
     dim, tiny = mixture.means.shape[1], np.finfo(float).tiny ** 0.25
-    sizes = [s.mass**2 / np.maximum(s.squared_mass, tiny**2) for s in (target, own)]
-    trust = (np.minimum(*sizes) / (np.minimum(*sizes) + dim + 2))[:, None]
+    size = np.min([s.mass**2 / np.maximum(s.squared_mass, tiny**2) for s in (target, own)], axis=0)
+    trust = (size / (size + dim + 2))[:, None]
 
     def moments(sums: _Sums) -> tuple[np.ndarray, np.ndarray]:
         mean = trust * sums.first / np.maximum(sums.mass, tiny)[:, None]

@@ -462,7 +462,7 @@ class Search:
     def _ends(self, walker: Walker, likelihood: Likelihood, is_late: bool) -> bool:
         """Whether the walker stops here. If it has reached a minimum, that is noted.
 
-        Once a costly search has enough hits it `is_late`, and only a walker in reach of them goes on.
+        Once a costly search has enough hits it `is_late`, and walkers out of reach end early.
         """
         space, fit = likelihood.space, walker.fit
         if fit is None:

@@ -86,7 +86,9 @@ class AutoStrategy:
         self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None
     ) -> AutoState:
         seed, dim = np.asarray(jax.random.key_data(key)), self.space.dim
-        guesses = np.empty((0, dim)) if init is None else self.prior.to_standard(init.means)
+        guesses = (
+            np.empty((0, dim)) if init is None else self.prior.to_standard(np.asarray(init.means))
+        )
         sobol_seed = int(np.random.default_rng(seed).integers(2**31))
         roughness = Roughness(10 * self.epsilon, self.epsilon)
         return AutoState(seed, Search(roughness, guesses, sobol_seed, known, np.full(dim, 2)))

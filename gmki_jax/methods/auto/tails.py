@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._arguments import Array
 from ..._arrays import wrapped
 from ...model.space import Space
 
@@ -17,7 +18,7 @@ LARGEST_LEVERAGE = 1e30
 
 
 def in_user_units(
-    space: Space, points: np.ndarray, centre: np.ndarray, unbounded: np.ndarray
+    space: Space, points: np.ndarray, centre: Array, unbounded: np.ndarray
 ) -> np.ndarray:
     """The parameters whose moments users read (n, d).
 
@@ -33,7 +34,7 @@ def in_user_units(
 
 
 def leverage_of(
-    space: Space, points: np.ndarray, centre: np.ndarray, spread: np.ndarray, unbounded: np.ndarray
+    space: Space, points: Array, centre: Array, spread: np.ndarray, unbounded: np.ndarray
 ) -> np.ndarray:
     """1 + the largest squared distance of each point from `centre` along any parameter, in the
     user's units and relative to the width of centre ± spread."""

@@ -167,4 +167,5 @@ def evolve(solver: NavierStokes, omega_hat: jax.Array) -> jax.Array:
 @jax.jit(static_argnums=0)
 def _evolve_fields(solver: NavierStokes, fields: jax.Array) -> jax.Array:
     to_fields = jax.vmap(lambda x_hat: spectrum.to_field(x_hat, solver.resolution))
-    return jax.vmap(lambda field: to_fields(evolve(solver, spectrum.from_field(field))))(fields)
+    spectra = jnp.asarray(jax.vmap(spectrum.from_field)(fields))
+    return jax.vmap(lambda omega_hat: to_fields(evolve(solver, omega_hat)))(spectra)
