@@ -12,6 +12,8 @@ from ._numbers import read_numbers
 Array = np.ndarray | jax.Array
 # Either of those, where a result is of the same kind as an argument.
 Same = TypeVar("Same", bound=Array)
+# Of a correlation. Printed digits and float32 stay below it, and a factor lies far above.
+LARGEST_ASYMMETRY = 1e-5
 
 
 def real_array(value: Any, name: str) -> np.ndarray:
@@ -65,7 +67,7 @@ def cholesky_factor(cov: np.ndarray, name: str) -> np.ndarray:
         raise ValueError(f"{problem} has {variances.min():g} on its diagonal.")
     scale = np.sqrt(variances)[..., None]
     correlation = cov / scale / scale.mT
-    if np.abs(correlation - correlation.mT).max() > 1e-5:
+    if np.abs(correlation - correlation.mT).max() > LARGEST_ASYMMETRY:
         raise ValueError(f"{problem} is not symmetric. Pass the covariance, not a factor of it.")
     try:
         factor = np.linalg.cholesky((correlation + correlation.mT) / 2)

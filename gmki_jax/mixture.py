@@ -85,9 +85,7 @@ class GaussianMixture:
         return (self.weights[..., None, None] * second_moments).sum(-3)
 
     def log_prob(self, x: Any) -> Array:
-        """The log density at one point (d,) or at many (..., d). In one dimension (n,) is n
-        points.
-        """
+        """The log density at `x`, (d,) or (..., d). In one dimension (n,) is n points."""
         xp = namespace(self.means, *jax.tree.leaves(x))
         x = real_array(x, "x") if xp is np else jnp.asarray(x)
         dim = self.means.shape[-1]

@@ -14,7 +14,7 @@ from .frame import Frame
 
 CHUNK = 128
 # What a correction may explain, as a multiple of what nothing does.
-SHARES = (0.01, 0.2, 1.0, 5.0, 100.0, 1e4)
+EXPLAINED = (0.01, 0.2, 1.0, 5.0, 100.0, 1e4)
 # A correction takes every direction to bend by at least this share of the mean.
 LEAST_BEND = 1e-4
 
@@ -158,14 +158,14 @@ def corrected(quadratic: Quadratic, u: np.ndarray, errors: np.ndarray) -> Quadra
     @functools.cache
     def held_out(i: int) -> float:
         rows = 4 * len(u) // 5
-        misses = gram[rows:, :rows] @ solved(SHARES[i], rows) - errors[rows:]
+        misses = gram[rows:, :rows] @ solved(EXPLAINED[i], rows) - errors[rows:]
         return float(np.linalg.norm(misses, axis=1).mean())
 
-    best = SHARES.index(1.0)
+    best = EXPLAINED.index(1.0)
     for step in (-1, 1):
-        while 0 <= best + step < len(SHARES) and held_out(best + step) < held_out(best):
+        while 0 <= best + step < len(EXPLAINED) and held_out(best + step) < held_out(best):
             best += step
-    weights = solved(SHARES[best], len(u))
+    weights = solved(EXPLAINED[best], len(u))
     # In x the correction is Σ weights + x·linear + ½ x·square·x, which is then written in u.
     linear, square = a.T @ weights, np.stack([(a.T * w) @ b for w in weights.T], axis=2)
     square = square + square.swapaxes(0, 1)

@@ -48,7 +48,7 @@ class DFGMVI(Flow):
             object.__setattr__(self, "spread", positive_number(self.spread, "spread"))
 
     def _alpha(self, setting: Setting) -> float:
-        return self.spread or (1e-3 if setting.epsilon < 1e-10 else 0.1)
+        return self.spread or (1e-3 if setting.epsilon <= jnp.finfo(jnp.float64).eps else 0.1)
 
     def propose(self, state: State, setting: Setting) -> tuple[State, Array]:
         return state, stencil(state.mixture.means, self._alpha(setting) * state.mixture.factors)

@@ -12,10 +12,10 @@ from ..mixture import GaussianMixture, from_factors, normalised
 
 # Products and sums over so few rows are written out.
 FEW_ROWS = 4
-BAND = 32  # rows of a triangle
+BAND_ROWS = 32  # rows of a triangle
 # From this dimension on, rivals are taken in groups of this size, and far groups are skipped.
 SKIPPING_PAYS, GROUP = 16, 4
-MOST_NUMBERS = 2**23
+PAIR_NUMBERS = 2**23
 
 
 @full_precision
@@ -82,7 +82,11 @@ def _product(a: Array, b: Array) -> Array:
 
 def _squared_norms(lower: Array, z: Array) -> Array:
     """‖lower·z‖² for each column of z. Bands of rows skip most of a large triangle's zeros."""
-    ends = [*range(BAND, len(z), BAND), len(z)] if len(z) <= 8 * BAND else [len(z) // 2, len(z)]
+    ends = (
+        [*range(BAND_ROWS, len(z), BAND_ROWS), len(z)]
+        if len(z) <= 8 * BAND_ROWS
+        else [len(z) // 2, len(z)]
+    )
     bands = (_product(lower[a:b, :b], z[:b]) for a, b in zip([0, *ends], ends))
     return functools.reduce(jnp.add, (_column_sums(band**2) for band in bands))
 
@@ -130,7 +134,7 @@ def _log_shares(mixture: GaussianMixture, log_dets: Array, z: Array, matched: bo
     skips = count > GROUP + 1 and dim >= SKIPPING_PAYS
     # All pairs at once take K²·J·d numbers: beyond a few million, go through the components in
     # chunks.
-    chunk = max(1, MOST_NUMBERS // (count * dim * z.shape[-1]))
+    chunk = max(1, PAIR_NUMBERS // (count * dim * z.shape[-1]))
     if chunk >= count and not skips:
         return jax.vmap(shares)(jnp.arange(count))
     return jax.lax.map(shares, jnp.arange(count), batch_size=None if skips else chunk)

@@ -47,9 +47,9 @@ class Flow(Method):
             object.__setattr__(self, "dt", float(steps[0]))
 
     def init(self, key: Any, problem: Problem, mixture: GaussianMixture | None = None) -> State:
-        """The first state, in the dtype of `mixture`.
+        """The first state for `problem`, in the dtype of `mixture`. `key` is a JAX key or an int.
 
-        Without one, the means are drawn from the prior and each component has the prior's
+        Without a mixture, the means are drawn from the prior and each component has the prior's
         covariance.
         """
         self.check_problem(problem.statement)
@@ -60,8 +60,9 @@ class Flow(Method):
     def step(
         self, state: State, problem: Problem, *, batch_size: int | None = None
     ) -> tuple[State, Info]:
-        """One iteration, as a pure function. `batch_size` caps the forward runs in memory at
-        once.
+        """One iteration from `state`, as a pure function. Close over `problem` to compile it.
+
+        `batch_size` caps the forward runs in memory at once.
         """
         if not problem.statement.is_traceable:
             raise TypeError(

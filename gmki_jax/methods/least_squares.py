@@ -7,7 +7,7 @@ from jax.scipy.linalg import solve_triangular
 from .._arguments import Array
 
 # Below this many parameters QR is as quick as anything, so it is the only path compiled.
-FEW_PARAMETERS = 16
+QR_BELOW = 16
 
 
 def gaussian_update(
@@ -23,7 +23,7 @@ def gaussian_update(
     """
     # Eliminating v from its last entry to its first leaves the new factor lower triangular.
     operands = (slopes[:, ::-1], bends, residuals, ridge[:, ::-1], pull[:, ::-1])
-    if factors.shape[-1] < FEW_PARAMETERS:
+    if factors.shape[-1] < QR_BELOW:
         upper, projected = jax.vmap(_by_qr)(*operands)
     else:
         # A bound on the Gram matrix's condition number. Beyond the limit it would lose too many

@@ -8,7 +8,7 @@ from ..model.problem import Problem
 
 
 def square_map(case: str = "A") -> Problem:
-    """θ² = 1 with the prior N(3, 2²). The noise is 0.2, 0.5, 1 or 1.5 in the cases "A" to "D"."""
+    """θ² = 1 with the prior N(3, 2²). The noise is 0.2, 0.5, 1 or 1.5 for `case` "A" to "D"."""
     noise = {"A": 0.2, "B": 0.5, "C": 1.0, "D": 1.5}
     one_of(case, "case", tuple(noise))
     return Problem(jnp.square, [1.0], noise_std=noise[case], prior=Normal(3.0, 2.0))

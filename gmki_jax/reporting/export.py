@@ -12,9 +12,9 @@ from .details import Details
 from .posterior import Posterior
 from .prediction import outputs_at, with_noise
 
-CHAINS, SAMPLE_DIMS = 4, ("chain", "draw")
+EXPORTED_CHAINS, SAMPLE_DIMS = 4, ("chain", "draw")
 # Predictions take at most so many numbers. Beyond that, only each chain's first draws get them.
-MOST_NUMBERS = 2**24
+EXPORTED_NUMBERS = 2**24
 
 
 def _free(name: str, taken: set[str]) -> str:
@@ -51,7 +51,9 @@ def to_arviz(
 ) -> Any:
     arviz, xarray = require("arviz", "arviz"), require("xarray", "arviz")
     space, data, layout = details.space, details.data, details.archive.layout
-    points = posterior.points(CHAINS * -(-n // CHAINS), seed).reshape(CHAINS, -1, space.dim)
+    points = posterior.points(EXPORTED_CHAINS * -(-n // EXPORTED_CHAINS), seed).reshape(
+        EXPORTED_CHAINS, -1, space.dim
+    )
     values = posterior.values(points)
     named = space.named(values) if space.names else {VECTOR_NAME: values}
     taken = {*SAMPLE_DIMS, *(name for name in named if "/" not in name)}
@@ -62,7 +64,7 @@ def to_arviz(
         groups["posterior"][name] = xarray.DataArray(array, dims=[*SAMPLE_DIMS, *dims])
     if data is not None and layout is not None:
         groups["observed_data"] = _arrays(data.layout, np.where(data.used, data.full, np.nan), ())
-        count = max(1, MOST_NUMBERS // (CHAINS * layout.size))
+        count = max(1, EXPORTED_NUMBERS // (EXPORTED_CHAINS * layout.size))
         try:
             rows = outputs_at(details, posterior.mixture, np.concatenate(points[:, :count]))
         except ValueError:
@@ -77,7 +79,7 @@ def to_arviz(
             for group, found in (("predictions", rows), ("posterior_predictive", noisy)):
                 if found is not None:
                     groups[group] = _arrays(
-                        layout, found.reshape(CHAINS, -1, layout.size), SAMPLE_DIMS
+                        layout, found.reshape(EXPORTED_CHAINS, -1, layout.size), SAMPLE_DIMS
                     )
     datasets = {}
     for group, arrays in groups.items():

@@ -10,8 +10,8 @@ from .details import Details
 
 # Runs spread less than this share as far in some direction as in the widest do not show a slope
 # there.
-FLATTEST = 1e-6
-LATEST = 4000
+LEAST_SPREAD = 1e-6
+LATEST_RUNS = 4000
 
 
 def outputs_at(details: Details, mixture: GaussianMixture, points: np.ndarray) -> np.ndarray:
@@ -36,7 +36,7 @@ def outputs_at(details: Details, mixture: GaussianMixture, points: np.ndarray) -
         return rows
 
     runs = np.arange(
-        max(archive.first_kept, len(archive) - LATEST * len(mixture.means)), len(archive)
+        max(archive.first_kept, len(archive) - LATEST_RUNS * len(mixture.means)), len(archive)
     )
     runs, count = (
         runs[~archive.failed[runs] & np.isfinite(archive.points[runs]).all(1)],
@@ -73,7 +73,7 @@ def _by_line(details: Details, runs: np.ndarray, u: np.ndarray, wanted: np.ndarr
         near = order[:size]
         design = np.column_stack([np.ones(len(near)), u[near]])
         stretches = np.linalg.svd(design, compute_uv=False)
-        if len(near) > count and stretches[-1] > FLATTEST * stretches[0]:
+        if len(near) > count and stretches[-1] > LEAST_SPREAD * stretches[0]:
             return (
                 np.column_stack([np.ones(len(wanted)), wanted])
                 @ np.linalg.pinv(design)

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from .posterior import Posterior
 
-MOST_MODES, MOST_PARAMETERS, WIDTH = 4, 12, 100
+MOST_MODES, MOST_ROWS, WIDTH = 4, 12, 100
 LEVELS = (0.05, 0.5, 0.95)
 CAPTION = "median [90% interval]"
 # Numbers outside this range of sizes are written with an exponent.
@@ -73,10 +73,10 @@ def table(modes: list[tuple[float, Posterior]]) -> tuple[Table, list[str]]:
     ]
     rows += [
         [label, *(_estimate(*column[i]) for column in columns)]
-        for i, label in enumerate(labels[:MOST_PARAMETERS])
+        for i, label in enumerate(labels[:MOST_ROWS])
     ]
     notes = []
-    if (hidden := len(labels) - MOST_PARAMETERS) > 0:
+    if (hidden := len(labels) - MOST_ROWS) > 0:
         notes.append(f"... and {_counted(hidden, 'more parameter')}")
     if rest := modes[MOST_MODES:]:
         notes.append(

@@ -11,7 +11,9 @@ from ..storage import fingerprint
 from .plan import Plan
 
 # A prior of the user's own class is known only by its quantiles, whose last digits vary by machine.
-PROBES, TOLERANCE = np.linspace(-4, 4, 257), 1e-5
+PRIOR_PROBES, TOLERANCE = np.linspace(-4, 4, 257), 1e-5
+# The share of the probes that may differ, as beside a jump in a tabulated prior.
+LARGEST_MISMATCH = 0.02
 
 
 def given_prior(space: Space) -> list[Any]:
@@ -58,12 +60,13 @@ def difference(plan: Plan, saved: dict[str, Any], space: Space) -> str | None:
                 "precision": f"{saved['identity'][part]}, not {expected}",
             }
             return f"{part} ({details[part]})" if part in details else part
-    z = np.tile(PROBES[:, None], space.dim)
+    z = np.tile(PRIOR_PROBES[:, None], space.dim)
     old, new = space.standard_values(z), plan.statement.space.standard_values(z)
     if (
         abs(old - new)
-        > TOLERANCE * (abs(new - np.median(new, axis=0)) + abs(np.gradient(new, PROBES, axis=0)))
-    ).mean() > 0.02:
+        > TOLERANCE
+        * (abs(new - np.median(new, axis=0)) + abs(np.gradient(new, PRIOR_PROBES, axis=0)))
+    ).mean() > LARGEST_MISMATCH:
         return "problem (its prior differs)"
     leaves = zip(jax.tree.leaves(saved["settings"]["init"]), jax.tree.leaves(plan.init))
     return (

@@ -9,7 +9,7 @@ from ..model.statement import Statement
 
 N_RUNS = 8
 # Runs are taken from the latest so many, and from within this of the best Φ, plus 2d.
-LATEST, DEEPEST = 500, 5.0
+LATEST, DEEPEST_TRIED = 500, 5.0
 
 
 def rounding_effect(
@@ -22,7 +22,7 @@ def rounding_effect(
     """
     runs = np.arange(max(archive.first_kept, len(archive) - LATEST), len(archive))
     totals = np.nan_to_num(archive.misfits[runs], nan=np.inf, posinf=np.inf)
-    runs = runs[totals < totals.min(initial=np.inf) + DEEPEST + 2 * statement.space.dim]
+    runs = runs[totals < totals.min(initial=np.inf) + DEEPEST_TRIED + 2 * statement.space.dim]
     if not len(runs):
         return 0.0
     runs = runs[np.linspace(0, len(runs) - 1, N_RUNS).astype(int)]

@@ -20,7 +20,7 @@ from .reuse import check_repeats, layout_of, reused
 
 
 class InversionError(RuntimeError):
-    """A run cannot go on. `result` holds what was reached."""
+    """A run cannot go on. The `message` names the cause, and `result` holds what was reached."""
 
     def __init__(self, message: str, result: Result | None = None) -> None:
         super().__init__(message)

@@ -122,6 +122,19 @@ def test_an_emulator_that_agrees_with_itself_is_not_believed():
     assert not inversion.result().reliable and np.nanmax(inversion.result().history.errors) > 0.5
 
 
+def test_a_budget_that_thins_the_survey_is_not_reliable():
+    result = gmki.solve(base_problem(), max_evaluations=330)
+    assert not result.reliable and "modes may be missing" in result.warnings[-1]
+
+
+def test_a_true_run_fallback_does_not_pass_a_loose_fit_at_once(monkeypatch):
+    monkeypatch.setattr("gmki_jax.methods.auto.emulate.MOST_ROUNDS", 0)
+    monkeypatch.setattr("gmki_jax.methods.auto.patches.learn", lambda *_: None)
+    result = gmki.solve(base_problem())
+    errors = result.history.errors[result.history.stages == "refit"]
+    assert result.reliable and errors[0] > 0.05 > errors[-1]
+
+
 def test_mirror_modes_closer_than_a_step_are_both_found():
     forward = lambda t: [(t[0] - 0.3) ** 2, *t[1:]]
     for seed in range(3):

@@ -12,8 +12,9 @@ from tests.textbook import gmki_step
 
 
 @pytest.mark.parametrize("exploration", ["matched", "paper"])
-@pytest.mark.parametrize("dim", [1, 2, 4, 10, 20])
-def test_one_step_equals_the_textbook(dim, exploration):
+@pytest.mark.parametrize(("dim", "count"), [(1, 3), (2, 3), (4, 3), (10, 3), (20, 3), (16, 11)])
+def test_one_step_equals_the_textbook(dim, count, exploration):
+    """Of many components, some lie far off, so that their pairs are skipped."""
     rng, n = np.random.default_rng(dim), 7
     matrix, y = rng.normal(size=(dim, n)) / dim**0.5, rng.normal(size=n)
     noise, prior = random_mixture(1, n, 1).covariances[0], random_mixture(1, dim, 2)
@@ -23,11 +24,15 @@ def test_one_step_equals_the_textbook(dim, exploration):
         noise_cov=noise,
         prior=gmki.MultivariateNormal(prior.mean, prior.cov),
     )
-    method, start = gmki.GMKI(dt=0.4, exploration=exploration), random_mixture(3, dim, spread=0.7)
+    method, start = (
+        gmki.GMKI(dt=0.4, exploration=exploration),
+        random_mixture(count, dim, spread=0.7),
+    )
+    start.means[6:] += 6
     state = method.init(jax.random.key(0), problem, start)
     draws = np.asarray(method._draws(state))
     if exploration == "matched":
-        draws = np.broadcast_to(np.vstack([draws, -draws]), (3, 1000, dim))
+        draws = np.broadcast_to(np.vstack([draws, -draws]), (count, 1000, dim))
     expected = gmki_step(
         *(start.weights, start.means, start.covariances, draws),
         F=lambda t: np.hstack([np.sin(t @ matrix) + 0.3 * (t @ matrix) ** 2, t]),

@@ -23,7 +23,7 @@ from .tails import standard_scores
 from .tilt import fit_tilt
 
 # The standard errors that sampling may leave: in a mean, in deviations; in a mass; in the evidence.
-LARGEST_NOISE, LARGEST_MASS_NOISE, LARGEST_EVIDENCE_NOISE = 0.05, 0.025, 0.1
+LARGEST_CHAIN_NOISE, LARGEST_MASS_NOISE, LARGEST_EVIDENCE_NOISE = 0.05, 0.025, 0.1
 FEWEST_KEPT, MOST_KEPT = 4096, 8192  # draws of a mode, in a checked answer
 # Fewer runs than this cannot tilt the draws. Fewer effective ones than this would make the
 # emulator's evidence worse, as they have nearly always missed the heavy weights.
@@ -31,7 +31,7 @@ FEWEST_TO_TILT, FEWEST_TO_WEIGH = 1000, 20
 # An error e in the outputs mostly moves a draw, yet gives its weight the variance exp ‖e‖² − 1. So
 # for the moments, the few errors above so many noise deviations are cut to that. The distance, the
 # tail and the evidence rest on the whole errors.
-LARGEST_SHIFT = 1.25
+LARGEST_OUTPUT_ERROR = 1.25
 # A correction costs the cube of its runs.
 MOST_TO_CORRECT = 4000
 
@@ -42,7 +42,7 @@ class Trial:
 
     points: np.ndarray  # (n, d)
     gaps: np.ndarray  # (n,): the emulator's Φ less the true one
-    softened: np.ndarray  # (n,): the same, with the outputs' errors cut to `LARGEST_SHIFT`
+    softened: np.ndarray  # (n,): the same, with the outputs' errors cut to `LARGEST_OUTPUT_ERROR`
     errors: np.ndarray  # (n, r): the true coefficients less the emulator's; NaN if unknown
     n_drawn: int = 0  # with the runs that failed by accident, which are left out
 
@@ -68,7 +68,7 @@ class Trial:
         shifts = np.nan_to_num(errors)
         with np.errstate(all="ignore"):
             reached = misfits(expected + shifts)
-            shares = LARGEST_SHIFT / np.sqrt(reached + misfits(expected - shifts) - 2 * own)
+            shares = LARGEST_OUTPUT_ERROR / np.sqrt(reached + misfits(expected - shifts) - 2 * own)
             cut = (shares > 0) & (shares < 1)
             partway = misfits(expected + np.where(cut, shares, 1)[:, None] * shifts)
             softened = gaps + np.where(cut, reached - partway, 0)
@@ -157,7 +157,7 @@ def conclude(ground: Ground, basins: list[Basin], trials: list[Trial], heavy: li
     mass_noise = (masses * np.sqrt(((np.eye(len(masses)) - masses) ** 2) @ errors**2)).max()
     noise = max((basins[i].noise for i in heavy), default=0)
     findings = [
-        (noise <= LARGEST_NOISE, "the sampling of the emulator did not settle"),
+        (noise <= LARGEST_CHAIN_NOISE, "the sampling of the emulator did not settle"),
         (mass_noise <= LARGEST_MASS_NOISE, f"a mode's mass is known only to {mass_noise:.2f}"),
         (error <= LARGEST_EVIDENCE_NOISE, f"the log evidence is known only to {error:.2f}"),
         (left_out <= check.LARGEST_MASS_ERROR, f"modes of mass {left_out:.2f} have no emulator"),

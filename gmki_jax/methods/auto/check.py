@@ -26,6 +26,7 @@ USUAL_EXTREME = 1.5
 # Weights that all stay below this many times their mean have no tail to speak of.
 FLAT_WEIGHTS = 3.0
 FEWEST_FOR_A_TAIL = 8
+EQUAL_WEIGHTS = 1e-9  # the largest weights differ only by rounding
 
 
 class Comparison(NamedTuple):
@@ -129,7 +130,7 @@ def pareto_smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     order = np.argsort(log_weights)
     threshold = np.exp(log_weights[order[-n - 1]])
     excess = np.exp(log_weights[order[-n:]]) - threshold
-    if excess[-1] < 1e-9:
+    if excess[-1] < EQUAL_WEIGHTS:
         return log_weights, 0.0
     # A quartile at the threshold means that a few draws carry all the weight; the floor keeps k
     # finite.

@@ -9,7 +9,7 @@ import numpy as np
 from ..._arrays import wrapped
 from .linearisation import Site
 
-SHARES = np.array([0.05, 0.12, 0.25, 0.4, 0.6, 0.8])  # of the way from the higher end
+STOPS = np.array([0.05, 0.12, 0.25, 0.4, 0.6, 0.8])  # of the way from the higher end
 # A walker is ready once a step promises less than this. Any earlier, the fall that is left in some
 # directions could hide a barrier in another.
 READY = 3.0
@@ -19,7 +19,7 @@ MOST_MINIMA = 8  # the lowest, to which lines are drawn
 
 
 def points_between(high: np.ndarray, low: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    return high + SHARES[:, None] * wrapped(low - high, periods)
+    return high + STOPS[:, None] * wrapped(low - high, periods)
 
 
 def is_clear(misfit: float, sites: list[Site | None]) -> bool:

@@ -22,8 +22,8 @@ FIRST_STEPS, AXES = np.array([2.5, 5.0]), 2
 # It sets out only where the posterior has fallen by this much more than the component has.
 BENT_AWAY = 3.0
 # Later steps, in the deviations of the last new component; and the most of them.
-STEP, MOST_STEPS = 2.0, 40
-NEWTON_STEPS = 4
+LATER_STEP, MOST_STEPS = 2.0, 40
+CLIMBING_STEPS = 4
 # A density misses a place where the posterior exceeds it by this much, in nats.
 UNSEEN = 3.0
 # A walk ends with a component that holds less than this share of the mass and of every variance.
@@ -56,7 +56,7 @@ def _loose_ends(surrogate: Surrogate, mixture: GaussianMixture) -> tuple[np.ndar
 def _climbed(surrogate: Surrogate, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Each point moved back onto the ridge, across its step."""
     heights, radii = surrogate.heights(points), np.linalg.norm(steps, axis=1)
-    for _ in range(NEWTON_STEPS):
+    for _ in range(CLIMBING_STEPS):
         moves = [
             0 * step if fit is None else fit.across(step, radius)
             for fit, step, radius in zip(surrogate.fits_at(points), steps, radii)
@@ -94,14 +94,14 @@ def follow(
             found.append(Crest(min(log_weight, 0), points[i], factor, values.trusted[i]))
             if log_weight + math.log(leverages[i]) > math.log(FAINT):
                 along = factor.T @ (points[i] - origins[i])
-                onward.append((points[i], STEP * factor @ along / np.linalg.norm(along)))
+                onward.append((points[i], LATER_STEP * factor @ along / np.linalg.norm(along)))
         origins, steps = np.reshape(onward, (-1, 2, space.dim)).transpose(1, 0, 2)
     return found
 
 
 def _is_taken(point: np.ndarray, crests: list[Crest], periods: np.ndarray) -> bool:
     offsets = (solve_lower(c.factor, wrapped(point - c.mean, periods)) for c in crests)
-    return any(offset @ offset < (STEP / 2) ** 2 for offset in offsets)
+    return any(offset @ offset < (LATER_STEP / 2) ** 2 for offset in offsets)
 
 
 def unseen_mass(

@@ -28,7 +28,7 @@ USUAL_MODES = 4  # the most that the search leaves runs for
 # True runs at a mode's draws: for a linear emulator at first and at most, and for a quadratic.
 FIRST_LINEAR, MOST_LINEAR, FIRST_DRAWS, MOST_DRAWS = 100, 800, 1000, 12_000
 # A check that is only too noisy gets this share more runs. So many serve as a rule.
-GROWTH, USUAL_DRAWS = 0.5, 3500
+MORE_DRAWS_SHARE, USUAL_CHECK = 0.5, 3500
 # For each parameter, the runs that correct a new quadratic. Each later correction gets twice as
 # many, so that the error falls as the budget grows.
 DRAWS_TO_CORRECT = 14
@@ -46,7 +46,7 @@ def runs_needed(space: Space, n_modes: int) -> int:
     """As a rule: for GMKI, the designs, one correction and the check."""
     count = space.n_forward
     to_fit = KalmanStage.runs(count) + design.usual_runs(count) + DRAWS_TO_CORRECT * count
-    return n_modes * (FIRST_LINEAR + to_fit + USUAL_DRAWS)
+    return n_modes * (FIRST_LINEAR + to_fit + USUAL_CHECK)
 
 
 @dataclasses.dataclass
@@ -135,7 +135,9 @@ class Expansion:
         for i in self.heavy:
             basin, count = self.basins[i], audit.FEWEST_KEPT
             basin.sample(ground.likelihood, self._others(i), count, rng)
-            while basin.noise > audit.LARGEST_NOISE and (count := 2 * count) <= audit.MOST_KEPT:
+            while (
+                basin.noise > audit.LARGEST_CHAIN_NOISE and (count := 2 * count) <= audit.MOST_KEPT
+            ):
                 basin.sample(ground.likelihood, self._others(i), count, rng)
             if not basin.is_weighed:
                 basin.weigh(ground.likelihood, self._others(i), rng)
@@ -225,7 +227,7 @@ class Expansion:
             return points
         if not all(self.basins[i].is_weighed for i in self.heavy):
             self._finish(ground, rng)
-        self._ask_for(ground, left + sum(max(USUAL_DRAWS, self.trials[i].n_drawn) for i in failing))
+        self._ask_for(ground, left + sum(max(USUAL_CHECK, self.trials[i].n_drawn) for i in failing))
         return None
 
     def _next_draws(self, ground: Ground, i: int, room: int) -> int:
@@ -237,8 +239,8 @@ class Expansion:
         # A correction removes most of a new quadratic's bias, so it is always worth its runs.
         may_pass = self.corrections[i] > 0 and self._is_only_noisy(ground, i, MOST_DRAWS)
         if may_pass or room < FIRST_DRAWS:
-            return max(FIRST_DRAWS, int(GROWTH * trial.n_drawn))
-        if trial.n_drawn < due * (1 - GROWTH):
+            return max(FIRST_DRAWS, int(MORE_DRAWS_SHARE * trial.n_drawn))
+        if trial.n_drawn < due * (1 - MORE_DRAWS_SHARE):
             return max(min(due - trial.n_drawn, room - FIRST_DRAWS), FEWEST_DRAWS)
         if (better := trial.corrected(basin.emulator)) is not None:
             self._replace(i, basin.with_emulator(better))

@@ -19,11 +19,11 @@ from .stage import Ground
 from .surrogate import Surrogate, nearest
 from .tails import standard_scores
 
-SHARES = Shares((0.3, 0.45, 0.25))
+FRONTIER_SHARES = Shares((0.3, 0.45, 0.25))
 # The doubt is this many expected errors.
 CAUTION = 1.5
 # An emulator errs "wildly" where the posterior is more than e times what it says.
-WILD = 1.0
+WILD_ERROR = 1.0
 # Missing mass is joined to the known by a rim that the emulator puts only a few nats too low. So
 # the benefit of the doubt stops there, and far places of which nothing is known are left to the
 # search.
@@ -53,7 +53,7 @@ class Outposts:
         had.
         """
         found = _shares(np.nan_to_num(log_target, nan=-np.inf, neginf=-np.inf), self.log_worth)
-        missing = np.maximum(found - _shares(self.log_target + WILD, self.log_worth), 0).sum()
+        missing = np.maximum(found - _shares(self.log_target + WILD_ERROR, self.log_worth), 0).sum()
         borne_out = min(missing / max(self.doubts.sum(), LARGEST_DOUBT), 1)
         return float(missing + other_doubt * max(borne_out, 1 / max(len(found), 1)))
 
@@ -102,7 +102,7 @@ def survey(
     rng: np.random.Generator,
 ) -> Frontier:
     count, space = pass_size(surrogate) // 2, ground.space
-    proposal = Proposal.around(mixture, space, ground.unbounded, SHARES)
+    proposal = Proposal.around(mixture, space, ground.unbounded, FRONTIER_SHARES)
     points = proposal.draw(count, rng)
     values, owner = surrogate.values(points), surrogate.owners(points)
     errors, depths = np.empty(len(points)), np.empty(len(points))
@@ -128,7 +128,10 @@ def survey(
     core = np.exp(np.minimum(log_target + log_share, 0))
     return Frontier(
         Outposts(
-            points, log_target, log_worth, np.maximum(shares(hoped) - shares(log_target + WILD), 0)
+            points,
+            log_target,
+            log_worth,
+            np.maximum(shares(hoped) - shares(log_target + WILD_ERROR), 0),
         ),
         stakes=shares(hoped) - shares(log_target) + values.doubtful * shares(unmasked) / 2,
         core_error=float(core @ np.minimum(errors, 2) / max(core.sum(), np.finfo(float).tiny)),

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-NEIGHBOURS = 3
-FALSE_ALARM_RATE = 1e-4
+FAILURE_NEIGHBOURS = 3
+CLUSTER_ALARM_RATE = 1e-4
 MOST_ASKED = 500
 
 
@@ -12,7 +12,7 @@ def failures_cluster(points: np.ndarray, failed: np.ndarray) -> bool:
     chance.
     """
     count, (n, d) = int(failed.sum()), points.shape
-    if count < 2 or n - count <= d + NEIGHBOURS:
+    if count < 2 or n - count <= d + FAILURE_NEIGHBOURS:
         return False
     from scipy.spatial import KDTree
     from scipy.special import bdtrc, chdtrc
@@ -21,9 +21,11 @@ def failures_cluster(points: np.ndarray, failed: np.ndarray) -> bool:
     # Ranks make both tests blind to scales and to outliers.
     ranks = rankdata(points, axis=0) - (n + 1) / 2
     asked = ranks[failed][:MOST_ASKED]
-    failed_neighbours = failed[KDTree(ranks).query(asked, NEIGHBOURS + 1)[1][:, 1:]].sum()
+    failed_neighbours = failed[KDTree(ranks).query(asked, FAILURE_NEIGHBOURS + 1)[1][:, 1:]].sum()
     # Neighbours are often mutual, so each counts half.
-    by_neighbours = bdtrc(failed_neighbours // 2 - 1, NEIGHBOURS * len(asked) // 2, count / n)
+    by_neighbours = bdtrc(
+        failed_neighbours // 2 - 1, FAILURE_NEIGHBOURS * len(asked) // 2, count / n
+    )
     explained = np.linalg.qr(ranks)[0].T @ (failed - failed.mean())
     by_direction = chdtrc(d, explained @ explained / failed.var())
-    return bool(min(by_neighbours, by_direction) < FALSE_ALARM_RATE)
+    return bool(min(by_neighbours, by_direction) < CLUSTER_ALARM_RATE)

@@ -30,11 +30,11 @@ MOST_RUNS = 1024
 # Where runs have not shown it, Φ_R is believed to fall at most this far below the lowest seen.
 BELIEVED_FALL = 3.0
 # Each point's error is judged by the left-out errors of so many runs around it.
-NEIGHBOURS = 6
+ERROR_NEIGHBOURS = 6
 LARGEST_ERROR = 1e6
 # How far beyond its runs an emulator is sampled, in the frame's deviations; and one whose left-out
 # errors are those of rounding.
-TRUSTED, TRUSTED_IF_EXACT, EXACT = 2.0, 6.0, 1e-8
+TRUSTED, TRUSTED_IF_EXACT, ROUNDING_LOSS = 2.0, 6.0, 1e-8
 
 
 def edge_depth(dim: int) -> float:
@@ -65,7 +65,7 @@ class Learnt(NamedTuple):
         from scipy.spatial import KDTree
 
         u = self.patch.emulator.frame.whiten(points)
-        around = KDTree(self.patch.ran).query(u, NEIGHBOURS)[1]
+        around = KDTree(self.patch.ran).query(u, ERROR_NEIGHBOURS)[1]
         ratios = np.sqrt((self.ratios[around] ** 2).mean(1))
         return (
             ratios
@@ -189,7 +189,7 @@ def learn(
     ratios = np.minimum(errors, LARGEST_ERROR) / (
         fitted.deviations * _leverage(ground, true - best)
     )
-    reach = TRUSTED_IF_EXACT if fitted.loss < EXACT else TRUSTED
+    reach = TRUSTED_IF_EXACT if fitted.loss < ROUNDING_LOSS else TRUSTED
     return Learnt(
         Patch(fitted.emulator, u[runs], u[near & dead], reach, lowest), fitted, ratios, best
     )

@@ -15,17 +15,17 @@ from .surrogate import Surrogate
 from .tails import standard_scores
 
 # Refits stop at this L1 distance, or when one no longer brings it below this share of the last.
-CLOSE, SLOWER_THAN, MOST_REFITS = 0.006, 0.8, 5
-REFIT_DRAWS, FEW_COMPONENTS, MOST_COMPONENTS = 2048, 7, 30
+POLISHED, SLOW_REFIT, MOST_REFITS = 0.006, 0.8, 5
+REFIT_DRAWS, FEW_COMPONENTS, MOST_POLISHED = 2048, 7, 30
 # A refit pays only with this many draws for each parameter of a mixture of a dozen components or
 # more.
-DRAWS_PER_PARAMETER, DOZEN = 5, 12
+DRAWS_FOR_A_POLISH, DOZEN = 5, 12
 # The mixture stands for the posterior within this distance and these errors in its moments.
 GOOD_DISTANCE, GOOD_MOMENTS = 0.04, 0.015
 # Nor may more of it than this lie where the posterior is zero.
 LARGEST_LEAK = 1e-4
 # Otherwise draws do: enough for this many effective ones, within so many passes' worth.
-EFFECTIVE_DRAWS, LEAST_PASSES, MOST_PASSES = 20_000, 3, 8
+EFFECTIVE_DRAWS, LEAST_PASSES, MOST_FINAL_PASSES = 20_000, 3, 8
 # If one draw holds more than this share of the mass or of a variance, a tail is not covered.
 HEAVIEST_DRAW = 0.015
 
@@ -43,7 +43,7 @@ def polish(
         passes = (
             LEAST_PASSES
             if sample.distance < GOOD_DISTANCE
-            else int(np.clip(wanted, LEAST_PASSES, MOST_PASSES))
+            else int(np.clip(wanted, LEAST_PASSES, MOST_FINAL_PASSES))
         )
         sample = draw_sample(surrogate, mixture, ground.unbounded, passes * size, rng)
     leverage = leverages(surrogate, sample, ground.unbounded)
@@ -72,15 +72,15 @@ def _refitted(
     rng: np.random.Generator,
 ) -> tuple[GaussianMixture, Sample]:
     space, peaks = ground.space, np.stack([peak.fit.point for peak in ground.peaks])
-    supported = REFIT_DRAWS / (DRAWS_PER_PARAMETER * parameters_per_component(space.dim))
+    supported = REFIT_DRAWS / (DRAWS_FOR_A_POLISH * parameters_per_component(space.dim))
     for _ in range(MOST_REFITS):
-        if sample.distance < CLOSE:
+        if sample.distance < POLISHED:
             break
         leverage = leverages(surrogate, sample, ground.unbounded)
-        if max(len(mixture.means), DOZEN) <= min(supported, MOST_COMPONENTS):
+        if max(len(mixture.means), DOZEN) <= min(supported, MOST_POLISHED):
             part = sample.first(REFIT_DRAWS)
             # Few components may do, and are cheap. The padding of the next size holds the most.
-            most = FEW_COMPONENTS if len(mixture.means) <= FEW_COMPONENTS // 2 else MOST_COMPONENTS
+            most = FEW_COMPONENTS if len(mixture.means) <= FEW_COMPONENTS // 2 else MOST_POLISHED
             new = refit(mixture, part, leverage[:REFIT_DRAWS], peaks, space.periods, most)
         else:
             new = moved(mixture, sample, leverage, space.periods)
@@ -89,7 +89,7 @@ def _refitted(
         as_safe = _heaviest(surrogate, fresh, ground) < max(
             2 * _heaviest(surrogate, sample, ground), HEAVIEST_DRAW / 3
         )
-        is_slow = fresh.distance > SLOWER_THAN * sample.distance
+        is_slow = fresh.distance > SLOW_REFIT * sample.distance
         if fresh.distance < sample.distance and as_safe:
             mixture, sample = new, fresh
         if is_slow:

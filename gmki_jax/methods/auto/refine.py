@@ -17,12 +17,12 @@ from .refit import parameters_per_component, refit
 from .stage import FEWEST_DRAWS, Answer, Ground
 from .tails import standard_scores
 
-SHARES = Shares((0.62, 0.26, 0.09), prior=0.03)
+TRUE_SHARES = Shares((0.62, 0.26, 0.09), prior=0.03)
 USUAL_DRAWS, DRAWS_PER_MODE = 300, 20
 # After the usual rounds, each takes this many times the last's draws, and more components.
-USUAL_ROUNDS, MOST_ROUNDS, GROWTH = 4, 14, 1.4
+USUAL_ROUNDS, MOST_REFIT_ROUNDS, DRAWS_GROWTH = 4, 14, 1.4
 # A refit needs this many draws for each of the mixture's parameters.
-DRAWS_PER_PARAMETER = 3
+RUNS_FOR_A_REFIT = 3
 LARGEST_GROWTH = 0.04
 # A first round passes only within this L1 distance. Else the mixture is refitted to it first.
 CLOSE_AT_ONCE = 0.05
@@ -129,10 +129,10 @@ class Refinement:
         count = max(USUAL_DRAWS, DRAWS_PER_MODE * n_modes)
         if rounds:
             n_parameters = n_modes * parameters_per_component(space.dim)
-            if DRAWS_PER_PARAMETER * n_parameters > left + len(self.pool.points):
+            if RUNS_FOR_A_REFIT * n_parameters > left + len(self.pool.points):
                 return None
             extra = max(0, rounds + 1 - USUAL_ROUNDS)
-            count = int(max(count, 2 * n_parameters) * GROWTH**extra)
+            count = int(max(count, 2 * n_parameters) * DRAWS_GROWTH**extra)
             most = max(20, n_modes + 12) + 4 * extra
             if ground.roughness > 2 * check.LARGEST_DISTANCE:
                 most = 2 * n_modes  # More would only follow the noise.
@@ -146,7 +146,7 @@ class Refinement:
         # Leave enough for a last round that can pass the check.
         if left < 2 * count:
             count = left if left < 5 * check.FEWEST_EFFECTIVE_DRAWS and rounds else left // 2
-        self.proposal = Proposal.around(self.mixture, space, ground.unbounded, SHARES)
+        self.proposal = Proposal.around(self.mixture, space, ground.unbounded, TRUE_SHARES)
         self.n_drawn = max(count, FEWEST_DRAWS)
         return self.proposal.draw(self.n_drawn, rng)
 
@@ -157,7 +157,7 @@ class Refinement:
         # lower.
         at_floor = 1.5 * check.LARGEST_DISTANCE < self.distances[-1] < 1.5 * ground.roughness
         return self.answer.faults == [] or len(self.distances) >= (
-            USUAL_ROUNDS if at_floor else MOST_ROUNDS
+            USUAL_ROUNDS if at_floor else MOST_REFIT_ROUNDS
         )
 
     def absorb(self, ground: Ground, batch: Batch, rng: np.random.Generator) -> None:

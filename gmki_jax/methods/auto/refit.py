@@ -28,7 +28,7 @@ DRAWS_PER_PARAMETER = 2.5
 FURTHEST_MOVE, MOST_WIDENING = 2.0, 0.6
 # Draws with less than this share of the average weight are left out.
 NEGLIGIBLE = 1e-7
-LARGEST_LEVERAGE = 50
+LARGEST_EMPHASIS = 50
 
 
 def parameters_per_component(dim: int) -> int:
@@ -51,7 +51,7 @@ def refit(
     keep = np.maximum(a, own) > NEGLIGIBLE / len(a)
     points = sample.points[keep]
     # An error far out spoils the moments, however little mass it holds.
-    harm = (mismatch * np.minimum(leverage, LARGEST_LEVERAGE))[keep]
+    harm = (mismatch * np.minimum(leverage, LARGEST_EMPHASIS))[keep]
     while len(mixture.means) < supported:
         mixture = _split(mixture, points, harm, periods, supported - len(mixture.means))
     # The worse the match, the noisier the weights, and the more the start is worth.

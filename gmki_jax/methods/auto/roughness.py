@@ -15,7 +15,7 @@ SHORTEST_CURVED_STEP = 0.03
 # Above this many noise deviations the steps are so wide that differences must be central.
 ROUGH = 3e-3
 # Far from the data, rounding grows with the residual, by at most this share of it.
-LARGEST_ROUNDING = 1e-5
+ROUNDING_AT_MOST = 1e-5
 # Unevenly spaced, so that no periodic error in the model can hide between them.
 PROBE_POSITIONS = np.array(
     [-1.0, -0.87, -0.69, -0.55, -0.34, -0.19, 0.03, 0.16, 0.37, 0.51, 0.72, 0.84, 1.0]
@@ -71,7 +71,7 @@ class Roughness:
         )
         if last is None:
             return min(spread / (10 if curved else 1), WIDEST_STEP) * np.eye(count)
-        spread = max(spread, 100 * min(self.share, LARGEST_ROUNDING) * np.sqrt(2 * last.gain))
+        spread = max(spread, 100 * min(self.share, ROUNDING_AT_MOST) * np.sqrt(2 * last.gain))
         axes, stiffness = model_axes(last, count)
         lengths = np.minimum(spread / stiffness, WIDEST_STEP)
         return axes * np.maximum(lengths, SHORTEST_SHARE * (1 + np.abs(last.point).max()))

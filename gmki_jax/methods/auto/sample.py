@@ -34,15 +34,15 @@ MOST_PASSES, EM_STEPS, SEEDS_A_PASS = 25, 3, 8
 MOST_SEEDED, MOST_COMPONENTS = 120, 240
 # The mixture is a good proposal once it is this close, or has stopped getting closer, and no draw
 # counts for more than this many average ones, in the mass or in any variance.
-CLOSE, SLOWER_THAN, HEAVIEST_DRAW = 0.25, 0.9, 30
+CLOSE, SLOWER_THAN, HEAVIEST_IN_DRAWS = 0.25, 0.9, 30
 # Each component needs this many effective draws for each parameter.
-DRAWS_PER_PARAMETER = 2
+DRAWS_FOR_EM = 2
 # Fewer effective draws than this for each parameter are too few to be taken as they are.
 FEW_EFFECTIVE = 10
 # In one step a component's weight changes by at most this factor.
-LARGEST_CHANGE = 20.0
+WEIGHT_CHANGE = 20.0
 # A component goes if its share of the mass and of every variance is below this.
-NEGLIGIBLE = 1e-6
+NEGLIGIBLE_PART = 1e-6
 # A new component's widths are tried at these multiples, 1.5 deviations out, where a Gaussian has
 # fallen by 1.125. The widest at which the posterior has fallen by less than `STEEPEST` is kept.
 MULTIPLES, STEEPEST = 0.5 ** np.arange(-1, 9), 2.0
@@ -102,7 +102,7 @@ def adapt(
         leverage = leverages(surrogate, sample, unbounded)
         harm = sample.weights * leverage / (sample.weights @ leverage)
         is_close = sample.distance < CLOSE or sample.distance > SLOWER_THAN * distances[-2]
-        settled = is_close and harm.max() * count < HEAVIEST_DRAW
+        settled = is_close and harm.max() * count < HEAVIEST_IN_DRAWS
         if settled or not remaining:
             break
         distances.append(sample.distance)
@@ -115,9 +115,7 @@ def improved(
 ) -> GaussianMixture:
     """With as many new components as the draws can support, and then moved by EM."""
     count, n_patches = len(mixture.means), len(surrogate.patches)
-    supported = effective_size(sample.weights) / (
-        DRAWS_PER_PARAMETER * n_terms(surrogate.space.dim)
-    )
+    supported = effective_size(sample.weights) / (DRAWS_FOR_EM * n_terms(surrogate.space.dim))
     room = min(MOST_SEEDED, max(int(supported), 4 * SEEDS_A_PASS + n_patches)) - count
     seeds = min(SEEDS_A_PASS + n_patches // 4, max(room, 1), 2 + count)
     return moved(
@@ -258,8 +256,8 @@ def moved(
         chunks = [at(*(column[i : i + CHUNK] for column in columns)) for i in range(0, rows, CHUNK)]
         target, own = jax.tree.map(lambda *parts, count=count: np.sum(parts, 0)[:count], *chunks)
         mixture = _em_step(mixture, target, own)
-    matters = (target.leverage > NEGLIGIBLE) | (
-        mixture.weights * own.leverage > NEGLIGIBLE * own.mass
+    matters = (target.leverage > NEGLIGIBLE_PART) | (
+        mixture.weights * own.leverage > NEGLIGIBLE_PART * own.mass
     )
     return subset(
         mixture,
@@ -285,8 +283,8 @@ def _em_step(mixture: GaussianMixture, target: _Sums, own: _Sums) -> GaussianMix
     (mean, root), (own_mean, own_root) = moments(target), moments(own)
     change = np.clip(
         (target.mass + tiny) / (own.mass / own.mass.sum() + tiny),
-        1 / LARGEST_CHANGE,
-        LARGEST_CHANGE,
+        1 / WEIGHT_CHANGE,
+        WEIGHT_CHANGE,
     )
     return from_factors(
         normalised(mixture.log_weights + np.log(change)),

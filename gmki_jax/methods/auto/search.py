@@ -4,36 +4,20 @@ import dataclasses
 import enum
 
 import numpy as np
-import scipy.special
 
 from ...clusters import LIGHT
 from ...mixture import GaussianMixture
 from ...model.likelihood import Likelihood
 from ...model.space import Space
 from ..interface import Batch, Landmarks
-from . import chords, tails
+from . import chords, starts, tails
 from .linearisation import Fit, Site, sites_of
 from .minima import NEGLIGIBLE_MASS, OUT_OF_REACH, Minimum, is_thorough, modes_of, shortfall, tally
 from .roughness import PROBE_POSITIONS, Roughness, probe_line
+from .starts import SURVEYED_PER_START, WAVE
 from .trails import Trails
 from .walker import Move, Walker
 
-WAVE, SURVEYED_PER_START = 32, 4
-# With so few parameters a start costs few runs, and more of them find smaller basins.
-CHEAP_WAVE, FEW_PARAMETERS = 48, 2
-# A budget that cuts their survey below this has not looked closely enough.
-THINNEST_SURVEY = 160
-# With many parameters a wave has fewer starts, down to this many, to stay within so many runs.
-COSTLY_WAVE, RUNS_A_WAVE = 16, 16_000
-# Sobol points in runs of this length are each spread evenly. Every other run is widened.
-EVEN_RUN = 8
-# With many parameters half are narrowed by this. A prior draw is then far out in so many
-# directions that its walker is slow, and often ends in a dip high above the modes.
-NARROWED = 0.5
-# Stencils that a start is taken to cost, until some have finished; and the fewest to plan for.
-STENCILS_PER_START, FEWEST_STENCILS = 7, 3
-# Beyond this many parameters a start takes more stencils, about as their square root.
-MANY_PARAMETERS = 32
 PROBE_LINES, MOST_PROBES = 3, 6
 # One line that shows less roughness than this settles the matter. More may be a kink that it
 # crossed.
@@ -112,9 +96,9 @@ class Search:
             start = self.joined[start]
         return start
 
-    def _hits(self, starts: list[int]) -> np.ndarray:
+    def _hits(self, ends: list[int]) -> np.ndarray:
         roots = [self._root(start) for start in range(len(self.joined))]
-        return np.bincount(roots, self.worth, len(roots)).astype(int)[starts]
+        return np.bincount(roots, self.worth, len(roots)).astype(int)[ends]
 
     def _all_fits(self) -> list[Fit]:
         return [minimum.fit for minimum in self.minima] + [w.fit for w in self.walkers if w.fit]
@@ -134,10 +118,9 @@ class Search:
         fits = [minimum.fit for minimum in self.minima]
         hits = self._hits([minimum.start for minimum in self.minima])
         # Where starts cost so much, no budget would reach every faint side mode several times.
-        lightest = LIGHT if space.n_forward > MANY_PARAMETERS else NEGLIGIBLE_MASS
+        lightest = LIGHT if starts.are_costly(space) else NEGLIGIBLE_MASS
         counts, saturated = tally(fits, hits, modes_of(fits, space.periods, shape), lightest)
-        is_thin = space.n_forward <= FEW_PARAMETERS and 0 < self.n_surveyed < THINNEST_SURVEY
-        return counts, saturated and not is_thin
+        return counts, saturated and not starts.are_too_few(space, self.n_surveyed)
 
     def walkers_matter(self, space: Space) -> bool:
         return any(self._shortfall(walker.fit, space) == 0 for walker in self.walkers if walker.fit)
@@ -167,12 +150,12 @@ class Search:
 
     def landmarks(self) -> Landmarks | None:
         points = [minimum.fit.point for minimum in self.minima] + self.lost
-        starts = [minimum.start for minimum in self.minima] + self.lost_starts
-        return Landmarks(np.array(points), self._hits(starts)) if points else self.known
+        ends = [minimum.start for minimum in self.minima] + self.lost_starts
+        return Landmarks(np.array(points), self._hits(ends)) if points else self.known
 
     def _is_over(self, space: Space, shape: GaussianMixture | None) -> bool:
         hits, saturated = self.tally(space, shape)
-        is_costly = space.n_forward > MANY_PARAMETERS and self.spent > RUNS_A_WAVE / 2
+        is_costly = starts.are_costly(space) and self.spent > starts.RUNS_A_WAVE / 2
         return saturated and (is_thorough(hits) or is_costly)
 
     def _is_central(self) -> bool:
@@ -203,22 +186,19 @@ class Search:
         if (points := self._chords(space, min(left, capacity))) is not None:
             return points
 
-        finished = len(self.joined) - len(self.walkers)
-        cost = int(STENCILS_PER_START * size * max(1, count / MANY_PARAMETERS) ** 0.5)
-        if finished >= SURVEYED_PER_START:
-            cost = max(FEWEST_STENCILS * size, self.spent // finished)
+        cost = starts.cost(space, size, self.spent, len(self.joined) - len(self.walkers))
         affordable = min(room // (cost + SURVEYED_PER_START), max(1, capacity // (2 * size)))
         stragglers_only = len(self.walkers) <= min(WAVE, affordable) // 4 and bool(self.minima)
         idle = not self.walkers or (stragglers_only and self.n_surveyed > 0)
         if idle and (len(self.guesses) or not self._is_over(space, shape)):
             # Runs that pay for no whole start are still worth one, if they pay for two stencils.
             least = int(not self.walkers and room > (2 * size if self.minima else size))
-            starts = max(least, min(self._wave(count, cost), affordable - len(self.walkers)))
-            if starts > 0:
+            wave = starts.next_wave(space, len(self.joined), cost)
+            if (wave := max(least, min(wave, affordable - len(self.walkers)))) > 0:
                 self.task = Task.SURVEY
-                return self._survey(
-                    space, max(1, min(SURVEYED_PER_START * starts, room - size, capacity))
-                )
+                wanted = max(1, min(SURVEYED_PER_START * wave, room - size, capacity))
+                points = starts.surveyed(space, self.sobol_seed, self.n_surveyed, wanted)
+                return np.vstack([self.guesses, points])[:wanted]
         if not self.walkers:
             return self._try_tails(space, min(room, capacity))
 
@@ -231,12 +211,6 @@ class Search:
         ]
         self.task, self.sizes = Task.STEP, list(map(len, asked))
         return np.concatenate(asked) if asked else None
-
-    def _wave(self, count: int, cost: int) -> int:
-        """The next wave's starts, where each takes `cost` runs."""
-        if count > MANY_PARAMETERS and WAVE * cost > RUNS_A_WAVE:
-            return COSTLY_WAVE // 3 if self.joined else max(RUNS_A_WAVE // cost, COSTLY_WAVE)
-        return max(CHEAP_WAVE if count <= FEW_PARAMETERS else WAVE, len(self.joined) // 2)
 
     def _probe(self, count: int, room: int, rng: np.random.Generator) -> np.ndarray | None:
         """Lines on which to measure the model's roughness: at first, closer in, and at the best
@@ -266,7 +240,7 @@ class Search:
 
     def _chords(self, space: Space, room: int) -> np.ndarray | None:
         """Lines from those places to the lower minima, where a stencil costs far more."""
-        if space.n_forward <= MANY_PARAMETERS:
+        if not starts.are_costly(space):
             return None
         places = self._places()
         new = [
@@ -274,7 +248,7 @@ class Search:
             for start, fit in places.items()
             for low in self.minima[: chords.MOST_MINIMA]
             if low.fit.misfit < fit.misfit and (start, low.start, fit.misfit) not in self.chords_run
-        ][: max(room, 0) // len(chords.SHARES)]
+        ][: max(room, 0) // len(chords.STOPS)]
         if not new:
             return None
         self.task, self.chords_run, self.n_chords_out = Task.CHORDS, self.chords_run + new, len(new)
@@ -282,32 +256,13 @@ class Search:
         return np.concatenate([chords.points_between(*pair, space.periods) for pair in ends])
 
     def _join_by_chords(self, sites: list[Site | None]) -> None:
-        size, n_minima = len(chords.SHARES), len(self.minima)
+        size, n_minima = len(chords.STOPS), len(self.minima)
         for i, (high, low, misfit) in enumerate(self.chords_run[-self.n_chords_out :]):
             if self.joined[high] == high and chords.is_clear(misfit, sites[i * size :][:size]):
                 self.joined[high] = self._root(low)
         self.walkers = [w for w in self.walkers if self.joined[w.start] == w.start]
         self.minima = [m for m in self.minima if self.joined[m.start] == m.start]
         self.revision += len(self.minima) < n_minima
-
-    def _survey(self, space: Space, count: int) -> np.ndarray:
-        """The user's guesses, then scrambled Sobol points of the prior, half of them widened."""
-        from scipy.stats import qmc
-
-        total = self.n_surveyed + count
-        cube = qmc.Sobol(space.dim, seed=self.sobol_seed).random_base2(
-            int(np.ceil(np.log2(total + 1)))
-        )
-        cube = np.clip(cube[self.n_surveyed : total], 1e-9, 1 - 1e-9)
-        z = scipy.special.ndtri(cube)
-        # In many dimensions a little widening already goes far.
-        scales = [1, 1 + min(1, 2 / space.dim**0.5)]
-        if space.n_forward > MANY_PARAMETERS:
-            scales += [NARROWED] * 2
-        z *= np.take(scales, np.arange(self.n_surveyed, total) // EVEN_RUN, mode="wrap")[:, None]
-        return np.vstack([self.guesses, np.where(space.periodic, (cube - 0.5) * space.periods, z)])[
-            :count
-        ]
 
     def _try_tails(self, space: Space, room: int) -> np.ndarray | None:
         moved, depths = tails.tail_trials(space)
@@ -356,11 +311,9 @@ class Search:
         guessed, self.guesses = min(len(self.guesses), len(sites)), self.guesses[len(sites) :]
         self.n_surveyed += len(sites) - guessed
         ran = [site for site in sites if site is not None]
-        starts = -(-len(sites) // SURVEYED_PER_START)
-        first = max(guessed, starts // 2)
-        for site in (
-            ran[:first] + sorted(ran[first:], key=lambda s: s.misfit)[: starts - starts // 2]
-        ):
+        wave = -(-len(sites) // SURVEYED_PER_START)
+        first = max(guessed, wave // 2)
+        for site in ran[:first] + sorted(ran[first:], key=lambda s: s.misfit)[: wave - wave // 2]:
             self.follow(likelihood, site)
 
     def _revisit(self, likelihood: Likelihood, sites: list[Site | None]) -> None:
@@ -439,7 +392,7 @@ class Search:
             walker.advance(likelihood, self.roughness, reached.get(first), rows)
         self.trails = Trails.of(moving, self.trails)
         space = likelihood.space
-        is_late = space.n_forward > MANY_PARAMETERS and self._is_over(space, None)
+        is_late = starts.are_costly(space) and self._is_over(space, None)
         ordered = sorted(moving, key=lambda walker: walker.site.misfit)
         self.walkers = [
             w for w in ordered if not self._ends(w, likelihood, is_late)
@@ -479,7 +432,7 @@ class Search:
             self.joined[walker.start] = self._root(other)
             return True
         lost = self._shortfall(fit, space)
-        slack = ARRIVED_EACH * max(space.n_forward - MANY_PARAMETERS, 0)
+        slack = ARRIVED_EACH * max(space.n_forward - starts.COSTLY_ABOVE, 0)
         arrived = fit.gain <= self._tolerance + slack + (ARRIVED_IF_LOST + slack + is_late) * lost
         stalled = walker.progress <= STALLED + self.roughness.misfit_noise + STALLED_IF_LOST * lost
         if not (arrived and walker.is_measured) and not stalled:

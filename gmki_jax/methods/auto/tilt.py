@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-MOST_MOMENTS, NEWTON_STEPS = 8, 12
+MOST_MOMENTS, MATCHING_STEPS = 8, 12
 # Beyond this many deviations a draw's score no longer adds to its tilt.
-FURTHEST = 5.0
+LARGEST_SCORE = 5.0
 # A tilt that leaves less than this share of the draws effective is no small correction.
 LEAST_EFFECTIVE = 0.7
 
@@ -28,14 +28,14 @@ class Tilt(NamedTuple):
 
 
 def _statistics(scores: np.ndarray) -> np.ndarray:
-    scores = np.clip(scores, -FURTHEST, FURTHEST)
+    scores = np.clip(scores, -LARGEST_SCORE, LARGEST_SCORE)
     return np.hstack([scores, (scores**2 - 1) / 2])
 
 
 def _matched(statistics: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The strengths at which the statistics' weighted means are `target`."""
     strengths = np.zeros(len(target))
-    for _ in range(NEWTON_STEPS):
+    for _ in range(MATCHING_STEPS):
         weights = softmax(statistics @ strengths)
         mean = weights @ statistics
         step = np.linalg.lstsq((statistics - mean).T * weights @ statistics, target - mean)[0]

@@ -9,11 +9,11 @@ from ...model.likelihood import Likelihood
 from .walker import GOOD, Walker
 
 # The footprints' Jacobians take at most so many numbers; the highest footprints go first.
-MOST_NUMBERS, MOST_FOOTPRINTS = 2**20, 400
+TRAIL_NUMBERS, MOST_FOOTPRINTS = 2**20, 400
 # A footprint stands in for a trial point if it is within this share of the step from it.
-CLOSE = 0.35
+NEAR_ENOUGH = 0.35
 # The model must map every direction at least this far the same way at both places.
-LEAST_AGREEMENT = 0.2
+SAME_SIDE = 0.2
 
 
 @dataclasses.dataclass
@@ -31,7 +31,7 @@ class Trails:
             (w.site.point, w.site.misfit, w.start, w.jacobian)
             for w in walkers
             if w.jacobian is not None
-            and w.jacobian.size < MOST_NUMBERS
+            and w.jacobian.size < TRAIL_NUMBERS
             and (w.start, w.site.misfit) not in known
         ]
         if not new:
@@ -40,7 +40,7 @@ class Trails:
         if earlier is not None:
             columns = [np.concatenate(pair) for pair in zip(vars(earlier).values(), columns)]
         kept = np.argsort(columns[1], kind="stable")[
-            : min(MOST_FOOTPRINTS, MOST_NUMBERS // columns[3][0].size)
+            : min(MOST_FOOTPRINTS, TRAIL_NUMBERS // columns[3][0].size)
         ]
         return cls(*(column[kept] for column in columns))
 
@@ -53,7 +53,7 @@ class Trails:
         gaps = np.linalg.norm(wrapped(self.points - walker.trial, space.periods)[:, :count], axis=1)
         lower = self.misfits < walker.site.misfit - GOOD * walker.promised
         for i in sorted(
-            np.flatnonzero(lower & ~own & (gaps < CLOSE * length)), key=gaps.__getitem__
+            np.flatnonzero(lower & ~own & (gaps < NEAR_ENOUGH * length)), key=gaps.__getitem__
         )[:2]:
             if self._same_side(walker, likelihood, int(i)):
                 return int(self.starts[i])
@@ -73,7 +73,7 @@ class Trails:
             # With no Jacobian to compare, it must be close along each axis of the walker's own.
             gap = wrapped(self.points[i] - walker.trial, likelihood.space.periods) @ walker.fit.axes
             step = (walker.trial - site.point) @ walker.fit.axes
-            return bool((abs(gap) < CLOSE * abs(step) + 1 / walker.fit.stiffness).all())
+            return bool((abs(gap) < NEAR_ENOUGH * abs(step) + 1 / walker.fit.stiffness).all())
         scales = likelihood.output_scales()
         if scales is None:
             level = np.linalg.norm(walker.jacobian) / np.linalg.norm(walker.fit.rows[:, :count])
@@ -82,4 +82,4 @@ class Trails:
             np.vstack([(jacobian / scales[:, None])[likelihood.used], np.eye(count)])
             for jacobian in (walker.jacobian, self.jacobians[i])
         )
-        return bool(np.linalg.eigvals(np.linalg.lstsq(own, other)[0]).real.min() > LEAST_AGREEMENT)
+        return bool(np.linalg.eigvals(np.linalg.lstsq(own, other)[0]).real.min() > SAME_SIDE)

@@ -14,10 +14,10 @@ from .linearisation import Fit, Site, Slopes, fit_at, slopes_of
 from .roughness import Roughness
 
 # A walker is judged by its progress over this many Jacobians.
-PATIENCE = 5
+JUDGED_OVER = 5
 # A step that brings this share of the fall that it promised is good; one below that share is poor.
 GOOD, POOR = 0.5, 0.15
-GROWTH, SMALLEST_RADIUS = 2.5, 1e-12
+RADIUS_GROWTH, SMALLEST_RADIUS = 2.5, 1e-12
 SHRINK_IF_UPDATED, SHRINK_IF_POOR, SHRINK_IF_WORSE = 0.8, 0.5, 0.3
 # A step this close to the radius was held back by it.
 AT_THE_RIM = 0.9
@@ -30,12 +30,12 @@ SLOWEST_SECANT_STEP = 0.02
 NEARBY, NOTABLE_BEND, HALVING = 3.0, 0.2, 3.0
 # A secant update may not flatten the curvature along its step below this share (Powell's damping).
 FLATTEST_UPDATE = 0.2
-HALVINGS = 6
+STEP_HALVINGS = 6
 # A step follows the last if the cosine between them is above this.
 ALIGNED = 0.8
 # With so few parameters a stencil is cheap, and in a valley it saves more rounds than it costs
 # runs.
-FEW_PARAMETERS = 10
+CHEAP_STENCIL = 10
 
 
 class Move(enum.StrEnum):
@@ -77,7 +77,7 @@ class Walker:
 
     @property
     def progress(self) -> float:
-        return self.trail[0] - self.trail[-1] if len(self.trail) > PATIENCE else np.inf
+        return self.trail[0] - self.trail[-1] if len(self.trail) > JUDGED_OVER else np.inf
 
     @property
     def is_measured(self) -> bool:
@@ -130,7 +130,7 @@ class Walker:
             went_well = self._judge(likelihood, new, site, jacobian, roughness)
         if self.fit is not None:
             if measured:
-                self.trail = [*self.trail[-PATIENCE:], self.site.misfit]
+                self.trail = [*self.trail[-JUDGED_OVER:], self.site.misfit]
             self._plan(likelihood, roughness, went_well)
 
     def _updated_jacobian(self, likelihood: Likelihood, site: Site) -> np.ndarray:
@@ -168,7 +168,7 @@ class Walker:
         if promised < rise + GOOD * self.promised:
             return False
         self.trial, self.on_detour, self.in_valley = new.point + step, True, True
-        if len(self.trial) <= FEW_PARAMETERS:
+        if len(self.trial) <= CHEAP_STENCIL:
             self.move = Move.STEP
         return True
 
@@ -206,8 +206,8 @@ class Walker:
         if fall > GOOD * self.promised:
             if length > AT_THE_RIM * self.radius:
                 # A good step that only the radius held back is no sign of a stall.
-                self.trail = self.trail[-PATIENCE:-1]
-            self.radius = max(self.radius, GROWTH * length)
+                self.trail = self.trail[-JUDGED_OVER:-1]
+            self.radius = max(self.radius, RADIUS_GROWTH * length)
         elif fall < POOR * self.promised:
             reached = min(self.radius, length)
             if was_measured:
@@ -222,7 +222,7 @@ class Walker:
         assert self.fit is not None and self.jacobian is not None
         count = likelihood.space.n_forward
         model, radius = self.fit.stiffened(self.bends), self.radius
-        for _ in range(HALVINGS):
+        for _ in range(STEP_HALVINGS):
             step, self.promised = model.step(radius)
             if (
                 likelihood.is_least_squares
@@ -236,7 +236,7 @@ class Walker:
         if not (self.is_measured or went_well):
             # An updated Jacobian can promise nothing where the true one would go on.
             self.move = Move.MEASURE
-        elif not secant or count == 1 or (self.in_valley and len(step) <= FEW_PARAMETERS):
+        elif not secant or count == 1 or (self.in_valley and len(step) <= CHEAP_STENCIL):
             self.move = Move.STEP
         else:
             self.move = (

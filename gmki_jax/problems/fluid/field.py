@@ -27,9 +27,7 @@ class RandomField:
 
     @full_precision
     def vorticity(self, theta: Any, resolution: int) -> Array:
-        """The fields (..., n, n) of the coefficients (..., n_modes), on a grid of n =
-        `resolution`.
-        """
+        """The fields (..., n, n) of `theta` (..., n_modes), on a grid of n = `resolution`."""
         theta = _checked(self, theta)
         x = 2 * np.pi * np.arange(whole_number(resolution, "resolution")) / resolution
         l1, l2 = self.wavevectors.T[:, :, None, None]
@@ -40,8 +38,9 @@ class RandomField:
         )
 
     def mirror(self, theta: Any) -> Array:
-        """The coefficients of −ω(2π − x₁, x₂). Terms are lost where `n_modes` cuts a shell of equal
-        |l|.
+        """The coefficients of −ω(2π − x₁, x₂), where ω has `theta`.
+
+        Terms are lost where `n_modes` cuts a shell of equal |l|.
         """
         theta = _checked(self, theta)
         position = {(a, b): i for i, (a, b) in enumerate(self.wavevectors.tolist())}

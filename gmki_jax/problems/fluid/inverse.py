@@ -22,8 +22,9 @@ PRIOR_STD = math.sqrt(2) * math.pi
 
 
 class MirroredSensors:
-    """The forward model: θ ↦ scale · (ω(x₁, x₂) − ω(2π − x₁, x₂)), flattened over (time, x₁,
-    x₂).
+    """The forward model: θ ↦ scale · (ω(x₁, x₂) − ω(2π − x₁, x₂)), flattened over (time, x₁, x₂).
+
+    `field` gives the initial vorticity from θ, and `solver` the later ones.
     """
 
     def __init__(self, solver: NavierStokes, field: RandomField, scale: float = 1.0) -> None:
@@ -63,8 +64,11 @@ def navier_stokes(
     """Recover the initial vorticity of a flow from 112 later measurements that cannot tell it from
     its mirror.
 
-    The truth is drawn from the prior by `seed`. Its data come from a grid twice as fine, in
-    float64.
+    Args:
+        seed: draws the truth from the prior, and the noise.
+        resolution: the grid points a side. The data come from a grid twice as fine, in float64.
+        n_modes: the unknown coefficients.
+        observation_scale: multiplies the measurements, but not their noise.
     """
     field = RandomField(n_modes)
     forward = MirroredSensors(

@@ -49,7 +49,8 @@ def _stages(history: History) -> Any:
     modes.step(runs, history.n_modes, where="post", color="k")
     modes.set(ylabel="modes found", ylim=(0, history.n_modes.max() + 1))
     modes.yaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
-    checked = np.isfinite(history.errors)
+    # Rounds between two checks carry the last error along.
+    checked = np.isfinite(history.errors) & (np.diff(history.errors, prepend=np.nan) != 0)
     errors = np.maximum(history.errors[checked], SMALLEST_ERROR)
     check.plot(runs[checked], errors, "o-", color="k", ms=4)
     check.set(

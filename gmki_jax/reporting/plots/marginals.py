@@ -19,6 +19,8 @@ REGIONS = (0.95, 0.68)
 TAIL, MARGIN = 0.002, 0.12
 # A positive parameter whose middle 80% spans more than this factor gets a log axis.
 DECADES = 50.0
+# Above this correlation, draws are binned along their line.
+RIDGE = 0.8
 # A mode narrower than this share of a panel is also marked, so that it cannot be overlooked.
 NARROW = 0.03
 
@@ -57,7 +59,9 @@ class Axis:
         ax.set(**{f"{which}lim": self.shown(np.array([self.low, self.high]))})
         axis = getattr(ax, f"{which}axis")
         axis.set_major_locator(
-            ticker.LogLocator(numticks=4) if self.is_log else ticker.MaxNLocator(4)
+            ticker.LogLocator(numticks=4)
+            if self.is_log
+            else ticker.MaxNLocator(4, steps=[1, 2, 4, 5, 10])
         )
         axis.set_minor_locator(ticker.NullLocator())
         if not self.is_log:
@@ -112,6 +116,11 @@ def _truths(space: Space, truths: Any) -> np.ndarray:
     return found
 
 
+def _distinct(x: np.ndarray) -> int:
+    """Draws that repeat a weighted few are as noisy as those few."""
+    return len(np.unique(x))
+
+
 def _density(x: np.ndarray, extent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     from scipy.ndimage import gaussian_filter1d
 
@@ -123,7 +132,9 @@ def _density(x: np.ndarray, extent: np.ndarray) -> tuple[np.ndarray, np.ndarray]
             max(extent[1], np.nextafter(extent[0], np.inf) + BINS * np.spacing(abs(extent[0]))),
         ),
     )
-    return (edges[1:] + edges[:-1]) / 2, gaussian_filter1d(counts / len(x) / np.diff(edges), 1.0)
+    return (edges[1:] + edges[:-1]) / 2, gaussian_filter1d(
+        counts / len(x) / np.diff(edges), max(1, (30_000 / _distinct(x)) ** 0.2)
+    )
 
 
 def _regions(ax: Any, x: np.ndarray, y: np.ndarray, across: Axis, up: Axis, colour: str) -> None:
@@ -132,13 +143,15 @@ def _regions(ax: Any, x: np.ndarray, y: np.ndarray, across: Axis, up: Axis, colo
     from scipy.ndimage import gaussian_filter
 
     correlation = np.nan_to_num(np.corrcoef(x, y)[0, 1]) if x.std() and y.std() else 0.0
-    slope = correlation * y.std() / x.std() if abs(correlation) > 0.8 else 0.0
+    slope = correlation * y.std() / x.std() if abs(correlation) > RIDGE else 0.0
     extents = [_extent(x), _extent(y - slope * x)]
     ranges = [extent + MARGIN * np.ptp(extent) * np.array([-1, 1]) for extent in extents]
     if all(np.ptp(extent) > 0 for extent in extents):
         counts, *edges = np.histogram2d(x, y - slope * x, BINS, ranges)
         density = gaussian_filter(
-            counts / len(x), SMOOTHING * max(0.7, (10_000 / len(x)) ** (1 / 6)), mode="constant"
+            counts / len(x),
+            SMOOTHING * max(0.7, (10_000 / _distinct(x)) ** (1 / 6)),
+            mode="constant",
         )
         grid = np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges), indexing="ij")
         ranked = np.sort(density.ravel())[::-1]
@@ -230,6 +243,7 @@ def corner(
         title_fontsize=9,
     )
     legend.set_in_layout(False)
+    figure.align_labels()
     return figure
 
 

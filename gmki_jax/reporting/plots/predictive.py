@@ -11,8 +11,8 @@ from ..posterior import Posterior
 from ..prediction import deviations, outputs_at, with_noise
 from .canvas import literal, subplots
 
-MOST_PANELS, MOST_COLUMNS, MOST_POINTS, MOST_MODES = 12, 3, 2000, 4
-N_DRAWS, MOST_NUMBERS = 2000, 2**23
+MOST_PANELS, MOST_COLUMNS, MOST_POINTS, MOST_CURVES = 12, 3, 2000, 4
+BAND_DRAWS, PLOTTED_NUMBERS = 2000, 2**23
 BAND = (0.05, 0.95)
 # Up to this many observations are named one by one, and up to this many get bars instead of a band.
 MOST_NAMED, FEW_POINTS = 25, 4
@@ -78,10 +78,10 @@ def fit(posterior: Posterior, details: Details) -> Any:
     series, observed = _series(data.layout), np.where(data.used, data.full, np.nan)
     shown = series[:MOST_PANELS]
     found = _predictions(
-        posterior, details, int(np.clip(MOST_NUMBERS // data.layout.size, 20, N_DRAWS))
+        posterior, details, int(np.clip(PLOTTED_NUMBERS // data.layout.size, 20, BAND_DRAWS))
     )
     spread = deviations(details, posterior.quantiles([0.5]))
-    columns = min(len(shown), MOST_COLUMNS if len(shown) > 4 else 2)
+    columns = min(len(shown), MOST_COLUMNS if len(shown) > 2 * (MOST_COLUMNS - 1) else 2)
     rows = -(-len(shown) // columns)
     figure, grid = subplots(
         2 * rows, columns, (7 if columns == 1 else 4.6, 2.0), height_ratios=[3, 1] * rows
@@ -93,7 +93,9 @@ def fit(posterior: Posterior, details: Details) -> Any:
         owners = weighted_log_densities(posterior.mixture, points, posterior.space.periods).argmax(
             0
         )
-        members = [np.isin(owners, components) for _, components, _ in posterior.modes[:MOST_MODES]]
+        members = [
+            np.isin(owners, components) for _, components, _ in posterior.modes[:MOST_CURVES]
+        ]
         medians = [(i, mine) for i, mine in enumerate(members) if mine.any()]
     for k in range(rows * columns):
         top, bottom = grid[2 * (k // columns) : 2 * (k // columns) + 2, k % columns]
