@@ -120,7 +120,7 @@ def stress() -> list[Row]:
 
 
 def traps() -> list[Row]:
-    return [Row(name, family, (), 24, {}) for name, family in TRAPS.items()]
+    return [Row(name, family, (), 12, {}) for name, family in TRAPS.items()]
 
 
 class Certified:

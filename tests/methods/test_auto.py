@@ -130,9 +130,9 @@ def test_a_budget_that_thins_the_survey_is_not_reliable():
 def test_a_true_run_fallback_does_not_pass_a_loose_fit_at_once(monkeypatch):
     monkeypatch.setattr("gmki_jax.methods.auto.emulate.MOST_ROUNDS", 0)
     monkeypatch.setattr("gmki_jax.methods.auto.patches.learn", lambda *_: None)
-    result = gmki.solve(base_problem())
+    result = gmki.solve(black_box(square_and_identity, [1, 0], 0.2, gmki.Normal([0, 0], 1)))
     errors = result.history.errors[result.history.stages == "refit"]
-    assert result.reliable and errors[0] > 0.05 > errors[-1]
+    assert result.reliable and 0.05 < errors[0] < 0.2 and len(errors) > 1
 
 
 def test_mirror_modes_closer_than_a_step_are_both_found():

@@ -17,6 +17,7 @@ from .stage import Ground
 STEP = 2.0  # in deviations
 # All probes but the last choose the axes. The last shows what they missed.
 PROBES = 4
+NOT_SHOWN = 1e-8  # of the largest bending
 # They are worth their runs where there are this many times as many pairs.
 PAIRS_PER_PROBE_RUN = 5
 # The pairs that are left out hold this share of the products of their axes' bending.
@@ -45,7 +46,10 @@ def bending_axes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     slopes = values[:, 1:] - values[:, :1]
     *chosen, last = slopes[1:] - slopes[0]
     sizes, axes = np.linalg.eigh(np.mean([change @ change.T for change in chosen], axis=0))
-    return axes, np.maximum(sizes, ((axes.T @ last) ** 2).sum(1))
+    missed, unseen = ((axes.T @ last) ** 2).sum(1), sizes < NOT_SHOWN * sizes.max()
+    # Few outputs show few axes. The others are then arbitrary, and share what was missed.
+    missed[unseen] = missed[unseen].sum() / max(unseen.sum(), 1)
+    return axes, np.maximum(sizes, missed)
 
 
 def pairs_that_matter(sizes: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...mixture import GaussianMixture
-from .patches import Learnt
+from .patches import Learnt, edge_depth
 from .proposal import Proposal, Sample, Shares
 from .sample import pass_size
 from .stage import Ground
@@ -35,6 +35,7 @@ LARGEST_DOUBT = 0.03
 # No one candidate stands for more than this share.
 LARGEST_SHARE = 0.1
 CHOSEN_FROM = 1024
+SAME_RUN = 1e-3  # distances that differ by less are to the same run
 
 
 @dataclasses.dataclass
@@ -93,6 +94,38 @@ class Frontier(NamedTuple):
         return Outposts(*(column[top[chosen]] for column in vars(self.candidates).values()))
 
 
+def _leverages(ground: Ground, sample: Sample, points: np.ndarray) -> np.ndarray:
+    both, weights = np.vstack([sample.points, points]), np.pad(sample.weights, (0, len(points)))
+    scores = standard_scores(ground.space, both, weights, ground.unbounded)
+    return 1 + (scores[len(sample.points) :] ** 2).max(1) / 2
+
+
+def _shown_by_runs(
+    ground: Ground, surrogate: Surrogate, sample: Sample, points: np.ndarray, heights: np.ndarray
+) -> np.ndarray:
+    """The −Φ_R that the nearest run suggests at each point, where the emulators put that run far
+    too low. They leave out distant and deep runs, yet those can lie in a tail that sets a variance.
+    """
+    from scipy.spatial import KDTree
+
+    archive, shown = ground.archive, np.full(len(points), -np.inf)
+    true = -ground.totals(archive.points, archive.misfits)
+    runs, true = archive.points[np.isfinite(true)], true[np.isfinite(true)]
+    floor = true.max() - edge_depth(ground.space.dim)
+    matters = true + np.log(_leverages(ground, sample, runs)) > floor
+    runs, true = runs[matters], true[matters]
+    gaps = true - surrogate.heights(runs)
+    missed = np.isfinite(gaps) & (gaps > WILD_ERROR)
+    runs, true, gaps, owner = runs[missed], true[missed], gaps[missed], surrogate.owners(points)
+    for i in np.unique(owner) if missed.any() else ():
+        patch, mine = surrogate.patches[i], owner == i
+        u, places = map(patch.emulator.frame.whiten, (points[mine], runs))
+        apart, j = KDTree(places).query(u)
+        is_nearest = apart < nearest(patch.ran, u) + SAME_RUN
+        shown[mine] = np.where(is_nearest, np.minimum(heights[mine] + gaps[j], true[j]), -np.inf)
+    return shown
+
+
 def survey(
     ground: Ground,
     surrogate: Surrogate,
@@ -110,11 +143,7 @@ def survey(
         mine = owner == i
         errors[mine] = learnt[i].expected_errors(ground, points[mine], values.misfits[mine])
         depths[mine] = np.nan_to_num(values.misfits[mine] - learnt[i].best, nan=0, posinf=0)
-    both = np.vstack([sample.points, points])
-    scores = standard_scores(
-        space, both, np.pad(sample.weights, (0, len(points))), ground.unbounded
-    )
-    leverage = 1 + (scores[len(sample.points) :] ** 2).max(1) / 2
+    leverage = _leverages(ground, sample, points)
     log_share = -proposal.densities(points)[1] - np.log(count) - sample.log_evidence(True)[0]
     unmasked = surrogate.unmasked(points, values)
     log_target = np.where(values.trusted & values.alive, unmasked, -np.inf)
@@ -122,7 +151,10 @@ def survey(
     reach = np.sqrt(2 * np.maximum(depths, 0)) + 1
     slips = np.minimum(CAUTION * errors / reach, reach)
     benefits = np.clip(slips * (reach - slips / 2), FAR_BENEFIT * ~values.trusted, LARGEST_BENEFIT)
-    hoped = np.where(values.alive, unmasked + benefits, -np.inf)
+    hoped = np.maximum(
+        unmasked + benefits, _shown_by_runs(ground, surrogate, sample, points, unmasked)
+    )
+    hoped = np.where(values.alive, hoped, -np.inf)
     log_worth = log_share + np.log(leverage)
     shares = functools.partial(_shares, log_worth=log_worth)
     core = np.exp(np.minimum(log_target + log_share, 0))

@@ -28,6 +28,8 @@ LARGEST_LEAK = 1e-4
 EFFECTIVE_DRAWS, LEAST_PASSES, MOST_FINAL_PASSES = 20_000, 3, 8
 # If one draw holds more than this share of the mass or of a variance, a tail is not covered.
 HEAVIEST_DRAW = 0.015
+# Closer sampling may move a mean or a deviation this far, in deviations, without a new check.
+LARGEST_MOVE = 0.1
 
 
 def polish(
@@ -49,6 +51,7 @@ def polish(
     leverage = leverages(surrogate, sample, ground.unbounded)
     harm = sample.weights * leverage / (sample.weights @ leverage)
     settled, is_exact = harm.max() < HEAVIEST_DRAW, _stands_for(mixture, sample, ground)
+    settled = settled and not _has_moved(answer, sample, ground)
     if not settled:
         mixture, is_exact = improved(surrogate, mixture, sample, leverage), False
     log_evidence, error = sample.log_evidence(space.has_angles)
@@ -95,6 +98,17 @@ def _refitted(
         if is_slow:
             break
     return mixture, sample
+
+
+def _has_moved(answer: Answer, sample: Sample, ground: Ground) -> bool:
+    """Whether more draws have found mass on the emulator that the checked ones did not hold."""
+    assert answer.draws is not None
+    points, count = np.vstack([answer.draws.points, sample.points]), len(sample.points)
+    checked = np.pad(answer.draws.weights, (0, count))
+    new = np.pad(sample.weights, (len(points) - count, 0))
+    scores = standard_scores(ground.space, points, new, ground.unbounded)
+    errors = abs((new - checked) @ np.hstack([scores, scores**2 / 2]))
+    return bool(errors.max() > LARGEST_MOVE)
 
 
 def _heaviest(surrogate: Surrogate, sample: Sample, ground: Ground) -> float:
