@@ -267,7 +267,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="of the outside problems")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--cap", type=float, default=20, help="seconds for each run of a peer")
+    parser.add_argument("--cap", type=float, default=60, help="seconds for each run of a peer")
     parser.add_argument("--samplers", nargs="+", choices=["auto", *PEERS], default=["auto", *PEERS])
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     args = parser.parse_args()

@@ -1,6 +1,7 @@
 """The last work on a checked emulator: a close mixture if one can be had, and else many draws."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -62,7 +63,8 @@ def polish(
         draws=None if is_exact else Draws(sample.points[counts], sample.weights[counts]),
         faults=[] if settled else ["the sampling of the emulator did not settle"],
         log_evidence=log_evidence,
-        log_evidence_error=error,
+        # About one draw's share of the mass lies where none fell.
+        log_evidence_error=math.hypot(error, 1 / sample.n_drawn),
         pareto_k=min(check.tail_index(sample.log_ratios), answer.pareto_k or 0),
     )
 
