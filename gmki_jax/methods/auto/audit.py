@@ -3,7 +3,6 @@ stays the same.
 """
 
 import dataclasses
-import functools
 import math
 
 import numpy as np
@@ -28,10 +27,6 @@ FEWEST_KEPT, MOST_KEPT = 4096, 8192  # draws of a mode, in a checked answer
 # Fewer runs than this cannot tilt the draws. Fewer effective ones than this would make the
 # emulator's evidence worse, as they have nearly always missed the heavy weights.
 FEWEST_TO_TILT, FEWEST_TO_WEIGH = 1000, 20
-# An error e in the outputs mostly moves a draw, yet gives its weight the variance exp ‖e‖² − 1. So
-# for the moments, the few errors above so many noise deviations are cut to that. The distance, the
-# tail and the evidence rest on the whole errors.
-LARGEST_OUTPUT_ERROR = 1.25
 # A correction costs the cube of its runs.
 MOST_TO_CORRECT = 4000
 
@@ -42,14 +37,13 @@ class Trial:
 
     points: np.ndarray  # (n, d)
     gaps: np.ndarray  # (n,): the emulator's Φ less the true one
-    softened: np.ndarray  # (n,): the same, with the outputs' errors cut to `LARGEST_OUTPUT_ERROR`
     errors: np.ndarray  # (n, r): the true coefficients less the emulator's; NaN if unknown
     n_drawn: int = 0  # with the runs that failed by accident, which are left out
 
     @classmethod
     def empty(cls, basin: Basin) -> "Trial":
         rank = len(basin.emulator.basis)
-        return cls(np.empty((0, len(basin.mean))), np.empty(0), np.empty(0), np.empty((0, rank)))
+        return cls(np.empty((0, len(basin.mean))), np.empty(0), np.empty((0, rank)))
 
     def add(self, ground: Ground, basin: Basin, batch: Batch) -> None:
         self.n_drawn += len(batch.points)
@@ -58,25 +52,13 @@ class Trial:
             return
         points = batch.points[counted]
         expected = basin.emulator.coefficients(ground.space, points)
-        misfits = functools.partial(basin.misfits, ground.likelihood, z=points)
-        own = misfits(expected)
-        gaps = own - batch.misfits[counted]
+        gaps = basin.misfits(ground.likelihood, expected, points) - batch.misfits[counted]
         errors = np.full(expected.shape, np.nan)
         if batch.outputs is not None:
             errors = basin.emulator.projected(batch.outputs[counted]) - expected
             errors[batch.failed[counted]] = np.nan
-        shifts = np.nan_to_num(errors)
-        with np.errstate(all="ignore"):
-            reached = misfits(expected + shifts)
-            shares = LARGEST_OUTPUT_ERROR / np.sqrt(reached + misfits(expected - shifts) - 2 * own)
-            cut = (shares > 0) & (shares < 1)
-            partway = misfits(expected + np.where(cut, shares, 1)[:, None] * shifts)
-            softened = gaps + np.where(cut, reached - partway, 0)
         self.points = np.vstack([self.points, points])
-        self.gaps, self.softened = (
-            np.append(old, np.where(np.isfinite(new), new, -np.inf))
-            for old, new in ((self.gaps, gaps), (self.softened, softened))
-        )
+        self.gaps = np.append(self.gaps, np.where(np.isfinite(gaps), gaps, -np.inf))
         self.errors = np.vstack([self.errors, errors])
 
     @property
@@ -93,14 +75,12 @@ class Trial:
         """What the answer gives to these draws of the basin."""
         if len(self.gaps) < FEWEST_TO_TILT or not self.is_usable:
             return np.full(len(points), 1 / len(points))
-        tilt = fit_tilt(self._scores(ground, self.points), softmax(self.softened))
+        tilt = fit_tilt(self._scores(ground, self.points), softmax(self.gaps))
         return tilt.weights(self._scores(ground, points))
 
     def compared(self, ground: Ground) -> check.Comparison:
         own, scores = self.weights_of(ground, self.points), self._scores(ground, self.points)
-        true, whole = softmax(self.gaps), np.ones((len(own), 1))
-        found = check.compare(softmax(self.softened), own, scores, whole)
-        return found._replace(distance=float(abs(true - own).sum()), size=effective_size(true))
+        return check.compare(softmax(self.gaps), own, scores, np.ones((len(own), 1)))
 
     def faults(self, ground: Ground) -> list[str]:
         if not self.is_usable:

@@ -28,7 +28,7 @@ EXACT = 1e-3
 # How fast annealing goes when only draws are wanted, and when the evidence is.
 HASTY_PACE, PACE = 0.4, 0.025
 # Annealing is repeated until the log evidence has this standard error, but only so often.
-AIMED_ERROR, MOST_ANNEALINGS = 0.065, 4
+AIMED_ERROR, MOST_ANNEALINGS = 0.035, 4
 
 
 class Reference(NamedTuple):

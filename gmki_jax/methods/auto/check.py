@@ -18,9 +18,6 @@ LARGEST_MOMENT_ERROR = 0.07  # of a mean or a deviation, in deviations
 LARGEST_MASS_ERROR = 0.02
 # The runs must measure each moment's error to within this many deviations, or they prove nothing.
 LARGEST_NOISE = 0.045
-# Among more coordinates than this, the heaviest draw lies far out in some by chance, and sets their
-# standard errors. So the limit is tighter for the usual moment, and wider for the worst.
-MANY_COORDINATES, USUAL_NOISE_OF_MANY, LARGEST_NOISE_OF_MANY = 32, 0.03, 0.07
 # The largest of 2d noisy figures is about √(2 ln 2d) standard errors out. So many come free.
 USUAL_EXTREME = 1.5
 # Weights that all stay below this many times their mean have no tail to speak of.
@@ -36,7 +33,6 @@ class Comparison(NamedTuple):
     moment_error: float  # less what the noise of many coordinates explains
     raw_moment_error: float
     noise: float  # the largest standard error of a moment's error
-    usual_noise: float  # their root mean square
     mass_error: float
     dim: int
 
@@ -44,12 +40,6 @@ class Comparison(NamedTuple):
         """Whether nothing that it has measured is plainly beyond a limit."""
         near = self.distance <= largest_distance(self.dim) + self.n_draws**-0.5
         return near and self.moment_error <= LARGEST_MOMENT_ERROR + self.noise
-
-    @property
-    def is_precise(self) -> bool:
-        if self.dim <= MANY_COORDINATES:
-            return self.noise <= LARGEST_NOISE
-        return self.usual_noise <= USUAL_NOISE_OF_MANY and self.noise <= LARGEST_NOISE_OF_MANY
 
     def faults(self) -> list[str]:
         findings = [
@@ -66,7 +56,7 @@ class Comparison(NamedTuple):
                 f"a mean or deviation is off by {self.moment_error:.2f} deviations",
             ),
             (
-                self.is_precise or self.size < FEWEST_EFFECTIVE_DRAWS,
+                self.noise <= LARGEST_NOISE or self.size < FEWEST_EFFECTIVE_DRAWS,
                 f"the runs measure a mean or deviation only to {self.noise:.2f} deviations",
             ),
             (
@@ -99,7 +89,6 @@ def compare(
         moment_error=float((errors - allowance * noises).max()),
         raw_moment_error=float(errors.max()),
         noise=float(noises.max()),
-        usual_noise=float(np.sqrt((noises**2).mean())),
         mass_error=float(abs(excess @ shares).max()),
         dim=dim,
     )
