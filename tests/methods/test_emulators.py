@@ -170,3 +170,10 @@ def test_a_budget_too_small_for_quadratics_says_how_many_runs_they_need():
     result = gmki.solve(problem, max_evaluations=2500)
     asked = re.search(r"max_evaluations to about ([\d,]+)", result.warnings[0])
     assert not result.reliable and 60**2 / 2 < int(asked[1].replace(",", "")) < 20_000
+
+
+def test_a_loose_quadratic_that_passes_at_its_draws_is_not_reliable(monkeypatch):
+    monkeypatch.setattr("gmki_jax.methods.auto.audit.TRUSTED_BEYOND", 0.05)
+    result = gmki.solve(runpy.run_path(str(ROOT / "examples" / "darcy.py"))["problem"])
+    assert not result.reliable and "tails beyond them" in result.warnings[0]
+    assert result.n_evaluations < 8000

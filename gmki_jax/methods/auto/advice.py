@@ -47,7 +47,7 @@ def on_the_check(answer: Answer, space: Space, roughness: float, left: int) -> l
             "or succeeded."
         ]
     if not answer.faults:
-        return []
+        return [answer.caveat] if answer.caveat else []
     if roughness > check.LARGEST_DISTANCE:
         remedy = (
             "Tighten the model's tolerances, or add its error to the noise. The model is rough: "

@@ -27,6 +27,13 @@ FEWEST_KEPT, MOST_KEPT = 4096, 8192  # draws of a mode, in a checked answer
 # Fewer runs than this cannot tilt the draws. Fewer effective ones than this would make the
 # emulator's evidence worse, as they have nearly always missed the heavy weights.
 FEWEST_TO_TILT, FEWEST_TO_WEIGH = 1000, 20
+# No runs go beyond the draws, so only a close emulator is believed there. At an L1 distance of 0.6
+# one passed every other test, yet lacked a tail that adds a third to a deviation.
+TRUSTED_BEYOND = 0.4
+UNSEEN_TAILS = (
+    "Use the modes, masses and means, but expect a few deviations to be too small: the emulator "
+    "passes at its own draws, yet errs too much to rule out tails beyond them."
+)
 # A correction costs the cube of its runs.
 MOST_TO_CORRECT = 4000
 
@@ -145,13 +152,17 @@ def conclude(ground: Ground, basins: list[Basin], trials: list[Trial], heavy: li
     # With no runs to show otherwise, a mode is as far from the posterior as can be.
     distances = [t.compared(ground).distance if t.is_usable else 2.0 for t in trials]
     shapes = [check.tail_index(trials[i].gaps) for i in heavy if trials[i].is_usable]
+    faults += [fault for passed, fault in findings if not passed]
+    distance = float(masses @ distances)
+    is_loose = not faults and distance > TRUSTED_BEYOND
     return Answer(
         mixture,
         _draws(ground, basins, trials, masses),
         [basin.emulator for basin in basins],
-        faults + [fault for passed, fault in findings if not passed],
-        float(masses @ distances),
+        faults,
+        distance,
         float(logsumexp(log_masses)),
         error,
         max(shapes, default=None),
+        caveat=UNSEEN_TAILS if is_loose else "",
     )

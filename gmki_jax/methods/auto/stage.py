@@ -48,3 +48,4 @@ class Answer:
     log_evidence_error: float | None = None
     pareto_k: float | None = None
     advice: str = ""  # what would help, where the stage knows better than the usual
+    caveat: str = ""  # why an answer that passed its check is still not reliable
