@@ -15,7 +15,7 @@ from .running.inversion import Inversion
 from .running.run import InversionError
 from .running.solve import solve
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DFGMVI",

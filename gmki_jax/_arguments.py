@@ -58,9 +58,7 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
 
 
 def cholesky_factor(cov: np.ndarray, name: str) -> np.ndarray:
-    """The lower factors of finite covariances (..., n, n), judged independently of each entry's
-    units.
-    """
+    """The lower factors of finite covariances (..., n, n), judged whatever their units."""
     variances = np.diagonal(cov, axis1=-2, axis2=-1)
     problem = f"{name} must be symmetric positive definite, but"
     if (variances <= 0).any():

@@ -19,9 +19,7 @@ T = TypeVar("T")
 
 
 def namespace(*arrays: Any) -> Any:
-    """`jax.numpy` if any argument is a JAX array, else NumPy, which keeps float64 while x64 is
-    off.
-    """
+    """`jax.numpy` if any argument is a JAX array, else NumPy: it keeps float64 with x64 off."""
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
 
 
@@ -60,9 +58,7 @@ def wrapped(offsets: Same, periods: Array) -> Same:
 
 
 def padded_size(count: int, least: int, factor: int = 2) -> int:
-    """The first of least, least · factor, ... that holds `count`: few shapes, so few
-    compilations.
-    """
+    """The first of least, least · factor, ... that holds `count`, so that few shapes compile."""
     while least < count:
         least *= factor
     return least

@@ -1,6 +1,4 @@
-"""Whatever holds numbers, as float64: masks are kept, units converted, and text and times
-refused.
-"""
+"""Whatever holds numbers, as float64: masks kept, units converted, text and times refused."""
 
 import datetime
 from collections.abc import Callable
@@ -42,9 +40,7 @@ def first_unit(value: Any) -> Any:
 def read_numbers(
     value: Any, name: str, unit: Any = None, spread: bool = False, place: Place = by_position
 ) -> Numbers:
-    """A copy of `value`. Quantities are converted to `unit`; plain numbers are taken to be in
-    it.
-    """
+    """A copy of `value`, in `unit`. Plain numbers are taken to be in it already."""
     if value is None or isinstance(value, str | bytes | dict):
         raise _not_real(name, f"not {value!r:.80}")
 

@@ -1,13 +1,11 @@
-"""The file format of results and checkpoints: an .npz archive of arrays and one JSON tree, with no
-pickle.
-"""
+"""The file format of results and checkpoints: an .npz of arrays and a JSON tree, no pickle."""
 
 import dataclasses
 import hashlib
 import json
 import os
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +13,7 @@ import numpy as np
 
 from .mixture import GaussianMixture, from_factors
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Each member of a zip archive costs time, so arrays up to this size are written into the tree.
 INLINE_SIZE = 64
 
@@ -44,9 +42,7 @@ def as_path(path: Any, name: str) -> Path:
 
 
 def write(path: Path, kind: str, content: Any) -> None:
-    """Replace the file in one step: whenever the process dies, the old or the new one is there,
-    whole.
-    """
+    """Replace the file in one step: if the process dies, the old or the new one is whole."""
     arrays: dict[str, Any] = {}
     header = {
         "format": "gmki-jax",
@@ -110,6 +106,17 @@ def revive(tree: Any, classes: Iterable[type]) -> Any:
         return by_name[node.name](**revived(node.fields)) if isinstance(node, Record) else node
 
     return revived(tree)
+
+
+def records_named(name: str, tree: Any) -> Iterator[Record]:
+    """Those in a saved tree, for a migration to change in place."""
+    if isinstance(tree, Record):
+        if tree.name == name:
+            yield tree
+        tree = tree.fields
+    if isinstance(tree, dict | list):
+        for item in tree.values() if isinstance(tree, dict) else tree:
+            yield from records_named(name, item)
 
 
 def fingerprint(content: Any) -> str:

@@ -4,6 +4,8 @@ import tempfile
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests run side by side, so BLAS threads would only fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiling takes most of the tests' time.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 # The tests and the processes that they start compile the same functions, so they share a cache.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     CACHE = tempfile.TemporaryDirectory()

@@ -122,3 +122,15 @@ def finish(process):
 
 def run_python(*arguments, cwd, **variables):
     return finish(start_python(*arguments, cwd=cwd, **variables))[0]
+
+
+def turning_problem(n_pairs=13):
+    """The first parameter turns observed pairs of the others."""
+
+    def forward(t):
+        turned = np.exp(0.3j * t[:, :1]) * (t[:, 1::2] + 1j * t[:, 2::2])
+        return np.hstack([turned.real, turned.imag])
+
+    model = gmki.BlackBox(forward, batched=True)
+    prior = gmki.Normal(np.zeros(2 * n_pairs + 1), 1)
+    return gmki.Problem(model, np.ones(2 * n_pairs), noise_std=1.1 / n_pairs**0.5, prior=prior)

@@ -1,6 +1,4 @@
-"""What a kernel emulator takes as its inputs: whichever form of the parameters the model is smooth
-in.
-"""
+"""A kernel emulator's inputs: whichever form of the parameters the model is smooth in."""
 
 from typing import NamedTuple
 

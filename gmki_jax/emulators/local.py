@@ -14,7 +14,7 @@ from .frame import Frame
 from .inputs import Inputs
 from .outputs import Compressed
 
-FEWEST_ROWS, CHUNK = 128, 1024
+FEWEST_ROWS, PREDICTIONS_AT_ONCE = 128, 1024
 NUGGETS = (1e-12, 1e-9, 1e-6, 1e-4, 1e-2, 1.0)
 SHORTEST, LONGEST = 0.1, 64.0
 LENIENCIES = (0, 2, 4)
@@ -66,22 +66,22 @@ class Fitted(NamedTuple):
 
     def unsureness(self, space: Space, points: np.ndarray) -> np.ndarray:
         at = functools.partial(kernel.deviations, self.emulator.interpolant, self.factors)
-        found = in_chunks(at, CHUNK, self.emulator.whitened(space, points))
+        found = in_chunks(at, PREDICTIONS_AT_ONCE, self.emulator.whitened(space, points))
         return np.sqrt(found**2 + NUGGETS[self.emulator.settings.nugget])
 
 
 def _predict(interpolant: kernel.Interpolant, u: np.ndarray) -> np.ndarray:
-    return in_chunks(functools.partial(kernel.predict, jax.device_put(interpolant)), CHUNK, u)
+    return in_chunks(
+        functools.partial(kernel.predict, jax.device_put(interpolant)), PREDICTIONS_AT_ONCE, u
+    )
 
 
 def _learnt_metric(fitted: Fitted, weights: np.ndarray) -> np.ndarray:
-    """Stretches the directions along which the emulator's slope changes most, and shrinks the
-    rest.
-    """
+    """Stretches the directions in which the emulator's slope changes most, shrinks the rest."""
     interpolant, step = fitted.emulator.interpolant, 0.05
     dim = interpolant.centres.shape[1]
     sites = np.asarray(interpolant.centres)[
-        np.argsort(-weights, kind="stable")[: CHUNK // (2 * dim)]
+        np.argsort(-weights, kind="stable")[: PREDICTIONS_AT_ONCE // (2 * dim)]
     ]
     around = sites[:, None, None] + step * np.stack([np.eye(dim), -np.eye(dim)])
     values = _predict(interpolant, around.reshape(-1, dim)).reshape(len(sites), 2, dim, -1)

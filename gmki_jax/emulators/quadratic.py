@@ -12,49 +12,62 @@ from .._arrays import full_precision, in_chunks
 from ..model.space import Space
 from .frame import Frame
 
-CHUNK = 128
-# What a correction may explain, as a multiple of what nothing does.
-EXPLAINED = (0.01, 0.2, 1.0, 5.0, 100.0, 1e4)
-# A correction takes every direction to bend by at least this share of the mean.
-LEAST_BEND = 1e-4
+EVALUATIONS_AT_ONCE = 128
+
+
+class Cubic(NamedTuple):
+    """A few third-order terms: u ↦ Σₚ (sides[0, p]·u) (sides[1, p]·u) (u·slopes[:, p])."""
+
+    sides: Array  # (2, P, d)
+    slopes: Array  # (d, P, r)
 
 
 class Quadratic(NamedTuple):
-    """u ↦ constant + u·slopes + ½ u·bends·u."""
+    """u ↦ constant + u·slopes + ½ u·bends·u, plus the `cubic` that a correction has added."""
 
     constant: Array  # (r,)
     slopes: Array  # (d, r)
     bends: Array | None  # (d, d, r), symmetric in its first two axes
+    cubic: Cubic | None = None
 
 
 @jax.custom_jvp
 @full_precision
-def evaluate(quadratic: Quadratic, u: Array) -> Array:
-    """The outputs (r,) at u (d,). It is differentiable in u alone."""
-    return _value_and_slopes(quadratic, u)[0]
+def _bent(bends: Array, u: Array) -> Array:
+    """½ u·bends·u. It is differentiable in u alone."""
+    return u @ jnp.tensordot(u, bends, 1) / 2
 
 
-def _value_and_slopes(quadratic: Quadratic, u: Array) -> tuple[Array, Array]:
-    constant, slopes, bends = quadratic
-    if bends is None:
-        return constant + u @ slopes, slopes
-    # This product is nearly all of the work, and gives the derivative too.
-    turn = (u.astype(bends.dtype) @ bends.reshape(len(u), -1)).reshape(slopes.shape)
-    bent = u.astype(bends.dtype) @ turn
-    return constant + u @ slopes + bent / 2, turn
-
-
-@evaluate.defjvp
+@_bent.defjvp
 @full_precision
-def _evaluate_jvp(
-    primals: tuple[Quadratic, jax.Array], tangents: tuple[Quadratic, jax.Array]
-) -> tuple[Array, Array]:
-    (quadratic, u), du = primals, tangents[1]
-    value, turn = _value_and_slopes(quadratic, u)
-    change = du @ quadratic.slopes
-    if quadratic.bends is not None:
-        change += du.astype(turn.dtype) @ turn
-    return value, change
+def _bent_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    bends, u = primals
+    # This product is nearly all of the work, and gives the derivative too.
+    turn = (u @ bends.reshape(len(u), -1)).reshape(bends.shape[1:])
+    return u @ turn / 2, tangents[1] @ turn
+
+
+@full_precision
+def evaluate(quadratic: Quadratic, u: Array) -> Array:
+    """The outputs (r,) at u (d,). The higher terms are computed in their own precision."""
+    constant, slopes, bends, cubic = quadratic
+    outputs = constant + u @ slopes
+    if bends is not None:
+        outputs += _bent(bends, u.astype(bends.dtype))
+    if cubic is not None:
+        (left, right), dtype = cubic.sides @ u, cubic.slopes.dtype
+        terms = jnp.outer(u.astype(dtype), (left * right).astype(dtype)).ravel()
+        outputs += terms @ cubic.slopes.reshape(len(terms), -1)
+    return outputs
+
+
+def in_single_precision(quadratic: Quadratic) -> Quadratic:
+    """Its higher terms take half the time, and their rounding is far below an emulator's error."""
+    _, _, bends, cubic = quadratic
+    return quadratic._replace(
+        bends=None if bends is None else bends.astype(np.float32),
+        cubic=cubic and cubic._replace(slopes=cubic.slopes.astype(np.float32)),
+    )
 
 
 predict = jax.jit(jax.vmap(evaluate, (None, 0)))
@@ -69,7 +82,7 @@ class QuadraticEmulator(NamedTuple):
     def coefficients(self, space: Space, points: np.ndarray) -> np.ndarray:
         """The outputs at points (n, d) are offset + coefficients·basis."""
         at = functools.partial(predict, jax.tree.map(jnp.asarray, self.quadratic))
-        return in_chunks(at, CHUNK, self.frame.whiten(points))
+        return in_chunks(at, EVALUATIONS_AT_ONCE, self.frame.whiten(points))
 
     def projected(self, outputs: np.ndarray) -> np.ndarray:
         """The coefficients nearest to outputs (n, size), each measured by its part in the basis."""
@@ -81,8 +94,8 @@ class QuadraticEmulator(NamedTuple):
 
 
 def nearest_line(quadratic: Quadratic, mean: np.ndarray, cov: np.ndarray) -> Quadratic:
-    """The linear function that errs least, in squares, under this Gaussian."""
-    constant, slopes, bends = quadratic
+    """The linear function that errs least, in squares, under this Gaussian, but for the cubic."""
+    constant, slopes, bends, _ = quadratic
     if bends is None:
         return quadratic
     lift = np.tensordot(cov - np.outer(mean, mean), bends) / 2
@@ -91,8 +104,8 @@ def nearest_line(quadratic: Quadratic, mean: np.ndarray, cov: np.ndarray) -> Qua
 
 def turned(quadratic: Quadratic, axes: np.ndarray) -> Quadratic:
     """The same function of u, where it was one of axesᵀu."""
-    constant, slopes, bends = quadratic
-    assert bends is not None
+    constant, slopes, bends, cubic = quadratic
+    assert bends is not None and cubic is None
     return Quadratic(constant, axes @ slopes, axes @ np.tensordot(axes, bends, 1))
 
 
@@ -114,65 +127,9 @@ def pair_points(pairs: np.ndarray, dim: int, step: float) -> np.ndarray:
 
 def add_pairs(quadratic: Quadratic, pairs: np.ndarray, outputs: np.ndarray, step: float) -> None:
     """Set the mixed terms, in place, from the outputs (n, r) at `pair_points`."""
-    (constant, slopes, bends), (i, j) = quadratic, pairs.T
+    (constant, slopes, bends, _), (i, j) = quadratic, pairs.T
     assert isinstance(bends, np.ndarray)
     u = pair_points(pairs, len(slopes), step)
     expected = constant + u @ slopes + step**2 * (bends[i, i] + bends[j, j]) / 2
     rows = np.arange(len(pairs))
     bends[i, j] = bends[j, i] = (outputs - expected) / (u[rows, i] * u[rows, j])[:, None]
-
-
-def _bending(quadratic: Quadratic) -> tuple[np.ndarray, np.ndarray]:
-    """How much the slopes vary along each principal axis, as shares of the mean; and the axes."""
-    dim = len(quadratic.slopes)
-    if quadratic.bends is None or not quadratic.bends.any():
-        return np.ones(dim), np.eye(dim)
-    rows = np.reshape(quadratic.bends, (dim, -1))
-    sizes, axes = np.linalg.eigh(rows @ rows.T)
-    return np.maximum(sizes / sizes.mean(), LEAST_BEND), axes
-
-
-def corrected(quadratic: Quadratic, u: np.ndarray, errors: np.ndarray) -> Quadratic:
-    """With the quadratic added that best explains its `errors` (n, r) at posterior draws u (n, d).
-
-    Across a whole mode the higher terms average to low ones, which runs near the centre cannot see.
-    It is ridge regression in its dual form, so it costs n³ however many terms there are. It expects
-    the largest terms, and the largest leftovers, along the axes on which the model bends. The share
-    of the errors that it explains is chosen on a fifth of the draws.
-    """
-    import scipy.linalg
-
-    mean, (sizes, axes) = u.mean(0), _bending(quadratic)
-    x, variances = u - mean, ((u - mean) @ axes).var(0)
-    # Two inner products, each 1 on average. The second leans harder on the axes that bend.
-    mild, steep = (axes * s / (s @ variances) @ axes.T for s in (np.sqrt(sizes), sizes))
-    a, b = x @ mild, x @ steep
-    gram = 1 + (a @ x.T) * (1 + b @ x.T)
-    leftovers = (1 + (b * x).sum(1) ** 2) / 2
-
-    def solved(share: float, rows: int) -> np.ndarray:
-        system = gram[:rows, :rows] + np.diag(leftovers[:rows] / share)
-        lower = scipy.linalg.cho_factor(system, overwrite_a=True, check_finite=False)
-        return scipy.linalg.cho_solve(lower, errors[:rows], check_finite=False)
-
-    @functools.cache
-    def held_out(i: int) -> float:
-        rows = 4 * len(u) // 5
-        misses = gram[rows:, :rows] @ solved(EXPLAINED[i], rows) - errors[rows:]
-        return float(np.linalg.norm(misses, axis=1).mean())
-
-    best = EXPLAINED.index(1.0)
-    for step in (-1, 1):
-        while 0 <= best + step < len(EXPLAINED) and held_out(best + step) < held_out(best):
-            best += step
-    weights = solved(EXPLAINED[best], len(u))
-    # In x the correction is Σ weights + x·linear + ½ x·square·x, which is then written in u.
-    linear, square = a.T @ weights, np.stack([(a.T * w) @ b for w in weights.T], axis=2)
-    square = square + square.swapaxes(0, 1)
-    constant, slopes, bends = quadratic
-    turn = np.tensordot(mean, square, 1)
-    return Quadratic(
-        constant + weights.sum(0) - mean @ linear + mean @ turn / 2,
-        slopes + linear - turn,
-        square if bends is None else square + bends,
-    )

@@ -24,8 +24,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DFGMVI(Flow):
-    """Mixture VI from finite differences. It follows curved ridges, at K(2d + 1) forward runs an
-    iteration.
+    """Mixture VI from finite differences. It follows curved ridges, at K(2d + 1) runs a step.
 
     Args:
         n_components: K.

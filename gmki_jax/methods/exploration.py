@@ -20,9 +20,7 @@ PAIR_NUMBERS = 2**23
 
 @full_precision
 def matched_draws(key: jax.Array, n_samples: int, dim: int, dtype: jnp.dtype) -> Array:
-    """Half of an antithetic sample, (J/2, d). With its negative it has mean 0 and covariance I
-    exactly.
-    """
+    """Half of an antithetic sample, (J/2, d). The whole has exactly mean 0 and covariance I."""
     z = jax.random.normal(key, (-(-n_samples // 2), dim), dtype)
     factor = jnp.linalg.cholesky(z.T @ z / len(z))
     return solve_triangular(factor, z.T, lower=True).T
@@ -70,9 +68,7 @@ def explore(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) ->
 
 
 def _product(a: Array, b: Array) -> Array:
-    """a @ b. In a few dimensions it is written out, which XLA fuses; a call to its matrix kernel
-    costs far more.
-    """
+    """a @ b. In few dimensions it is written out: XLA fuses that, far cheaper than a call."""
     if min(b.shape) > FEW_ROWS:
         return a @ b
     if a.shape[1] > FEW_ROWS:

@@ -1,6 +1,4 @@
-"""What GMKI, GMVI and DFGMVI share: a mixture of fixed size, stepped by propose, evaluate,
-update.
-"""
+"""What GMKI, GMVI and DFGMVI share: a mixture stepped by propose, evaluate and update."""
 
 import abc
 import dataclasses
@@ -204,7 +202,5 @@ def conclude(
 
 
 def blind_ridge(blind: Array, dt: Array) -> Array:
-    """Extra precision along directions in which both runs failed. It turns their growth into slow
-    shrinking.
-    """
+    """Extra precision where both runs failed, so that those directions shrink slowly, not grow."""
     return jnp.where(blind, 4 / (3 * (1 - dt)) - 1, 0)

@@ -10,6 +10,7 @@ from .._arrays import upper_factor
 from ..mixture import GaussianMixture
 from ..model.space import GaussianPrior
 from ..model.statement import Statement
+from ..storage import Record
 from .flow_state import Info, Setting, State
 from .interface import Batch, Context, Landmarks, Progress, Verdict
 
@@ -85,6 +86,9 @@ class FlowStrategy:
         self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None
     ) -> FlowProgress:
         return FlowProgress(jax.device_get(self.method.start(key, self.setting.prior, init)))
+
+    def upgraded(self, version: int, state: Record) -> None:
+        """There is no earlier version."""
 
     def request(self, state: FlowProgress, context: Context) -> np.ndarray | None:
         if state.iteration is None:

@@ -13,6 +13,7 @@ from ..mixture import Draws, GaussianMixture
 from ..model.archive import Archive
 from ..model.likelihood import Likelihood
 from ..model.statement import Statement
+from ..storage import Record
 
 
 class Context(NamedTuple):
@@ -86,6 +87,9 @@ class Strategy(Protocol):
         self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None
     ) -> Any: ...
 
+    def upgraded(self, version: int, state: Record) -> Record | None:
+        """A saved state of an earlier `state_version` in today's records, if that can be done."""
+
     def request(self, state: Any, context: Context) -> np.ndarray | None:
         """The next points (n, d), or `None` if the method has finished or can afford no more."""
 
@@ -114,9 +118,7 @@ class Method(abc.ABC):
         return {"name": type(self).__name__} | vars(self)
 
     def oracle(self, statement: Statement) -> Callable[[jax.Array], jax.Array]:
-        """What to compute of a JAX model at a point's coordinates: its outputs, and any
-        derivatives.
-        """
+        """What to compute of a JAX model at a point: its outputs, and any derivatives."""
         return lambda x: statement.predict(statement.space.values(x))
 
     def check_problem(self, statement: Statement) -> None:

@@ -55,20 +55,24 @@ def _by_qr(
     return upper[:, :-1], upper[:, -1]
 
 
+def _factor_of_one_plus(rows: Array) -> Array:
+    gram = rows @ rows.T + jnp.eye(len(rows), dtype=rows.dtype)
+    return jnp.linalg.cholesky(gram, symmetrize_input=False)
+
+
 def _by_gram(
     slopes: Array, bends: Array, residuals: Array, ridge: Array, pull: Array
 ) -> tuple[Array, Array]:
     """The same, by a block Cholesky factorisation of the normal equations."""
-    (p, m), gram = bends.shape, slopes @ slopes.T + jnp.diag(ridge**2)
-    right = slopes @ residuals + ridge * pull
-    if p:
-        first = jnp.linalg.cholesky(
-            bends @ bends.T + jnp.eye(p, dtype=bends.dtype), symmetrize_input=False
-        )
-        coupling = jax.lax.linalg.triangular_solve(
-            first, slopes[:, :m] @ bends.T, left_side=False, lower=True, transpose_a=True
-        )
-        gram -= coupling @ coupling.T
-        right -= coupling @ solve_triangular(first, bends @ residuals[:m], lower=True)
+    (p, m), rows = bends.shape, jnp.vstack([slopes, residuals[None]])
+    if 0 < m <= p:
+        # Integrating u out only widens the noise of the first m residuals.
+        noise = _factor_of_one_plus(bends.T)
+        rows = jnp.hstack([solve_triangular(noise, rows[:, :m].T, lower=True).T, rows[:, m:]])
+    gram = rows @ rows.T
+    if 0 < p < m:
+        coupling = solve_triangular(_factor_of_one_plus(bends), bends @ rows[:, :m].T, lower=True)
+        gram -= coupling.T @ coupling
+    gram, right = gram[:-1, :-1] + jnp.diag(ridge**2), gram[-1, :-1] + ridge * pull
     lower = jnp.linalg.cholesky(gram, symmetrize_input=False)
     return lower.T, solve_triangular(lower, right, lower=True)

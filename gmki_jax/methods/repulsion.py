@@ -1,6 +1,4 @@
-"""The mixture's own log density and its derivatives: the part of a variational step that spreads
-components.
-"""
+"""The mixture's own log density and its derivatives, which spread a variational mixture."""
 
 from typing import NamedTuple
 

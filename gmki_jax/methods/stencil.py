@@ -7,9 +7,7 @@ from .._arrays import namespace
 
 
 def stencil(means: Array, offsets: Array) -> Array:
-    """m, then m + each column of `offsets`, then m − each: (K, d) and (K, d, d) give (K, 2d + 1,
-    d).
-    """
+    """m, then m + each column of `offsets` (K, d, d), then m − each: (K, 2d + 1, d)."""
     centre = means[:, None, :]
     return namespace(means).concatenate([centre, centre + offsets.mT, centre - offsets.mT], axis=1)
 

@@ -223,9 +223,7 @@ def _lookup(given: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def positions(given: np.ndarray | None, wanted: np.ndarray | None, name: str) -> np.ndarray | None:
-    """The entries of an axis labelled `given` that put it in the order `wanted`; `None` leaves
-    it.
-    """
+    """What puts an axis labelled `given` in the order `wanted`; `None` leaves it as it is."""
     if given is None or wanted is None or np.array_equal(given, wanted):
         return None
     found, back = _lookup(given, wanted), _lookup(wanted, given)

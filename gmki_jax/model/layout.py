@@ -1,6 +1,4 @@
-"""How an array, or a dict of them, lies in one flat row: the observations, and a model's
-outputs.
-"""
+"""How an array, or a dict of them, lies in one flat row: observations, or a model's outputs."""
 
 import dataclasses
 import math
@@ -148,9 +146,7 @@ class Layout:
         return np.concatenate(pieces)
 
     def rows(self, outputs: Any, count: int, name: str) -> np.ndarray:
-        """The outputs of `count` runs as rows: from a list of runs, or arrays with an axis of
-        runs.
-        """
+        """The outputs of `count` runs as rows, from a list or from arrays with an axis of runs."""
         if isinstance(outputs, list) or (isinstance(outputs, tuple) and self.parts[0].key != 0):
             if len(outputs) != count:
                 raise ValueError(f"{name} must have {count} rows, one a run, not {len(outputs)}.")
@@ -174,9 +170,7 @@ class Layout:
         return np.concatenate(pieces, axis=1)
 
     def like(self, output: Any, name: str, batched: bool = False) -> "Layout":
-        """The layout of outputs that may have any shape: this one, where `output` has its
-        shapes.
-        """
+        """The layout of outputs that may have any shape: this one, if `output` has its shapes."""
         mine, parts = {part.key: part for part in self.parts}, []
         found = entries(output)
         if self.is_single and isinstance(output, Mapping):

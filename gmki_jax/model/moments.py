@@ -1,6 +1,4 @@
-"""Means, deviations and quantiles in the user's units, of a mixture or of draws. An angle's are
-circular.
-"""
+"""A mixture's or draws' moments and quantiles, in the user's units. An angle's are circular."""
 
 import numpy as np
 from scipy.special import ndtr
@@ -64,9 +62,7 @@ def draw_moments(
 def draw_quantiles(
     space: Space, points: np.ndarray, weights: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
-    """(levels, dim). An angle's are counted from the point opposite its mean, and may pass its
-    bounds.
-    """
+    """(levels, dim). An angle's count from opposite its mean, and may pass its bounds."""
     values, mean = space.values(points, quick=True), draw_moments(space, points, weights)[0]
     values = np.where(space.periodic, mean + space.offsets(values, mean), values)
     columns = []

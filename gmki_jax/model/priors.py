@@ -18,9 +18,7 @@ TAIL_DEPTHS = ((23.0, 24.0), (7.0, 7.5), (5.0, 5.5))
 
 
 class Distribution(abc.ABC):
-    """A prior on an array of the given `shape`. Its methods see that array flattened, on the last
-    axis.
-    """
+    """A prior on an array of this `shape`. Its methods see the array flat, on the last axis."""
 
     shape: tuple[int, ...]
 
@@ -115,9 +113,7 @@ class Normal(Distribution):
 
 
 class LogNormal(Distribution):
-    """Independent positive values whose logarithms are N(mu, sigma²). `mu` and `sigma`
-    broadcast.
-    """
+    """Independent positive values whose logs are N(mu, sigma²). `mu` and `sigma` broadcast."""
 
     def __init__(self, mu: Any, sigma: Any) -> None:
         self.mu, self.sigma = _broadcast(

@@ -31,9 +31,7 @@ KNOTS = _knots(2 * int(TABLE_DEPTH / KNOT_SPACING) + 1)
 
 
 class Tabulated(Distribution):
-    """A cubic spline through a quantile map's `values` (knots, *shape), at knots centred on
-    zero.
-    """
+    """A cubic spline through a quantile map's `values` (knots, *shape), centred on zero."""
 
     def __init__(self, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
         from scipy.interpolate import CubicSpline
@@ -64,9 +62,7 @@ class Tabulated(Distribution):
 
 
 def _quantiles(below: Callable[..., Any], above: Callable[..., Any], z: Array) -> np.ndarray:
-    """The values at the normal's z, from the inverses of the distribution and survival
-    functions.
-    """
+    """The values at the normal's z, by the inverse distribution and survival functions."""
     values = np.full(z.shape, np.nan)
     for depth in DEPTHS:
         tail = ndtr(-np.minimum(np.abs(z), depth))

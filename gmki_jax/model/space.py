@@ -202,9 +202,7 @@ class Space:
         )
 
     def named(self, values: Array) -> Any:
-        """Values (..., dim), or the model's alone, as results show them: as they are, or by
-        name.
-        """
+        """Values (..., dim), or the model's alone, as results show them: plain, or by name."""
         if self.names is None:
             return values
         return {

@@ -71,9 +71,7 @@ class Statement:
         return layout.size
 
     def likelihood(self, layout: Layout) -> Likelihood:
-        """The likelihood of outputs in this layout. It is kept, with all that JAX compiles for
-        it.
-        """
+        """The likelihood of outputs in this layout. It is kept, with what JAX compiles for it."""
         if layout.shapes not in self._likelihoods:
             found: Likelihood
             if self.data is None or self.noise is None:
@@ -95,9 +93,7 @@ class Statement:
         )
 
     def _check_likelihood_early(self) -> None:
-        """Before a black box has run, try the likelihood on the shapes that it most likely
-        returns.
-        """
+        """Before a black box has run, try the likelihood on the shapes that it may return."""
         assert self.data is not None and isinstance(self.noise, UserFunction)
         try:
             Custom(self.noise, self.data, self.data.layout, self.space).check(guessed=True)

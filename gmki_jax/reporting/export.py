@@ -18,9 +18,7 @@ EXPORTED_NUMBERS = 2**24
 
 
 def _free(name: str, taken: set[str]) -> str:
-    """The name, with an underscore added until it is no dimension's, and none of a path's
-    slashes.
-    """
+    """The name without slashes, and with underscores added until it is no dimension's."""
     name = re.sub("/", "_", name)
     while name in taken:
         name += "_"

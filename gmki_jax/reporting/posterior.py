@@ -1,6 +1,4 @@
-"""The one distribution that a result describes: a mixture, or weighted draws where they are
-closer.
-"""
+"""The distribution that a result describes: a mixture, or weighted draws if they are closer."""
 
 import dataclasses
 import functools

@@ -15,9 +15,7 @@ LATEST_RUNS = 4000
 
 
 def outputs_at(details: Details, mixture: GaussianMixture, points: np.ndarray) -> np.ndarray:
-    """Rows (n, size): by the emulators, or else from the runs around each of the mixture's
-    components.
-    """
+    """Rows (n, size): by the emulators, or else from the runs around each component."""
     space, archive = details.space, details.archive
     z = space.prior.to_standard(points)
     if archive.layout is None or not (details.emulators or len(archive)):
@@ -86,9 +84,7 @@ def _by_line(details: Details, runs: np.ndarray, u: np.ndarray, wanted: np.ndarr
 
 
 def deviations(details: Details, values: np.ndarray) -> np.ndarray | None:
-    """Each observation's noise deviation (n, size) at the parameters' values, if the noise is
-    Gaussian.
-    """
+    """Each observation's deviation (n, size) at these parameters, if the noise is Gaussian."""
     noise, data = details.noise, details.data
     if noise is None or data is None:
         return None
@@ -101,9 +97,7 @@ def deviations(details: Details, values: np.ndarray) -> np.ndarray | None:
 def with_noise(
     details: Details, rows: np.ndarray, values: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray | None:
-    """Data as they might have been, if the noise is Gaussian. NaN where the observations are
-    masked.
-    """
+    """Data as they might have been, if the noise is Gaussian. NaN where they are masked."""
     noise, data, spread = details.noise, details.data, deviations(details, values)
     if noise is None or data is None or spread is None:
         return None

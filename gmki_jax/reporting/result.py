@@ -147,8 +147,7 @@ class Result:
         return self._details.space.named(self._posterior.moments[1].copy())
 
     def quantile(self, q: Any) -> Any:
-        """Each parameter's quantile `q`, shaped as `mean`, with a leading axis if `q` is a
-        sequence.
+        """Each parameter's quantile `q`, shaped as `mean`. A sequence adds a leading axis.
 
         An angle's are counted from the point opposite its mean, so they may pass its bounds.
         """
@@ -177,9 +176,7 @@ class Result:
         )
 
     def sample(self, n: int, seed: Any = 0) -> Any:
-        """`n` independent draws (n, d), or a dict of them by name. `seed` is an int or a JAX
-        key.
-        """
+        """`n` independent draws (n, d), or a dict of them. `seed` is an int or a JAX key."""
         return self._details.space.named(self._posterior.values(self._posterior.points(n, seed)))
 
     def predict(self, n: int, seed: Any = 0) -> Any:
@@ -228,9 +225,7 @@ class Result:
         return plots.convergence(self.history)
 
     def plot_fit(self) -> Any:
-        """The data with the predictive band, a panel for each column or data set, as a matplotlib
-        figure.
-        """
+        """A matplotlib figure of the data and predictive band, by column or data set."""
         return plots.fit(self._posterior, self._details)
 
     def _parts(self) -> tuple[str, summary.Table, list[str]]:
@@ -267,8 +262,6 @@ def rebuild(version: int, saved: dict[str, Any]) -> Result:
 
 
 def load(path: Any) -> Result:
-    """Open `path`, from `Result.save` or a checkpoint with its result so far. It needs no forward
-    model.
-    """
+    """Open `path`, from `Result.save` or a checkpoint. It needs no forward model."""
     saved = storage.read(storage.as_path(path, "path"), only="result")
     return rebuild(saved.version, saved.content)

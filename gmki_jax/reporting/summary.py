@@ -41,9 +41,7 @@ class Outcome(Protocol):
 
 
 def _number(value: float, step: float) -> str:
-    """With the digits down to the second of `step`, and two at least unless it is zero at that
-    step.
-    """
+    """With digits down to the second of `step`, and two at least unless it rounds to zero."""
     if not (math.isfinite(value) and math.isfinite(step) and step > 0) or value == 0:
         return f"{value:.3g}"
     decimals = 1 - math.floor(math.log10(step))

@@ -135,10 +135,11 @@ def _ledger(plan: Plan, content: dict[str, Any], result: Result) -> Ledger:
         None, archive, details.course, Failures(**content["failures"]), **content["counts"]
     )
     ledger.round = content["round"] and Round(**content["round"])
+    version, saved = state["version"], state["content"]
     if content["is_final"]:
         ledger.final = result
-    elif state["version"] == strategy.state_version:
-        ledger.state = storage.revive(state["content"], strategy.records)
+    elif version == strategy.state_version or (saved := strategy.upgraded(version, saved)):
+        ledger.state = storage.revive(saved, strategy.records)
     else:
         # Another release's working state. The method starts again, and finds its runs in the
         # archive.

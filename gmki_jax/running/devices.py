@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..model.batching import default_batch_size, even_batch_size
+from ..model.batching import default_batch_size, even_batch_size, threaded_batch_size
 from .interface import Outcome, usable_cores
 
 # An accelerator's smaller shapes fall by this factor, down to this many runs a device.
 SHAPE_STEP, SMALLEST_SHAPE = 4, 64
 # Batches that wait for each thread: enough to keep it busy, few enough for their outputs.
-BATCHES_AHEAD = 16
+BATCHES_AHEAD = 64
 
 
 def batched(jaxpr: Any, mesh: Mesh | None) -> Any:
@@ -81,6 +81,12 @@ class DeviceEvaluator:
             device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
             on_cpu = device.platform == "cpu"
             each = min(default_batch_size(device, lambda: self._bytes_per_run(devices)), largest)
+            # XLA gives one small batch little more than one core, so a CPU takes a batch on each.
+            # A model that calls back into Python may not be safe in threads.
+            self.calls_back = "callback" in str(traced.jaxpr)
+            is_threaded = mesh is None and on_cpu and not self.calls_back
+            if is_threaded:
+                each = min(each, threaded_batch_size(traced))
             if batch_size is not None:
                 each = min(each, batch_size // devices) if on_cpu else batch_size // devices
             if round_size is not None:
@@ -95,12 +101,8 @@ class DeviceEvaluator:
             self.shapes.insert(0, each * devices)
         self.compiled: dict[int, Any] = {}
         self._compile(self.shapes[0])
-
-        # XLA gives one small batch little more than one core, so a CPU takes a batch on each. A
-        # model that calls back into Python may not be safe in threads.
-        self.calls_back, self.threads = "callback" in str(traced.jaxpr), 1
-        if mesh is None and on_cpu and not self.calls_back:
-            self.threads = max(1, min(usable_cores(), (batch_size or largest) // self.size))
+        cores = usable_cores() if is_threaded else 1
+        self.threads = max(1, min(cores, (batch_size or largest) // self.size))
         self.pool = ThreadPoolExecutor(self.threads)
 
     def _lowered(self, size: int) -> Any:

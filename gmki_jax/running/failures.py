@@ -9,6 +9,9 @@ from ..model.layout import Layout
 # A run gives up after this many failures without a success: from its start, or over so many whole
 # rounds.
 FAILURES_TO_GIVE_UP, BARREN_ROUNDS = 32, 3
+# A search beside a region that fails can lose several whole stencils there, so a run that has had
+# successes also waits for so many failures for each parameter.
+BARREN_RUNS_EACH = 8
 ENTRIES_NAMED = 3
 
 
@@ -29,7 +32,7 @@ class Failures:
         elif not failed.all():
             self.latest = None
 
-    def close_round(self, failed: np.ndarray) -> str | None:
+    def close_round(self, failed: np.ndarray, n_parameters: int) -> str | None:
         """Why the run cannot go on after a round with these failures, if it cannot."""
         if not failed.all():
             self.barren_rounds = self.barren_runs = 0
@@ -38,7 +41,8 @@ class Failures:
                 self.barren_rounds + 1,
                 self.barren_runs + len(failed),
             )
-        gone = self.barren_rounds >= BARREN_ROUNDS and self.barren_runs >= FAILURES_TO_GIVE_UP
+        most = max(FAILURES_TO_GIVE_UP, BARREN_RUNS_EACH * n_parameters)
+        gone = self.barren_rounds >= BARREN_ROUNDS and self.barren_runs >= most
         return f"The last {self.barren_runs} forward runs all failed." if gone else None
 
     def forgive(self) -> None:

@@ -1,6 +1,4 @@
-"""The runs finished since a checkpoint's last snapshot, and the lock that keeps a second writer
-out.
-"""
+"""The runs finished since a checkpoint's snapshot, and the lock against a second writer."""
 
 import contextlib
 import errno

@@ -163,9 +163,7 @@ def _rearranged(rows: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
 def _carried_over(
     earlier: Details, points: np.ndarray, totals: np.ndarray, best: Landmarks
 ) -> Landmarks:
-    """The earlier search's ends in the new coordinates, with their hits if the landscape is the
-    same.
-    """
+    """The earlier search's ends in the new coordinates, with their hits if they still hold."""
     from scipy.spatial import KDTree
     from scipy.stats import spearmanr
 

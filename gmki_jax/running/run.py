@@ -1,6 +1,4 @@
-"""The bookkeeping of a run, whoever executes the model: `solve` and `Inversion` both drive a
-`Run`.
-"""
+"""The bookkeeping of a run, whoever executes the model: `solve` or an `Inversion`'s user."""
 
 import functools
 from typing import Any
@@ -163,9 +161,7 @@ class Run:
         return likelihood.failed(rows[:, :size]) | ~np.isfinite(rows[:, size:]).all(1)
 
     def record(self, runs: np.ndarray, rows: np.ndarray, error: str | None = None) -> None:
-        """Take the outputs (n, width) of pending runs. `error` says why they failed, if that is
-        known.
-        """
+        """Take the outputs (n, width) of pending runs. `error` says why they failed, if known."""
         failed, description = self._failed(rows), None
         if failed.any() and self.ledger.failures.latest is None:
             description = (
@@ -209,7 +205,7 @@ class Run:
         if not complete:
             return
         failed, likelihood = self._failed(current.outputs), self.likelihood
-        if (reason := ledger.failures.close_round(failed[fresh])) is not None:
+        if (reason := ledger.failures.close_round(failed[fresh], self.space.n_forward)) is not None:
             raise self._give_up(reason)
         assert likelihood is not None
         with self.plan.algebra():

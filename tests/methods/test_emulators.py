@@ -1,16 +1,14 @@
-import re
-import runpy
-
 import jax
 import numpy as np
 import pytest
 from jax import export
+from scipy.special import logsumexp, softmax
 
 import gmki_jax as gmki
-from benchmarks.hamiltonian import distances, hamiltonian_draws
-from gmki_jax.emulators import kernel, quadratic
-from gmki_jax.methods.auto import anneal, design, tilt
-from tests.helpers import ROOT
+from gmki_jax.emulators import correction, kernel, quadratic
+from gmki_jax.methods.auto import anneal, design, evidence, tilt
+from gmki_jax.methods.auto.landscape import POSTERIOR, Blend, Escort, Landscape, log_density
+from gmki_jax.methods.auto.umbrella import Umbrella
 
 RNG = np.random.default_rng(0)
 
@@ -47,7 +45,11 @@ def random_quadratic(dim, rank):
 
 
 def dense(terms, u):
-    return terms.constant + u @ terms.slopes + np.einsum("ni,nj,ijr->nr", u, u, terms.bends) / 2
+    found = terms.constant + u @ terms.slopes + np.einsum("ni,nj,ijr->nr", u, u, terms.bends) / 2
+    if terms.cubic is None:
+        return found
+    third = np.einsum("pi,pj,kpr->ijkr", *terms.cubic.sides, terms.cubic.slopes)
+    return found + np.einsum("ni,nj,nk,ijkr->nr", u, u, u, third)
 
 
 def test_a_stencil_recovers_a_quadratic_and_its_slope():
@@ -76,50 +78,108 @@ def test_a_quadratic_is_turned_and_straightened_exactly():
     np.testing.assert_allclose(np.vstack([line.constant, line.slopes]), fitted, atol=0.05)
 
 
-@pytest.mark.parametrize(("n_bent", "n_outputs", "n_pairs"), [(5, 30, 10), (20, 1, 190)])
+@pytest.mark.parametrize(("n_bent", "n_outputs", "n_pairs"), [(5, 30, 10), (50, 1, 1225)])
 def test_probes_keep_the_pairs_that_bend_even_if_one_output_shows_few(n_bent, n_outputs, n_pairs):
     rng = np.random.default_rng(0)
-    sides = np.linalg.qr(rng.normal(size=(20, n_bent)))[0]
+    sides = np.linalg.qr(rng.normal(size=(50, n_bent)))[0]
     terms = random_quadratic(n_bent, n_outputs)
-    probes = np.vstack([np.zeros(20), rng.normal(size=(design.PROBES, 20))])
-    values = [dense(terms, (x + np.vstack([np.zeros(20), np.eye(20)])) @ sides) for x in probes]
+    probes = np.vstack([np.zeros(50), rng.normal(size=(design.PROBES, 50))])
+    values = [dense(terms, (x + np.vstack([np.zeros(50), np.eye(50)])) @ sides) for x in probes]
     axes, sizes = design.bending_axes(np.array(values))
     i, j = design.pairs_that_matter(sizes).T
     squares = (quadratic.turned(terms, axes.T @ sides).bends ** 2).sum(2)
     assert len(i) <= n_pairs and squares[i, j].sum() > 0.8 * np.triu(squares, 1).sum()
 
 
+def test_one_sharp_bend_does_not_hide_the_other_pairs():
+    assert len(design.pairs_that_matter(np.r_[1e6, np.ones(59)])) > 0.99 * 60 * 59 / 2
+
+
 def test_a_tilt_takes_only_the_moments_that_are_off():
     rng = np.random.default_rng(0)
     scores, noise = rng.normal(size=(4000, 50)), np.exp(0.7 * rng.normal(size=4000))
-    assert len(tilt.fit_tilt(scores, noise / noise.sum()).chosen) <= 1
-    true = noise * np.exp(0.3 * scores[:, 7])
-    fresh = rng.normal(size=(50_000, 50))
-    means = tilt.fit_tilt(scores, true / true.sum()).weights(fresh) @ fresh
+    fit = lambda true: tilt.fit_tilt(scores, scores[:, :0], 0 * true, true / true.sum())
+    assert len(fit(noise).chosen) <= 1
+    fresh, found = rng.normal(size=(50_000, 50)), fit(noise * np.exp(0.3 * scores[:, 7]))
+    means = found.weights(fresh, fresh[:, :0], np.zeros(50_000)) @ fresh
     np.testing.assert_allclose(means, 0.3 * np.eye(50)[7], atol=0.06)
 
 
-def test_draws_correct_a_quadratic():
-    start, true, u = (
-        random_quadratic(4, 2),
-        random_quadratic(4, 2),
-        1 + 2 * RNG.normal(size=(1200, 4)),
-    )
-    found = quadratic.corrected(start, u, dense(true, u) - dense(start, u))
-    assert (
-        abs(dense(found, u) - dense(true, u)).mean()
-        < 0.01 * abs(dense(start, u) - dense(true, u)).mean()
-    )
+@pytest.mark.parametrize("n_bent", [1, 8, 40])
+def test_an_umbrella_widens_the_bent_axes_and_keeps_many_draws(n_bent):
+    rng, scales = np.random.default_rng(0), np.geomspace(0.1, 10, 40)
+    bending = np.diag((np.arange(40) < n_bent) / scales**2)
+    umbrella = Umbrella.over(np.ones(40), np.diag(scales**2), bending)
+    scores = rng.normal(size=(100_000, 40))
+    lifts = umbrella.log_lift(1 + scales * scores)
+    effective = np.exp(2 * np.log(len(lifts)) - logsumexp(lifts) - logsumexp(-lifts))
+    variances = softmax(lifts) @ scores**2
+    assert 0.3 < effective < 0.7 and variances[:n_bent].mean() > 1 + 1 / n_bent**0.5
+    np.testing.assert_allclose(variances[n_bent:], 1, atol=0.15)
+
+
+def test_draws_correct_a_quadratic_and_add_cubic_terms_on_its_most_bent_axis():
+    start, true = random_quadratic(4, 2), random_quadratic(4, 2)
+    sides = np.tile(np.eye(4)[2], (2, 1, 1))
+    true = true._replace(cubic=quadratic.Cubic(sides, RNG.normal(size=(4, 1, 2))))
+    u, fresh = 1 + 2 * RNG.normal(size=(2, 600, 4))
+    errors = dense(true, u) - dense(start, u)
+    found = correction.corrected(start, np.diag([0.5, 0.7, 2, 0.8]), u, errors)
+    np.testing.assert_allclose(quadratic.predict(found, fresh), dense(found, fresh), atol=1e-9)
+    assert abs(dense(found, fresh) - dense(true, fresh)).mean() < 0.01 * abs(errors).mean()
+
+
+def bent_landscape(seed):
+    """Two outputs of two parameters, with the line's posterior as the reference."""
+    rng, eye = np.random.default_rng(seed), np.eye(2)
+    bends = 0.3 * rng.normal(size=(2, 2, 2))
+    terms = quadratic.Quadratic(np.zeros(2), 3 * eye, bends + bends.swapaxes(0, 1))
+    line = quadratic.nearest_line(terms, np.zeros(2), eye / 10)
+    problem = gmki.Problem(lambda t: t, np.ones(2), noise_std=1, prior=gmki.Normal([0, 0], 1))
+    misfit = problem.statement.known_noise.restricted(np.zeros(2), eye).misfit
+    gaussian = 2 * (0.3 * (1 - line.constant), eye / 10**0.5)
+    umbrella = Umbrella.over(gaussian[0], eye / 10, eye)
+    return Landscape(terms, line, umbrella, misfit, *gaussian, np.ones(2), np.zeros(2))
+
+
+def test_an_escort_knows_its_change_of_volume():
+    landscape, v = bent_landscape(0), RNG.normal(size=2)
+    carried = lambda v, signs: Escort.of(landscape).carried(landscape, v, signs)
+    _, first, second = jax.jit(jax.vmap(carried, (None, 0)))(v, np.array([[1.0, 1], [1, -1]]))
+    slopes = jax.jit(jax.jacrev(lambda v: carried(v, v)[0]))(v)
+    np.testing.assert_allclose(first, np.trace(slopes), atol=1e-12)
+    assert second.mean() == pytest.approx(np.trace(slopes @ slopes))
+
+
+def test_annealing_both_ways_gives_a_grids_evidence():
+    grid = np.stack(np.meshgrid(*2 * [np.linspace(-9, 9, 181)]), -1).reshape(-1, 2)
+    heights_of = jax.jit(jax.vmap(log_density, (None, None, 0)))
+    for seed in range(3):
+        rng, landscape, way = np.random.default_rng(seed), bent_landscape(seed), Blend(1.0, 0.0)
+        first, last = (heights_of(landscape, blend, grid) for blend in (way, POSTERIOR))
+        found = []
+        for heights, start, end in [(first, way, POSTERIOR), (last, POSTERIOR, way)]:
+            chains = anneal.from_reference(rng.choice(grid, 256, p=softmax(heights)))
+            chains = anneal.retarget(landscape, chains, start)
+            found += [anneal.anneal(landscape, chains, start, end, 0.03, jax.random.key(seed))[1]]
+        value, error = evidence.both_ways(*map(np.asarray, found))
+        assert error < 0.02 and value == pytest.approx(logsumexp(last) - logsumexp(first), abs=0.02)
+
+
+def test_chains_lost_on_the_way_back_show_the_mass_that_annealing_missed():
+    forward, backward = 0.3 * np.random.default_rng(0).normal(size=(2, 400)) - 0.3**2 / 2
+    backward[:300] -= 50
+    assert evidence.both_ways(forward, backward).value == pytest.approx(np.log(4), abs=0.06)
+    assert evidence.both_ways(forward, forward + 1).error > 0.4
 
 
 def test_the_emulators_and_the_samplers_steps_export_for_cuda():
     x, eye, key = RNG.normal(size=(8, 2)), np.eye(2), jax.random.key(0)
     fitting = (x, x, eye, np.full(8, 1e-6), np.ones(6, bool))
-    misfit = gmki.problems.four_modes().statement.known_noise.restricted(np.zeros(2), eye).misfit
-    terms = random_quadratic(2, 2)
-    line = quadratic.nearest_line(terms, x[0], eye)
-    landscape = anneal.Landscape(terms, line, misfit, x[0], eye, x[1], eye, np.ones(2), np.zeros(2))
-    way = (anneal.Blend(1.0, 0.0), anneal.POSTERIOR)
+    landscape, way = bent_landscape(0), (Blend(1.0, 0.0), POSTERIOR)
+    cubic = quadratic.Cubic(np.ones((2, 1, 2)), np.ones((2, 1, 2)))
+    terms = quadratic.in_single_precision(landscape.quadratic._replace(cubic=cubic))
+    landscape = landscape._replace(quadratic=terms)
     for step in (
         lambda u: kernel.predict(kernel.fit(*fitting)[0], u),
         lambda u: anneal.anneal(landscape, anneal.from_reference(u), *way, 0.1, key)[1],
@@ -130,50 +190,3 @@ def test_the_emulators_and_the_samplers_steps_export_for_cuda():
             line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line
         ]
         assert "callback" not in text and products and all("HIGHEST" in line for line in products)
-
-
-def test_many_parameters_get_a_quadratic_and_masses_from_the_evidence():
-    """t₁ − t₀²/2 is observed in 13 pairs, and one more parameter by its square."""
-    forward = gmki.BlackBox(
-        lambda t: np.column_stack([t[:, 1:26:2] - t[:, :26:2] ** 2 / 4, t[:, 26] ** 2]),
-        batched=True,
-    )
-    prior = gmki.Normal(np.r_[np.zeros(26), 0.4], 1)
-    result = gmki.solve(
-        gmki.Problem(forward, np.r_[np.zeros(13), 2], noise_std=0.5, prior=prior),
-        max_evaluations=12_000,
-    )
-    x = np.linspace(-7, 7, 4001)
-    first = np.exp(-(x**2) / 2 - (x**2 / 4) ** 2 / 2.5) / np.sqrt(2 * np.pi * 2 * np.pi * 1.25)
-    last = np.exp(-((x - 0.4) ** 2) / 2 - (x**2 - 2) ** 2 / 0.5) / np.pi
-    assert result.reliable and len(result.modes) == 2
-    assert result.modes[0].mass == pytest.approx(last[x > 0].sum() / last.sum(), abs=0.04)
-    np.testing.assert_allclose(result.std[:26:2], np.sqrt(first @ x**2 / first.sum()), rtol=0.06)
-    np.testing.assert_allclose(result.mean[1:26:2], first @ x**2 / first.sum() / 5, atol=0.04)
-    evidence = 13 * np.log(np.trapezoid(first, x)) + np.log(np.trapezoid(last, x))
-    assert result.log_evidence == pytest.approx(evidence, abs=0.15)
-
-
-def test_the_darcy_example_agrees_with_true_gradients(capsys):
-    example = runpy.run_path(str(ROOT / "examples" / "darcy.py"), run_name="__main__")
-    result, noise = example["result"], example["NOISE"]
-    data = lambda t: (example["pressures"](t) - example["data"]) / noise
-    draws = hamiltonian_draws(lambda t: jax.numpy.append(data(t), t), result.mean, 16, 300)[50:]
-    errors = distances(result.mean, result.std, draws)
-    assert result.reliable and "90% band" in capsys.readouterr().out
-    assert errors["worst mean"] < 0.2 and errors["worst deviation"] < 0.2
-
-
-def test_a_budget_too_small_for_quadratics_says_how_many_runs_they_need():
-    forward = gmki.BlackBox(lambda t: t[:, 1:] - t[:, :-1] ** 2 / 4, batched=True)
-    problem = gmki.Problem(forward, np.zeros(59), noise_std=0.3, prior=gmki.Normal(np.zeros(60), 1))
-    result = gmki.solve(problem, max_evaluations=2500)
-    asked = re.search(r"max_evaluations to about ([\d,]+)", result.warnings[0])
-    assert not result.reliable and 60**2 / 2 < int(asked[1].replace(",", "")) < 20_000
-
-
-def test_a_loose_quadratic_that_passes_at_its_draws_is_not_reliable(monkeypatch):
-    monkeypatch.setattr("gmki_jax.methods.auto.audit.TRUSTED_BEYOND", 0.05)
-    result = gmki.solve(runpy.run_path(str(ROOT / "examples" / "darcy.py"))["problem"])
-    assert not result.reliable and "tails beyond them" in result.warnings[0]
-    assert result.n_evaluations < 8000

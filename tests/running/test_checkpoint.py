@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import gmki_jax as gmki
+from gmki_jax import storage
 from gmki_jax.methods.auto.strategy import AutoStrategy
 from gmki_jax.methods.flow_driver import FlowStrategy
 from tests.helpers import (
@@ -23,6 +24,7 @@ from tests.helpers import (
     square_and_identity,
     start_at,
     start_python,
+    turning_problem,
 )
 from tests.running.test_black_box import each_method, is_gone
 
@@ -307,6 +309,27 @@ def test_version_2_checkpoints_resume(name, tmp_path):
         == {"auto-search": 250, "auto-emulate": 400, "gmki": 50}[name]
     )
     assert_both_modes(result)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_checkpoints_with_quadratics_open_and_resume(version, tmp_path):
+    """To keep the files small, three parameters were sent the way of many."""
+    path = shutil.copy(DATA / f"format-{version}" / "auto-many.npz", tmp_path)
+    saved = gmki.load(path)
+    expected = json.loads((DATA / f"format-{version}" / "auto-many.json").read_text())
+    np.testing.assert_allclose(saved.std, expected["std"], rtol=1e-9)
+    np.testing.assert_allclose(saved.predict(2), expected["predict"], rtol=1e-6)
+    result = gmki.solve(turning_problem(1), checkpoint=path)
+    np.testing.assert_array_equal(result.runs.parameters[: len(saved.runs)], saved.runs.parameters)
+    assert result.reliable and result.std[0] == pytest.approx(1, abs=0.15)
+    assert result.n_evaluations < saved.n_evaluations + 1100
+
+
+def test_an_earlier_caveat_becomes_a_fault():
+    state = storage.read(DATA / "format-2" / "auto-many.npz").content["state"]["content"]
+    state["stage"]["answer"].fields |= {"faults": [], "caveat": "tails"}
+    strategy = AutoStrategy(turning_problem(1).statement, 1e-16)
+    assert storage.revive(strategy.upgraded(1, state), strategy.records).stage.answer.faults
 
 
 @pytest.mark.parametrize("name", ["auto-search", "auto-refit", "gmki"])

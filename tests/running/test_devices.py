@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gmki_jax as gmki
-from gmki_jax.model.batching import default_batch_size
+from gmki_jax.model.batching import default_batch_size, threaded_batch_size
 from gmki_jax.running.devices import DeviceEvaluator
 from tests.helpers import ROOT, assert_same, finish, run_python, start_python
 
@@ -105,6 +105,13 @@ def test_an_accelerators_batch_follows_its_free_memory(free, expected):
     stats = {"bytes_limit": free + 7 * 10**9, "bytes_in_use": 7 * 10**9}
     device = types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
     assert default_batch_size(device, lambda: 10**6) == expected
+
+
+def test_a_cpu_takes_few_runs_of_a_large_model_unless_they_share_its_weights():
+    size = lambda model: threaded_batch_size(jax.make_jaxpr(model)(np.ones(32)))
+    weights = np.ones((32, 2**13))
+    assert size(lambda t: jax.jit(lambda t: jax.numpy.tile(t, 256).sum())(t)) == 2
+    assert size(lambda t: jax.numpy.dot(t, weights)) == 32 and size(lambda t: t**2) > 16
 
 
 def test_an_accelerator_takes_large_rounds_whole_and_small_ones_in_a_small_shape(monkeypatch):

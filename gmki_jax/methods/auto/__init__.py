@@ -1,6 +1,4 @@
-"""The default method. Every module here works in coordinates in which the prior is N(0, I), or
-flat.
-"""
+"""The default method. It works in coordinates in which the prior is N(0, I), or flat."""
 
 from .strategy import Auto
 

@@ -15,8 +15,6 @@ NOTHING_FOUND = (
     "The search got no usable runs, so this is only the prior. Check the model, or raise "
     "max_evaluations."
 )
-# Nearly no overlap with the posterior is left at this L1 distance.
-LOST_DISTANCE = 1.5
 # A minimum matters to a finished answer if it holds this share of the mass or of a variance, and is
 # lacking if its peak stands this many nats above the answer.
 NOTABLE_SHARE, LACKING = 1e-3, 3.0
@@ -34,9 +32,7 @@ def lacks_a_peak(
 
 
 def is_too_rough(answer: Answer, ground: Ground) -> bool:
-    """Whether the model's own noise explains a failed check, so that true runs could do no
-    better.
-    """
+    """Whether the model's noise explains a failed check, so that true runs would not help."""
     return 1.5 * check.LARGEST_DISTANCE < answer.distance < 1.5 * ground.roughness
 
 
@@ -47,7 +43,7 @@ def on_the_check(answer: Answer, space: Space, roughness: float, left: int) -> l
             "or succeeded."
         ]
     if not answer.faults:
-        return [answer.caveat] if answer.caveat else []
+        return []
     if roughness > check.LARGEST_DISTANCE:
         remedy = (
             "Tighten the model's tolerances, or add its error to the noise. The model is rough: "

@@ -1,11 +1,9 @@
-"""Sampling one mode of an emulated posterior by Hamiltonian Monte Carlo, with its evidence by
-annealing.
+"""Hamiltonian Monte Carlo on one mode of an emulated posterior, and annealing for its evidence.
 
-All chains move together under `vmap`, in coordinates v in which a reference Gaussian is N(0, I).
+All chains move together under `vmap`.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,51 +11,21 @@ import jax.numpy as jnp
 
 from ..._arguments import Array
 from ..._arrays import full_precision
-from ...emulators.quadratic import Quadratic, evaluate
+from .landscape import WIDENED, Blend, Escort, Landscape, log_density
 
-ANNEALING_LEAPFROGS, SAMPLING_LEAPFROGS = 4, 10
+ANNEALING_LEAPFROGS, SAMPLING_LEAPFROGS = 4, 16
 FIRST_STEP, LARGEST_STEP, AIMED_ACCEPTANCE = 0.3, 0.6, 0.7
-# Varied steps keep a chain from circling back to its start.
-STEP_JITTER = (0.6, 1.2)
+# Varied steps keep a chain from circling back to its start, and from sticking where it is narrow.
+STEP_JITTER = (0.4, 1.3)
 # The share of the way that annealing takes first, and how fast its strides may grow.
 FIRST_STRIDE, STRIDE_GROWTH = 1e-4, 4.0
 # Past this many temperatures the strides grow by this factor at least, so that it ends.
 MOST_TEMPERATURES, HASTE = 1500, 1.1
-
-
-class Landscape(NamedTuple):
-    """The emulated posterior at z = mean + factor v. The emulator's input is shift + turn v."""
-
-    quadratic: Quadratic
-    line: Quadratic  # the linear function that is nearest to it over the mode
-    misfit: Callable[..., jax.Array]  # Φ, of the outputs' coefficients and z
-    mean: Array
-    factor: Array
-    shift: Array
-    turn: Array
-    proper: Array
-    periods: Array
-
-
-class Blend(NamedTuple):
-    """A density between the reference and the emulated posterior."""
-
-    power: float | jax.Array  # 0 is the reference, 1 a posterior
-    bending: float | jax.Array  # 0 takes the outputs from the line, 1 from the quadratic
-
-
-POSTERIOR = Blend(1.0, 1.0)
-
-
-def log_density(landscape: Landscape, blend: Blend, v: jax.Array) -> jax.Array:
-    """−Φ_R at `POSTERIOR`, and −½‖v‖² at the power 0."""
-    offset, u = landscape.factor @ v, landscape.shift + landscape.turn @ v
-    z, straight = landscape.mean + offset, evaluate(landscape.line, u)
-    outputs = straight + blend.bending * (evaluate(landscape.quadratic, u) - straight)
-    total = landscape.misfit(outputs, z) + landscape.proper @ z**2 / 2
-    within_a_turn = ((landscape.periods == 0) | (2 * jnp.abs(offset) < landscape.periods)).all()
-    value = -blend.power * total - (1 - blend.power) * v @ v / 2
-    return jnp.where(within_a_turn & ~jnp.isnan(value), value, -jnp.inf)
+# A chain whose log weight is this far below the best no longer sets the pace.
+LEFT_BEHIND = 15.0
+# The second term in an escort's change of volume stays below this share of the pace, so that the
+# third is negligible. How far the escort is followed adapts at this rate.
+SECOND_TERM, TRUST_RATE = 0.2, 0.3
 
 
 class Chains(NamedTuple):
@@ -106,7 +74,31 @@ class _Annealing(NamedTuple):
     log_weights: jax.Array
     share: jax.Array  # of the way so far
     stride: jax.Array
+    trust: jax.Array  # the share of the escort's velocity that the chains take
     n_steps: jax.Array
+
+
+def _escorted(
+    landscape: Landscape, escort: Escort | None, chains: Chains, length: jax.Array, key: jax.Array
+) -> tuple[Chains, jax.Array, jax.Array, jax.Array]:
+    """Moved so far along the escort, with the two terms of the change in log volume, and the rate
+    at which moving changes the log weights.
+    """
+    v, zeros = jnp.asarray(chains.positions), jnp.zeros_like(chains.heights)
+    if escort is None:
+        return chains, zeros, zeros, zeros
+    signs = jax.random.rademacher(key, v.shape, v.dtype)
+    velocity, first, second = jax.vmap(functools.partial(escort.carried, landscape))(v, signs)
+    rates = (velocity * chains.slopes).sum(1) + first
+    moved = chains._replace(positions=v + length * velocity)
+    return moved, length * first, -(length**2) * second / 2, rates
+
+
+def _regression(y: jax.Array, x: jax.Array) -> jax.Array:
+    """The slope over the finite pairs, or zero."""
+    finite = jnp.isfinite(x + y)
+    x = x - x.mean(where=finite)
+    return jnp.nan_to_num((x * y).sum(where=finite) / (x * x).sum(where=finite), posinf=0, neginf=0)
 
 
 @jax.jit
@@ -118,24 +110,37 @@ def anneal(
 
     Each temperature adds a deviation of about `pace` to the log weights.
     """
+    escort = None if landscape.quadratic.bends is None else Escort.of(landscape)
 
     def step(now: _Annealing) -> _Annealing:
         share = jnp.minimum(now.share + now.stride, 1)
         blend = jax.tree.map(lambda a, b: a + share * (b - a), start, end)
-        chains = retarget(landscape, now.chains, blend)
-        gains = jnp.nan_to_num(chains.heights - now.chains.heights, nan=-jnp.inf, neginf=-jnp.inf)
-        spread = jnp.nan_to_num(jnp.std(gains, where=jnp.isfinite(gains)))
+        for_signs, for_move = jax.random.split(jax.random.fold_in(key, now.n_steps))
+        bent = (share - now.share) * (end.bending - start.bending)
+        chains, first, second, rates = _escorted(
+            landscape, escort, now.chains, now.trust * bent, for_signs
+        )
+        chains = retarget(landscape, chains, blend)
+        gains = chains.heights - now.chains.heights + first + second
+        gains = jnp.nan_to_num(gains, nan=-jnp.inf, neginf=-jnp.inf)
+        log_weights = now.log_weights + gains
+        counts = log_weights > log_weights.max() - LEFT_BEHIND
+        trust = jnp.clip(
+            now.trust - TRUST_RATE * _regression(jnp.where(counts, gains, jnp.nan), bent * rates),
+            0,
+            1,
+        )
+        spread = jnp.nan_to_num(jnp.std(gains, where=counts))
+        spread = jnp.maximum(spread, jnp.nan_to_num(abs(second).mean(where=counts)) / SECOND_TERM)
         least = jnp.where(now.n_steps > MOST_TEMPERATURES, HASTE, 0)
         growth = jnp.clip(pace / spread, least, STRIDE_GROWTH)
-        key_now = jax.random.fold_in(key, now.n_steps)
-        chains = _move(landscape, chains, blend, key_now, ANNEALING_LEAPFROGS)
+        chains = _move(landscape, chains, blend, for_move, ANNEALING_LEAPFROGS)
         stride = jnp.maximum(now.stride * growth, jnp.finfo(share.dtype).eps)
-        return _Annealing(chains, now.log_weights + gains, share, stride, now.n_steps + 1)
+        return _Annealing(chains, log_weights, share, stride, trust, now.n_steps + 1)
 
     zero = jnp.zeros((), chains.heights.dtype)
-    first = _Annealing(
-        chains, jnp.zeros_like(chains.heights), zero, zero + FIRST_STRIDE, jnp.zeros((), int)
-    )
+    weights, count = jnp.zeros_like(chains.heights), jnp.zeros((), int)
+    first = _Annealing(chains, weights, zero, zero + FIRST_STRIDE, zero + 1, count)
     last = jax.lax.while_loop(lambda now: now.share < 1, step, first)
     return last.chains, last.log_weights
 
@@ -145,10 +150,10 @@ def anneal(
 def sample_chains(
     landscape: Landscape, chains: Chains, key: jax.Array, count: int
 ) -> tuple[Chains, jax.Array]:
-    """`count` more draws (count, C, d) from each chain."""
+    """`count` more draws (count, C, d) from each chain, under the umbrella."""
 
     def step(chains: Chains, key: jax.Array) -> tuple[Chains, jax.Array]:
-        chains = _move(landscape, chains, POSTERIOR, key, SAMPLING_LEAPFROGS)
+        chains = _move(landscape, chains, WIDENED, key, SAMPLING_LEAPFROGS)
         return chains, jnp.asarray(chains.positions)
 
     return jax.lax.scan(step, chains, jax.random.split(key, count))

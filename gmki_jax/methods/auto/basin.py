@@ -1,6 +1,7 @@
 """One mode of a problem with many parameters: its quadratic emulator, and draws from it."""
 
 import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
@@ -8,27 +9,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from ..._arrays import log_determinants, solve_lower
 from ...emulators import Frame, QuadraticEmulator, owners
-from ...emulators.quadratic import Quadratic, nearest_line
+from ...emulators.correction import bending_of, corrected
+from ...emulators.quadratic import Quadratic, in_single_precision, nearest_line
 from ...mixture import lower_factor
 from ...model.likelihood import Likelihood
-from . import anneal
-from .anneal import POSTERIOR, Blend, Chains, Landscape
+from . import anneal, evidence
+from .anneal import Chains
+from .landscape import POSTERIOR, WIDENED, Blend, Landscape
 from .linearisation import Site, fit_at
 from .minima import Minimum
-from .proposal import systematic
+from .proposal import effective_size, systematic
+from .stage import Ground
 from .surrogate import misfits_of
+from .tails import standard_scores
+from .umbrella import Umbrella
 
 CHAINS, DRAWS_A_CALL = 128, 4
+# Calls whose draws are not kept. The slowest axes of a bent ridge take a few moves to forget.
+WARM_UP_CALLS = 2
+# An umbrella is halved, at most so often, while less than this share of the draws is effective.
+MOST_HALVINGS, FEWEST_EFFECTIVE = 3, 0.2
+# The chains start at the pick of so many draws of the reference.
+CANDIDATES = 4096
+# A chain whose log weight is this far below the median has not followed the annealing.
+STRAGGLING = 8.0
 # If the log ratios to the Gaussian vary by less than this, it is the emulated posterior.
 EXACT = 1e-3
+# At a fold the nearest line is flat, and its posterior leaves the mode. That shows as a width of so
+# many times the mode's own.
+WIDEST_LINE = 3.0
 # How fast annealing goes when only draws are wanted, and when the evidence is.
-HASTY_PACE, PACE = 0.4, 0.025
+HASTY_PACE, PACE = 0.2, 0.03
 # Annealing is repeated until the log evidence has this standard error, but only so often.
-AIMED_ERROR, MOST_ANNEALINGS = 0.035, 4
+AIMED_ERROR, MOST_ANNEALINGS = 0.04, 4
 
 
 class Reference(NamedTuple):
@@ -46,6 +63,9 @@ class Basin:
     mean: np.ndarray  # (d,): with `factor`, the nearest Gaussian
     factor: np.ndarray
     log_evidence: float  # log ∫ exp(−Φ_R), on the emulator
+    probed: np.ndarray | None = None  # how the design's probes saw the model bend
+    is_lost: bool = False  # its last emulator was too far off for its tails to matter yet
+    umbrella: Umbrella | None = None  # over its chains; None if it is lost, or its emulator linear
     log_evidence_error: float = 0.0
     is_weighed: bool = False  # the evidence is as precise as it will get
     reference: Reference | None = None  # None until this emulator is sampled
@@ -67,23 +87,57 @@ class Basin:
         log_evidence = fit.log_mass + space.dim / 2 * math.log(2 * math.pi)
         return cls(emulator, fit.centre, factor, log_evidence)
 
-    def with_emulator(self, emulator: QuadraticEmulator) -> "Basin":
-        return Basin(emulator, self.mean, self.factor, self.log_evidence)
+    def with_emulator(self, emulator: QuadraticEmulator, probed: np.ndarray | None) -> "Basin":
+        return Basin(emulator, self.mean, self.factor, self.log_evidence, probed)
+
+    def corrected(self, points: np.ndarray, errors: np.ndarray, is_lost: bool) -> "Basin":
+        """By the true coefficients less the emulator's (n, r) at these points."""
+        frame, quadratic, *_ = self.emulator
+        bending = bending_of(quadratic, self.probed)
+        better = corrected(quadratic, bending, frame.whiten(points), errors)
+        basin = self.with_emulator(self.emulator._replace(quadratic=better), self.probed)
+        return dataclasses.replace(basin, is_lost=is_lost)
 
     @property
     def draws(self) -> np.ndarray | None:
-        """(n, d), equally weighted, in the order in which they were made."""
+        """(n, d), in the order in which they were made. They count by `log_weights`."""
         return None if self.trace is None else self.trace[~np.isnan(self.trace[..., 0])]
 
+    def log_weights(self, points: np.ndarray) -> np.ndarray:
+        """What turns its draws into the emulated posterior's, up to a constant."""
+        if self.umbrella is None or self.trace is None:
+            return np.zeros(len(points))
+        return -self._log_lifts(points)
+
     @property
-    def noise(self) -> float:
-        """The largest standard error of a coordinate's mean over the draws, in deviations."""
-        if self.trace is None:
+    def _umbrella(self) -> Umbrella:
+        return self.umbrella or Umbrella.flat(len(self.emulator.frame.centre))
+
+    def _log_lifts(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self._umbrella.log_lift(self.emulator.frame.whiten(points)))
+
+    @property
+    def wide_axes(self) -> np.ndarray:
+        """The umbrella's, as rows (k, d) that multiply a point."""
+        factor = self.emulator.frame.factor
+        rows = self._umbrella.wide_axes.T @ solve_lower(factor, np.eye(len(factor))).T
+        return np.pad(rows, ((0, 0), (0, len(self.mean) - len(factor))))
+
+    def suspects(self, points: np.ndarray) -> np.ndarray:
+        """Statistics (n, k) of its draws that the emulator is likely to have wrong."""
+        if self.umbrella is None:
+            return np.empty((len(points), 0))
+        return self.umbrella.suspects(self.emulator.frame.whiten(points))
+
+    def noise(self, ground: Ground) -> float:
+        """The largest standard error of a parameter's mean or deviation, in deviations."""
+        if self.trace is None or (draws := self.draws) is None:
             return 0.0
-        offsets = self.trace - np.nanmean(self.trace, (0, 1))
-        sums = np.nansum(offsets, axis=0)
-        errors = np.linalg.norm(sums, axis=0) / np.isfinite(offsets[..., 0]).sum()
-        return float((errors / np.nanstd(offsets, (0, 1))).max())
+        weights = softmax(self.log_weights(draws))
+        scores = standard_scores(ground.space, draws, weights, ground.unbounded)
+        by_chain = np.eye(CHAINS)[:, np.nonzero(~np.isnan(self.trace[..., 0]))[1]] * weights
+        sums = by_chain @ np.hstack([scores, (scores**2 - 1) / 2])
+        return float(np.linalg.norm(sums, axis=0).max())
 
     def misfits(
         self, likelihood: Likelihood, coefficients: np.ndarray, z: np.ndarray
@@ -108,18 +162,17 @@ class Basin:
         fit, is_curved = fit_at(likelihood, Site(self.mean, row, 0.0), (slopes @ basis).T)
         if fit is not None and is_curved:
             step = -fit.root @ fit.slope if likelihood.is_least_squares else 0
-            return Reference(self.mean + step, lower_factor(fit.root), line, True)
+            stretch = np.linalg.norm(solve_lower(self.factor, fit.root.T), 2)
+            if stretch <= WIDEST_LINE:
+                return Reference(self.mean + step, lower_factor(fit.root), line, True)
         return Reference(self.mean, self.factor, line, False)
 
     def _landscape(self, likelihood: Likelihood) -> Landscape:
         assert self.reference is not None
         (mean, factor, line, _), (_, quadratic, offset, basis) = self.reference, self.emulator
-        # Single precision halves the time of the one large product, and errs far below the
-        # emulator.
-        bends = None if quadratic.bends is None else quadratic.bends.astype(np.float32)
         space, misfit = likelihood.space, likelihood.restricted(offset, basis).misfit
         parts = (mean, factor, *self._in_frame(mean, factor), space.prior.proper, space.periods)
-        found = Landscape(quadratic._replace(bends=bends), line, misfit, *parts)
+        found = Landscape(in_single_precision(quadratic), line, self._umbrella, misfit, *parts)
         return jax.tree.map(jnp.asarray, found)
 
     def _placed(self, v: np.ndarray, others: list[Frame]) -> np.ndarray:
@@ -130,57 +183,105 @@ class Basin:
         return points
 
     def _anneal(
-        self, landscape: Landscape, others: list[Frame], pace: float, rng: np.random.Generator
+        self,
+        landscape: Landscape,
+        v: np.ndarray,
+        way: list[Blend],
+        pace: float,
+        rng: np.random.Generator,
     ) -> tuple[Chains, np.ndarray]:
-        assert self.reference is not None
-        bending = 0.0 if self.reference.fits_line else 1.0
-        way = [Blend(0.0, bending), Blend(1.0, bending), POSTERIOR][: 2 + self.reference.fits_line]
-        chains = anneal.from_reference(rng.standard_normal((CHAINS, len(self.mean))))
-        log_weights = np.full(CHAINS, _log_volume(self.reference.factor))
-        for start, end in zip(way, way[1:]):
+        """From draws `v` of the first blend to the last, with each chain's log weight."""
+        chains, log_weights = anneal.retarget(landscape, anneal.from_reference(v), way[0]), 0.0
+        for start, end in itertools.pairwise(way):
             found = anneal.anneal(landscape, chains, start, end, pace, _key(rng))
             chains, gains = jax.device_get(found)
             log_weights += gains
-        strayed = np.isnan(self._placed(np.asarray(chains.positions), others)[:, 0])
-        return chains, np.where(strayed, -np.inf, log_weights)
+        return chains, np.asarray(log_weights)
 
-    def _take_evidence(self, log_weights: np.ndarray) -> None:
-        if np.isfinite(log_weights).any():
-            self.log_evidence = float(logsumexp(log_weights)) - math.log(len(log_weights))
-            excess = softmax(log_weights) - 1 / len(log_weights)
-            self.log_evidence_error = float(np.linalg.norm(excess))
-        else:
-            self.log_evidence_error = np.inf
+    def _way(self, lifting: float) -> list[Blend]:
+        """From the reference to the posterior: through the line's, if the reference fits that."""
+        assert self.reference is not None
+        stops = [(0.0, 0.0), (1.0, 0.0)] if self.reference.fits_line else [(0.0, 1.0)]
+        return [Blend(*stop, lifting) for stop in (*stops, (1.0, 1.0))]
+
+    def _unless_strayed(
+        self, chains: Chains, log_weights: np.ndarray, others: list[Frame]
+    ) -> np.ndarray:
+        strayed = np.isnan(self._placed(np.asarray(chains.positions), others)[:, 0])
+        return np.where(strayed, -np.inf, log_weights)
 
     def weigh(self, likelihood: Likelihood, others: list[Frame], rng: np.random.Generator) -> None:
         """Measure the evidence with care. Sampling has left only a rough figure."""
-        landscape, log_weights = self._landscape(likelihood), np.empty(0)
+        self.is_weighed, self.log_evidence_error = True, np.inf
+        if (draws := self.draws) is None or self.reference is None:
+            return
+        (mean, factor, *_), way = self.reference, self._way(0.0)
+        landscape, weights = self._landscape(likelihood), softmax(self.log_weights(draws))
+        forward, backward = np.empty(0), np.empty(0)
         for _ in range(MOST_ANNEALINGS):
-            log_weights = np.append(log_weights, self._anneal(landscape, others, PACE, rng)[1])
-            self._take_evidence(log_weights)
+            there = self._anneal(
+                landscape, rng.standard_normal((CHAINS, len(mean))), way, PACE, rng
+            )
+            forward = np.append(forward, self._unless_strayed(*there, others))
+            v = solve_lower(factor, draws[rng.choice(len(draws), CHAINS, p=weights)] - mean)
+            backward = np.append(backward, self._anneal(landscape, v, way[::-1], PACE, rng)[1])
+            if np.isfinite(forward).any() and np.isfinite(backward).any():
+                value, self.log_evidence_error = evidence.both_ways(forward, backward)
+                self.log_evidence = value + _log_volume(factor)
             if self.log_evidence_error <= AIMED_ERROR:
                 break
-        self.is_weighed = True
 
     def _start(self, likelihood: Likelihood, others: list[Frame], rng: np.random.Generator) -> None:
-        self.reference = self._choose_reference(likelihood)
-        landscape = self._landscape(likelihood)
-        plain = anneal.from_reference(rng.standard_normal((CHAINS, len(self.mean))))
-        ratios = np.asarray(anneal.retarget(landscape, plain, POSTERIOR).heights) - plain.heights
-        if np.isfinite(ratios).all() and ratios.std() < EXACT:
-            self._take_evidence(ratios + _log_volume(self.reference.factor))
-            self.mean, self.factor, self.is_weighed = *self.reference[:2], True
+        """Anneal in haste, and under the umbrella all the way: chains are slow to spread later."""
+        mean, factor, *_ = self.reference = self._choose_reference(likelihood)
+        if self.emulator.quadratic.bends is not None and not self.is_lost:
+            shift, turn = self._in_frame(self.mean, self.factor)
+            bending = bending_of(self.emulator.quadratic, self.probed)
+            self.umbrella = Umbrella.over(shift, turn @ turn.T, bending)
+        landscape, v = self._landscape(likelihood), rng.standard_normal((CANDIDATES, len(mean)))
+        if self.umbrella is None:
+            plain = anneal.from_reference(v[:CHAINS])
+            ratios = np.asarray(
+                anneal.retarget(landscape, plain, POSTERIOR).heights - plain.heights
+            )
+            if np.isfinite(ratios).all() and ratios.std() < EXACT:
+                self.log_evidence = evidence.log_mean(ratios).value + _log_volume(factor)
+                self.mean, self.factor, self.is_weighed = mean, factor, True
+                return
+        lifts = self._log_lifts(mean + v @ factor.T)
+        v = v[systematic(softmax(lifts), CHAINS, rng)]
+        chains, log_weights = self._anneal(landscape, v, self._way(1.0), HASTY_PACE, rng)
+        log_weights -= self._log_lifts(mean + np.asarray(chains.positions) @ factor.T)
+        log_weights = self._unless_strayed(chains, log_weights, others)
+        if not np.isfinite(log_weights).any():
+            self.log_evidence_error = np.inf
             return
-        chains, log_weights = self._anneal(landscape, others, HASTY_PACE, rng)
-        self._take_evidence(log_weights)
-        if np.isfinite(log_weights).any():
-            chosen = systematic(softmax(log_weights), CHAINS, rng)
-            positions, heights, slopes = (part[chosen] for part in chains[:3])
-            chains = Chains(positions, heights, slopes, chains.step_size)
-            # The copies of one chain drift apart before any draw is kept.
-            for _ in range(2):
-                chains = anneal.sample_chains(landscape, chains, _key(rng), DRAWS_A_CALL)[0]
-            self.chains = jax.device_get(chains)
+        value, self.log_evidence_error = evidence.log_mean(log_weights)
+        self.log_evidence = value + evidence.log_mean(lifts).value + _log_volume(factor)
+        # Only stragglers are replaced. Copies of a few lucky chains would start too narrow.
+        usual = np.median(log_weights[np.isfinite(log_weights)])
+        chosen = systematic(softmax(np.minimum(log_weights, usual - STRAGGLING)), CHAINS, rng)
+        positions, heights, slopes = (part[chosen] for part in chains[:3])
+        chains = Chains(positions, heights, slopes, chains.step_size)
+        self._warm_up(likelihood, chains, rng)
+
+    def _warm_up(self, likelihood: Likelihood, chains: Chains, rng: np.random.Generator) -> None:
+        """Where the posterior is far wider than its Gaussian, the umbrella carries the chains off.
+
+        It is then made smaller.
+        """
+        assert self.reference is not None
+        landscape = self._landscape(likelihood)
+        for halvings_left in range(MOST_HALVINGS, -1, -1):
+            for _ in range(WARM_UP_CALLS):
+                chains, v = anneal.sample_chains(landscape, chains, _key(rng), DRAWS_A_CALL)
+            lifts = self._log_lifts(self._placed(np.concatenate(v), []))
+            if not halvings_left or effective_size(softmax(-lifts)) > FEWEST_EFFECTIVE * len(lifts):
+                break
+            self.umbrella = self._umbrella.halved()
+            landscape = self._landscape(likelihood)
+            chains = anneal.retarget(landscape, chains, WIDENED)
+        self.chains = jax.device_get(chains)
 
     def sample(
         self, likelihood: Likelihood, others: list[Frame], count: int, rng: np.random.Generator
@@ -204,9 +305,10 @@ class Basin:
             self.chains, self.trace, self.log_evidence_error = None, None, np.inf
             return
         # Few draws in many dimensions give a poor covariance, so it leans on the last.
-        v, lean = solve_lower(self.factor, draws - self.mean), dim / (dim + len(draws) / 4)
-        cov = (1 - lean) * np.cov(v.T) + lean * np.eye(dim)
-        self.mean, self.factor = draws.mean(0), self.factor @ np.linalg.cholesky(cov)
+        weights, lean = softmax(self.log_weights(draws)), dim / (dim + len(draws) / 4)
+        v = solve_lower(self.factor, draws - self.mean)
+        cov = (1 - lean) * np.cov(v.T, aweights=weights) + lean * np.eye(dim)
+        self.mean, self.factor = weights @ draws, self.factor @ np.linalg.cholesky(cov)
 
     def some_draws(self, first: int, count: int, rng: np.random.Generator) -> np.ndarray:
         if (draws := self.draws) is None:

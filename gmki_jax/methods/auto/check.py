@@ -14,6 +14,7 @@ from .proposal import effective_size
 LARGEST_PARETO_K = 0.7
 FEWEST_EFFECTIVE_DRAWS = 80
 LARGEST_DISTANCE = 0.2  # L1
+LOST_DISTANCE = 1.5  # nearly no overlap with the posterior is left
 LARGEST_MOMENT_ERROR = 0.07  # of a mean or a deviation, in deviations
 LARGEST_MASS_ERROR = 0.02
 # The runs must measure each moment's error to within this many deviations, or they prove nothing.
@@ -109,8 +110,7 @@ def tail_faults(pareto_k: float) -> list[str]:
 
 
 def pareto_smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
-    """Log weights whose largest are replaced by a generalised Pareto fit's quantiles, and that
-    fit's shape k.
+    """Log weights whose largest follow a generalised Pareto fit, and that fit's shape k.
 
     The smoothing is Vehtari, Simpson, Gelman, Yao and Gabry's; the fit is Zhang and Stephens's.
     """

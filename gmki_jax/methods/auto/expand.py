@@ -6,21 +6,29 @@ mode, a design of runs gives every output's quadratic, and the runs of a failed 
 
 import dataclasses
 import enum
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 
 from ...emulators import Frame
 from ...mixture import subset
 from ...model.space import Space
 from ..interface import Batch
-from . import audit, design
+from . import audit, design, rays
 from .anneal import Chains
-from .audit import Trial
 from .basin import Basin, Reference
+from .check import Comparison
 from .design import Design
 from .kalman import KalmanStage
 from .minima import laplace_mixture, modes_of, notable
+from .rays import Rays
 from .stage import FEWEST_DRAWS, Answer, Ground
+from .tilt import Tilt
+from .trial import Findings, Trial
+from .umbrella import Umbrella
 
 # Past this many parameters a quadratic's terms take too much memory, and its sampling too long.
 MOST_PARAMETERS = 256
@@ -28,10 +36,11 @@ USUAL_MODES = 4  # the most that the search leaves runs for
 # True runs at a mode's draws: for a linear emulator at first and at most, and for a quadratic.
 FIRST_LINEAR, MOST_LINEAR, FIRST_DRAWS, MOST_DRAWS = 100, 800, 1000, 12_000
 # A check that is only too noisy gets this share more runs. So many serve as a rule.
-MORE_DRAWS_SHARE, USUAL_CHECK = 0.5, 3500
+MORE_DRAWS_SHARE, USUAL_CHECK = 0.3, 3500
 # For each parameter, the runs that correct a new quadratic. Each later correction gets twice as
 # many, so that the error falls as the budget grows.
-DRAWS_TO_CORRECT = 14
+DRAWS_TO_CORRECT = 20
+NAMED = 3  # the most parameters in a warning
 
 
 class Phase(enum.StrEnum):
@@ -39,6 +48,7 @@ class Phase(enum.StrEnum):
     KALMAN = "kalman"
     DESIGN = "design"
     CHECK = "check"
+    RAYS = "rays"
     DONE = "done"
 
 
@@ -46,7 +56,23 @@ def runs_needed(space: Space, n_modes: int) -> int:
     """As a rule: for GMKI, the designs, one correction and the check."""
     count = space.n_forward
     to_fit = KalmanStage.runs(count) + design.usual_runs(count) + DRAWS_TO_CORRECT * count
-    return n_modes * (FIRST_LINEAR + to_fit + USUAL_CHECK)
+    return n_modes * (FIRST_LINEAR + to_fit + USUAL_CHECK + rays.usual_runs(count))
+
+
+def _side_by_side(
+    work: Callable[[int, np.random.Generator], None],
+    basins: Iterable[int],
+    rng: np.random.Generator,
+) -> None:
+    """XLA fills the cores better with a basin on each. JAX's settings are each thread's own."""
+    basins, device = list(basins), jax.config.values["jax_default_device"]
+
+    def run(i: int, rng: np.random.Generator) -> None:
+        with jax.enable_x64(True), jax.default_device(device):
+            work(i, rng)
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(run, basins, rng.spawn(len(basins))))
 
 
 @dataclasses.dataclass
@@ -61,6 +87,7 @@ class Expansion:
     design: Design | None = None
     n_designed: int = 0
     counts: list[int] = dataclasses.field(default_factory=list)  # each basin's draws that are out
+    rays: list[Rays] = dataclasses.field(default_factory=list)  # for each heavy basin
 
     @classmethod
     def start(cls, ground: Ground) -> "Expansion":
@@ -81,6 +108,7 @@ class Expansion:
             Phase.KALMAN: self._average,
             Phase.DESIGN: self._expand,
             Phase.CHECK: self._try_quadratics,
+            Phase.RAYS: self._look_out,
         }
         while self.phase != Phase.DONE:
             phase = self.phase
@@ -100,53 +128,92 @@ class Expansion:
             owner = np.repeat(np.arange(len(self.basins)), self.counts)
             for i in np.unique(owner):
                 own = Batch(*(None if part is None else part[owner == i] for part in batch))  # type: ignore[arg-type]
-                self.trials[i].add(ground, self.basins[i], own)
+                if self.phase == Phase.RAYS:
+                    ray = self.rays[self.heavy.index(i)]
+                    ray.absorb(ground, self.basins[i], self._others(i), own)
+                else:
+                    self.trials[i].add(ground, self.basins[i], own)
             self._conclude(ground)
 
     def _conclude(self, ground: Ground) -> None:
-        if any(trial.is_usable for trial in self.trials):
+        if any(trial.findings(ground, basin) for trial, basin in zip(self.trials, self.basins)):
             self.answer = audit.conclude(ground, self.basins, self.trials, self.heavy)
+        if self.phase == Phase.RAYS and self.answer.faults == []:
+            self._judge_tails(ground)
+
+    def _judge_tails(self, ground: Ground) -> None:
+        whole = self.answer.mixture
+        found = (r.missed(ground, whole, i) for i, r in zip(self.heavy, self.rays))
+        if missed := sorted(set().union(*found)):
+            names = ", ".join(ground.space.labels[j] for j in missed[:NAMED])
+            self.answer.faults = [f"the posterior of {names} has a far tail that the answer lacks"]
+            self.answer.advice = f"Use quantiles, not deviations, or narrow the prior of {names}."
+        elif waiting := [r for r in self.rays if not r.is_done]:
+            self.answer.faults = ["no runs were left to look for far tails"]
+            self._ask_for(ground, sum(len(r.request(ground)) for r in waiting))
+
+    def _pass(self, ground: Ground, rng: np.random.Generator) -> None:
+        """The runs at the draws have found no fault."""
+        self.phase, self.rays = Phase.RAYS, [Rays.of(self.basins[i]) for i in self.heavy]
+        self._finish(ground, rng)
+
+    def _look_out(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
+        asked = {i: r.request(ground) for i, r in zip(self.heavy, self.rays) if not r.is_done}
+        if not asked:
+            self.phase = Phase.DONE
+        self.counts = [len(asked.get(i, ())) for i in range(len(self.basins))]
+        fits = 0 < sum(self.counts) <= left
+        return np.concatenate([asked[i] for i in sorted(asked)]) if fits else None
 
     def _others(self, i: int) -> list[Frame]:
-        return [basin.emulator.frame for j, basin in enumerate(self.basins) if j != i]
+        """A light basin has no checked emulator, so it may take no ground from the others."""
+        return [self.basins[j].emulator.frame for j in self.heavy if j != i]
 
     def _failing(self, ground: Ground) -> list[int]:
-        return [i for i in self.heavy if self.trials[i].faults(ground)]
+        return [i for i in self.heavy if self.trials[i].faults(ground, self.basins[i])]
 
     def _is_only_noisy(self, ground: Ground, i: int, most: int) -> bool:
-        """Whether more runs might yet pass the emulator as it is."""
-        trial = self.trials[i]
-        return trial.is_usable and trial.n_drawn < most and trial.compared(ground).is_open()
+        return self.trials[i].n_drawn < most and self.trials[i].may_pass(ground, self.basins[i])
 
     def _draw(
         self, ground: Ground, wanted: dict[int, int], left: int, rng: np.random.Generator
     ) -> np.ndarray:
         """So many fresh draws of each basin, or its share of the runs that are left."""
-        share, parts = min(1, left / sum(wanted.values())), []
-        for i, (basin, trial) in enumerate(zip(self.basins, self.trials)):
-            if count := int(share * wanted.get(i, 0)):
-                basin.sample(ground.likelihood, self._others(i), trial.n_drawn + count, rng)
-            parts.append(basin.some_draws(trial.n_drawn, count, rng))
+        share = min(1, left / sum(wanted.values()))
+        counts = [int(share * wanted.get(i, 0)) for i in range(len(self.basins))]
+
+        def sample(i: int, rng: np.random.Generator) -> None:
+            count = self.trials[i].n_drawn + counts[i]
+            self.basins[i].sample(ground.likelihood, self._others(i), count, rng)
+
+        _side_by_side(sample, np.flatnonzero(counts).tolist(), rng)
+        parts = [
+            basin.some_draws(trial.n_drawn, count, rng)
+            for basin, trial, count in zip(self.basins, self.trials, counts)
+        ]
         self.counts = list(map(len, parts))
         return np.concatenate(parts)
 
     def _finish(self, ground: Ground, rng: np.random.Generator) -> None:
         """Sample and weigh the emulators with care. That takes time but no run."""
-        for i in self.heavy:
+
+        def finish(i: int, rng: np.random.Generator) -> None:
             basin, count = self.basins[i], audit.FEWEST_KEPT
             basin.sample(ground.likelihood, self._others(i), count, rng)
             while (
-                basin.noise > audit.LARGEST_CHAIN_NOISE and (count := 2 * count) <= audit.MOST_KEPT
+                basin.noise(ground) > audit.LARGEST_CHAIN_NOISE
+                and (count := 2 * count) <= audit.MOST_KEPT
             ):
                 basin.sample(ground.likelihood, self._others(i), count, rng)
             if not basin.is_weighed:
                 basin.weigh(ground.likelihood, self._others(i), rng)
+
+        _side_by_side(finish, self.heavy, rng)
         self._conclude(ground)
 
     def _try_lines(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
         if not (failing := self._failing(ground)):
-            self._finish(ground, rng)
-            self.phase = Phase.DONE
+            self._pass(ground, rng)
         elif all(
             not self.trials[i].n_drawn or self._is_only_noisy(ground, i, MOST_LINEAR)
             for i in failing
@@ -202,12 +269,13 @@ class Expansion:
             i, waiting = self.heavy[self.n_designed], len(self.heavy) - self.n_designed
             basin = self.basins[i]
             frame = Frame(basin.mean, basin.factor, ground.space.periods).leading(count)
-            self.design = self.design or Design(frame)
+            self.design = self.design or Design(frame, design.step_for(ground.roughness, count))
             # The pairs come in the order of their worth, so a short budget cuts off the last.
             room = left - (waiting - 1) * design.usual_runs(count) - len(self.heavy) * FIRST_LINEAR
             if (points := self.design.request(ground, max(room, 0), rng)) is not None:
                 return np.column_stack([points, np.tile(basin.mean[count:], (len(points), 1))])
-            self._replace(i, basin.with_emulator(self.design.emulator() or basin.emulator))
+            emulator = self.design.emulator() or basin.emulator
+            self._replace(i, basin.with_emulator(emulator, self.design.bending))
             self.design, self.n_designed = None, self.n_designed + 1
         self.phase = Phase.CHECK
         return None
@@ -219,9 +287,10 @@ class Expansion:
         self, ground: Ground, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
         if not (failing := self._failing(ground)):
-            self._finish(ground, rng)
-            self.phase = Phase.DONE
+            self._pass(ground, rng)
             return None
+        for_rays = len(self.heavy) * rays.usual_runs(ground.space.n_forward)
+        left -= for_rays if left > 2 * for_rays else 0
         wanted = {i: self._next_draws(ground, i, left // len(failing)) for i in failing}
         if (points := self._affordable(ground, wanted, left, rng)) is not None:
             return points
@@ -240,12 +309,15 @@ class Expansion:
         may_pass = self.corrections[i] > 0 and self._is_only_noisy(ground, i, MOST_DRAWS)
         if may_pass or room < FIRST_DRAWS:
             return max(FIRST_DRAWS, int(MORE_DRAWS_SHARE * trial.n_drawn))
-        if trial.n_drawn < due * (1 - MORE_DRAWS_SHARE):
+        if trial.n_drawn < due / 2:
             return max(min(due - trial.n_drawn, room - FIRST_DRAWS), FEWEST_DRAWS)
-        if (better := trial.corrected(basin.emulator)) is not None:
-            self._replace(i, basin.with_emulator(better))
+        if (better := trial.corrected(basin)) is not None:
+            self._replace(i, better)
             self.corrections[i] += 1
         return max(FIRST_DRAWS, due)
 
 
-RECORDS = (Expansion, Basin, Reference, Chains, Trial, Design, KalmanStage)
+RECORDS = (
+    *(Expansion, KalmanStage, Design, Basin, Reference, Chains, Umbrella),
+    *(Trial, Findings, Tilt, Comparison, Rays),
+)

@@ -17,7 +17,7 @@ from .proposal import Proposal, Sample, Shares
 from .sample import pass_size
 from .stage import Ground
 from .surrogate import Surrogate, nearest
-from .tails import standard_scores
+from .tails import scores_by
 
 FRONTIER_SHARES = Shares((0.3, 0.45, 0.25))
 # The doubt is this many expected errors.
@@ -95,9 +95,8 @@ class Frontier(NamedTuple):
 
 
 def _leverages(ground: Ground, sample: Sample, points: np.ndarray) -> np.ndarray:
-    both, weights = np.vstack([sample.points, points]), np.pad(sample.weights, (0, len(points)))
-    scores = standard_scores(ground.space, both, weights, ground.unbounded)
-    return 1 + (scores[len(sample.points) :] ** 2).max(1) / 2
+    scores = scores_by(ground.space, sample.points, sample.weights, points, ground.unbounded)
+    return 1 + (scores**2).max(1) / 2
 
 
 def _shown_by_runs(

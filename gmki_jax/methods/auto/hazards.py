@@ -5,12 +5,11 @@ import numpy as np
 FAILURE_NEIGHBOURS = 3
 CLUSTER_ALARM_RATE = 1e-4
 MOST_ASKED = 500
+FEW_COORDINATES = 6  # up to so many, a failure's neighbours show any region
 
 
 def failures_cluster(points: np.ndarray, failed: np.ndarray) -> bool:
-    """Whether a failure's nearest neighbours, or its place along some direction, foretell it beyond
-    chance.
-    """
+    """Whether a failure's neighbours, or its place, foretell it beyond chance."""
     count, (n, d) = int(failed.sum()), points.shape
     if count < 2 or n - count <= d + FAILURE_NEIGHBOURS:
         return False
@@ -28,4 +27,7 @@ def failures_cluster(points: np.ndarray, failed: np.ndarray) -> bool:
     )
     explained = np.linalg.qr(ranks)[0].T @ (failed - failed.mean())
     by_direction = chdtrc(d, explained @ explained / failed.var())
-    return bool(min(by_neighbours, by_direction) < CLUSTER_ALARM_RATE)
+    # Among many coordinates, neighbours say little of a region that is bounded in a few of them.
+    central = np.linalg.qr(abs(ranks) - abs(ranks).mean(0))[0].T @ (failed - failed.mean())
+    by_centre = chdtrc(d, central @ central / failed.var()) if d > FEW_COORDINATES else 1
+    return bool(min(by_neighbours, by_direction, by_centre) < CLUSTER_ALARM_RATE)

@@ -63,9 +63,7 @@ class Fit:
 
     @property
     def centre(self) -> np.ndarray:
-        """The minimum, where it is close enough to trust the last step without a run; else the
-        point.
-        """
+        """The minimum, if the last step is short enough to trust unrun; else the point."""
         return self.point - self.root @ self.slope if self.gain < TRUSTED_GAIN else self.point
 
     def squared_distance(self, x: np.ndarray, periods: np.ndarray) -> float:
@@ -83,8 +81,7 @@ class Fit:
         return self.stiffened(self.stiffness[0] * unit[None]).step(radius)[0]
 
     def step(self, radius: float) -> tuple[np.ndarray, float]:
-        """The Levenberg-Marquardt step no longer than about `radius`, and the fall that it
-        promises.
+        """The Levenberg-Marquardt step within about `radius`, and the fall that it promises.
 
         It is the Kalman update of a Gaussian around the point, whose width serves as the trust
         region.

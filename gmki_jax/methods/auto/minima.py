@@ -29,8 +29,9 @@ NEGLIGIBLE_MASS = 5e-4
 OUT_OF_REACH = 12.0
 # ...unless it lies so far out that it could hold this share of a variance.
 NOTABLE_VARIANCE = 0.01
-# A light mode that holds this share of a variance needs as much care as a heavy one.
-LARGE_VARIANCE = 0.2
+# A light mode that holds this share of a variance needs as much care as a heavy one: its
+# Gaussian's mass may be off severalfold.
+LARGE_VARIANCE = 0.04
 # Light modes that widen a deviation by this factor need hits of their own.
 NOTABLE_WIDENING = 1.2
 LOWEST_LOG_WEIGHT = -60.0
@@ -103,9 +104,7 @@ def is_thorough(hits: list[int]) -> bool:
 def tally(
     fits: list[Fit], hits: np.ndarray, modes: list[np.ndarray], lightest: float
 ) -> tuple[list[int], bool]:
-    """How many starts reached each mode above the `lightest` mass, and whether new modes have
-    stopped appearing.
-    """
+    """The starts that reached each mode above the `lightest` mass, and whether that is enough."""
     mixture = laplace_mixture(fits)
     masses = np.array([mixture.weights[members].sum() for members in modes])
     counts = np.array([hits[members].sum() for members in modes])

@@ -83,9 +83,7 @@ def _leverage(ground: Ground, depths: np.ndarray) -> np.ndarray:
 def frames_of(
     mixture: GaussianMixture, periods: np.ndarray, count: int, n_splits: int
 ) -> list[Frame]:
-    """One for each group of linked components, halved `n_splits` times, over the model's `count`
-    parameters.
-    """
+    """One for each linked group of components, halved `n_splits` times, in `count` parameters."""
     gaps = wrapped(mixture.means[:, None] - mixture.means, periods)[..., :count, None]
     covariances = mixture.covariances[:, :count, :count]
     joint = covariances[:, None] + covariances

@@ -19,7 +19,7 @@ from ...mixture import GaussianMixture, normalised
 from ...model.space import Space
 from .tails import in_user_units
 
-CHUNK = 1024
+DENSITIES_AT_ONCE = 1024
 # Up to this dimension XLA is quicker with products written out than with its matrix kernel.
 FEW_DIMENSIONS = 4
 # A component's pull on the wide copies grows with its leverage, up to this.
@@ -80,9 +80,7 @@ def whitened(components: Components, x: Array) -> Array:
 def _densities(
     components: Components, own: Array, shares: Array, scales: Array, x: Array
 ) -> tuple[jax.Array, ...]:
-    """The log densities of the mixture and of the proposal, and each point's likeliest
-    component.
-    """
+    """The mixture's and the proposal's log densities, and each point's likeliest component."""
     squared, dim = (whitened(components, x) ** 2).sum(1), x.shape[1]
     terms = (own + components.log_norms)[:, None] - squared / 2
     heights = shares + components.log_norms[None] - dim * jnp.log(scales)[:, None]
@@ -103,9 +101,7 @@ def _draw(
 
 @dataclasses.dataclass
 class Sample:
-    """Points from a known density, with the unnormalised posterior and a mixture's density at
-    each.
-    """
+    """Points from a known density, with the posterior's and a mixture's density at each."""
 
     points: np.ndarray
     log_target: np.ndarray  # −Φ_R; −inf where the posterior is zero
@@ -199,7 +195,7 @@ class Proposal:
         component.
         """
         fixed = jax.device_put((self.components, self.own, self.shares, self.scales))
-        return in_chunks(functools.partial(_densities, *fixed), CHUNK, points)
+        return in_chunks(functools.partial(_densities, *fixed), DENSITIES_AT_ONCE, points)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws in random order, each component giving its share to within one.
@@ -211,7 +207,7 @@ class Proposal:
         )
         normal = rng.standard_normal((count, len(self.components.periods)))
         place = functools.partial(_draw, jax.device_put(self.components))
-        points, inside = in_chunks(place, CHUNK, chosen, self.scales[scale], normal)
+        points, inside = in_chunks(place, DENSITIES_AT_ONCE, chosen, self.scales[scale], normal)
         return wrapped(points[inside], self.components.periods)
 
 

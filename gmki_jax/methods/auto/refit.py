@@ -70,9 +70,7 @@ def _split(
     periods: np.ndarray,
     most: int,
 ) -> GaussianMixture:
-    """Halve the worst-fitting components, each along the direction in which its errors lie, keeping
-    its moments.
-    """
+    """Halve the worst-fitting components along their errors, keeping their moments."""
     blame = softmax(weighted_log_densities(mixture, points, periods), axis=0) * mismatch
     totals = blame.sum(1)
     log_weights, means, factors = (
@@ -94,9 +92,7 @@ def _split(
 
 
 class Change(NamedTuple):
-    """For each component: of its log weight, and the map y = U z − u of its whitened
-    coordinates.
-    """
+    """For each component: of its log weight, and of its whitened coordinates, y = U z − u."""
 
     log_weights: Array  # (K,)
     maps: Array  # (K, d, d): U is its lower triangle, with the diagonal in logs

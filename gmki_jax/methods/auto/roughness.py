@@ -30,9 +30,7 @@ class Roughness:
 
     @classmethod
     def measure(cls, likelihood: Likelihood, fit: Fit, rows: np.ndarray) -> "Roughness | None":
-        """From the outputs along `probe_line`s: the median of what a polynomial leaves
-        unexplained.
-        """
+        """From the outputs on `probe_line`s: the median of what a polynomial leaves over."""
         found = []
         for line in np.where(likelihood.used, rows, 0).reshape(
             -1, len(PROBE_POSITIONS), rows.shape[1]
@@ -54,9 +52,7 @@ class Roughness:
 
     @property
     def spread(self) -> float:
-        """The difference step, in posterior deviations, that balances the noise against the
-        curvature.
-        """
+        """The difference step, in posterior deviations, that balances noise and curvature."""
         return max(SHORTEST_STEP, self.size**0.5, 10 * self.size)
 
     @property

@@ -14,7 +14,7 @@ from ..._arrays import full_precision, log_determinants, pad_rows, solve_lower, 
 from ...emulators.kernel import n_terms
 from ...mixture import GaussianMixture, from_factors, lower_factor, normalised, subset
 from .proposal import (
-    CHUNK,
+    DENSITIES_AT_ONCE,
     Components,
     Proposal,
     Sample,
@@ -56,7 +56,7 @@ class Adapted(NamedTuple):
 
 def pass_size(surrogate: Surrogate) -> int:
     wanted = FEW_DRAWS if surrogate.space.dim <= 2 else MORE_DRAWS
-    return int(np.clip(LIKELIHOOD_NUMBERS // surrogate.cost, 2 * CHUNK, wanted))
+    return int(np.clip(LIKELIHOOD_NUMBERS // surrogate.cost, 2 * DENSITIES_AT_ONCE, wanted))
 
 
 def draw_sample(
@@ -73,9 +73,7 @@ def draw_sample(
 
 
 def leverages(surrogate: Surrogate, sample: Sample, unbounded: np.ndarray) -> np.ndarray:
-    """How much each draw's weight counts, for the mass and for the variance that it bears on
-    most.
-    """
+    """How much each draw's weight counts, for the mass and for the variance it bears on most."""
     return (
         1
         + (standard_scores(surrogate.space, sample.points, sample.weights, unbounded) ** 2).max(1)
@@ -230,7 +228,7 @@ def moved(
 ) -> GaussianMixture:
     """EM steps in which each component moves by the difference between its moments under the
     posterior's weights and under the mixture's own, so that the noise falls with the error."""
-    dim, rows = len(periods), -(-len(sample.points) // CHUNK) * CHUNK
+    dim, rows = len(periods), -(-len(sample.points) // DENSITIES_AT_ONCE) * DENSITIES_AT_ONCE
     a = sample.weights
     if effective_size(a) < FEW_EFFECTIVE * dim:
         # A handful of draws must not carry the whole mixture off: level the heaviest, or temper
@@ -253,7 +251,10 @@ def moved(
                 (components, pad_rows(mixture.log_weights, len(components.means), -np.inf))
             ),
         )
-        chunks = [at(*(column[i : i + CHUNK] for column in columns)) for i in range(0, rows, CHUNK)]
+        chunks = [
+            at(*(column[i : i + DENSITIES_AT_ONCE] for column in columns))
+            for i in range(0, rows, DENSITIES_AT_ONCE)
+        ]
         target, own = jax.tree.map(lambda *parts, count=count: np.sum(parts, 0)[:count], *chunks)
         mixture = _em_step(mixture, target, own)
     matters = (target.leverage > NEGLIGIBLE_PART) | (

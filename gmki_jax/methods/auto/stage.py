@@ -1,6 +1,4 @@
-"""What the stages after the search share: what they read, and the answer that each works
-towards.
-"""
+"""What the stages after the search share: what they read, and the answer that they work on."""
 
 import dataclasses
 from typing import NamedTuple
@@ -48,4 +46,3 @@ class Answer:
     log_evidence_error: float | None = None
     pareto_k: float | None = None
     advice: str = ""  # what would help, where the stage knows better than the usual
-    caveat: str = ""  # why an answer that passed its check is still not reliable

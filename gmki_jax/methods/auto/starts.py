@@ -14,6 +14,10 @@ THINNEST_SURVEY = 160
 COSTLY_ABOVE = 32
 # A wave then has fewer starts, down to this many and later these, to stay within so many runs.
 COSTLY_WAVE, LATER_COSTLY_WAVE, RUNS_A_WAVE = 16, 5, 16_000
+# With more parameters than this, a kernel cannot fill a mode with runs, and a quadratic takes over.
+MOST_FOR_A_KERNEL = 24
+# That costs thousands of runs and looks at no ground beyond its modes, so the search takes so many.
+FEWEST_RUNS_FOR_MANY = 4000
 # Stencils that a start is taken to cost, until some have finished; and the fewest to plan for.
 STENCILS_PER_START, FEWEST_STENCILS = 7, 3
 # Sobol points in runs of this length are each spread evenly. Every other run is widened.
@@ -29,6 +33,10 @@ def are_costly(space: Space) -> bool:
 
 def are_too_few(space: Space, n_surveyed: int) -> bool:
     return space.n_forward <= CHEAP_UP_TO and 0 < n_surveyed < THINNEST_SURVEY
+
+
+def could_afford_more(space: Space, spent: int) -> bool:
+    return space.n_forward > MOST_FOR_A_KERNEL and spent < FEWEST_RUNS_FOR_MANY
 
 
 def cost(space: Space, stencil: int, spent: int, n_finished: int) -> int:

@@ -9,9 +9,11 @@ import numpy as np
 from ... import emulators
 from ...mixture import Draws, GaussianMixture, from_factors, weighted_log_densities
 from ...model.statement import Statement
+from ...storage import Record, records_named
 from ..flow_driver import FlowStrategy
 from ..interface import Batch, Context, Landmarks, Method, Progress, Verdict
-from . import advice, expand
+from . import advice, check, expand
+from .chart import Chart
 from .emulate import FEW_PARAMETERS, Emulation, Inspection
 from .expand import Expansion
 from .frontier import Outposts
@@ -22,13 +24,13 @@ from .refine import Pool, Refinement
 from .roughness import Roughness
 from .search import Search
 from .stage import FEWEST_DRAWS, Answer, Ground
+from .starts import MOST_FOR_A_KERNEL
 from .surrogate import Patch
 from .trails import Trails
+from .trial import UNSEEN_TAILS
 from .walker import Stride, Walker
 
 USUAL_BUDGET, BUDGET_PER_PARAMETER = 20_000, 300
-# With more parameters than this, a kernel cannot fill a mode with runs, and a quadratic takes over.
-MOST_FOR_A_KERNEL = 24
 # The search first gets this share of the budget, or this where no emulator is affordable anyway.
 SEARCH_SHARE, SEARCH_SHARE_ALONE = 0.6, 0.9
 # It pauses earlier, after this many runs for each parameter, in case an emulator shows that the
@@ -41,8 +43,7 @@ STAGE_NAMES = {Emulation: "emulate", Expansion: "emulate", Refinement: "refit"}
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """The default: search for the modes, emulate the model on them, sample, and check on fresh
-    runs.
+    """The default: search for the modes, emulate the model, sample, and check on fresh runs.
 
     It needs no derivatives and stops by itself: at the latest after `max_evaluations` forward runs,
     or without that cap after max(20,000, 300 d).
@@ -70,9 +71,10 @@ class AutoStrategy:
     n_components = 8
     round_size: int | None = None
     planned_runs: int | None = None
-    state_version = 1
+    state_version = 2
     records: tuple[type, ...] = (
-        *(AutoState, Search, Roughness, Walker, Stride, Site, Fit, Minimum, Trails, Landmarks),
+        *(AutoState, Search, Chart, Roughness, Landmarks),
+        *(Walker, Stride, Site, Fit, Minimum, Trails),
         *(Answer, Draws, Emulation, Inspection, Outposts, Patch, *emulators.RECORDS),
         *(Refinement, Pool, Proposal, Components, *expand.RECORDS, *FlowStrategy.records),
     )
@@ -91,32 +93,50 @@ class AutoStrategy:
         )
         sobol_seed = int(np.random.default_rng(seed).integers(2**31))
         roughness = Roughness(10 * self.epsilon, self.epsilon)
-        return AutoState(seed, Search(roughness, guesses, sobol_seed, known, np.full(dim, 2)))
+        chart = Chart(roughness, np.full(dim, 2))
+        return AutoState(seed, Search(chart, guesses, sobol_seed, known))
+
+    def upgraded(self, version: int, state: Record) -> Record | None:
+        """Version 2 moved the chart out of the search, and made `caveat` a fault.
+
+        Its new fields default to what version 1 did.
+        """
+        if version != 1:
+            return None
+        search = state["search"].fields
+        charted = {field.name: search.pop(field.name) for field in dataclasses.fields(Chart)}
+        search["chart"] = Record("Chart", charted)
+        for answer in records_named("Answer", state):
+            if answer.fields.pop("caveat", ""):
+                answer.fields["faults"] = [UNSEEN_TAILS]
+        return state
 
     def _budget(self, context: Context) -> int:
         return context.budget or max(USUAL_BUDGET, BUDGET_PER_PARAMETER * self.space.dim)
 
     def _ground(self, state: AutoState, context: Context) -> Ground:
         assert context.likelihood is not None
-        search = state.search
-        peaks = search.peaks(self.space)
+        chart = state.search.chart
         return Ground(
             context.likelihood,
             context.archive,
-            peaks,
-            search.unbounded,
-            search.roughness.size,
+            chart.peaks(self.space),
+            chart.unbounded,
+            chart.roughness.size,
             context.capacity,
         )
 
+    def _fits(self, search: Search) -> list[Fit]:
+        return [peak.fit for peak in search.chart.peaks(self.space)]
+
     def _first_allowance(self, search: Search, budget: int) -> int:
         """The search gets what the next stage cannot use."""
-        fits = [peak.fit for peak in search.peaks(self.space)]
+        fits = self._fits(search)
         if not fits or (1 - SEARCH_SHARE) * budget < FEWEST_DRAWS:
             return budget
         if self.space.n_forward <= MOST_FOR_A_KERNEL:
             return min(int(SEARCH_SHARE * budget), RUNS_BEFORE_A_PAUSE * (self.space.n_forward + 2))
-        n_modes = len(notable(laplace_mixture([m.fit for m in search.minima] or fits)))
+        n_modes = len(notable(laplace_mixture([m.fit for m in search.chart.minima] or fits)))
         needed = expand.runs_needed(self.space, min(max(n_modes, 2), expand.USUAL_MODES))
         share = min(1 - needed / budget, SEARCH_SHARE)
         return int(budget * (share if share > 1 - SEARCH_SHARE_ALONE else SEARCH_SHARE_ALONE))
@@ -155,7 +175,7 @@ class AutoStrategy:
             if (points := searched(allowance)) is not None:
                 return points
         if (
-            search.peaks(self.space)
+            search.chart.peaks(self.space)
             and (points := self._refine(state, context, left, rng)) is not None
         ):
             return points
@@ -177,7 +197,7 @@ class AutoStrategy:
                 state.stage = Emulation.start(
                     ground, state.stage if isinstance(state.stage, Emulation) else None
                 )
-            state.revision = state.search.revision
+            state.revision = state.search.chart.revision
         points = state.stage.request(ground, left, rng)
         if points is None and isinstance(state.stage, Emulation) and state.stage.gave_up:
             answer = state.stage.answer
@@ -197,24 +217,23 @@ class AutoStrategy:
         """Whether the search has since found a minimum that the stage's answer lacks."""
         if state.stage is None:
             return True
-        if state.revision == state.search.revision:
+        if state.revision == state.search.chart.revision:
             return False
-        fits = [peak.fit for peak in state.search.peaks(self.space)]
+        fits = self._fits(state.search)
         return not fits or advice.lacks_a_peak(
-            state.stage.answer.mixture, fits, self.space, state.search.unbounded
+            state.stage.answer.mixture, fits, self.space, state.search.chart.unbounded
         )
 
     def _is_settled(self, state: AutoState) -> bool:
-        search = state.search
-        return search.tally(self.space, self._shape(state))[1] and not search.walkers_matter(
-            self.space
-        )
+        chart = state.search.chart
+        is_saturated = chart.tally(self.space, self._shape(state))[1]
+        return is_saturated and not chart.walkers_matter(self.space)
 
     def absorb(self, state: AutoState, context: Context, batch: Batch) -> Progress | None:
         assert context.likelihood is not None
         if state.searching or state.stage is None:
             state.search.absorb(context.likelihood, batch)
-            fits = [peak.fit for peak in state.search.peaks(self.space)]
+            fits = self._fits(state.search)
             if not fits or not len(batch.points):
                 return None
             mixture = self.prior.mixture_from_standard(laplace_mixture(fits))
@@ -229,7 +248,7 @@ class AutoStrategy:
             answer.mixture, batch.points[ran], self.space.periods
         ).argmax(1)
         mixture, name = self.prior.mixture_from_standard(answer.mixture), self.activity(state)
-        n_modes = len(state.search.tally(self.space, self._shape(state))[0])
+        n_modes = len(state.search.chart.tally(self.space, self._shape(state))[0])
         return Progress(name, mixture, totals[ran][nearest], n_modes, answer.distance)
 
     def activity(self, state: AutoState) -> str:
@@ -239,10 +258,7 @@ class AutoStrategy:
 
     def verdict(self, state: AutoState, context: Context) -> Verdict:
         search, dim = state.search, self.space.dim
-        fits, left = (
-            [peak.fit for peak in search.peaks(self.space)],
-            self._budget(context) - context.spent,
-        )
+        fits, left = self._fits(search), self._budget(context) - context.spent
         if not fits:
             prior = from_factors(np.zeros(1), np.zeros((1, dim)), np.eye(dim)[None])
             return Verdict(
@@ -255,24 +271,24 @@ class AutoStrategy:
         if state.stage is not None and not self._is_outdated(state):
             found = state.stage.answer
             # An answer that its check found this far off is no better than the search's own.
-            is_lost = not found.distance < advice.LOST_DISTANCE and not isinstance(
+            is_lost = not found.distance < check.LOST_DISTANCE and not isinstance(
                 state.stage, Expansion
             )
             answer = (
                 dataclasses.replace(found, mixture=answer.mixture, draws=None) if is_lost else found
             )
         settled = self._is_settled(state)
-        warnings = advice.on_the_check(answer, self.space, search.roughness.size, left)
+        warnings = advice.on_the_check(answer, self.space, search.chart.roughness.size, left)
         if not settled:
             warnings.append(
                 advice.on_the_search(
-                    search.tally(self.space, self._shape(state))[0],
-                    len(search.joined),
+                    search.chart.tally(self.space, self._shape(state))[0],
+                    len(search.chart.joined),
                     context.spent,
                     left,
                 )
             )
-        warnings += advice.on_moments(self.space, search.finite_moments)
+        warnings += advice.on_moments(self.space, search.chart.finite_moments)
         landmarks = search.landmarks()
         if landmarks is not None and not settled:
             landmarks = landmarks._replace(hits=0 * landmarks.hits)
@@ -292,6 +308,6 @@ class AutoStrategy:
             and answer.draws._replace(points=self.prior.from_standard(answer.draws.points)),
             emulators=answer.emulators,
             sampled_by_runs=isinstance(state.stage, Refinement),
-            finite_moments=search.finite_moments,
+            finite_moments=search.chart.finite_moments,
             landmarks=landmarks,
         )

@@ -13,7 +13,7 @@ from ...emulators import KernelEmulator, kernel, owners
 from ...model.likelihood import BATCH_NUMBERS, Likelihood, Restricted
 from .linearisation import Fit, Site, fit_at
 
-CHUNK = 1024
+MISFITS_AT_ONCE = 1024
 # A point is near the edge of a failing region if a good run is at most this much further than a
 # failed one.
 NEAR_THE_EDGE = 2.0
@@ -49,13 +49,13 @@ def _misfits(
 
 
 def misfits_of(restricted: Restricted, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
-    size = int(np.clip(BATCH_NUMBERS // restricted.cost, 1, CHUNK))
+    size = int(np.clip(BATCH_NUMBERS // restricted.cost, 1, MISFITS_AT_ONCE))
     return in_chunks(functools.partial(_misfits, restricted.misfit), size, coefficients, points)
 
 
 def nearest(sites: np.ndarray, u: np.ndarray) -> np.ndarray:
     padded = jax.device_put(pad_rows(sites, padded_size(len(sites), 128), NOWHERE))
-    return in_chunks(functools.partial(kernel.nearest_distances, padded), CHUNK, u)
+    return in_chunks(functools.partial(kernel.nearest_distances, padded), MISFITS_AT_ONCE, u)
 
 
 class Surrogate:

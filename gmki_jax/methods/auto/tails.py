@@ -54,8 +54,7 @@ def leverage_of(
 def standard_scores(
     space: Space, points: np.ndarray, weights: np.ndarray, unbounded: np.ndarray
 ) -> np.ndarray:
-    """Each parameter at each point (n, d), in the user's units, less its weighted mean and over its
-    weighted deviation."""
+    """The points (n, d) in the user's units, less their weighted mean, over their deviation."""
     centre = points[weights.argmax()].copy()
     if space.periodic.any():
         turns = np.exp(2j * np.pi * points[:, space.periodic] / space.periods[space.periodic])
@@ -68,6 +67,14 @@ def standard_scores(
     values = values - weights @ values
     deviations = np.maximum(np.sqrt(weights @ values**2), LARGEST_LEVERAGE**-4)
     return np.clip(values / deviations, -(LARGEST_LEVERAGE**0.5), LARGEST_LEVERAGE**0.5)
+
+
+def scores_by(
+    space: Space, draws: np.ndarray, weights: np.ndarray, points: np.ndarray, unbounded: np.ndarray
+) -> np.ndarray:
+    """The `standard_scores` of other points, by the moments of these weighted draws."""
+    both, padded = np.vstack([draws, points]), np.pad(weights, (0, len(points)))
+    return standard_scores(space, both, padded, unbounded)[len(draws) :]
 
 
 def tail_trials(space: Space) -> tuple[np.ndarray, np.ndarray]:

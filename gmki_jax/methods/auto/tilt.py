@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from .proposal import effective_size
+
 MOST_MOMENTS, MATCHING_STEPS = 8, 12
 # Beyond this many deviations a draw's score no longer adds to its tilt.
 LARGEST_SCORE = 5.0
@@ -18,46 +20,60 @@ LEAST_EFFECTIVE = 0.7
 
 
 class Tilt(NamedTuple):
-    """Weights exp(Σ strengths · the chosen moments' statistics)."""
+    """A factor exp(Σ strengths · the chosen statistics) on the draws' own weights."""
 
     chosen: np.ndarray
     strengths: np.ndarray
 
-    def weights(self, scores: np.ndarray) -> np.ndarray:
-        return softmax(_statistics(scores)[:, self.chosen] @ self.strengths)
+    def weights(
+        self, scores: np.ndarray, suspects: np.ndarray, log_weights: np.ndarray
+    ) -> np.ndarray:
+        return softmax(log_weights + _statistics(scores, suspects)[:, self.chosen] @ self.strengths)
 
 
-def _statistics(scores: np.ndarray) -> np.ndarray:
+NO_TILT = Tilt(np.empty(0, int), np.empty(0))
+
+
+def _statistics(scores: np.ndarray, suspects: np.ndarray) -> np.ndarray:
     scores = np.clip(scores, -LARGEST_SCORE, LARGEST_SCORE)
-    return np.hstack([scores, (scores**2 - 1) / 2])
+    return np.hstack([suspects, scores, (scores**2 - 1) / 2])
 
 
-def _matched(statistics: np.ndarray, target: np.ndarray) -> np.ndarray:
+def _matched(statistics: np.ndarray, log_weights: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The strengths at which the statistics' weighted means are `target`."""
     strengths = np.zeros(len(target))
     for _ in range(MATCHING_STEPS):
-        weights = softmax(statistics @ strengths)
+        weights = softmax(log_weights + statistics @ strengths)
         mean = weights @ statistics
         step = np.linalg.lstsq((statistics - mean).T * weights @ statistics, target - mean)[0]
         strengths += step / max(1, 2 * np.linalg.norm(step))
     return strengths
 
 
-def fit_tilt(scores: np.ndarray, true: np.ndarray) -> Tilt:
-    """From standard `scores` (n, d) of equally weighted draws, and their true weights."""
-    statistics, tilt = _statistics(scores), Tilt(np.empty(0, int), np.empty(0))
+def fit_tilt(
+    scores: np.ndarray, suspects: np.ndarray, log_weights: np.ndarray, true: np.ndarray
+) -> Tilt:
+    """From the draws' standard `scores` (n, d), their own `log_weights`, and their true weights.
+
+    The `suspects` (n, k) are statistics known beforehand to be off, so they need no test.
+    """
+    statistics, tilt, own = _statistics(scores, suspects), NO_TILT, softmax(log_weights)
     # Noise alone takes the largest of so many errors about this far.
-    significant = math.sqrt(2 * math.log(statistics.shape[1]))
+    significant, fewest = math.sqrt(2 * math.log(statistics.shape[1])), effective_size(own)
     for _ in range(MOST_MOMENTS):
-        own = tilt.weights(scores)
-        excess, centred = true - own, statistics - own @ statistics
-        noises = np.maximum(np.sqrt(excess**2 @ centred**2), np.finfo(float).eps)
-        sizes = abs(excess @ centred) / noises
-        if sizes.max() < significant:
-            break
-        chosen = np.append(tilt.chosen, sizes.argmax())
-        new = Tilt(chosen, _matched(statistics[:, chosen], true @ statistics[:, chosen]))
-        if (new.weights(scores) ** 2).sum() * len(scores) > 1 / LEAST_EFFECTIVE:
+        if len(tilt.chosen) < suspects.shape[1]:
+            chosen = np.arange(suspects.shape[1])
+        else:
+            excess, centred = true - own, statistics - own @ statistics
+            noises = np.maximum(np.sqrt(excess**2 @ centred**2), np.finfo(float).eps)
+            sizes = abs(excess @ centred) / noises
+            if sizes.max() < significant:
+                break
+            chosen = np.append(tilt.chosen, sizes.argmax())
+        picked = statistics[:, chosen]
+        new = Tilt(chosen, _matched(picked, log_weights, true @ picked))
+        own = new.weights(scores, suspects, log_weights)
+        if effective_size(own) < LEAST_EFFECTIVE * fewest:
             break
         tilt = new
     return tilt

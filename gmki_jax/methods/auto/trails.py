@@ -45,9 +45,7 @@ class Trails:
         return cls(*(column[kept] for column in columns))
 
     def met_by(self, walker: Walker, likelihood: Likelihood, own: np.ndarray) -> int | None:
-        """The start whose footprint would make a good step for the walker. `own` marks those to
-        skip.
-        """
+        """The start, not among its `own`, whose footprint would be a good step for the walker."""
         space, count = likelihood.space, likelihood.space.n_forward
         length = np.linalg.norm((walker.trial - walker.site.point)[:count])
         gaps = np.linalg.norm(wrapped(self.points - walker.trial, space.periods)[:, :count], axis=1)

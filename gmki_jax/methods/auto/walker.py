@@ -36,6 +36,8 @@ ALIGNED = 0.8
 # With so few parameters a stencil is cheap, and in a valley it saves more rounds than it costs
 # runs.
 CHEAP_STENCIL = 10
+# If even a step that promises so little fails, the walker is at the edge of a failing region.
+AT_THE_EDGE = 0.005
 
 
 class Move(enum.StrEnum):
@@ -85,9 +87,7 @@ class Walker:
         return self.fit is not None and self.secant_steps == 0
 
     def laplace(self) -> Fit:
-        """Its fit, narrowed where the Gauss-Newton width is far too large, as at a fold of the
-        model.
-        """
+        """Its fit, narrowed where the Gauss-Newton width is far too large, as at a fold."""
         assert self.fit is not None
         return self.fit.stiffened(self.bends[((self.bends @ self.fit.root) ** 2).sum(1) > HALVING])
 
@@ -103,9 +103,7 @@ class Walker:
     def advance(
         self, likelihood: Likelihood, roughness: Roughness, reached: Site | None, rows: np.ndarray
     ) -> None:
-        """Take the runs of `points`, of which the trial point's is `reached`, and choose the next
-        move.
-        """
+        """Take the runs of `points`, `reached` being the trial's, and choose the next move."""
         count, measured = likelihood.space.n_forward, self.move != Move.TRY
         site = self.site if self.move == Move.MEASURE else reached
         new, jacobian = None, None
@@ -132,6 +130,15 @@ class Walker:
             if measured:
                 self.trail = [*self.trail[-JUDGED_OVER:], self.site.misfit]
             self._plan(likelihood, roughness, went_well)
+            if site is None:
+                self._beside_failures(count > CHEAP_STENCIL and not roughness.is_rough)
+
+    def _beside_failures(self, is_costly: bool) -> None:
+        """Its trial failed. One run tells the next one's fate, and at the very edge it stalls."""
+        if is_costly and self.move == Move.STEP and not self.learns_curvature:
+            self.move = Move.TRY
+        if self.radius <= SMALLEST_RADIUS or (is_costly and self.promised < AT_THE_EDGE):
+            self.trail = [self.site.misfit] * (JUDGED_OVER + 1)
 
     def _updated_jacobian(self, likelihood: Likelihood, site: Site) -> np.ndarray:
         assert self.jacobian is not None
@@ -156,9 +163,7 @@ class Walker:
         return fit.stiffened(blind)
 
     def _takes_detour(self, new: Fit | None, roughness: Roughness) -> bool:
-        """In a curved valley a good step climbs the wall. One more, from there, comes down further
-        on.
-        """
+        """In a curved valley a good step climbs the wall. One more comes down further on."""
         if new is None or self.on_detour or self.learns_curvature:
             return False
         rise = new.misfit - self.site.misfit
@@ -180,9 +185,7 @@ class Walker:
         jacobian: np.ndarray | None,
         roughness: Roughness,
     ) -> bool:
-        """Accept or reject the trial point, and resize the trust region. Returns whether the step
-        was good.
-        """
+        """Accept or reject the trial, resize the trust region, and say if the step was good."""
         assert self.fit is not None
         noise, length = roughness.misfit_noise, float(np.linalg.norm(self.trial - self.site.point))
         fall = -np.inf if new is None else self.site.misfit - new.misfit
@@ -244,9 +247,7 @@ class Walker:
             )
 
     def _bent(self, likelihood: Likelihood, step: np.ndarray, promised: float) -> np.ndarray:
-        """The step's end, moved back into a valley that goes on bending as it did over the last
-        stride.
-        """
+        """The step's end, moved back into a valley that bends on as over the last stride."""
         point, stride, count = self.site.point + step, self.stride, likelihood.space.n_forward
         if stride is None or self.jacobian is None or not stride.step.any():
             return point
@@ -274,9 +275,7 @@ class Walker:
 
 
 def _extra_curvature(old: Fit, new: Fit) -> np.ndarray:
-    """The secant update (0 or 1, d) for the Hessian's term in the residual, where that term is
-    positive.
-    """
+    """The secant update (0 or 1, d) for the Hessian's term in the residual, if it is positive."""
     step = new.point - old.point
     explained = sum(fit.rows.T @ (fit.rows @ step) for fit in (old, new)) / 2
     excess = new.gradient - old.gradient - explained

@@ -61,8 +61,7 @@ class NavierStokesProblem(Problem):
 def navier_stokes(
     seed: int = 0, resolution: int = 64, n_modes: int = 128, observation_scale: float = 1.0
 ) -> NavierStokesProblem:
-    """Recover the initial vorticity of a flow from 112 later measurements that cannot tell it from
-    its mirror.
+    """Recover a flow's initial vorticity from 112 measurements that its mirror fits as well.
 
     Args:
         seed: draws the truth from the prior, and the noise.
@@ -89,9 +88,7 @@ def navier_stokes(
 
 
 def paper_start(seed: int, n_components: int = 3, n_modes: int = 128) -> GaussianMixture:
-    """As the paper's authors start: means from the prior, but identity covariances, far narrower
-    than its own.
-    """
+    """The paper's start: means from the prior, but far narrower identity covariances."""
     means = PRIOR_STD * np.random.default_rng([seed, 1]).standard_normal((n_components, n_modes))
     return GaussianMixture(
         np.ones(n_components), means, np.tile(np.eye(n_modes), (n_components, 1, 1))

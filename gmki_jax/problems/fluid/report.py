@@ -10,9 +10,7 @@ from .inverse import NavierStokesProblem
 
 
 def field_errors(problem: NavierStokesProblem, theta: np.ndarray) -> np.ndarray:
-    """The initial vorticity's relative errors (..., 2) against the truth and against its mirror
-    image.
-    """
+    """The initial vorticity's relative errors (..., 2), against the truth and its mirror."""
     field = problem.forward.field
     targets = (problem.truth, field.mirror(problem.truth))
     return np.stack([field.relative_error(theta, target) for target in targets], axis=-1)

@@ -25,8 +25,7 @@ def kolmogorov_forcing(x1: np.ndarray, x2: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class NavierStokes:
-    """∂ω/∂t + (v + background)·∇ω = viscosity Δω + forcing, where v is the velocity whose curl is
-    ω.
+    """∂ω/∂t + (v + background)·∇ω = viscosity Δω + forcing, for the velocity v of curl ω.
 
     Calling it maps initial vorticities (..., n, n) to the vorticities (..., len(times), n, n), in
     the precision of its argument. It works under `jit`, `vmap` and `grad`.
