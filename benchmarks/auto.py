@@ -22,7 +22,7 @@ from . import cases
 from .nist import Regression
 from .real import STUDIES
 from .report import OUT, Table, in_parallel, peak_memory, spread
-from .traps import TRAPS
+from .traps import TRAPS, crowded
 
 Errors = dict[str, float]
 
@@ -39,9 +39,7 @@ class Row(NamedTuple):
 
 
 def _trial(row: Row, seed: int) -> dict[str, Any]:
-    case = (
-        row.build(np.random.default_rng(seed)) if row.name in TRAPS else row.build(*row.arguments)
-    )
+    case = row.build(*row.arguments, *[np.random.default_rng(seed)] * (row.name in TRAPS))
     start = time.perf_counter()
     result = gmki.solve(
         case.problem, seed=seed, max_evaluations=getattr(case, "budget", row.budget), progress=False
@@ -121,6 +119,11 @@ def stress() -> list[Row]:
 
 def traps() -> list[Row]:
     return [Row(name, family, (), 12, {}) for name, family in TRAPS.items()]
+
+
+def crowds() -> list[Row]:
+    names = [name for name in TRAPS if name not in ("short budget", "log likelihood alone")]
+    return [Row(name, crowded, (name,), 5, {}) for name in names]
 
 
 class Certified:
@@ -239,7 +242,8 @@ def resources(table: Table) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "part", choices=["targets", "stress", "traps", "nist", "real", "reuse", "resources"]
+        "part",
+        choices=["targets", "stress", "traps", "crowds", "nist", "real", "reuse", "resources"],
     )
     parser.add_argument(
         "folder", nargs="?", type=Path, help="for nist and real: the folder of their files"
@@ -257,6 +261,7 @@ if __name__ == "__main__":
             "targets": targets,
             "stress": stress,
             "traps": traps,
+            "crowds": crowds,
             "nist": nist,
             "real": real,
         }[args.part]

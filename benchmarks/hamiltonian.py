@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-LEAPFROGS, WARM_UP, NEWTON_STEPS = 10, 12, 4
+LEAPFROGS, WARM_UP, NEWTON_STEPS = 10, 12, 8
 
 
 def hamiltonian_draws(

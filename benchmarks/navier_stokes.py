@@ -23,7 +23,7 @@ from .compare import path
 from .hamiltonian import distances, hamiltonian_draws, own_noise
 from .report import OUT, Table, in_parallel, peak_memory
 
-BUDGET, CHAINS, STEPS, ITERATIONS = 50_000, 16, 50, 20
+BUDGET, CHAINS, STEPS, ITERATIONS = 50_000, 16, 150, 20
 MIRROR = gmki.problems.RandomField().mirror
 FLOWS = [
     gmki.GMKI(n_iterations=ITERATIONS),
@@ -78,8 +78,8 @@ def reference(truth: int) -> np.ndarray:
     """Draws of one mode. Their mirror images are the other's. They are kept, as they take long."""
     cache, problem = OUT / f"navier-stokes-hmc-{truth}.npy", gmki.problems.navier_stokes(truth)
     if not cache.exists():
-        start = gmki.load(_saved("auto", BUDGET, truth)).modes[0].mean
-        np.save(cache, hamiltonian_draws(lambda t: residual(problem, t), start, CHAINS, STEPS))
+        residuals = lambda t: residual(problem, t)
+        np.save(cache, hamiltonian_draws(residuals, problem.truth, CHAINS, STEPS))
     return np.load(cache)
 
 

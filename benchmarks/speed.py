@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import gmki_jax as gmki
 from gmki_jax.problems import MirroredSensors, NavierStokes, RandomField
@@ -141,6 +142,9 @@ def one_step(table: Table) -> None:
     )
     ours, theirs = race(lambda: step(state), dense, burst=8)
     table.add(row("GMKI step, d = 128, K = 3", ours, "dense NumPy", theirs, compile_time))
+    with threadpool_limits(1, user_api="blas"):
+        ours, alone = race(lambda: step(state), dense, burst=8)
+    table.add(row("the same on one BLAS thread, as in solve", ours, "its best", min(alone, theirs)))
 
 
 def many_seeds(table: Table) -> None:
@@ -218,23 +222,28 @@ def overhead(table: Table) -> None:
     )
 
 
+def _step_cost(step: Any, state: Any) -> np.ndarray:
+    """Milliseconds and megabytes."""
+    usage = step.memory_analysis()
+    memory = usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes
+    return np.array([1e3 * race(lambda: step(state), repeats=2, burst=3)[0], memory / 1e6])
+
+
 def growth(table: Table) -> None:
+    names = ("d", "observations", "K", "components", "step, ms", "memory, MB")
     base = None
     for sizes in [(128, 112, 3), (128, 1120, 3), (128, 112, 30), (1280, 112, 3)]:
         step, state, _ = compiled_step(*sizes)
-        usage = step.memory_analysis()
-        memory = (
-            usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes
-        )
-        cost = np.array(
-            [
-                1e3 * race(lambda step=step, state=state: step(state), repeats=2, burst=3)[0],
-                memory / 1e6,
-            ]
-        )
-        base = cost if base is None else base
-        names = ("d", "observations", "K", "step, ms", "memory, MB", "time ratio", "memory ratio")
-        table.add(dict(zip(names, (*sizes, *cost, *cost / base))))
+        states, mixture = {"overlap": state}, state.mixture
+        if sizes[2] > 3:
+            means = mixture.means + 3 * np.random.default_rng(0).normal(size=mixture.means.shape)
+            apart = gmki.GaussianMixture(mixture.weights, means, mixture.covariances)
+            states["apart"] = state._replace(mixture=jax.tree.map(jnp.asarray, apart))
+        for name, start in states.items():
+            cost = _step_cost(step, start)
+            base = cost if base is None else base
+            ratios = dict(zip(("time ratio", "memory ratio"), cost / base))
+            table.add(dict(zip(names, (*sizes, name, *cost))) | ratios)
 
 
 PARTS = {

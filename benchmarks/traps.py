@@ -33,11 +33,13 @@ class Trap:
             return np.stack(self.forward(values.T), 1)
 
     @property
+    def prior(self) -> dict[str, Any]:
+        first = gmki.LogNormal(0, self.log_width) if self.log_width else gmki.Normal(0, 1)
+        return {"a": first, "b": gmki.Normal(0, 1)}
+
+    @property
     def problem(self) -> gmki.Problem:
-        prior = {
-            "a": gmki.LogNormal(0, self.log_width) if self.log_width else gmki.Normal(0, 1),
-            "b": gmki.Normal(0, 1),
-        }
+        prior = self.prior
         model = lambda p: self.outputs(np.column_stack([p["a"], p["b"]]))
         if self.direct:
             log_likelihood = lambda p: norm.logpdf(self.y, model(p), self.noise).sum(1)
@@ -59,9 +61,9 @@ class Trap:
 
         return Grid(log_density, [(-self.reach, self.reach), (-6, 6)], n)
 
-    def errors(self, result: gmki.Result) -> dict[str, float]:
+    def errors(self, result: gmki.Result, rest: float = 0.0) -> dict[str, float]:
         grid = self.grid()
-        return _errors(result, self.values(grid.points), grid)
+        return _errors(result, self.values(grid.points), grid, rest)
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -70,16 +72,53 @@ class Ridge(Trap):
 
     curve: Callable[[np.ndarray], np.ndarray]
 
-    def errors(self, result: gmki.Result) -> dict[str, float]:
+    def errors(self, result: gmki.Result, rest: float = 0.0) -> dict[str, float]:
         line = Grid(lambda a: (norm.logpdf(a) + norm.logpdf(self.curve(a)))[:, 0], [(-6, 6)])
-        return _errors(result, np.hstack([line.points, self.curve(line.points)]), line)
+        return _errors(result, np.hstack([line.points, self.curve(line.points)]), line, rest)
 
 
-def _errors(result: gmki.Result, values: np.ndarray, grid: Grid) -> dict[str, float]:
+@dataclasses.dataclass
+class Crowded:
+    """A trap among so many parameters that they get a quadratic. Each of the others is observed
+    through a gentle bend of its own.
+    """
+
+    trap: Trap
+    count: int = 26
+    budget: None = None
+
+    @property
+    def problem(self) -> gmki.Problem:
+        def model(p: dict[str, np.ndarray]) -> np.ndarray:
+            own = self.trap.outputs(np.column_stack([p["a"], p["b"]]))
+            return np.hstack([own, self._bent(p["others"])])
+
+        y, noise = np.broadcast_arrays(self.trap.y, self.trap.noise)
+        return gmki.Problem(
+            gmki.BlackBox(model, batched=True),
+            np.r_[y, np.zeros(self.count)],
+            noise_std=np.r_[noise, np.ones(self.count)],
+            prior=self.trap.prior | {"others": gmki.Normal(np.zeros(self.count), 1)},
+        )
+
+    @staticmethod
+    def _bent(t: np.ndarray) -> np.ndarray:
+        return 4 * np.expm1(t / 2)
+
+    def errors(self, result: gmki.Result) -> dict[str, float]:
+        one = Grid(lambda t: (norm.logpdf(t) + norm.logpdf(self._bent(t)))[:, 0], [(-6, 6)])
+        others = moment_errors(result.mean["others"], result.std["others"], one.mean, one.std)
+        errors = self.trap.errors(result, self.count * one.log_evidence)
+        return errors | {name: max(error, errors[name]) for name, error in others.items()}
+
+
+def _errors(result: gmki.Result, values: np.ndarray, grid: Grid, rest: float) -> dict[str, float]:
+    """Of the first two parameters. `rest` is the log evidence of any others."""
     mean, evidence = grid.masses @ values, result.log_evidence
-    found = (np.array(list(moment.values())) for moment in (result.mean, result.std))
+    found = (np.array([moment["a"], moment["b"]]) for moment in (result.mean, result.std))
     errors = moment_errors(*found, mean, np.sqrt(grid.masses @ (values - mean) ** 2))
-    return errors | {"evidence": np.inf if evidence is None else abs(evidence - grid.log_evidence)}
+    missed = np.inf if evidence is None else abs(evidence - grid.log_evidence - rest)
+    return errors | {"evidence": missed}
 
 
 def winding_ridge(rng: np.random.Generator) -> Trap:
@@ -149,6 +188,10 @@ def short_budget(rng: np.random.Generator) -> Trap:
 def log_likelihood_alone(rng: np.random.Generator) -> Trap:
     family = (hairline, winding_ridge, late_bend, far_tail)[rng.integers(4)]
     return dataclasses.replace(family(rng), direct=True)
+
+
+def crowded(name: str, rng: np.random.Generator) -> Crowded:
+    return Crowded(TRAPS[name](rng))
 
 
 TRAPS = {
