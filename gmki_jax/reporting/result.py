@@ -257,7 +257,8 @@ def describe(result: Result) -> dict[str, Any]:
 def rebuild(version: int, saved: dict[str, Any]) -> Result:
     details = Details.from_format_1(saved) if version == 1 else Details.rebuild(saved)
     # Format 1 did not count rounds. Its history has nearly one entry for each.
-    fields = {"log_evidence_error": None, "n_rounds": len(details.course.stages)} | saved
+    lacking: dict[str, Any] = {"log_evidence_error": None, "n_rounds": len(details.course.stages)}
+    fields = lacking | saved
     return Result(**{name: fields[name] for name in SAVED_FIELDS}, _details=details)
 
 
