@@ -103,7 +103,9 @@ class Search:
 
         cost = starts.cost(space, size, self.spent, len(chart.joined) - len(chart.walkers))
         affordable = min(room // (cost + SURVEYED_PER_START), max(1, capacity // (2 * size)))
-        stragglers_only = len(chart.walkers) <= min(WAVE, affordable) // 4 and bool(chart.minima)
+        # A costly wave waits for the stragglers, as their hits may make it needless.
+        few = 0 if starts.are_costly(space) else min(WAVE, affordable) // 4
+        stragglers_only = len(chart.walkers) <= few and bool(chart.minima)
         idle = not chart.walkers or (stragglers_only and chart.n_surveyed > 0)
         if idle and (len(self.guesses) or not self._is_over(space, shape)):
             # Runs that pay for no whole start are still worth one, if they pay for two stencils.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.likelihood import Likelihood
+from . import starts
 from .linearisation import Fit, Site, Slopes, fit_at, slopes_of
 from .roughness import Roughness
 
@@ -245,6 +246,9 @@ class Walker:
             self.move = (
                 Move.TRY if self.secant_steps < min(count - 1, MOST_SECANT_STEPS) else Move.STEP
             )
+        if self.move == Move.STEP and not self.is_measured and starts.are_costly(likelihood.space):
+            # An updated Jacobian's step often fails, and would take a whole stencil with it.
+            self.move = Move.MEASURE
 
     def _bent(self, likelihood: Likelihood, step: np.ndarray, promised: float) -> np.ndarray:
         """The step's end, moved back into a valley that bends on as over the last stride."""
