@@ -13,8 +13,9 @@ from .problems.fluid import report
 from .problems.fluid.inverse import NavierStokesProblem, paper_start
 
 METHODS: dict[str, Any] = {"auto": Auto, "gmki": GMKI, "dfgmvi": DFGMVI, "gmvi": GMVI}
-# Auto's own cap for 128 unknowns is 38,400, which seldom pays for the whole check.
-FLOW_BUDGET = 50_000
+# Auto's own cap for 128 unknowns is 38,400, which seldom pays for the whole check. A run stops as
+# soon as it passes, so this leaves room for one more correction at no cost.
+FLOW_BUDGET = 60_000
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -29,7 +30,7 @@ def _parser() -> argparse.ArgumentParser:
         "--max-evaluations",
         type=int,
         metavar="N",
-        help="a cap on the forward runs (default for auto on navier-stokes: 50,000)",
+        help=f"a cap on the forward runs (default for auto on navier-stokes: {FLOW_BUDGET:,})",
     )
     add("--float32", action="store_true", help="run the model in float32, not float64")
     add("--checkpoint", type=Path, metavar="FILE", help="keep the run here, and resume from it")

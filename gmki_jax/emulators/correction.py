@@ -36,6 +36,14 @@ def _first_cubic(sizes: np.ndarray, axes: np.ndarray, rank: int) -> Cubic:
     return Cubic(sides, np.zeros((len(sizes), sides.shape[1], rank)))
 
 
+def with_room_for_a_cubic(quadratic: Quadratic) -> Quadratic:
+    """The same function in the shapes that a correction leaves, so that both compile as one."""
+    if quadratic.bends is None or quadratic.cubic is not None:
+        return quadratic
+    dim, rank = quadratic.slopes.shape
+    return quadratic._replace(cubic=_first_cubic(np.ones(dim), np.eye(dim), rank))
+
+
 def corrected(
     quadratic: Quadratic, bending: np.ndarray, u: np.ndarray, errors: np.ndarray
 ) -> Quadratic:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from .._arguments import Array
 from .._arrays import log_determinants, solve_lower, wrapped
@@ -49,6 +50,14 @@ class Frame(NamedTuple):
             rest = offsets[:, j : j + 1] - offsets[:, :j] @ row[:j, None]
             offsets[:, j] = wrapped(rest, self.periods[j : j + 1])[:, 0] / row[j]
         return offsets
+
+    def whiten_gaussian(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean, and a root of the covariance, in this frame's deviations."""
+        return self.whiten(mean[None])[0], solve_lower(self.factor, root[: len(self.factor)].T).T
+
+    def gradients(self, slopes: np.ndarray) -> np.ndarray:
+        """As rows (k, d) in a point, from columns (d, k) in its whitened coordinates."""
+        return scipy.linalg.solve_triangular(self.factor, slopes, trans=1, lower=True).T
 
     def place(self, whitened: np.ndarray) -> np.ndarray:
         return self.centre + whitened @ self.factor.T

@@ -71,6 +71,7 @@ def in_single_precision(quadratic: Quadratic) -> Quadratic:
 
 
 predict = jax.jit(jax.vmap(evaluate, (None, 0)))
+_tangent = jax.jit(jax.jacrev(lambda u, terms: (evaluate(terms, u),) * 2, has_aux=True))
 
 
 class QuadraticEmulator(NamedTuple):
@@ -83,6 +84,11 @@ class QuadraticEmulator(NamedTuple):
         """The outputs at points (n, d) are offset + coefficients·basis."""
         at = functools.partial(predict, jax.tree.map(jnp.asarray, self.quadratic))
         return in_chunks(at, EVALUATIONS_AT_ONCE, self.frame.whiten(points))
+
+    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs (size,) at a point, and their Jacobian in the model's parameters."""
+        slopes, values = jax.device_get(_tangent(self.frame.whiten(point[None])[0], self.quadratic))
+        return self.offset + values @ self.basis, self.basis.T @ self.frame.gradients(slopes.T)
 
     def projected(self, outputs: np.ndarray) -> np.ndarray:
         """The coefficients nearest to outputs (n, size), each measured by its part in the basis."""

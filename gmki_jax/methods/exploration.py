@@ -18,6 +18,7 @@ SKIPPING_PAYS, GROUP = 16, 4
 PAIR_NUMBERS = 2**23
 
 
+@jax.jit(static_argnums=(1, 2, 3))
 @full_precision
 def matched_draws(key: jax.Array, n_samples: int, dim: int, dtype: jnp.dtype) -> Array:
     """Half of an antithetic sample, (J/2, d). The whole has exactly mean 0 and covariance I."""

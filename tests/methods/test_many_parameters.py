@@ -10,11 +10,12 @@ import gmki_jax as gmki
 from benchmarks.cases import is_wrong
 from benchmarks.hamiltonian import distances, hamiltonian_draws
 from benchmarks.traps import crowded
+from gmki_jax._arrays import wrapped
 from gmki_jax.emulators import Frame, Quadratic, QuadraticEmulator
 from gmki_jax.methods.auto import rims
 from gmki_jax.methods.auto.basin import Basin
 from gmki_jax.methods.auto.hazards import failures_cluster
-from gmki_jax.methods.auto.linearisation import Site
+from gmki_jax.methods.auto.linearisation import Fit, Site
 from gmki_jax.methods.auto.roughness import Roughness
 from gmki_jax.methods.auto.stage import Ground
 from gmki_jax.methods.auto.umbrella import Umbrella
@@ -81,6 +82,18 @@ def test_a_far_plateau_is_named():
     assert not result.reliable and "narrow the prior of theta[3]." in result.warnings[0]
 
 
+def test_an_angles_far_plateau_is_named_across_the_seam():
+    """The model sees the angle only near π. Elsewhere it is 4.5 noise deviations off."""
+    seen = lambda a: 4.5 * np.tanh(np.angle(-np.exp(1j * a)) / 0.2)
+    forward = gmki.BlackBox(lambda t: np.column_stack([seen(t["phase"]), t["rest"]]), batched=True)
+    prior = {"phase": gmki.Periodic(-np.pi, np.pi), "rest": gmki.Normal(np.zeros(26), 1)}
+    result = gmki.solve(gmki.Problem(forward, np.zeros(27), noise_std=1, prior=prior))
+    offsets = np.linspace(-np.pi, np.pi, 4001)
+    deviation = np.sqrt(softmax(-(seen(np.pi + offsets) ** 2) / 2) @ offsets**2)
+    assert result.std["phase"] < 0.8 * deviation
+    assert not result.reliable and "narrow the prior of phase." in result.warnings[0]
+
+
 def test_a_light_mode_at_a_fold_gets_its_mass():
     trap = crowded("narrow beside wide", np.random.default_rng(5))
     result, grid = gmki.solve(trap.problem), trap.trap.grid(600)
@@ -92,23 +105,42 @@ def test_a_rim_is_open_if_the_model_is_lost_where_the_draws_stop_short():
     rng = np.random.default_rng(0)
     flat, tailed = rng.uniform(-1.7, 1.7, (2000, 1)), 1.5 * rng.normal(size=(2000, 1))
     lost = lambda x: rng.normal(size=2000) - 8 * (x[:, 0] > np.quantile(x, 0.99))
-    assert rims.is_lost(flat, lost(flat))
-    assert not rims.is_lost(tailed, lost(tailed))
-    assert not rims.is_lost(flat, rng.normal(size=2000))
+    assert rims.is_frayed(flat, lost(flat))
+    assert not rims.is_frayed(tailed, lost(tailed))
+    assert not rims.is_frayed(flat, rng.normal(size=2000))
 
 
-def test_draws_must_reach_where_their_emulator_falls_off():
-    """On b = a², with N(0, I) for a prior, a ends steeply and b doubles back."""
-    problem = gmki.Problem(lambda t: t[:1], [0], noise_std=0.01, prior=gmki.Normal([0, 0], 1))
+@pytest.mark.parametrize("period", [0, 40])
+def test_draws_must_reach_where_their_emulator_falls_off(period):
+    """On b = a², with N(0, I) for a prior, a ends steeply and b doubles back.
+
+    As an angle, a has its seam in the middle, and a second output in place of its prior.
+    """
+    first = gmki.Periodic(0, period) if period else gmki.Normal(0, 1)
+    prior = {"a": first, "b": gmki.Normal(0, 1)}
+    problem = gmki.Problem(None, [0, 0], noise_std=[0.01, 1], prior=prior)
     ground = Ground(problem.statement.known_noise, None, [], np.zeros(2, bool), 0, 0)
-    terms = Quadratic(np.zeros(1), np.array([[0.0], [1]]), np.diag([-2.0, 0])[..., None])
-    origin = (np.zeros(2), np.eye(2))
-    emulator = QuadraticEmulator(Frame(*origin, np.zeros(2)), terms, np.zeros(1), np.eye(1))
+    periods = ground.space.periods
+    unit = periods[0] / period if period else 1
+    bends = np.stack([np.diag([-2.0, 0]), np.zeros((2, 2))], axis=2)
+    terms = Quadratic(np.zeros(2), np.array([[0.0, period > 0], [1, 0]]), bends)
+    origin = (periods / 2, np.diag([unit, 1]))
+    emulator = QuadraticEmulator(Frame(*origin, periods), terms, np.zeros(2), np.eye(2))
     basin = Basin(emulator, *origin, 0.0, umbrella=Umbrella.flat(2))
-    for end, expected in [(0.9, True), (1.45, False)]:
-        a = np.linspace(-end, end, 401)
-        points, weights = np.column_stack([a, a**2]), softmax(-(a**2 + a**4) / 2)
+    for low, high, expected in [(-0.9, 0.9, True), (-1.45, 1.45, False), (-0.3, 1.45, True)]:
+        a = np.linspace(low, high, 401)
+        points = wrapped(emulator.frame.place(np.column_stack([a, a**2])), periods)
+        weights = softmax(-(a**2 + a**4) / 2)
         assert rims.is_open(ground, basin, points, weights, 0 * a) == expected
+
+
+@pytest.mark.parametrize("decades", [1, 4, 7])
+def test_a_fit_of_many_parameters_keeps_its_softest_axes(decades):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 60)))[0]
+    stiffness = np.logspace(decades, 0, 60)
+    fit = Fit.of(np.zeros(60), 0.0, (axes * stiffness).T, axes[:, -1])
+    np.testing.assert_allclose(fit.stiffness, stiffness, rtol=1e-6)
+    np.testing.assert_allclose(fit.step(9)[0], -axes[:, -1], atol=1e-6)
 
 
 def test_a_failing_disc_shows_among_many_coordinates_and_accidents_do_not():

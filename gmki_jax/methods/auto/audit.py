@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..._arrays import wrapped
+from ...emulators import Frame
 from ...mixture import Draws, GaussianMixture, from_factors, normalised
 from . import check
 from .basin import Basin
@@ -19,6 +20,15 @@ FEWEST_KEPT, MOST_KEPT = 4096, 16_384  # draws of a mode, in a checked answer
 LARGEST_MASS_EFFECT = 0.05
 # With no runs to show otherwise, a mode is as far from the posterior as can be.
 UNKNOWN_DISTANCE = 2.0
+
+
+def settle(ground: Ground, basin: Basin, others: list[Frame], rng: np.random.Generator) -> None:
+    """Sample and weigh a basin's emulator with care. That takes time but no run."""
+    basin.sample(ground.likelihood, others, count := FEWEST_KEPT, rng)
+    while basin.noise(ground) > LARGEST_CHAIN_NOISE and (count := 2 * count) <= MOST_KEPT:
+        basin.sample(ground.likelihood, others, count, rng)
+    if not basin.is_weighed:
+        basin.weigh(ground.likelihood, others, rng)
 
 
 def _draws(

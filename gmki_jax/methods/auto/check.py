@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from .proposal import effective_size
+from .tails import moment_statistics
 
 LARGEST_PARETO_K = 0.7
 FEWEST_EFFECTIVE_DRAWS = 80
@@ -37,7 +38,7 @@ class Comparison(NamedTuple):
     mass_error: float
     dim: int
 
-    def is_open(self) -> bool:
+    def is_undecided(self) -> bool:
         """Whether nothing that it has measured is plainly beyond a limit."""
         near = self.distance <= largest_distance(self.dim) + self.n_draws**-0.5
         return near and self.moment_error <= LARGEST_MOMENT_ERROR + self.noise
@@ -79,7 +80,7 @@ def compare(
     """From weights (n,) that sum to one, the draws' standard `scores` (n, d) in the user's units,
     and their `shares` (n, modes) in each mode."""
     excess, dim = true - own, scores.shape[1]
-    statistics = np.hstack([scores, (scores**2 - 1) / 2])
+    statistics = moment_statistics(scores)
     statistics = statistics - own @ statistics
     errors, noises = abs(excess @ statistics), np.sqrt(excess**2 @ statistics**2)
     allowance = max(0.0, math.sqrt(2 * math.log(2 * dim)) - USUAL_EXTREME)

@@ -15,15 +15,16 @@ import numpy as np
 
 from ...emulators import Frame
 from ...mixture import subset
-from ...model.space import Space
 from ..interface import Batch
-from . import audit, design, rays
+from . import audit, design, rations, rays
 from .anneal import Chains
-from .basin import Basin, Reference
+from .basin import Basin
 from .check import Comparison
+from .course import Reference
 from .design import Design
 from .kalman import KalmanStage
 from .minima import laplace_mixture, modes_of, notable
+from .rations import FIRST_DRAWS, FIRST_LINEAR, MOST_LINEAR, USUAL_CHECK
 from .rays import Rays
 from .stage import FEWEST_DRAWS, Answer, Ground
 from .tilt import Tilt
@@ -32,14 +33,6 @@ from .umbrella import Umbrella
 
 # Past this many parameters a quadratic's terms take too much memory, and its sampling too long.
 MOST_PARAMETERS = 256
-USUAL_MODES = 4  # the most that the search leaves runs for
-# True runs at a mode's draws: for a linear emulator at first and at most, and for a quadratic.
-FIRST_LINEAR, MOST_LINEAR, FIRST_DRAWS, MOST_DRAWS = 100, 800, 1000, 12_000
-# A check that is only too noisy gets this share more runs. So many serve as a rule.
-MORE_DRAWS_SHARE, USUAL_CHECK = 0.3, 3500
-# For each parameter, the runs that correct a new quadratic. Each later correction gets twice as
-# many, so that the error falls as the budget grows.
-DRAWS_TO_CORRECT = 20
 NAMED = 3  # the most parameters in a warning
 
 
@@ -50,13 +43,6 @@ class Phase(enum.StrEnum):
     CHECK = "check"
     RAYS = "rays"
     DONE = "done"
-
-
-def runs_needed(space: Space, n_modes: int) -> int:
-    """As a rule: for GMKI, the designs, one correction and the check."""
-    count = space.n_forward
-    to_fit = KalmanStage.runs(count) + design.usual_runs(count) + DRAWS_TO_CORRECT * count
-    return n_modes * (FIRST_LINEAR + to_fit + USUAL_CHECK + rays.usual_runs(count))
 
 
 def _side_by_side(
@@ -172,8 +158,11 @@ class Expansion:
     def _failing(self, ground: Ground) -> list[int]:
         return [i for i in self.heavy if self.trials[i].faults(ground, self.basins[i])]
 
-    def _is_only_noisy(self, ground: Ground, i: int, most: int) -> bool:
-        return self.trials[i].n_drawn < most and self.trials[i].may_pass(ground, self.basins[i])
+    def _may_stay_linear(self, ground: Ground, i: int) -> bool:
+        trial = self.trials[i]
+        return not trial.n_drawn or (
+            trial.n_drawn < MOST_LINEAR and trial.may_pass(ground, self.basins[i])
+        )
 
     def _draw(
         self, ground: Ground, wanted: dict[int, int], left: int, rng: np.random.Generator
@@ -195,29 +184,16 @@ class Expansion:
         return np.concatenate(parts)
 
     def _finish(self, ground: Ground, rng: np.random.Generator) -> None:
-        """Sample and weigh the emulators with care. That takes time but no run."""
+        def settle(i: int, rng: np.random.Generator) -> None:
+            audit.settle(ground, self.basins[i], self._others(i), rng)
 
-        def finish(i: int, rng: np.random.Generator) -> None:
-            basin, count = self.basins[i], audit.FEWEST_KEPT
-            basin.sample(ground.likelihood, self._others(i), count, rng)
-            while (
-                basin.noise(ground) > audit.LARGEST_CHAIN_NOISE
-                and (count := 2 * count) <= audit.MOST_KEPT
-            ):
-                basin.sample(ground.likelihood, self._others(i), count, rng)
-            if not basin.is_weighed:
-                basin.weigh(ground.likelihood, self._others(i), rng)
-
-        _side_by_side(finish, self.heavy, rng)
+        _side_by_side(settle, self.heavy, rng)
         self._conclude(ground)
 
     def _try_lines(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
         if not (failing := self._failing(ground)):
             self._pass(ground, rng)
-        elif all(
-            not self.trials[i].n_drawn or self._is_only_noisy(ground, i, MOST_LINEAR)
-            for i in failing
-        ):
+        elif all(self._may_stay_linear(ground, i) for i in failing):
             wanted = {i: max(FIRST_LINEAR, self.trials[i].n_drawn) for i in failing}
             return self._affordable(ground, wanted, left, rng)
         else:
@@ -252,7 +228,7 @@ class Expansion:
                 "emulator to, so each mode is one Gaussian."
             )
         elif affordable < len(self.heavy):
-            self._ask_for(ground, runs_needed(ground.space, len(self.heavy)))
+            self._ask_for(ground, rations.runs_needed(ground.space, len(self.heavy)))
         else:
             for i, mean, factor in zip(self.heavy, mixture.means, mixture.factors):
                 self.basins[i].mean, self.basins[i].factor = mean, factor
@@ -291,7 +267,9 @@ class Expansion:
             return None
         for_rays = len(self.heavy) * rays.usual_runs(ground.space.n_forward)
         left -= for_rays if left > 2 * for_rays else 0
-        wanted = {i: self._next_draws(ground, i, left // len(failing)) for i in failing}
+        plans = {i: self._plan(ground, i, left // len(failing)) for i in failing}
+        _side_by_side(lambda i, _: self._correct(i), [i for i in failing if plans[i][1]], rng)
+        wanted = {i: count for i, (count, _) in plans.items()}
         if (points := self._affordable(ground, wanted, left, rng)) is not None:
             return points
         if not all(self.basins[i].is_weighed for i in self.heavy):
@@ -299,22 +277,15 @@ class Expansion:
         self._ask_for(ground, left + sum(max(USUAL_CHECK, self.trials[i].n_drawn) for i in failing))
         return None
 
-    def _next_draws(self, ground: Ground, i: int, room: int) -> int:
-        """How many runs a failing basin gets next. If it is time, it is corrected first."""
-        basin, trial, count = self.basins[i], self.trials[i], ground.space.n_forward
-        due = min(DRAWS_TO_CORRECT * count * 2 ** min(self.corrections[i], 10), MOST_DRAWS)
-        if trial.n_drawn == 0:
-            return DRAWS_TO_CORRECT * count
-        # A correction removes most of a new quadratic's bias, so it is always worth its runs.
-        may_pass = self.corrections[i] > 0 and self._is_only_noisy(ground, i, MOST_DRAWS)
-        if may_pass or room < FIRST_DRAWS:
-            return max(FIRST_DRAWS, int(MORE_DRAWS_SHARE * trial.n_drawn))
-        if trial.n_drawn < due / 2:
-            return max(min(due - trial.n_drawn, room - FIRST_DRAWS), FEWEST_DRAWS)
-        if (better := trial.corrected(basin)) is not None:
+    def _plan(self, ground: Ground, i: int, room: int) -> tuple[int, bool]:
+        trial, count = self.trials[i], ground.space.n_forward
+        may_pass = trial.may_pass(ground, self.basins[i])
+        return rations.next_draws(count, trial.n_drawn, self.corrections[i], may_pass, room)
+
+    def _correct(self, i: int) -> None:
+        if (better := self.trials[i].corrected(self.basins[i])) is not None:
             self._replace(i, better)
             self.corrections[i] += 1
-        return max(FIRST_DRAWS, due)
 
 
 RECORDS = (

@@ -66,6 +66,12 @@ class Rays:
         limits = np.maximum(limits, abs(self.origin) + FURTHEST_DEPTH / 2)
         return np.clip(self.origin + offsets, -limits, limits)
 
+    def _is_new(self, ground: Ground) -> np.ndarray:
+        """(rays, REACHES). Past half a turn, an angle's ray only comes round again."""
+        count = ground.space.n_forward
+        periods, lengths = ground.space.periods[:count, None], np.diag(self.steps)[:count, None]
+        return np.tile((periods == 0) | (2 * REACHES * lengths < periods), (2, 1))
+
     def absorb(self, ground: Ground, basin: Basin, others: list[Frame], batch: Batch) -> None:
         space, points = ground.space, batch.points
         heights = np.nan_to_num(ground.totals(points, batch.misfits), nan=np.inf)
@@ -73,13 +79,11 @@ class Rays:
             gaussian = self.is_gaussian * np.tile(np.exp(-(REACHES**2) / 2), len(self.heavy))
             lacking = np.maximum(np.exp(np.minimum(self.height - heights, 0)) - gaussian, 0)
             is_own = owners([basin.emulator.frame, *others], points) == 0
+            is_own &= self._is_new(ground)[self.heavy].ravel()
             self.points, self.densities = points, is_own * lacking / math.sqrt(2 * math.pi)
             return
         if not np.isfinite(heights[0]):
-            expected = basin.emulator.coefficients(space, points[:1])
-            heights[:1] = ground.totals(
-                points[:1], basin.misfits(ground.likelihood, expected, points[:1])
-            )
+            heights[0] = basin.emulated_total(ground, points[0])
         self.height, spread = float(heights[0]), np.linalg.norm(basin.factor, axis=1)
         leverage = leverage_of(space, points[1:], self.origin, spread, ground.unbounded)
         excess = (
@@ -88,9 +92,7 @@ class Rays:
             + REACHES[0] ** 2 / 2
             + np.log(leverage / (1 + REACHES[0] ** 2))
         )
-        # An angle's ray only comes round again.
-        is_straight = ~np.tile(space.periodic[: space.n_forward], 2)
-        self.heavy = np.flatnonzero((excess > math.log(HEAVY)) & is_straight)
+        self.heavy = np.flatnonzero((excess > math.log(HEAVY)) & self._is_new(ground)[:, 0])
 
     def missed(self, ground: Ground, whole: GaussianMixture, mode: int) -> list[int]:
         """The parameters whose deviation over all modes would be too small."""

@@ -7,11 +7,8 @@ emulator loses the model, or where the ridge has turned too far for the chains' 
 import functools
 import math
 
-import jax
 import numpy as np
 
-from ..._arrays import solve_lower
-from ...emulators.quadratic import evaluate
 from .basin import Basin
 from .linearisation import Fit, Site, fit_at
 from .stage import Ground
@@ -26,12 +23,15 @@ FAR_ENOUGH = 2.5
 LEAST_FALL, PAST = 2.5, 0.1
 # So many of the nearest ends are tried, each by so many Gauss-Newton steps.
 MOST_ENDS, PROFILE_STEPS = 6, 8
+# An angle whose draws span this share of a turn has no end.
+WHOLE_TURN = 0.9
 
-_slopes = jax.jit(jax.jacrev(evaluate, 1))
 
+def is_frayed(scores: np.ndarray, gaps: np.ndarray) -> bool:
+    """Whether the emulator loses the model at a near rim, from standard scores (n, k).
 
-def is_lost(scores: np.ndarray, gaps: np.ndarray) -> bool:
-    """From standard scores (n, k). Runs of zero likelihood mark a true edge, so do not count."""
+    Runs of zero likelihood mark a true edge, so do not count.
+    """
     scores, gaps = scores[np.isfinite(gaps)], gaps[np.isfinite(gaps)]
     size = math.ceil(RIM_SHARE * len(gaps))
     rims = np.argpartition(-scores, size, axis=0)[:size]
@@ -40,13 +40,10 @@ def is_lost(scores: np.ndarray, gaps: np.ndarray) -> bool:
 
 
 def _emulated_fit(ground: Ground, basin: Basin, z: np.ndarray) -> Fit | None:
-    frame, quadratic, offset, basis = basin.emulator
-    coefficients = basin.emulator.coefficients(ground.space, z[None])
-    total = ground.totals(z[None], basin.misfits(ground.likelihood, coefficients, z[None]))[0]
-    slopes = np.asarray(_slopes(quadratic, frame.whiten(z[None])[0]))
-    jacobian = basis.T @ slopes @ solve_lower(frame.factor, np.eye(len(frame.factor))).T
-    site = Site(z, offset + coefficients[0] @ basis, float(total))
-    return fit_at(ground.likelihood, site, jacobian)[0] if np.isfinite(total) else None
+    if not np.isfinite(total := basin.emulated_total(ground, z)):
+        return None
+    row, jacobian = basin.emulator.linearised(z)
+    return fit_at(ground.likelihood, Site(z, row, total), jacobian)[0]
 
 
 def _log_marginal(
@@ -71,12 +68,15 @@ def is_open(
     ground: Ground, basin: Basin, points: np.ndarray, weights: np.ndarray, gaps: np.ndarray
 ) -> bool:
     """Along any coordinate or wide axis, for draws with these true weights and gaps."""
-    directions = np.vstack([np.eye(ground.space.dim)[~ground.space.periodic], basin.wide_axes])
+    frame, periods = basin.emulator.frame, ground.space.periods
+    points = np.hstack([frame.place(frame.whiten(points)), points[:, len(frame.centre) :]])
+    has_ends = (periods == 0) | (np.ptp(points, axis=0) < WHOLE_TURN * periods)
+    directions = np.vstack([np.eye(len(periods))[has_ends], basin.wide_axes])
     directions = np.vstack([directions, -directions])
     scores = (points - weights @ points) @ directions.T
     deviations = np.maximum(np.sqrt(weights @ scores**2), np.finfo(float).tiny)
     scores /= deviations
-    if is_lost(scores, gaps):
+    if is_frayed(scores, gaps):
         return True
     reach = scores.max(0)
     for j in np.argsort(reach)[:MOST_ENDS]:

@@ -12,7 +12,7 @@ from ...model.statement import Statement
 from ...storage import Record, records_named
 from ..flow_driver import FlowStrategy
 from ..interface import Batch, Context, Landmarks, Method, Progress, Verdict
-from . import advice, check, expand
+from . import advice, check, expand, rations
 from .chart import Chart
 from .emulate import FEW_PARAMETERS, Emulation, Inspection
 from .expand import Expansion
@@ -137,7 +137,7 @@ class AutoStrategy:
         if self.space.n_forward <= MOST_FOR_A_KERNEL:
             return min(int(SEARCH_SHARE * budget), RUNS_BEFORE_A_PAUSE * (self.space.n_forward + 2))
         n_modes = len(notable(laplace_mixture([m.fit for m in search.chart.minima] or fits)))
-        needed = expand.runs_needed(self.space, min(max(n_modes, 2), expand.USUAL_MODES))
+        needed = rations.runs_needed(self.space, min(max(n_modes, 2), rations.USUAL_MODES))
         share = min(1 - needed / budget, SEARCH_SHARE)
         return int(budget * (share if share > 1 - SEARCH_SHARE_ALONE else SEARCH_SHARE_ALONE))
 

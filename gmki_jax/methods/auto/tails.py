@@ -69,6 +69,11 @@ def standard_scores(
     return np.clip(values / deviations, -(LARGEST_LEVERAGE**0.5), LARGEST_LEVERAGE**0.5)
 
 
+def moment_statistics(scores: np.ndarray) -> np.ndarray:
+    """Columns (n, 2d) whose means are the errors of each mean and each deviation, in deviations."""
+    return np.hstack([scores, (scores**2 - 1) / 2])
+
+
 def scores_by(
     space: Space, draws: np.ndarray, weights: np.ndarray, points: np.ndarray, unbounded: np.ndarray
 ) -> np.ndarray:

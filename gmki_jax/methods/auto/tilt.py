@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from .proposal import effective_size
+from .tails import moment_statistics
 
 MOST_MOMENTS, MATCHING_STEPS = 8, 12
 # Beyond this many deviations a draw's score no longer adds to its tilt.
@@ -35,8 +36,7 @@ NO_TILT = Tilt(np.empty(0, int), np.empty(0))
 
 
 def _statistics(scores: np.ndarray, suspects: np.ndarray) -> np.ndarray:
-    scores = np.clip(scores, -LARGEST_SCORE, LARGEST_SCORE)
-    return np.hstack([suspects, scores, (scores**2 - 1) / 2])
+    return np.hstack([suspects, moment_statistics(np.clip(scores, -LARGEST_SCORE, LARGEST_SCORE))])
 
 
 def _matched(statistics: np.ndarray, log_weights: np.ndarray, target: np.ndarray) -> np.ndarray:

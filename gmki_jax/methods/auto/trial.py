@@ -13,7 +13,7 @@ from .evidence import log_ratio_of_sums
 from .hazards import failures_cluster
 from .proposal import effective_size
 from .stage import FEWEST_DRAWS, Ground
-from .tails import scores_by
+from .tails import scores_by, standard_scores
 from .tilt import NO_TILT, Tilt, fit_tilt
 
 # Fewer runs than this cannot tilt the draws. Fewer effective ones than this would make the
@@ -56,8 +56,8 @@ class Trial:
         if not counted.any():
             return
         points = batch.points[counted]
-        expected = basin.emulator.coefficients(ground.space, points)
-        gaps = basin.misfits(ground.likelihood, expected, points) - batch.misfits[counted]
+        expected, misfits = basin.emulate(ground.likelihood, points)
+        gaps = misfits - batch.misfits[counted]
         errors = np.full(expected.shape, np.nan)
         if batch.outputs is not None:
             errors = basin.emulator.projected(batch.outputs[counted]) - expected
@@ -66,11 +66,6 @@ class Trial:
         self.gaps = np.append(self.gaps, np.where(np.isfinite(gaps), gaps, -np.inf))
         self.errors = np.vstack([self.errors, errors])
 
-    def _scores(self, ground: Ground, basin: Basin, points: np.ndarray) -> np.ndarray:
-        """A mode is judged in its own deviations, which are the narrower."""
-        weights = softmax(basin.log_weights(self.points))
-        return scores_by(ground.space, self.points, weights, points, ground.unbounded)
-
     def findings(self, ground: Ground, basin: Basin) -> Findings | None:
         """`None` until enough runs have succeeded."""
         if self.known is None and np.isfinite(self.gaps).sum() >= FEWEST_DRAWS / 2:
@@ -78,7 +73,9 @@ class Trial:
         return self.known
 
     def _judged(self, ground: Ground, basin: Basin) -> Findings:
-        own, scores = basin.log_weights(self.points), self._scores(ground, basin, self.points)
+        own = basin.log_weights(self.points)
+        # A mode is judged in its own deviations, which are the narrower.
+        scores = standard_scores(ground.space, self.points, softmax(own), ground.unbounded)
         true, suspects, tilt = softmax(own + self.gaps), basin.suspects(self.points), NO_TILT
         if len(true) >= FEWEST_TO_TILT:
             tilt = fit_tilt(scores, suspects, own, true)
@@ -104,14 +101,16 @@ class Trial:
         found = self.findings(ground, basin)
         if found is None or {UNSEEN_TAILS, OPEN_RIM} & set(found.faults):
             return False
-        return found.comparison.is_open()
+        return found.comparison.is_undecided()
 
     def weights_of(self, ground: Ground, basin: Basin, points: np.ndarray) -> np.ndarray:
         """What the answer gives to these draws of the basin."""
         found, own = self.findings(ground, basin), basin.log_weights(points)
         if found is None:
             return softmax(own)
-        return found.tilt.weights(self._scores(ground, basin, points), basin.suspects(points), own)
+        weights = softmax(basin.log_weights(self.points))
+        scores = scores_by(ground.space, self.points, weights, points, ground.unbounded)
+        return found.tilt.weights(scores, basin.suspects(points), own)
 
     def corrected(self, basin: Basin) -> Basin | None:
         rows = np.flatnonzero(np.isfinite(self.errors).all(1))[-MOST_TO_CORRECT:]
