@@ -63,11 +63,13 @@ def test_a_budget_too_small_for_quadratics_says_how_many_runs_they_need():
     assert not result.reliable and 60**2 / 2 < int(asked[1].replace(",", "")) < 20_000
 
 
-def test_a_tail_that_a_quadratic_cuts_off_is_restored():
+def test_a_tail_that_a_quadratic_cuts_off_is_restored_by_runs_that_seldom_repeat():
     """Turning changes no length, so the data say nothing of the angle."""
     result = gmki.solve(turning_problem())
     assert result.reliable
     assert abs(result.mean[0]) < 0.15 and result.std[0] == pytest.approx(1, abs=0.1)
+    checks = result.runs.parameters[-1400:]
+    assert len(np.unique(checks, axis=0)) > 0.94 * len(checks)
 
 
 def test_a_far_plateau_is_named():

@@ -13,7 +13,10 @@ from ..._arguments import Array
 from ..._arrays import full_precision
 from .landscape import WIDENED, Blend, Escort, Landscape, log_density
 
-ANNEALING_LEAPFROGS, SAMPLING_LEAPFROGS = 4, 16
+ANNEALING_LEAPFROGS = 4
+# The moves between two draws. The long one crosses the slow axes. If it is rejected, the short ones
+# keep the draw from repeating: that would waste a true run, and the check would count it as fresh.
+SAMPLING_LEAPFROGS = (16, 4, 4)
 FIRST_STEP, LARGEST_STEP, AIMED_ACCEPTANCE = 0.3, 0.6, 0.7
 # Varied steps keep a chain from circling back to its start, and from sticking where it is narrow.
 STEP_JITTER = (0.4, 1.3)
@@ -50,7 +53,7 @@ def retarget(landscape: Landscape, chains: Chains, blend: Blend) -> Chains:
 
 
 def _move(
-    landscape: Landscape, chains: Chains, blend: Blend, key: jax.Array, leapfrogs: int
+    landscape: Landscape, chains: Chains, blend: Blend, key: jax.Array, leapfrogs: int | jax.Array
 ) -> Chains:
     """One transition that keeps the blend's density, and a step size for the next."""
     from blackjax.mcmc import hmc
@@ -152,8 +155,12 @@ def sample_chains(
 ) -> tuple[Chains, jax.Array]:
     """`count` more draws (count, C, d) from each chain, under the umbrella."""
 
+    def move(chains: Chains, plan: tuple[jax.Array, jax.Array]) -> tuple[Chains, None]:
+        return _move(landscape, chains, WIDENED, *plan), None
+
     def step(chains: Chains, key: jax.Array) -> tuple[Chains, jax.Array]:
-        chains = _move(landscape, chains, WIDENED, key, SAMPLING_LEAPFROGS)
+        lengths = jnp.array(SAMPLING_LEAPFROGS)
+        chains, _ = jax.lax.scan(move, chains, (jax.random.split(key, len(lengths)), lengths))
         return chains, jnp.asarray(chains.positions)
 
     return jax.lax.scan(step, chains, jax.random.split(key, count))

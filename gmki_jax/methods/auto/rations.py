@@ -12,7 +12,7 @@ FIRST_LINEAR, MOST_LINEAR, FIRST_DRAWS, MOST_DRAWS = 100, 800, 1000, 12_000
 MORE_DRAWS_SHARE, USUAL_CHECK = 0.3, 3500
 # For each parameter, the runs that correct a new quadratic. Each later correction gets twice as
 # many, so that the error falls as the budget grows.
-DRAWS_TO_CORRECT = 20
+DRAWS_TO_CORRECT = 15
 
 
 def runs_needed(space: Space, n_modes: int) -> int:
