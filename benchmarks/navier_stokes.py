@@ -179,6 +179,7 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=["truths", "hmc", "masses", "methods"])
     parser.add_argument("--method", choices=["auto", "gmki"], default="auto", help="for truths")
     parser.add_argument("--budget", type=int, default=BUDGET, help="for truths")
+    parser.add_argument("--truth", type=int, default=0, choices=range(5), help="for methods")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     label = f"{args.method}-{args.budget}" if args.part == "truths" else args.part
@@ -186,7 +187,7 @@ if __name__ == "__main__":
     if args.part == "hmc":
         against_hmc(results, 2)
     elif args.part == "methods":
-        methods(results, 0)
+        methods(results, args.truth)
     else:
         jobs = [(args.method, args.budget, truth) for truth in range(5)]
         rows = (
