@@ -14,7 +14,7 @@ from .problems.fluid.inverse import NavierStokesProblem, paper_start
 
 METHODS: dict[str, Any] = {"auto": Auto, "gmki": GMKI, "dfgmvi": DFGMVI, "gmvi": GMVI}
 # Auto's own cap for 128 unknowns is 38,400, which seldom pays for the whole check. A run stops as
-# soon as it passes, so this leaves room for one more correction at no cost.
+# soon as it passes. This leaves room for a longer search and for one more correction.
 FLOW_BUDGET = 60_000
 
 

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import scipy.linalg
 
 from .quadratic import Cubic, Quadratic
 
@@ -54,8 +55,6 @@ def corrected(
     the largest terms, and the largest leftovers, along the axes of most `bending`. The share of the
     errors that it explains is chosen on a fifth of the draws.
     """
-    import scipy.linalg
-
     mean, (sizes, axes) = u.mean(0), np.linalg.eigh(bending)
     x, variances = u - mean, ((u - mean) @ axes).var(0)
     # Two inner products, each 1 on average. The second leans harder on the axes that bend.

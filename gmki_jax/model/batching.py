@@ -1,14 +1,13 @@
 """How many forward runs of a JAX model go into one `vmap`."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 
 from .._arguments import Array, whole_number
+from .tracing import computed_arrays
 
 # Small batches stay in a CPU's cache.
 CPU_BATCH = 16
@@ -36,14 +35,8 @@ def threaded_batch_size(traced: Any) -> int:
     A batch shares the model's constants, so it is worth as many bytes as those.
     """
     shared = sum(constant.nbytes for constant in traced.consts)
-    return max(1, max(ONE_CORE_BYTES, shared) // _largest_array(traced.jaxpr))
-
-
-def _largest_array(jaxpr: Any) -> int:
-    """In bytes, among those that a traced function computes."""
-    arrays = [out.aval for eqn in jaxpr.eqns for out in eqn.outvars if hasattr(out.aval, "dtype")]
-    own = (math.prod(array.shape) * array.dtype.itemsize for array in arrays)
-    return max([1, *own, *map(_largest_array, jax.extend.core.subjaxprs(jaxpr))])
+    sizes = (array.size * array.dtype.itemsize for array in computed_arrays(traced.jaxpr))
+    return max(1, max(ONE_CORE_BYTES, shared) // max([1, *sizes]))
 
 
 def even_batch_size(count: int, limit: int) -> int:

@@ -6,12 +6,10 @@ flattened, and z is a point in the coordinates in which the prior is standard no
 
 import abc
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -19,6 +17,7 @@ from jax.tree_util import Partial
 from .._arrays import in_chunks, upper_factor
 from .layout import Layout
 from .space import Space
+from .tracing import computed_arrays
 
 # Numbers that a compiled batch may hold in its intermediate results, and the most rows in one.
 BATCH_NUMBERS, BATCH_ROWS = 2**22, 32
@@ -72,8 +71,10 @@ class Likelihood(abc.ABC):
 
     @functools.cached_property
     def cost(self) -> int:
+        """The numbers in Φ's intermediate results: a measure of its time and memory."""
         shapes = (jax.ShapeDtypeStruct((n,), float) for n in (self.layout.size, self.space.dim))
-        return _footprint(jax.make_jaxpr(self._at)(*shapes).jaxpr)
+        traced = jax.make_jaxpr(self._at)(*shapes)
+        return 1 + sum(array.size for array in computed_arrays(traced.jaxpr))
 
     def _over_rows(self, function: Callable[..., Any], passes: int = 1) -> Callable[..., Any]:
         size = int(np.clip(BATCH_NUMBERS // (passes * self.cost), 1, BATCH_ROWS))
@@ -190,11 +191,3 @@ def _gradient_and_hessian(
 ) -> tuple[jax.Array, jax.Array]:
     hessian, gradient = jax.jacfwd(lambda y: (jax.grad(function)(y, *rest),) * 2, has_aux=True)(y)
     return gradient, hessian
-
-
-def _footprint(jaxpr: Any) -> int:
-    """The numbers in a traced function's intermediate results: a measure of its time and memory."""
-    own = sum(
-        math.prod(getattr(out.aval, "shape", ())) for eqn in jaxpr.eqns for out in eqn.outvars
-    )
-    return 1 + own + sum(map(_footprint, jax.extend.core.subjaxprs(jaxpr)))

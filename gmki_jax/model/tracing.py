@@ -1,10 +1,10 @@
 """What tracing a user's function shows about it, without running it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, subjaxprs
 
 
 def first_line(error: BaseException) -> str:
@@ -19,6 +19,14 @@ def ignores_argument(function: Callable[[jax.Array], Any], argument: jax.ShapeDt
     except ValueError:
         return False
     return True
+
+
+def computed_arrays(jaxpr: Any) -> Iterator[Any]:
+    """The shapes and dtypes of a traced function's intermediate results, at any depth."""
+    results = (out.aval for equation in jaxpr.eqns for out in equation.outvars)
+    yield from (result for result in results if hasattr(result, "dtype"))
+    for inner in subjaxprs(jaxpr):
+        yield from computed_arrays(inner)
 
 
 def check_indices(jaxpr: Any) -> None:

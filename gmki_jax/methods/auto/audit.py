@@ -18,8 +18,6 @@ LARGEST_CHAIN_NOISE, LARGEST_MASS_NOISE, LARGEST_EVIDENCE_NOISE = 0.05, 0.025, 0
 FEWEST_KEPT, MOST_KEPT = 4096, 16_384  # draws of a mode, in a checked answer
 # And what the masses' errors may do to an overall mean or deviation, as a far, light mode's can.
 LARGEST_MASS_EFFECT = 0.05
-# With no runs to show otherwise, a mode is as far from the posterior as can be.
-UNKNOWN_DISTANCE = 2.0
 
 
 def settle(ground: Ground, basin: Basin, others: list[Frame], rng: np.random.Generator) -> None:
@@ -74,7 +72,7 @@ def conclude(ground: Ground, basins: list[Basin], trials: list[Trial], heavy: li
     noise = max((basins[i].noise(ground) for i in heavy), default=0)
     shift = _shift(mixture, errors)
     tests = [
-        (noise <= LARGEST_CHAIN_NOISE, "the sampling of the emulator did not settle"),
+        (noise <= LARGEST_CHAIN_NOISE, check.UNSETTLED),
         (mass_noise <= LARGEST_MASS_NOISE, f"a mode's mass is known only to {mass_noise:.2f}"),
         (shift <= LARGEST_MASS_EFFECT, f"the masses leave a mean or deviation open by {shift:.2f}"),
         (error <= LARGEST_EVIDENCE_NOISE, f"the log evidence is known only to {error:.2f}"),
@@ -86,7 +84,7 @@ def conclude(ground: Ground, basins: list[Basin], trials: list[Trial], heavy: li
         _draws(ground, basins, trials, masses),
         [basin.emulator for basin in basins],
         faults + [fault for passed, fault in tests if not passed],
-        float(masses @ [f.comparison.distance if f else UNKNOWN_DISTANCE for f in found]),
+        float(masses @ [f.comparison.distance if f else check.UNKNOWN_DISTANCE for f in found]),
         float(logsumexp(log_masses)),
         error,
         max((f.pareto_k for i in heavy if (f := found[i])), default=None),

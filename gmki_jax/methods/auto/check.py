@@ -16,6 +16,7 @@ LARGEST_PARETO_K = 0.7
 FEWEST_EFFECTIVE_DRAWS = 80
 LARGEST_DISTANCE = 0.2  # L1
 LOST_DISTANCE = 1.5  # nearly no overlap with the posterior is left
+UNKNOWN_DISTANCE = 2.0  # with no runs to show otherwise, an answer is as far off as can be
 LARGEST_MOMENT_ERROR = 0.07  # of a mean or a deviation, in deviations
 LARGEST_MASS_ERROR = 0.02
 # The runs must measure each moment's error to within this many deviations, or they prove nothing.
@@ -26,6 +27,7 @@ USUAL_EXTREME = 1.5
 FLAT_WEIGHTS = 3.0
 FEWEST_FOR_A_TAIL = 8
 EQUAL_WEIGHTS = 1e-9  # the largest weights differ only by rounding
+UNSETTLED = "the sampling of the emulator did not settle"
 
 
 class Comparison(NamedTuple):

@@ -61,7 +61,7 @@ def polish(
         answer,
         mixture=mixture,
         draws=None if is_exact else Draws(sample.points[counts], sample.weights[counts]),
-        faults=[] if settled else ["the sampling of the emulator did not settle"],
+        faults=[] if settled else [check.UNSETTLED],
         log_evidence=log_evidence,
         # About one draw's share of the mass lies where none fell.
         log_evidence_error=math.hypot(error, 1 / sample.n_drawn),

@@ -29,7 +29,7 @@ from .tails import standard_scores
 SHARES = Shares((0.72, 0.22, 0.06))
 # Draws in a pass, for few parameters and for more; and the numbers that their likelihoods may take.
 FEW_DRAWS, MORE_DRAWS, LIKELIHOOD_NUMBERS = 4096, 8192, 2**29
-MOST_PASSES, EM_STEPS, SEEDS_A_PASS = 25, 3, 8
+MOST_PASSES, FEW_PASSES, EM_STEPS, SEEDS_A_PASS = 25, 8, 3, 8
 # Seeding stops at this many components. Those that follow a ridge may bring them to the most.
 MOST_SEEDED, MOST_COMPONENTS = 120, 240
 # The mixture is a good proposal once it is this close, or has stopped getting closer, and no draw

@@ -10,7 +10,7 @@ from ...mixture import Draws, GaussianMixture
 from ...model.archive import Archive
 from ...model.likelihood import Likelihood
 from ...model.space import Space
-from .minima import Minimum
+from .minima import Minimum, laplace_mixture
 
 # Fewer fresh runs than this check nothing.
 FEWEST_DRAWS = 30
@@ -27,6 +27,10 @@ class Ground(NamedTuple):
     @property
     def space(self) -> Space:
         return self.likelihood.space
+
+    def laplace(self) -> GaussianMixture:
+        """A Gaussian at each peak."""
+        return laplace_mixture([peak.fit for peak in self.peaks])
 
     def totals(self, points: np.ndarray, misfits: np.ndarray) -> np.ndarray:
         """Φ_R from Φ."""

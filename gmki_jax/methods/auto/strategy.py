@@ -14,9 +14,10 @@ from ..flow_driver import FlowStrategy
 from ..interface import Batch, Context, Landmarks, Method, Progress, Verdict
 from . import advice, check, expand, rations
 from .chart import Chart
-from .emulate import FEW_PARAMETERS, Emulation, Inspection
+from .emulate import FEW_PARAMETERS, Emulation
 from .expand import Expansion
 from .frontier import Outposts
+from .inspection import Inspection
 from .linearisation import Fit, Site
 from .minima import Minimum, laplace_mixture, notable
 from .proposal import Components, Proposal
@@ -206,9 +207,7 @@ class AutoStrategy:
             usable = answer.faults is not None and answer.distance < 1
             # In many dimensions true runs cannot refit as rich a mixture as the emulator's.
             is_small = usable and self.space.dim <= FEW_PARAMETERS
-            start = (
-                answer.mixture if is_small else laplace_mixture([peak.fit for peak in ground.peaks])
-            )
+            start = answer.mixture if is_small else ground.laplace()
             state.stage = Refinement.start(answer if usable else Answer(start), start)
             points = state.stage.request(ground, left, rng)
         return points

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.likelihood import Likelihood
-from . import starts
+from ...model.space import Space
+from . import curvature, starts
 from .linearisation import Fit, Site, Slopes, fit_at, slopes_of
 from .roughness import Roughness
 
@@ -27,10 +28,8 @@ MOST_SECANT_STEPS = 8
 # On an updated Jacobian, a step must take this share off the fall that is left, or it is too slow.
 SLOWEST_SECANT_STEP = 0.02
 # Curvature beyond Gauss-Newton's is learnt only from steps that change Φ_R by less than this,
-# only where it adds this share, and kept at the end only where it narrows a width by half.
-NEARBY, NOTABLE_BEND, HALVING = 3.0, 0.2, 3.0
-# A secant update may not flatten the curvature along its step below this share (Powell's damping).
-FLATTEST_UPDATE = 0.2
+# and kept at the end only where it narrows a width by half.
+NEARBY, HALVING = 3.0, 3.0
 STEP_HALVINGS = 6
 # A step follows the last if the cosine between them is above this.
 ALIGNED = 0.8
@@ -155,7 +154,7 @@ class Walker:
             return None
         spare = len(site.point) - len(offsets)
         if self.learns_curvature:
-            return _with_learnt_curvature(likelihood, site, fit, self.fit, slopes, offsets)
+            return curvature.learnt(likelihood, site, fit, self.fit, slopes, offsets)
         self.learns_curvature = not is_curved
         # A direction whose runs failed keeps its last stiffness. It has no slope, so it stays put.
         blind = np.pad(slopes.blind, ((0, 0), (0, spare)))
@@ -194,7 +193,7 @@ class Walker:
         self.bends, self.on_detour = self.bends[:0], False
         both_measured = was_measured and self.move == Move.STEP and not self.learns_curvature
         if new is not None and both_measured and not roughness.is_rough and abs(fall) < NEARBY:
-            self.bends = _extra_curvature(self.fit, new)
+            self.bends = curvature.beyond_gauss_newton(self.fit, new)
         if new is not None and site is not None and fall > -noise:
             self.stride = None
             if (
@@ -224,7 +223,6 @@ class Walker:
 
     def _plan(self, likelihood: Likelihood, roughness: Roughness, went_well: bool) -> None:
         assert self.fit is not None and self.jacobian is not None
-        count = likelihood.space.n_forward
         model, radius = self.fit.stiffened(self.bends), self.radius
         for _ in range(STEP_HALVINGS):
             step, self.promised = model.step(radius)
@@ -236,19 +234,20 @@ class Walker:
                 break
             radius = float(np.linalg.norm(step)) / 2
         self.trial = self._bent(likelihood, step, self.promised)
-        secant = not (self.learns_curvature or roughness.is_rough) and self.fit.gain > NEARBY / 10
+        self.move = self._next_move(likelihood.space, roughness, went_well)
+
+    def _next_move(self, space: Space, roughness: Roughness, went_well: bool) -> Move:
+        assert self.fit is not None
         if not (self.is_measured or went_well):
             # An updated Jacobian can promise nothing where the true one would go on.
-            self.move = Move.MEASURE
-        elif not secant or count == 1 or (self.in_valley and len(step) <= CHEAP_STENCIL):
-            self.move = Move.STEP
-        else:
-            self.move = (
-                Move.TRY if self.secant_steps < min(count - 1, MOST_SECANT_STEPS) else Move.STEP
-            )
-        if self.move == Move.STEP and not self.is_measured and starts.are_costly(likelihood.space):
-            # An updated Jacobian's step often fails, and would take a whole stencil with it.
-            self.move = Move.MEASURE
+            return Move.MEASURE
+        secant = not (self.learns_curvature or roughness.is_rough) and self.fit.gain > NEARBY / 10
+        stencil_pays = self.in_valley and space.dim <= CHEAP_STENCIL
+        has_steps_left = self.secant_steps < min(space.n_forward - 1, MOST_SECANT_STEPS)
+        if secant and has_steps_left and not stencil_pays:
+            return Move.TRY
+        # An updated Jacobian's step often fails, and would take a whole stencil with it.
+        return Move.MEASURE if starts.are_costly(space) and not self.is_measured else Move.STEP
 
     def _bent(self, likelihood: Likelihood, step: np.ndarray, promised: float) -> np.ndarray:
         """The step's end, moved back into a valley that bends on as over the last stride."""
@@ -276,47 +275,3 @@ class Walker:
         row = self.site.row + self.jacobian @ step[: space.n_forward]
         misfit = likelihood.misfits(row[None], point[None])[0] + point**2 @ space.prior.proper / 2
         return bool(self.site.misfit - misfit > POOR * self.promised)
-
-
-def _extra_curvature(old: Fit, new: Fit) -> np.ndarray:
-    """The secant update (0 or 1, d) for the Hessian's term in the residual, if it is positive."""
-    step = new.point - old.point
-    explained = sum(fit.rows.T @ (fit.rows @ step) for fit in (old, new)) / 2
-    excess = new.gradient - old.gradient - explained
-    if excess @ step <= NOTABLE_BEND * explained @ step:
-        return np.empty((0, len(step)))
-    return excess[None] / np.sqrt(excess @ step)
-
-
-def _with_learnt_curvature(
-    likelihood: Likelihood,
-    site: Site,
-    fit: Fit,
-    last: Fit | None,
-    slopes: Slopes,
-    offsets: np.ndarray,
-) -> Fit:
-    """The last Hessian, scaled to the stencil's second differences and updated by BFGS."""
-    count, dim = len(offsets), len(site.point)
-    lengths, basis = np.linalg.norm(offsets, axis=0), np.eye(dim)
-    basis[:count, :count] = offsets / lengths
-    bent = likelihood.misfits(site.row + slopes.bends, np.tile(site.point, (count, 1)))
-    along = (
-        abs(np.nan_to_num(bent - likelihood.misfits(site.row[None], site.point[None]), posinf=0))
-        / lengths**2
-    )
-    wanted = np.sqrt(((fit.rows @ basis) ** 2).sum(0) + np.pad(along, (0, dim - count)))
-    rows = (fit if last is None else last).rows @ basis
-    rows = rows * (wanted / np.linalg.norm(rows, axis=0)) @ basis.T
-    step = site.point - (site.point if last is None else last.point)
-    if last is not None and step.any():
-        image, change = rows @ step, fit.gradient - last.gradient
-        assumed, seen = image @ image, change @ step
-        if seen < FLATTEST_UPDATE * assumed:
-            share = (1 - FLATTEST_UPDATE) * assumed / (assumed - seen)
-            change, seen = share * change + (1 - share) * rows.T @ image, FLATTEST_UPDATE * assumed
-        rows = rows + np.outer(image, change / np.sqrt(seen * assumed) - rows.T @ image / assumed)
-    learnt = Fit.of(site.point, site.misfit, rows, fit.gradient)
-    # No posterior is taken to be much wider than its prior.
-    floor = np.sqrt(np.maximum(likelihood.space.prior.proper.min() / 2 - learnt.stiffness**2, 0))
-    return learnt.stiffened((learnt.axes * floor).T[floor > 0])
