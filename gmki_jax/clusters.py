@@ -1,10 +1,9 @@
 """Which components of a mixture make up one mode."""
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ._arrays import solve_lower, wrapped
-from .mixture import GaussianMixture, weighted_log_densities
+from .mixture import GaussianMixture, log_density, weighted_log_densities
 
 # Two peaks are one mode unless the density between them falls below this share of the lower.
 SHALLOW = 0.5
@@ -25,32 +24,27 @@ def clusters(mixture: GaussianMixture, periods: np.ndarray) -> list[np.ndarray]:
     lower of the two groups' peaks. So a light component between two modes joins one of them, and
     does not join them up.
     """
-    count = len(mixture.means)
+    if (count := len(mixture.means)) == 1:
+        return [np.arange(1)]
     at_means = weighted_log_densities(mixture, mixture.means, periods)
     peaks = np.logaddexp.reduce(at_means, axis=0)
     # The components that are densest at each mean, and those whose means each component covers
     # best.
     reach = at_means - peaks[None]
     nearest = [np.argsort(-scores, axis=1)[:, : NEIGHBOURS + 1] for scores in (reach, reach.T)]
-    pairs = sorted(
-        {
-            (min(i, j), max(i, j))
-            for table in nearest
-            for i in range(count)
-            for j in table[i]
-            if i != j
-        }
-    )
-    paths = {pair: path for pair in pairs if (path := _ridge(mixture, periods, *pair)) is not None}
+    linked = np.zeros((count, count), bool)
+    np.put_along_axis(linked, np.hstack(nearest), True, axis=1)
+    pairs, paths = _ridges(mixture, periods, np.argwhere(np.triu(linked | linked.T, 1)))
     passes = []
-    if paths:
-        terms = weighted_log_densities(mixture, np.concatenate(list(paths.values())), periods)
-        heights = logsumexp(terms, axis=0).reshape(len(paths), -1)
-        passes = sorted(zip(heights.min(1), paths), reverse=True)
+    if len(paths):
+        heights = log_density(mixture, np.concatenate(paths), periods).reshape(len(paths), -1)
+        passes = sorted(zip(heights.min(1), pairs.tolist()), reverse=True)
 
     group = np.arange(count)
     for height, (i, j) in passes:
         a, b = group[i], group[j]
+        if a == b:
+            continue
         lower = min((group == a, group == b), key=lambda members: peaks[members].max())
         shallow = SHALLOW if mixture.weights[lower].sum() > LIGHT else SHALLOW_IF_LIGHT
         if height >= peaks[lower].max() + np.log(shallow):
@@ -59,19 +53,17 @@ def clusters(mixture: GaussianMixture, periods: np.ndarray) -> list[np.ndarray]:
     return sorted(members, key=lambda indices: -mixture.weights[indices].sum())
 
 
-def _ridge(mixture: GaussianMixture, periods: np.ndarray, i: int, j: int) -> np.ndarray | None:
-    """The curve on which a pair's peaks and passes lie, or `None` if the two are far apart.
+def _ridges(
+    mixture: GaussianMixture, periods: np.ndarray, pairs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs (n, 2) that are not far apart, and the curves on which their peaks and passes lie.
 
-    It is x(α) = argmin (1 − α)‖x − mᵢ‖²ᵢ + α‖x − mⱼ‖²ⱼ, in the components' own norms.
+    A curve is x(α) = argmin (1 − α)‖x − mᵢ‖²ᵢ + α‖x − mⱼ‖²ⱼ, in the components' own norms.
     """
-    axes, stretches, _ = np.linalg.svd(solve_lower(mixture.factors[i], mixture.factors[j].T).T)
-    gap = (
-        solve_lower(mixture.factors[i], wrapped(mixture.means[j] - mixture.means[i], periods))
-        @ axes
-    )
-    if (gap**2 / (1 + stretches**2)).sum() > FAR_APART + abs(
-        mixture.log_weights[i] - mixture.log_weights[j]
-    ):
-        return None
-    path = gap * BLENDS / (BLENDS + (1 - BLENDS) * stretches**2)
-    return mixture.means[i] + path @ (mixture.factors[i] @ axes).T
+    (i, j), (log_weights, means, factors) = pairs.T, map(np.asarray, mixture.tree_flatten()[0])
+    inverses = np.stack([solve_lower(factor, np.eye(len(periods))).T for factor in factors])[i]
+    axes, stretches, _ = np.linalg.svd(inverses @ factors[j])
+    gaps = (wrapped(means[j] - means[i], periods)[:, None] @ inverses.mT @ axes)[:, 0]
+    near = (gaps**2 / (1 + stretches**2)).sum(1) <= FAR_APART + abs(log_weights[i] - log_weights[j])
+    paths = gaps[:, None] * BLENDS / (BLENDS + (1 - BLENDS) * stretches[:, None] ** 2)
+    return pairs[near], (means[i, None] + paths @ (factors[i] @ axes).mT)[near]

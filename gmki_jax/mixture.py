@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from ._arguments import (
     Array,
@@ -17,6 +18,9 @@ from ._arguments import (
     whole_number,
 )
 from ._arrays import full_precision, log_determinants, namespace, solve_lower, special, wrapped
+
+# Beside 1, a term this small is lost to rounding.
+LOG_NEGLIGIBLE = -60.0
 
 
 @jax.tree_util.register_pytree_node_class
@@ -93,8 +97,7 @@ class GaussianMixture:
             x = x[..., None]
         if x.shape[-1:] != (dim,):
             raise ValueError(f"x must have shape ({dim},) or (n, {dim}), not {x.shape}.")
-        terms = weighted_log_densities(self, x.reshape(-1, dim))
-        return special(terms).logsumexp(terms, axis=0).reshape(x.shape[:-1])[()]
+        return log_density(self, x.reshape(-1, dim)).reshape(x.shape[:-1])[()]
 
     @full_precision
     def sample(self, key: Any, n: int) -> Array:
@@ -187,18 +190,34 @@ def weighted_log_densities(
 ) -> Array:
     """log wₖ N(xᵢ; mₖ, Cₖ), (K, n), at the points x (n, d), or at their images nearest to mₖ."""
 
-    def distances(mean: Array, factor: Array) -> Array:
-        offsets = x - mean[None] if periods is None else wrapped(x - mean[None], periods)
-        return (solve_lower(factor, offsets) ** 2).sum(-1)
+    def offsets(mean: Array) -> Array:
+        return x - mean[None] if periods is None else wrapped(x - mean[None], periods)
 
     squared: Array
     if namespace(mixture.means, x) is np:
-        squared = np.stack(
-            [distances(*component) for component in zip(mixture.means, mixture.factors)]
+        # With each coordinate in one piece, a few dimensions take a fraction of the time.
+        x = np.asfortranarray(x)
+        solve = scipy.linalg.get_blas_funcs("trsm", (x, mixture.means, mixture.factors))
+        scores = (
+            solve(1, factor, offsets(mean), side=1, lower=True, trans_a=True, overwrite_b=True)
+            for mean, factor in zip(mixture.means, mixture.factors)
         )
+        squared = np.stack([np.einsum("ij,ij->i", y, y) for y in scores])
     else:
-        squared = jax.vmap(distances)(mixture.means, mixture.factors)
+        scaled = jax.vmap(solve_lower)(mixture.factors, jax.vmap(offsets)(mixture.means))
+        squared = (scaled**2).sum(-1)
     return log_peaks(mixture)[:, None] - squared / 2
+
+
+def log_density(mixture: GaussianMixture, x: Array, periods: Array | None = None) -> Array:
+    """The log of the sum of `weighted_log_densities`, (n,)."""
+    terms = weighted_log_densities(mixture, x, periods)
+    if namespace(terms) is not np:
+        return jax.nn.logsumexp(terms, 0)
+    # Most terms underflow, which makes SciPy's logsumexp several times slower than this.
+    top = terms.max(0)
+    shifted = terms - np.where(np.isfinite(top), top, 0)
+    return top + np.log(np.exp(np.maximum(shifted, LOG_NEGLIGIBLE)).sum(0))
 
 
 def log_peaks(mixture: GaussianMixture) -> Array:

@@ -4,6 +4,7 @@ One kernel serves all outputs. Inputs are whitened. Rows beyond the runs are pad
 infinite nugget, so that a few compiled shapes serve any number of runs.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,10 +13,16 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from .._arguments import Array
-from .._arrays import full_precision
+from .._arrays import full_precision, in_chunks, namespace, pad_rows, padded_size
 
 # Keeps the trend's least-squares problem regular where the runs do not determine a term.
 TREND_RIDGE = 1e-9
+# Runs are padded to this many, or to a doubling of it. Compiled code takes so many points at once.
+FEWEST_ROWS, AT_ONCE = 128, 1024
+# So few points are quicker in NumPy than padded to a whole batch.
+FEW_POINTS = 256
+# Padding for a list of sites, so far away that it is never the nearest.
+NOWHERE = 1e6
 
 
 class Interpolant(NamedTuple):
@@ -45,19 +52,18 @@ def n_terms(dim: int, degree: int = 2) -> int:
     return dim + 1 if degree == 1 else (dim + 1) * (dim + 2) // 2
 
 
-def _terms(u: Array) -> jax.Array:
-    i, j = np.triu_indices(u.shape[1])
-    return jnp.concatenate(
-        [jnp.ones((len(u), 1), u.dtype), u, u[:, i] * u[:, j] / u.shape[1]], axis=1
-    )
+def _terms(u: Array) -> Array:
+    xp, (i, j) = namespace(u), np.triu_indices(u.shape[1])
+    return xp.concatenate([xp.ones_like(u[:, :1]), u, u[:, i] * u[:, j] / u.shape[1]], axis=1)
 
 
-def _squared_distances(a: Array, b: Array) -> jax.Array:
-    return jnp.maximum((a**2).sum(1)[:, None] + (b**2).sum(1)[None] - 2 * a @ b.T, 0)
+def _squared_distances(a: Array, b: Array) -> Array:
+    squared = (a**2).sum(1)[:, None] + (b**2).sum(1)[None] - 2 * a @ b.T
+    return namespace(squared).maximum(squared, 0)
 
 
-def _kernel(a: Array, b: Array, metric: Array) -> jax.Array:
-    return jnp.exp(-_squared_distances(a @ metric, b @ metric) / 2)
+def _kernel(a: Array, b: Array, metric: Array) -> Array:
+    return namespace(a, b).exp(-_squared_distances(a @ metric, b @ metric) / 2)
 
 
 @jax.jit
@@ -90,12 +96,19 @@ def fit(
     )
 
 
-@jax.jit
-@full_precision
-def predict(interpolant: Interpolant, u: Array) -> jax.Array:
-    """The outputs (n, r) at u (n, d)."""
+def _outputs(interpolant: Interpolant, u: Array) -> Array:
     similarities = _kernel(u, interpolant.centres, interpolant.metric)
     return similarities @ interpolant.weights + _terms(u) @ interpolant.trend
+
+
+predict = jax.jit(full_precision(_outputs))
+
+
+def outputs_at(interpolant: Interpolant, u: np.ndarray) -> np.ndarray:
+    """The outputs (n, r) at u (n, d)."""
+    if len(u) <= FEW_POINTS:
+        return np.asarray(_outputs(interpolant, u))
+    return in_chunks(functools.partial(predict, jax.device_put(interpolant)), AT_ONCE, u)
 
 
 @jax.jit
@@ -110,8 +123,16 @@ def deviations(interpolant: Interpolant, factors: Factors, u: Array) -> jax.Arra
     return jnp.sqrt(jnp.maximum(1 - (explained**2).sum(1), 0) + of_trend)
 
 
-@jax.jit
-@full_precision
-def nearest_distances(sites: Array, u: Array) -> jax.Array:
-    """From each of u (n, d) to the nearest of sites (N, d)."""
-    return jnp.sqrt(_squared_distances(u, sites).min(1))
+def _nearest(sites: Array, u: Array) -> Array:
+    return _squared_distances(u, sites).min(1) ** 0.5
+
+
+_compiled_nearest = jax.jit(full_precision(_nearest))
+
+
+def nearest(sites: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """The distance from each of u (n, d) to the nearest of sites (N, d)."""
+    if len(u) <= FEW_POINTS:
+        return np.asarray(_nearest(sites, u))
+    padded = jax.device_put(pad_rows(sites, padded_size(len(sites), FEWEST_ROWS), NOWHERE))
+    return in_chunks(functools.partial(_compiled_nearest, padded), AT_ONCE, u)

@@ -14,7 +14,6 @@ from .frame import Frame
 from .inputs import Inputs
 from .outputs import Compressed
 
-FEWEST_ROWS, PREDICTIONS_AT_ONCE = 128, 1024
 NUGGETS = (1e-12, 1e-9, 1e-6, 1e-4, 1e-2, 1.0)
 SHORTEST, LONGEST = 0.1, 64.0
 LENIENCIES = (0, 2, 4)
@@ -52,7 +51,7 @@ class KernelEmulator(NamedTuple):
 
     def coefficients(self, space: Space, points: np.ndarray) -> np.ndarray:
         """The outputs at points (n, d) are offset + coefficients·basis."""
-        return _predict(self.interpolant, self.whitened(space, points))
+        return kernel.outputs_at(self.interpolant, self.whitened(space, points))
 
 
 class Fitted(NamedTuple):
@@ -66,14 +65,8 @@ class Fitted(NamedTuple):
 
     def unsureness(self, space: Space, points: np.ndarray) -> np.ndarray:
         at = functools.partial(kernel.deviations, self.emulator.interpolant, self.factors)
-        found = in_chunks(at, PREDICTIONS_AT_ONCE, self.emulator.whitened(space, points))
+        found = in_chunks(at, kernel.AT_ONCE, self.emulator.whitened(space, points))
         return np.sqrt(found**2 + NUGGETS[self.emulator.settings.nugget])
-
-
-def _predict(interpolant: kernel.Interpolant, u: np.ndarray) -> np.ndarray:
-    return in_chunks(
-        functools.partial(kernel.predict, jax.device_put(interpolant)), PREDICTIONS_AT_ONCE, u
-    )
 
 
 def _learnt_metric(fitted: Fitted, weights: np.ndarray) -> np.ndarray:
@@ -81,10 +74,10 @@ def _learnt_metric(fitted: Fitted, weights: np.ndarray) -> np.ndarray:
     interpolant, step = fitted.emulator.interpolant, 0.05
     dim = interpolant.centres.shape[1]
     sites = np.asarray(interpolant.centres)[
-        np.argsort(-weights, kind="stable")[: PREDICTIONS_AT_ONCE // (2 * dim)]
+        np.argsort(-weights, kind="stable")[: kernel.AT_ONCE // (2 * dim)]
     ]
     around = sites[:, None, None] + step * np.stack([np.eye(dim), -np.eye(dim)])
-    values = _predict(interpolant, around.reshape(-1, dim)).reshape(len(sites), 2, dim, -1)
+    values = kernel.outputs_at(interpolant, around.reshape(-1, dim)).reshape(len(sites), 2, dim, -1)
     slopes = values[:, 0] - values[:, 1]
     changes = np.concatenate(slopes - slopes.mean(0), axis=1)
     squares, axes = np.linalg.eigh(changes @ changes.T)
@@ -123,7 +116,7 @@ def fit_emulator(
     need not be predicted well.
     """
     count, dim = len(points), len(Inputs.around(space, frame, False).whitening.centre)
-    rows, weights = padded_size(count, FEWEST_ROWS), 1 / (1 + depths**2)
+    rows, weights = padded_size(count, kernel.FEWEST_ROWS), 1 / (1 + depths**2)
     targets = pad_rows(outputs.coefficients, rows)
     learnt: dict[bool, np.ndarray] = {}
 
@@ -175,7 +168,7 @@ def fit_emulator(
     while best.loss == np.inf and best.emulator.settings.nugget + 1 < len(NUGGETS):
         best = attempt(best.emulator.settings._replace(nugget=best.emulator.settings.nugget + 1))
     # Large fits are dear, and their settings have been improved round after round already.
-    for _ in range(MOST_SWEEPS if start is None or rows <= 2 * FEWEST_ROWS else 1):
+    for _ in range(MOST_SWEEPS if start is None or rows <= 2 * kernel.FEWEST_ROWS else 1):
         before = best
         for changes in _neighbours(before.emulator.settings, space, count, dim):
             base = best.emulator.settings

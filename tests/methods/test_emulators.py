@@ -31,7 +31,11 @@ def test_a_padded_fit_is_textbook_kriging():
         np.pad(x, pad), np.pad(y, pad), np.eye(2), nuggets, np.arange(6) < 3
     )
     mean, deviation = dense_kriging(x, y, at, 1e-4)
-    np.testing.assert_allclose(kernel.predict(fitted, at), mean, atol=1e-8)
+    for repeats in (1, kernel.AT_ONCE):  # Few points take another path than many.
+        many = np.tile(at, (repeats, 1))
+        found = kernel.outputs_at(jax.device_get(fitted), many), kernel.nearest(x, many)
+        np.testing.assert_allclose(found[0][-5:], mean, atol=1e-8)
+        np.testing.assert_allclose(found[1][-5:], np.linalg.norm(at[:, None] - x, axis=2).min(1))
     np.testing.assert_allclose(kernel.deviations(fitted, factors, at), deviation, atol=1e-8)
     without_first = dense_kriging(x[1:], y[1:], x[:1], 1e-4)[0]
     np.testing.assert_allclose(left_out.errors[0], y[0] - without_first[0], atol=1e-8)

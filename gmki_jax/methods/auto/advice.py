@@ -1,9 +1,8 @@
 """Judging Auto's answer beside its search, and saying what to do about it."""
 
 import numpy as np
-from scipy.special import logsumexp
 
-from ...mixture import GaussianMixture, weighted_log_densities
+from ...mixture import GaussianMixture, log_density
 from ...model.space import Space
 from . import check
 from .linearisation import Fit
@@ -24,7 +23,7 @@ def lacks_a_peak(
     mixture: GaussianMixture, fits: list[Fit], space: Space, unbounded: np.ndarray
 ) -> bool:
     laplace = laplace_mixture(fits)
-    covered = logsumexp(weighted_log_densities(mixture, laplace.means, space.periods), axis=0)
+    covered = log_density(mixture, laplace.means, space.periods)
     excess = -np.array([fit.misfit for fit in fits]) - covered
     centre, spread = mixture.means[mixture.log_weights.argmax()], np.sqrt(np.diag(mixture.cov))
     shares = laplace.weights * leverage_of(space, laplace.means, centre, spread, unbounded)

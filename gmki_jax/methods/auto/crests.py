@@ -8,10 +8,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ..._arrays import log_determinants, solve_lower, wrapped
-from ...mixture import GaussianMixture, from_factors, normalised, weighted_log_densities
+from ...mixture import GaussianMixture, from_factors, log_density, normalised
 from .proposal import Proposal, Sample
 from .sample import SHARES, Adapted, local_shape
 from .surrogate import Surrogate
@@ -76,14 +75,14 @@ def follow(
     if surrogate.likelihood.is_linear:
         return found
     centre, spread = mixture.means[mixture.log_weights.argmax()], np.sqrt(np.diag(mixture.cov))
-    origins, steps = _loose_ends(surrogate, mixture)
+    (origins, steps), log_evidence = _loose_ends(surrogate, mixture), sample.log_evidence(True)[0]
     for _ in range(MOST_STEPS):
         if not len(origins) or len(found) >= MOST_NEW:
             break
         points = _climbed(surrogate, origins + steps, steps)
         values = surrogate.values(points)
-        heights = surrogate.unmasked(points, values) - sample.log_evidence(True)[0]
-        covered = logsumexp(weighted_log_densities(mixture, points, space.periods), axis=0)
+        heights = surrogate.unmasked(points, values) - log_evidence
+        covered = log_density(mixture, points, space.periods)
         is_unseen = values.alive & (heights > covered + UNSEEN)
         leverages, onward = leverage_of(space, points, centre, spread, unbounded), []
         for i in sorted(np.flatnonzero(is_unseen), key=lambda i: -heights[i]):

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...emulators.kernel import nearest
 from ...mixture import GaussianMixture
 from .patches import Learnt, edge_depth
 from .proposal import Proposal, Sample, Shares
 from .sample import pass_size
 from .stage import Ground
-from .surrogate import Surrogate, nearest
+from .surrogate import Surrogate
 from .tails import scores_by
 
 FRONTIER_SHARES = Shares((0.3, 0.45, 0.25))

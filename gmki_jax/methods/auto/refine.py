@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ...clusters import clusters
-from ...mixture import GaussianMixture, subset, weighted_log_densities
+from ...mixture import GaussianMixture, log_density, subset, weighted_log_densities
 from ..interface import Batch
 from . import check
 from .hazards import failures_cluster
@@ -229,10 +229,7 @@ class Refinement:
             for peak in ground.peaks
             if peak.fit.log_mass > heaviest + math.log(NOTABLE_PEAK)
         ]
-        covered = logsumexp(
-            weighted_log_densities(mixture, np.stack([fit.point for fit in peaks]), space.periods),
-            0,
-        )
+        covered = log_density(mixture, np.stack([fit.point for fit in peaks]), space.periods)
         if (-np.array([fit.misfit for fit in peaks]) - log_evidence - covered).max() > math.log(
             LARGEST_PEAK_RATIO
         ):

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax
-import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -22,6 +21,7 @@ from .proposal import Components, Sample, components_of, effective_size, times, 
 from .sample import tempered
 
 FEWEST_ITERATIONS, MOST_ITERATIONS = 50, 150
+MEMORY = 15  # the steps that L-BFGS remembers
 WORK = 1e8  # iterations times the numbers that each handles
 DRAWS_PER_PARAMETER = 2.5
 # A component may narrow freely, but not move, shear or widen out of the draws' sight.
@@ -131,51 +131,51 @@ def _applied(change: Change, fitting: Fitting) -> tuple[Change, jax.Array]:
     return Change(log_weights, lower, bounded(shifts, FURTHEST_MOVE)), size
 
 
-def objective(change: Change, fitting: Fitting, z: Array) -> jax.Array:
+def objective(change: Change, fitting: Fitting) -> tuple[jax.Array, Change]:
     """Σᵢ aᵢ (logsumexp(b) − bᵢ) + ½ logsumexp(b)² + ½ restraint ‖change‖², with bᵢ = log q(xᵢ) −
     offsetᵢ.
 
     The first term is least exactly where q is proportional to the posterior at the points,
     whichever were drawn; that is why it needs far fewer than maximum likelihood. The second keeps
-    q's mass among them.
+    q's mass among them. The changed components come with it.
     """
     new, size = _applied(change, fitting)
-    y = times(new.maps, z) - new.shifts[:, :, None]
+    y = times(new.maps, whitened(fitting.components, fitting.points)) - new.shifts[:, :, None]
     log_dets = jnp.log(jnp.diagonal(new.maps, axis1=1, axis2=2)).sum(1)
     heights = new.log_weights + fitting.components.log_norms + log_dets
     log_q = jax.nn.logsumexp(heights[:, None] - (y**2).sum(1) / 2, 0)
     log_mass = jax.nn.logsumexp(log_q - fitting.offsets)
-    return log_mass - fitting.a @ log_q + log_mass**2 / 2 + fitting.restraint * size / 2
+    return log_mass - fitting.a @ log_q + log_mass**2 / 2 + fitting.restraint * size / 2, new
 
 
 @jax.jit
 @full_precision
-def _minimise(fitting: Fitting, iterations: int) -> Change:
-    import optax
-
-    z = whitened(fitting.components, fitting.points)
-    search = optax.scale_by_backtracking_linesearch(
-        20, decrease_factor=0.4, increase_factor=3.0, store_grad=True
-    )
-    solver = optax.lbfgs(memory_size=15, linesearch=search)
+def _evaluated(x: Array, fitting: Fitting) -> tuple[tuple[jax.Array, Change], jax.Array]:
+    """For a flat change: the objective, what it makes of the components, and the gradient."""
     count, dim = fitting.components.means.shape
-    # One flat vector, since the solver's work is compiled once for each leaf.
-    flat, unflatten = jax.flatten_util.ravel_pytree(
-        Change(jnp.zeros(count), jnp.zeros((count, dim, dim)), jnp.zeros((count, dim)))
-    )
 
-    def loss(x: jax.Array) -> jax.Array:
-        return objective(unflatten(x), fitting, z)
+    def flat_objective(x: Array) -> tuple[jax.Array, Change]:
+        log_weights, maps, shifts = jnp.split(x, [count, count * (1 + dim**2)])
+        change = Change(log_weights, maps.reshape(count, dim, dim), shifts.reshape(count, dim))
+        return objective(change, fitting)
 
-    def step(_: int, carry: tuple[jax.Array, optax.OptState]) -> tuple[jax.Array, optax.OptState]:
-        x, state = carry
-        value, gradient = optax.value_and_grad_from_state(loss)(x, state=state)
-        update, state = solver.update(gradient, state, x, value=value, grad=gradient, value_fn=loss)
-        return jnp.where(jnp.isfinite(update).all(), x + update, x), state
+    return jax.value_and_grad(flat_objective, has_aux=True)(x)
 
-    return _applied(
-        unflatten(jax.lax.fori_loop(0, iterations, step, (flat, solver.init(flat)))[0]), fitting
-    )[0]
+
+def _minimise(fitting: Fitting, iterations: int) -> Change:
+    """The solver runs on the host, since compiling it would take longer than all of its steps."""
+    from scipy.optimize import minimize
+
+    (count, dim), fitting = fitting.components.means.shape, jax.device_put(fitting)
+
+    def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, _), gradient = _evaluated(x, fitting)
+        return float(value), np.asarray(gradient)
+
+    start = np.zeros(count * (1 + dim + dim**2))
+    options = {"maxiter": iterations, "maxcor": MEMORY, "gtol": 0}
+    found = minimize(value_and_gradient, start, method="L-BFGS-B", jac=True, options=options)
+    return _evaluated(found.x if np.isfinite(found.fun) else start, fitting)[0][1]
 
 
 def _fitted(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..._arrays import full_precision, in_chunks, pad_rows, padded_size
+from ..._arrays import full_precision, in_chunks
 from ...emulators import KernelEmulator, kernel, owners
 from ...model.likelihood import BATCH_NUMBERS, Likelihood, Restricted
 from .linearisation import Fit, Site, fit_at
@@ -17,8 +17,6 @@ MISFITS_AT_ONCE = 1024
 # A point is near the edge of a failing region if a good run is at most this much further than a
 # failed one.
 NEAR_THE_EDGE = 2.0
-# Padding for the lists of runs, so far away that it is never the nearest.
-NOWHERE = 1e6
 DIFFERENCE_STEP = 1e-3  # in the frame's deviations
 
 
@@ -53,11 +51,6 @@ def misfits_of(restricted: Restricted, coefficients: np.ndarray, points: np.ndar
     return in_chunks(functools.partial(_misfits, restricted.misfit), size, coefficients, points)
 
 
-def nearest(sites: np.ndarray, u: np.ndarray) -> np.ndarray:
-    padded = jax.device_put(pad_rows(sites, padded_size(len(sites), 128), NOWHERE))
-    return in_chunks(functools.partial(kernel.nearest_distances, padded), MISFITS_AT_ONCE, u)
-
-
 class Surrogate:
     def __init__(self, likelihood: Likelihood, patches: list[Patch]) -> None:
         self.likelihood, self.space, self.patches = likelihood, likelihood.space, patches
@@ -82,8 +75,8 @@ class Surrogate:
                 misfits, patch.lowest - points[mine] ** 2 @ self.space.prior.proper / 2
             )
             u = patch.emulator.frame.whiten(points[mine])
-            to_run = nearest(patch.ran, u)
-            to_dead = nearest(patch.dead, u) if len(patch.dead) else np.inf
+            to_run = kernel.nearest(patch.ran, u)
+            to_dead = kernel.nearest(patch.dead, u) if len(patch.dead) else np.inf
             found.trusted[mine] = np.minimum(to_run, to_dead) < patch.reach + np.sqrt(u.shape[1])
             found.alive[mine] = to_run <= to_dead
             found.doubtful[mine] = (to_run < NEAR_THE_EDGE * to_dead) & (
