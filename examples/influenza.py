@@ -4,7 +4,9 @@ The counts are from "Influenza in a boarding school", British Medical Journal 19
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 from scipy.integrate import solve_ivp
 
 import gmki_jax as gmki
@@ -29,9 +31,9 @@ def infected(rates: dict[str, float]) -> np.ndarray:
 
 def negative_binomial(counts: jax.Array, expected: jax.Array, p: dict[str, jax.Array]) -> jax.Array:
     """Counts that scatter more than Poisson's: the variance is expected + expected² / size."""
-    return jax.scipy.stats.nbinom.logpmf(
-        counts, p["size"], p["size"] / (p["size"] + jax.numpy.maximum(expected, 1e-6))
-    )
+    size, expected = p["size"], jnp.maximum(expected, 1e-6)
+    ways = gammaln(counts + size) - gammaln(size) - gammaln(counts + 1)
+    return ways - size * jnp.log1p(expected / size) - counts * jnp.log1p(size / expected)
 
 
 problem = gmki.Problem(

@@ -1,5 +1,6 @@
 """Problems with known answers, and small tools, that several test files share."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -14,6 +15,13 @@ from benchmarks.cases import square_and_identity as square_and_identity
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
+AUTO = gmki.Auto()
+
+
+@functools.cache
+def base_result(method=AUTO):
+    """The base problem's answer with nothing in its way. Tests share it, so must not change it."""
+    return gmki.solve(base_problem(), method)
 
 
 def told(problem, model, path, **options):

@@ -4,13 +4,20 @@ import re
 import runpy
 import sys
 
+import jax
 import numpy as np
 import pytest
 from scipy.stats import nbinom, norm
 
 import gmki_jax as gmki
 from benchmarks.grids import Grid
-from tests.helpers import ROOT, assert_same, base_problem, run_python, square_and_identity
+from tests.helpers import (
+    ROOT,
+    assert_same,
+    base_result,
+    run_python,
+    square_and_identity,
+)
 
 EXAMPLES = ROOT / "examples"
 SNIPPETS = {
@@ -20,11 +27,22 @@ SNIPPETS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def float64(tmp_path, monkeypatch):
+    """Scripts start in an empty folder and in float32, as a user's do. They run in this process,
+    which has compiled most of what they need."""
+    monkeypatch.chdir(tmp_path)
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
 @pytest.mark.parametrize(
     "name", ["external_program", "dask_cluster", "umbridge_model", "diffrax_oscillator"]
 )
-def test_example_finds_two_equal_modes(name, tmp_path):
-    out = run_python(EXAMPLES / f"{name}.py", cwd=tmp_path)
+def test_example_finds_two_equal_modes(name, capsys):
+    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    out = capsys.readouterr().out
     assert "Auto: 2 modes" in out and "reliable: yes" in out
     np.testing.assert_allclose(
         np.array(re.findall(r"mass(.*)", out)[0].split(), float), 0.5, atol=0.02
@@ -79,9 +97,11 @@ def test_ask_and_tell_across_processes(tmp_path, monkeypatch):
             tmp_path / "outputs.txt",
             [square_and_identity(t) for t in np.loadtxt(tmp_path / "parameters.txt", ndmin=2)],
         )
-    assert_same(gmki.load(tmp_path / "result.npz"), gmki.solve(base_problem()))
+    assert_same(gmki.load(tmp_path / "result.npz"), base_result())
 
 
 @pytest.mark.parametrize("page", SNIPPETS)
-def test_snippets_run(page, tmp_path):
-    assert run_python("-c", "\n".join(SNIPPETS[page]), cwd=tmp_path).strip()
+def test_snippets_run(page, tmp_path, capsys):
+    (tmp_path / "snippet.py").write_text("\n".join(SNIPPETS[page]))
+    runpy.run_path("snippet.py", run_name="__main__")
+    assert capsys.readouterr().out.strip()

@@ -8,6 +8,8 @@ from gmki_jax import GaussianMixture
 from gmki_jax.clusters import clusters
 from tests.helpers import random_mixture, start_at
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 @pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
 @pytest.mark.parametrize("dim", [1, 3, 128])
@@ -21,6 +23,13 @@ def test_density_matches_scipy(dim, convert):
     mixture = jax.tree.map(convert, mixture)
     np.testing.assert_allclose(mixture.log_prob(x), expected, rtol=1e-11)
     assert mixture.log_prob(x[0]).shape == ()
+
+
+def test_density_far_out_and_of_no_points():
+    mixture = GaussianMixture([1, 0, 1], [0, 1, 2], [1, 1, 1])
+    found = mixture.log_prob([-1e3, 1e200, np.nan])
+    np.testing.assert_allclose(found, [-5e5 - np.log(8 * np.pi) / 2, -np.inf, np.nan], rtol=1e-14)
+    assert mixture.log_prob(np.empty((0, 1))).shape == (0,)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])

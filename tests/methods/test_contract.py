@@ -12,6 +12,8 @@ import pytest
 import gmki_jax as gmki
 from tests.helpers import Counted, base_problem, random_mixture, trajectory
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 METHODS = [
     gmki.GMKI(n_iterations=3),
     gmki.GMKI(n_iterations=3, exploration="paper", dt=optax.linear_schedule(0.5, 0.2, 3)),

@@ -10,9 +10,12 @@ from benchmarks import grids
 from tests.helpers import final_mixtures, linear_problem, random_mixture, start_at
 from tests.textbook import gmki_step
 
+quick = pytest.mark.usefixtures("quick_compiler")
+
 
 @pytest.mark.parametrize("exploration", ["matched", "paper"])
 @pytest.mark.parametrize(("dim", "count"), [(1, 3), (2, 3), (4, 3), (10, 3), (20, 3), (16, 11)])
+@quick
 def test_one_step_equals_the_textbook(dim, count, exploration):
     """Of many components, some lie far off, so that their pairs are skipped."""
     rng, n = np.random.default_rng(dim), 7
@@ -67,6 +70,7 @@ def test_linear_problem_is_exact(dim, x64, tolerance):
 
 
 @pytest.mark.parametrize("dim", [3, 20])
+@quick
 def test_a_condition_number_of_1e9_does_no_harm(dim):
     axes, scales = (
         np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0],
@@ -84,6 +88,7 @@ def test_a_condition_number_of_1e9_does_no_harm(dim):
 @pytest.mark.parametrize(
     ("case", "published"), [("A", 0.087), ("B", 0.28), ("C", 0.36), ("D", 0.35)]
 )
+@quick
 def test_reproduces_the_published_errors_in_one_dimension(case, published, means):
     result = gmki.solve(gmki.problems.square_map(case), gmki.GMKI(), init=start_at(means, 4))
     assert grids.square_map(case).l1(result.mixture) == pytest.approx(published, abs=0.03)
@@ -94,6 +99,7 @@ def test_reproduces_the_published_errors_in_one_dimension(case, published, means
 
 
 @pytest.mark.parametrize("case", "AB")
+@quick
 def test_two_dimensions_over_twenty_seeds(case):
     grid = grids.bimodal(case)
     assert (
@@ -117,6 +123,7 @@ def test_the_circle_ends_in_a_warning(x64, n_iterations):
     assert np.isfinite(result.mixture.covariances).all() and np.isfinite(result.mean).all()
 
 
+@quick
 def test_a_light_component_beside_a_heavy_one_stays_sound():
     problem = linear_problem(30, 5)[0]
     start = gmki.GaussianMixture([1, 1e-10], np.zeros((2, 30)), [np.eye(30), 0.3 * np.eye(30)])
@@ -124,6 +131,7 @@ def test_a_light_component_beside_a_heavy_one_stays_sound():
     assert np.linalg.eigvalsh(mixture.covariances).min() > 0.01
 
 
+@quick
 def test_overflow_is_flagged_and_never_nan():
     problem = gmki.Problem(lambda t: jnp.exp(t**2), [1.0], noise_std=1, prior=gmki.Normal(0, 1))
     state, info = gmki.GMKI().step(
@@ -133,6 +141,7 @@ def test_overflow_is_flagged_and_never_nan():
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
 
 
+@quick
 def test_a_schedule_sets_each_step():
     problem, _, cov = linear_problem(2, 3)
     schedule = optax.linear_schedule(0.6, 0.1, 5)

@@ -24,14 +24,15 @@ from tests.helpers import ROOT, turning_problem
 
 
 def test_many_parameters_get_a_quadratic_and_masses_from_the_evidence():
-    """t₁ − t₀²/2 is observed in 13 pairs, and one more parameter by its square."""
-    forward = gmki.BlackBox(
-        lambda t: np.column_stack([t[:, 1:26:2] - t[:, :26:2] ** 2 / 4, t[:, 26] ** 2]),
-        batched=True,
-    )
+    """t₁ − t₀²/2 is observed in 13 pairs, and one more parameter by its square.
+
+    Twelve idle outputs give it the shapes of `turning_problem`, so that the two compile once.
+    """
+    seen = lambda t: [t[:, 1:26:2] - t[:, :26:2] ** 2 / 4, t[:, 26] ** 2, 0 * t[:, :12]]
+    forward = gmki.BlackBox(lambda t: np.column_stack(seen(t)), batched=True)
     prior = gmki.Normal(np.r_[np.zeros(26), 0.4], 1)
     result = gmki.solve(
-        gmki.Problem(forward, np.r_[np.zeros(13), 2], noise_std=0.5, prior=prior),
+        gmki.Problem(forward, np.r_[np.zeros(13), 2, np.zeros(12)], noise_std=0.5, prior=prior),
         max_evaluations=12_000,
     )
     x = np.linspace(-7, 7, 4001)
@@ -42,7 +43,8 @@ def test_many_parameters_get_a_quadratic_and_masses_from_the_evidence():
     np.testing.assert_allclose(result.std[:26:2], np.sqrt(first @ x**2 / first.sum()), rtol=0.06)
     np.testing.assert_allclose(result.mean[1:26:2], first @ x**2 / first.sum() / 5, atol=0.04)
     evidence = 13 * np.log(np.trapezoid(first, x)) + np.log(np.trapezoid(last, x))
-    assert result.log_evidence == pytest.approx(evidence, abs=0.15)
+    of_the_idle = -6 * np.log(np.pi / 2)
+    assert result.log_evidence == pytest.approx(evidence + of_the_idle, abs=0.15)
 
 
 def test_the_darcy_example_agrees_with_true_gradients(capsys):

@@ -12,6 +12,8 @@ from benchmarks import grids
 from gmki_jax.methods.exploration import explore, matched_draws
 from tests.helpers import linear_problem, random_mixture, start_at, trajectory
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 KEY = jax.random.key(0)
 
 

@@ -9,6 +9,8 @@ import gmki_jax as gmki
 from benchmarks import grids
 from tests.helpers import final_mixtures, linear_problem, random_mixture, start_at
 
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
 
 @pytest.mark.parametrize(
     "method",
@@ -33,7 +35,7 @@ def test_gmki_and_gmvi_take_the_same_step_to_first_order(count):
     problem, start = linear_problem(2, 3)[0], random_mixture(count, 2)
 
     def velocity(method):
-        new = jax.jit(lambda: method.step(method.init(0, problem, start), problem))()[0].mixture
+        new = method.step(method.init(0, problem, start), problem)[0].mixture
         return np.append(new.means - start.means, new.covariances - start.covariances) / method.dt
 
     def gap(dt):

@@ -21,6 +21,7 @@ def observe(theta, **settings):
     return np.asarray(jax.jit(jax.vmap(MirroredSensors(NavierStokes(**settings), FIELD)))(theta))
 
 
+@pytest.mark.usefixtures("quick_compiler")
 @pytest.mark.parametrize("resolution", [16, 17, 18])
 def test_a_decaying_vortex_drifts_exactly(resolution):
     times = (0.0, 0.1, 0.15, 0.7)
@@ -35,6 +36,7 @@ def test_a_decaying_vortex_drifts_exactly(resolution):
     np.testing.assert_allclose(solver(exact[0]), exact, atol=1e-12)
 
 
+@pytest.mark.usefixtures("quick_compiler")
 def test_forcing_spins_up_the_exact_shear_flow():
     solver = NavierStokes(resolution=16)
     exact = [-25 * (1 - np.exp(-0.16 * t)) * np.sin(4 * solver.grid[0]) for t in solver.times]
@@ -43,6 +45,7 @@ def test_forcing_spins_up_the_exact_shear_flow():
     )
 
 
+@pytest.mark.usefixtures("quick_compiler")
 def test_fourth_order_in_time():
     start = FIELD.vorticity(THETA[0], 32)
     *coarse, fine = (NavierStokes(resolution=32, time_step=1 / n)(start) for n in (64, 128, 1024))
@@ -84,6 +87,7 @@ def test_large_draws_are_right_or_nan():
     assert np.nanmax(unguarded) > 0.1
 
 
+@pytest.mark.usefixtures("quick_compiler")
 def test_gradient_matches_finite_differences():
     forward = MirroredSensors(NavierStokes(resolution=24), FIELD)
     energy, direction = jax.jit(lambda t: jnp.sum(forward(t) ** 2)), THETA[1] * 1e-5

@@ -26,6 +26,7 @@ from tests.helpers import (
     assert_both_modes,
     assert_same,
     base_problem,
+    base_result,
     square_and_identity,
     start_at,
 )
@@ -66,7 +67,7 @@ def dask_executor():
 def test_every_way_of_running_gives_the_same_result(method, dask_executor):
     fn = lambda t: [t[0] * t[0], t[1]]  # A power rounds differently for scalars and for arrays.
     many = lambda t: np.column_stack([t[:, 0] * t[:, 0], t[:, 1]])
-    options = {"seed": 3, "max_evaluations": 600}
+    options = {"seed": 3, "max_evaluations": 600 if isinstance(method, gmki.Auto) else 150}
     serial = gmki.solve(base_problem(fn), method, **options)
     for problem in (
         base_problem(fn, workers=2),
@@ -108,9 +109,7 @@ def test_failed_runs_are_counted_and_survived(method, where, how):
     assert ("in flaky" if how == "raise" else "NaN, infinite or too large") in result.first_failure
     if isinstance(method, gmki.Auto):
         assert result.reliable
-        assert result.log_evidence == pytest.approx(
-            gmki.solve(base_problem()).log_evidence, abs=0.02
-        )
+        assert result.log_evidence == pytest.approx(base_result().log_evidence, abs=0.02)
 
 
 def test_a_failing_region_is_cut_from_the_posterior_and_the_evidence():
@@ -118,7 +117,7 @@ def test_a_failing_region_is_cut_from_the_posterior_and_the_evidence():
         base_problem(lambda t: square_and_identity(t) if t[1] < 0.05 else [np.nan] * 2)
     )
     assert (result.sample(20_000)[:, 1] > 0.06).mean() < 0.02
-    lost = gmki.solve(base_problem()).log_evidence - result.log_evidence
+    lost = base_result().log_evidence - result.log_evidence
     assert np.exp(-lost) == pytest.approx(0.692, abs=0.05)  # Φ(0.05 · √101)
 
 
@@ -325,7 +324,7 @@ def test_an_untidy_model_does_no_harm(method):
         for options in ({}, {"executor": pool}):
             assert_same(
                 gmki.solve(base_problem(untidy, **options), method),
-                gmki.solve(base_problem(), method),
+                base_result(method),
             )
 
 

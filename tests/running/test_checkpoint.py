@@ -20,6 +20,7 @@ from tests.helpers import (
     assert_both_modes,
     assert_same,
     base_problem,
+    base_result,
     run_python,
     square_and_identity,
     start_at,
@@ -31,7 +32,7 @@ from tests.running.test_black_box import each_method, is_gone
 
 @each_method
 def test_interrupts_repeat_no_finished_run(method, tmp_path):
-    unbroken, model = gmki.solve(base_problem(), method), Counted()
+    unbroken, model = base_result(method), Counted()
     stops = set(np.random.default_rng(0).integers(0, unbroken.n_evaluations, 8)) | {0, 15}
 
     def interrupted(t):
@@ -89,7 +90,7 @@ def test_signals_lose_only_the_runs_in_flight(tmp_path):
     with open(tmp_path / "run.npz.journal", "ab") as journal:
         journal.write(b"an entry that was cut short")
     run_python("script.py", "", cwd=tmp_path)
-    unbroken = gmki.solve(base_problem())
+    unbroken = base_result()
     assert_same(gmki.load(tmp_path / "run.npz"), unbroken)
     assert 0 <= len(calls()) - unbroken.n_evaluations <= 2 * 2
 
@@ -108,7 +109,7 @@ def test_a_larger_budget_carries_on(method, tmp_path):
     if isinstance(method, gmki.Auto):
         assert_both_modes(full)
     else:
-        assert_same(full, gmki.solve(base_problem(), method))
+        assert_same(full, base_result(method))
 
 
 def test_gmvi_resumes_too(tmp_path):
@@ -123,7 +124,7 @@ def test_a_repaired_model_takes_up_a_failed_run(tmp_path):
     with pytest.raises(gmki.InversionError):
         gmki.solve(base_problem(lambda t: 1 / 0), checkpoint=tmp_path / "run")
     result = gmki.solve(base_problem(), checkpoint=tmp_path / "run")
-    np.testing.assert_array_equal(result.mixture.means, gmki.solve(base_problem()).mixture.means)
+    np.testing.assert_array_equal(result.mixture.means, base_result().mixture.means)
     assert result.n_failed == 32 and "ZeroDivisionError" in result.first_failure
 
 
@@ -255,7 +256,7 @@ def test_a_live_checkpoint_is_locked_and_reads_as_unfinished(tmp_path):
 
 def test_a_full_disk_ends_the_run_with_its_result_and_loses_nothing(tmp_path):
     method, limits = gmki.GMKI(), resource.getrlimit(resource.RLIMIT_FSIZE)
-    expected = gmki.solve(base_problem(), method)
+    expected = base_result(method)
     with pytest.raises(
         gmki.InversionError, match="run.npz cannot be written: File too large"
     ) as caught:
@@ -273,7 +274,7 @@ def test_a_full_disk_ends_the_run_with_its_result_and_loses_nothing(tmp_path):
 def test_an_unreadable_state_goes_on_from_the_archive(method, tmp_path, monkeypatch):
     inversion, expected = (
         gmki.Inversion(base_problem(None), method),
-        gmki.solve(base_problem(), method),
+        base_result(method),
     )
     while inversion.result().n_evaluations < 0.6 * expected.n_evaluations:
         inversion.tell([square_and_identity(t) for t in inversion.ask()])

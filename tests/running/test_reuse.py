@@ -8,14 +8,15 @@ from tests.helpers import (
     assert_both_modes,
     assert_same,
     base_problem,
+    base_result,
     square_and_identity,
     told,
 )
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def earlier():
-    return gmki.solve(base_problem())
+    return base_result()
 
 
 def revised(model=square_and_identity, **changes):
