@@ -1,6 +1,7 @@
 """Checks that turn what a user typed into arrays and numbers, or name what is wrong with it."""
 
 import numbers
+import os
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +13,9 @@ from ._numbers import read_numbers
 Array = np.ndarray | jax.Array
 # Either of those, where a result is of the same kind as an argument.
 Same = TypeVar("Same", bound=Array)
+# An int, or a JAX key.
+Seed = int | np.integer | Array
+FilePath = str | os.PathLike[str]
 # Of a correlation. Printed digits and float32 stay below it, and a factor lies far above.
 LARGEST_ASYMMETRY = 1e-5
 

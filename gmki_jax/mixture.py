@@ -1,16 +1,18 @@
 """The Gaussian mixture that every method updates."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from ._arguments import (
     Array,
     Same,
+    Seed,
     cholesky_factor,
     finite_array,
     random_key,
@@ -36,7 +38,7 @@ class GaussianMixture:
     means: Array
     factors: Array
 
-    def __init__(self, weights: Any, means: Any, covariances: Any) -> None:
+    def __init__(self, weights: ArrayLike, means: ArrayLike, covariances: ArrayLike) -> None:
         given = jax.tree.leaves((weights, means, covariances))
         xp = namespace(*given)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in given):
@@ -58,7 +60,8 @@ class GaussianMixture:
         with np.errstate(divide="ignore"):
             self.log_weights = xp.asarray(np.log(weights / weights.sum()), dtype)
         self.means = xp.asarray(means, dtype)
-        self.factors = xp.asarray(cholesky_factor(covariances, "Each of the covariances"), dtype)
+        factors = cholesky_factor(np.asarray(covariances), "Each of the covariances")
+        self.factors = xp.asarray(factors, dtype)
 
     def tree_flatten(self) -> tuple[tuple[Array, Array, Array], None]:
         return (self.log_weights, self.means, self.factors), None
@@ -88,7 +91,7 @@ class GaussianMixture:
         second_moments = self.covariances + offsets[..., :, None] * offsets[..., None, :]
         return (self.weights[..., None, None] * second_moments).sum(-3)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: ArrayLike) -> Array:
         """The log density at `x`, (d,) or (..., d). In one dimension (n,) is n points."""
         xp = namespace(self.means, *jax.tree.leaves(x))
         x = real_array(x, "x") if xp is np else jnp.asarray(x)
@@ -100,7 +103,7 @@ class GaussianMixture:
         return log_density(self, x.reshape(-1, dim)).reshape(x.shape[:-1])[()]
 
     @full_precision
-    def sample(self, key: Any, n: int) -> Array:
+    def sample(self, key: Seed, n: int) -> Array:
         """n draws (n, d). `key` is a JAX key or an int."""
         key, n = random_key(key, "key"), whole_number(n, "n", 0)
         if namespace(self.means) is np and not isinstance(key, jax.core.Tracer):
@@ -120,7 +123,7 @@ class GaussianMixture:
 
         return means[chosen] + jax.lax.scan(fill, z, (jnp.arange(len(means)), self.factors))[0]
 
-    def marginal(self, indices: Any) -> "GaussianMixture":
+    def marginal(self, indices: ArrayLike) -> "GaussianMixture":
         """The mixture of the coordinates `indices`: an int, a sequence of ints or a slice."""
         dim = self.means.shape[-1]
         try:

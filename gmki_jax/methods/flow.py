@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .._arguments import Array, random_key, real_array, whole_number
+from .._arguments import Array, Seed, random_key, real_array, whole_number
 from .._arrays import namespace
 from ..mixture import GaussianMixture, from_factors, normalised
 from ..model.batching import map_in_chunks
@@ -44,7 +45,7 @@ class Flow(Method):
         if not callable(self.dt):
             object.__setattr__(self, "dt", float(steps[0]))
 
-    def init(self, key: Any, problem: Problem, mixture: GaussianMixture | None = None) -> State:
+    def init(self, key: Seed, problem: Problem, mixture: GaussianMixture | None = None) -> State:
         """The first state for `problem`, in the dtype of `mixture`. `key` is a JAX key or an int.
 
         Without a mixture, the means are drawn from the prior and each component has the prior's
@@ -95,7 +96,7 @@ class Flow(Method):
     def group_size(self, dim: int) -> int:
         return 2 * dim + 1
 
-    def _randomness(self, key: jax.Array, dim: int, dtype: Any) -> Array | None:
+    def _randomness(self, key: jax.Array, dim: int, dtype: DTypeLike) -> Array | None:
         return None
 
     def start(self, key: jax.Array, prior: GaussianPrior, mixture: GaussianMixture | None) -> State:

@@ -1,11 +1,12 @@
 """Driving GMKI, GMVI or DFGMVI from the host, by the same propose and update as their `step`."""
 
 import dataclasses
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
 
+from .._arguments import Array
 from .._arrays import upper_factor
 from ..mixture import GaussianMixture
 from ..model.space import GaussianPrior
@@ -30,10 +31,10 @@ class Stepped(Protocol):
     def start(
         self, key: jax.Array, prior: GaussianPrior, mixture: GaussianMixture | None
     ) -> State: ...
-    def propose(self, state: State, setting: Setting) -> tuple[State, Any]: ...
-    def observe(self, statement: Statement, points: Any, rows: Any) -> Any: ...
+    def propose(self, state: State, setting: Setting) -> tuple[State, Array]: ...
+    def observe(self, statement: Statement, points: Array, rows: Array) -> Array: ...
     def update(
-        self, state: State, points: Any, residuals: Any, setting: Setting
+        self, state: State, points: Array, residuals: Array, setting: Setting
     ) -> tuple[State, Info]: ...
     def group_size(self, dim: int) -> int: ...
     def time_steps(self) -> np.ndarray: ...
@@ -106,7 +107,7 @@ class FlowStrategy:
         step = state.iteration
         assert step is not None and batch.outputs is not None
         for k, rows in zip(step.asked, np.split(batch.outputs, len(step.asked))):
-            seen = self.method.observe(self.statement, step.points[k], rows)
+            seen = np.asarray(self.method.observe(self.statement, step.points[k], rows))
             step.seen[k] = seen if self.method.needs_derivatives else rotated(seen)
         finished = [seen for seen in step.seen if seen is not None]
         if len(finished) < len(step.seen):

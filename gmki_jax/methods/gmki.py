@@ -2,10 +2,11 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import DTypeLike
 
 from .._arguments import Array, one_of, whole_number
 from .._arrays import full_precision
@@ -54,7 +55,7 @@ class GMKI(Flow):
             raise ValueError(f"n_samples must be at least {least} for {dim} parameters, or None.")
         return self.n_samples or max(1000, 4 * dim)
 
-    def _randomness(self, key: jax.Array, dim: int, dtype: Any) -> Array:
+    def _randomness(self, key: jax.Array, dim: int, dtype: DTypeLike) -> Array:
         """The matched draws, or the bits of a key for fresh ones."""
         n_samples = self._sample_size(dim)
         if self.exploration == "matched":

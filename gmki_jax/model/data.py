@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from .._arguments import Same
 from .._numbers import Numbers
 from .layout import Layout, Part, read_part
 
@@ -65,9 +66,9 @@ class Data:
             return self.layout.split(self.full)
         return self.layout.split(np.ma.array(self.full, mask=~self.used))
 
-    def select(self, rows: Any) -> Any:
+    def select(self, rows: Same) -> Same:
         """The unmasked entries (..., size) of rows (..., layout.size)."""
-        return rows if self.size == len(self.full) else rows[..., self.indices]
+        return rows if self.size == len(self.full) else cast(Same, rows[..., self.indices])
 
     def describe(self) -> dict[str, Any]:
         return {"layout": self.layout.describe(), "full": self.full, "indices": self.indices}

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from .._arguments import Array
 from .._arrays import in_chunks, upper_factor
 from .layout import Layout
 from .space import Space
@@ -187,7 +188,7 @@ class Likelihood(abc.ABC):
 
 
 def _gradient_and_hessian(
-    function: Callable[..., jax.Array], y: Any, *rest: Any
+    function: Callable[..., jax.Array], y: Array, *rest: Array
 ) -> tuple[jax.Array, jax.Array]:
     hessian, gradient = jax.jacfwd(lambda y: (jax.grad(function)(y, *rest),) * 2, has_aux=True)(y)
     return gradient, hessian

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arguments import Array, cholesky_factor, finite_array, positive_array, whole_number
 from .._arrays import full_precision, namespace, solve_lower, special
@@ -30,7 +31,7 @@ class Distribution(abc.ABC):
     def from_normal(self, z: Array) -> Array:
         """The values (..., size) whose quantiles are those of the standard normal z (..., size)."""
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return -np.inf, np.inf
 
     def moments(self, means: Array, factors: Array) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +97,7 @@ def _like(values: np.ndarray, z: Array) -> Array:
 class Normal(Distribution):
     """Independent normals. `mean` and `std` broadcast."""
 
-    def __init__(self, mean: Any, std: Any) -> None:
+    def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
         self.mean, self.std = _broadcast(
             mean=finite_array(mean, "mean"), std=positive_array(std, "std")
         )
@@ -115,7 +116,7 @@ class Normal(Distribution):
 class LogNormal(Distribution):
     """Independent positive values whose logs are N(mu, sigma²). `mu` and `sigma` broadcast."""
 
-    def __init__(self, mu: Any, sigma: Any) -> None:
+    def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
         self.mu, self.sigma = _broadcast(
             mu=finite_array(mu, "mu"), sigma=positive_array(sigma, "sigma")
         )
@@ -128,14 +129,14 @@ class LogNormal(Distribution):
         with np.errstate(over="ignore"):
             return namespace(z).exp(_like(self.mu, z) + _like(self.sigma, z) * z)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, np.inf
 
 
 class Uniform(Distribution):
     """Independent values between `low` and `high`, which broadcast."""
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         self.low, self.high = _broadcast(
             low=finite_array(low, "low"), high=finite_array(high, "high")
         )
@@ -155,7 +156,7 @@ class Uniform(Distribution):
             z < 0, _like(self.low, z) + width * cdf(z), _like(self.high, z) - width * cdf(-z)
         )
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.low, self.high
 
 
@@ -176,7 +177,7 @@ class Periodic(Uniform):
 class MultivariateNormal(Distribution):
     """N(mean, cov), with `mean` (d,) or a scalar and `cov` (d, d)."""
 
-    def __init__(self, mean: Any, cov: Any) -> None:
+    def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         mean, self.cov = finite_array(mean, "mean"), np.atleast_2d(finite_array(cov, "cov"))
         self.mean = np.full(len(self.cov), mean) if mean.ndim == 0 else mean
         self.shape = self.mean.shape

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from .._arguments import Array
@@ -57,7 +58,7 @@ class Tabulated(Distribution):
         value = ((a * offset + b) * offset + c) * offset + start
         return xp.where(value < start, start, xp.where(value > end, end, value))
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.low, self.high
 
 
@@ -77,7 +78,9 @@ def _quantiles(below: Callable[..., Any], above: Callable[..., Any], z: Array) -
     return values
 
 
-def _tabulate(below: Any, above: Any, shape: tuple[int, ...], support: Any) -> Tabulated:
+def _tabulate(
+    below: Callable[..., Any], above: Callable[..., Any], shape: tuple[int, ...], support: Any
+) -> Tabulated:
     z = np.broadcast_to(KNOTS.reshape(-1, *[1] * len(shape)), (len(KNOTS), *shape))
     values, middle = _quantiles(below, above, z), len(KNOTS) // 2
     # Where a far tail was lost, the map stays at its last value.
@@ -181,7 +184,7 @@ class Frozen(Distribution):
         shaped = z.reshape(z.shape[:-1] + self.shape)
         return _quantiles(self.frozen.ppf, self.frozen.isf, shaped).reshape(z.shape)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         if self.frozen.dist.name != "vonmises":
             return self.frozen.support()
         # SciPy repeats this density along the whole line, but its quantiles lie within one turn.

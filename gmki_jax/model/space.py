@@ -56,7 +56,7 @@ class GaussianPrior(NamedTuple):
         )
         return from_factors(mixture.log_weights, self.from_standard(mixture.means), factors)
 
-    def astype(self, dtype: Any) -> "GaussianPrior":
+    def astype(self, dtype: np.dtype) -> "GaussianPrior":
         return GaussianPrior(*(part.astype(dtype) for part in self))
 
 
@@ -168,7 +168,7 @@ class Space:
         """Each coordinate's period (dim,), or zero."""
         return self.periodic * priors.PERIOD
 
-    def values(self, x: Same, dtype: Any = None, quick: bool = False) -> Same:
+    def values(self, x: Same, dtype: np.dtype | type | None = None, quick: bool = False) -> Same:
         """The parameters (..., dim) at the coordinates x, strictly inside their bounds in `dtype`.
 
         x may stop after the model's own coordinates. `quick` maps by tables where SciPy is slow.

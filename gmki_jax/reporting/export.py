@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments import Seed
 from .._extras import require
 from ..model.layout import Layout
 from ..model.space import VECTOR_NAME
@@ -45,7 +46,7 @@ def _arrays(layout: Layout, rows: np.ndarray, leading: tuple[str, ...]) -> dict[
 
 
 def to_arviz(
-    posterior: Posterior, details: Details, attrs: dict[str, Any], n: int, seed: Any
+    posterior: Posterior, details: Details, attrs: dict[str, Any], n: int, seed: Seed
 ) -> Any:
     arviz, xarray = require("arviz", "arviz"), require("xarray", "arviz")
     space, data, layout = details.space, details.data, details.archive.layout

@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._arguments import random_key, real_array, whole_number
+from .._arguments import Seed, random_key, real_array, whole_number
 from ..clusters import clusters
 from ..mixture import Draws, GaussianMixture, subset, weighted_log_densities
 from ..model import moments
@@ -35,7 +35,7 @@ class Posterior:
             self.finite_moments > 1, std, np.inf
         )
 
-    def quantiles(self, q: Any) -> np.ndarray:
+    def quantiles(self, q: ArrayLike) -> np.ndarray:
         """(*q.shape, d)."""
         levels = real_array(q, "q")
         if not ((levels >= 0) & (levels <= 1)).all():
@@ -48,7 +48,7 @@ class Posterior:
             found = moments.draw_quantiles(self.space, *self.draws, levels.ravel())
         return found.reshape(*levels.shape, self.space.dim)
 
-    def points(self, n: int, seed: Any) -> np.ndarray:
+    def points(self, n: int, seed: Seed) -> np.ndarray:
         """n independent draws (n, d) of the coordinates."""
         with jax.enable_x64(True):
             if self.draws is None:

@@ -2,18 +2,22 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import storage
-from .._arguments import whole_number
+from .._arguments import FilePath, Seed, whole_number
 from ..mixture import GaussianMixture
 from . import export, plots, summary
 from .details import Details
 from .history import History
 from .posterior import Posterior
 from .prediction import outputs_at
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 SAVED_FIELDS = (
     *(
@@ -43,7 +47,7 @@ class Mode:
         self._posterior: Posterior
         object.__setattr__(self, "_posterior", posterior)
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: ArrayLike) -> Any:
         """The quantiles `q` within this mode, as `Result.quantile` gives them."""
         return self._posterior.space.named(self._posterior.quantiles(q))
 
@@ -146,7 +150,7 @@ class Result:
         """Circular for an angle, and infinite where it does not exist."""
         return self._details.space.named(self._posterior.moments[1].copy())
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: ArrayLike) -> Any:
         """Each parameter's quantile `q`, shaped as `mean`. A sequence adds a leading axis.
 
         An angle's are counted from the point opposite its mean, so they may pass its bounds.
@@ -175,21 +179,21 @@ class Result:
             archive.first_kept,
         )
 
-    def sample(self, n: int, seed: Any = 0) -> Any:
+    def sample(self, n: int, seed: Seed = 0) -> Any:
         """`n` independent draws (n, d), or a dict of them. `seed` is an int or a JAX key."""
         return self._details.space.named(self._posterior.values(self._posterior.points(n, seed)))
 
-    def predict(self, n: int, seed: Any = 0) -> Any:
+    def predict(self, n: int, seed: Seed = 0) -> Any:
         """The model's outputs, without noise, at the draws `sample(n, seed)`. It runs no model."""
         rows = outputs_at(self._details, self.mixture, self._posterior.points(n, seed))
         assert self._details.archive.layout is not None
         return self._details.archive.layout.split(rows)
 
-    def save(self, path: Any) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the result, runs included, to exactly this `path`, for `gmki_jax.load`."""
         storage.write(storage.as_path(path, "path"), "result", {"result": describe(self)})
 
-    def to_arviz(self, n: int = 4000, seed: Any = 0) -> Any:
+    def to_arviz(self, n: int = 4000, seed: Seed = 0) -> Any:
         """`n` draws from `seed`, as four chains, in the installed ArviZ's container.
 
         It has the groups `posterior`, `observed_data`, `predictions` and, for Gaussian noise,
@@ -209,7 +213,7 @@ class Result:
         mode: int | None = None,
         truths: Any = None,
         priors: bool = False,
-    ) -> Any:
+    ) -> "Figure":
         """Marginals, and each mode's 68% and 95% regions in pairs, as a matplotlib figure.
 
         Args:
@@ -220,11 +224,11 @@ class Result:
         """
         return plots.corner(self._posterior, parameters, mode, truths, priors)
 
-    def plot_convergence(self) -> Any:
+    def plot_convergence(self) -> "Figure":
         """The course of the run against forward runs, as a matplotlib figure."""
         return plots.convergence(self.history)
 
-    def plot_fit(self) -> Any:
+    def plot_fit(self) -> "Figure":
         """A matplotlib figure of the data and predictive band, by column or data set."""
         return plots.fit(self._posterior, self._details)
 
@@ -262,7 +266,7 @@ def rebuild(version: int, saved: dict[str, Any]) -> Result:
     return Result(**{name: fields[name] for name in SAVED_FIELDS}, _details=details)
 
 
-def load(path: Any) -> Result:
+def load(path: FilePath) -> Result:
     """Open `path`, from `Result.save` or a checkpoint. It needs no forward model."""
     saved = storage.read(storage.as_path(path, "path"), only="result")
     return rebuild(saved.version, saved.content)

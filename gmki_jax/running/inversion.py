@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arguments import whole_number
+from .._arguments import FilePath, Seed, whole_number
 from ..methods.auto import Auto
 from ..methods.dfgmvi import DFGMVI
 from ..methods.gmki import GMKI
@@ -42,7 +42,7 @@ class Inversion:
         problem: Problem,
         method: Method | None = None,
         *,
-        seed: Any = 0,
+        seed: Seed = 0,
         init: GaussianMixture | None = None,
         max_evaluations: int | None = None,
         batch_size: int | None = None,
@@ -87,7 +87,7 @@ class Inversion:
             None if self.done else "The inversion is not done: go on with ask and tell."
         )
 
-    def save(self, path: Any) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the whole state to `path` atomically, at any point between `ask` and `tell` too."""
         with contextlib.closing(checkpoint.Checkpoint(as_path(path, "path"))) as held:
             checkpoint.save(self._run, held.path, None if self.done else checkpoint.UNFINISHED)
@@ -95,7 +95,7 @@ class Inversion:
 
     @classmethod
     def load(
-        cls, path: Any, problem: Problem, *, max_evaluations: int | None = None
+        cls, path: FilePath, problem: Problem, *, max_evaluations: int | None = None
     ) -> "Inversion":
         """Go on with `problem` from `path`, a `save` or a checkpoint of `solve`.
 
@@ -125,7 +125,7 @@ class Inversion:
 def _plan(
     problem: Problem,
     method: Method | None,
-    seed: Any,
+    seed: Seed,
     init: GaussianMixture | None,
     budget: int | None,
     batch_size: int | None,

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from .._arguments import random_key, whole_number
+from .._arguments import Seed, random_key, whole_number
 from ..methods.auto import Auto
 from ..methods.flow import check_start
 from ..methods.interface import Method, Strategy
@@ -45,7 +45,7 @@ class Plan:
         cls,
         problem: Problem,
         method: Method | None,
-        seed: Any,
+        seed: Seed,
         init: GaussianMixture | None,
         max_evaluations: int | None,
     ) -> "Plan":

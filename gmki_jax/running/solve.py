@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._arguments import whole_number
+from .._arguments import FilePath, Seed, whole_number
 from ..methods.interface import Method
 from ..mixture import GaussianMixture
 from ..model.black_box import BlackBox
@@ -33,10 +33,10 @@ def solve(
     problem: Problem,
     method: Method | None = None,
     *,
-    seed: Any = 0,
+    seed: Seed = 0,
     init: GaussianMixture | None = None,
     max_evaluations: int | None = None,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,

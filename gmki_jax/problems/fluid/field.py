@@ -1,11 +1,11 @@
 """The Karhunen-Loève expansion of a Gaussian field with covariance (−Δ)⁻² on [0, 2π]²."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._arguments import Array, whole_number
 from ..._arrays import full_precision, namespace
@@ -26,7 +26,7 @@ class RandomField:
         self.wavevectors = np.array(lattice)[:, 1:]
 
     @full_precision
-    def vorticity(self, theta: Any, resolution: int) -> Array:
+    def vorticity(self, theta: ArrayLike, resolution: int) -> Array:
         """The fields (..., n, n) of `theta` (..., n_modes), on a grid of n = `resolution`."""
         theta = _checked(self, theta)
         x = 2 * np.pi * np.arange(whole_number(resolution, "resolution")) / resolution
@@ -37,7 +37,7 @@ class RandomField:
             theta, (_amplitudes(self)[:, None, None] * basis).astype(theta.dtype), 1
         )
 
-    def mirror(self, theta: Any) -> Array:
+    def mirror(self, theta: ArrayLike) -> Array:
         """The coefficients of −ω(2π − x₁, x₂), where ω has `theta`.
 
         Terms are lost where `n_modes` cuts a shell of equal |l|.
@@ -51,7 +51,7 @@ class RandomField:
                 source[i], sign[i] = position[image], 1 if b == 0 and a > 0 else -1
         return theta[..., source] * np.broadcast_to(sign.astype(theta.dtype), theta.shape)
 
-    def relative_error(self, theta: Any, reference: Any) -> Array:
+    def relative_error(self, theta: ArrayLike, reference: ArrayLike) -> Array:
         """‖ω(θ) − ω(reference)‖ / ‖ω(reference)‖ in L², for each row of `theta`."""
         theta, reference = np.asarray(_checked(self, theta)), np.asarray(_checked(self, reference))
         size = np.linalg.norm(reference * _amplitudes(self))
@@ -67,7 +67,7 @@ def _amplitudes(field: RandomField) -> np.ndarray:
     return 1 / (math.sqrt(2) * math.pi * (field.wavevectors**2).sum(1))
 
 
-def _checked(field: RandomField, theta: Any) -> Array:
+def _checked(field: RandomField, theta: ArrayLike) -> Array:
     theta = namespace(theta).asarray(theta) * 1.0
     if theta.shape[-1:] != (field.n_modes,):
         raise ValueError(f"theta must have shape (..., {field.n_modes}), not {theta.shape}.")

@@ -1,11 +1,11 @@
 """The paper's inverse problem: the initial vorticity from differences between mirrored points."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._arguments import Array, positive_number, whole_number
 from ..._arrays import full_precision
@@ -40,7 +40,7 @@ class MirroredSensors:
         )
 
     @full_precision
-    def __call__(self, theta: Any) -> Array:
+    def __call__(self, theta: ArrayLike) -> Array:
         c = self.solver.cutoff
         spectra = jax.vmap(to_square)(
             evolve(self.solver, spectrum_of(self.field, jnp.asarray(theta), c))

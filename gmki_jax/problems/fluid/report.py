@@ -1,12 +1,15 @@
 """A Navier-Stokes result beside the truth and its mirror image, in numbers and in pictures."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...reporting.plots import subplots
 from ...reporting.result import Result
 from .inverse import NavierStokesProblem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def field_errors(problem: NavierStokesProblem, theta: np.ndarray) -> np.ndarray:
@@ -27,7 +30,7 @@ def error_table(problem: NavierStokesProblem, result: Result) -> str:
     return "\n".join(lines)
 
 
-def draw_fields(fields: dict[str, np.ndarray]) -> Any:
+def draw_fields(fields: dict[str, np.ndarray]) -> "Figure":
     """A row of titled vorticity fields on one colour scale."""
     figure, axes = subplots(1, len(fields), (2.6, 3.0), sharey=True)
     limit = max(np.abs(field).max() for field in fields.values())
@@ -40,7 +43,7 @@ def draw_fields(fields: dict[str, np.ndarray]) -> Any:
     return figure
 
 
-def draw_modes(problem: NavierStokesProblem, result: Result) -> Any:
+def draw_modes(problem: NavierStokesProblem, result: Result) -> "Figure":
     """The true initial vorticity, its mirror image, and the heaviest modes."""
     field = problem.forward.field
     thetas = {"truth": problem.truth, "its mirror image": field.mirror(problem.truth)}

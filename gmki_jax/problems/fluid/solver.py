@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +43,7 @@ class NavierStokes:
     resolution: int = 64
     viscosity: float = 0.01
     background: tuple[float, float] = (0.0, 2 * math.pi)
-    forcing: Callable[[np.ndarray, np.ndarray], Any] | None = kolmogorov_forcing
+    forcing: Callable[[np.ndarray, np.ndarray], ArrayLike] | None = kolmogorov_forcing
     times: Sequence[float] = (0.25, 0.5)
     time_step: float | None = None
     tolerance: float = 1e-3

@@ -1,22 +1,25 @@
 """The course of a run."""
 
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..history import History
 from .canvas import subplots
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 SHADES = {"search": "#f3e9d2", "emulate": "#dcebf7", "refit": "#e3f1df"}
 SMALLEST_ERROR = 1e-4
 
 
-def convergence(history: History) -> Any:
+def convergence(history: History) -> "Figure":
     return _stages(history) if set(history.stages) & set(SHADES) else _components(history)
 
 
-def _components(history: History) -> Any:
+def _components(history: History) -> "Figure":
     figure, axes = subplots(1, 3, (3.6, 3))
     panels = {
         r"misfit $\Phi_R$": history.misfits,
@@ -37,7 +40,7 @@ def _components(history: History) -> Any:
     return figure
 
 
-def _stages(history: History) -> Any:
+def _stages(history: History) -> "Figure":
     from matplotlib import ticker
 
     figure, axes = subplots(3, 1, (7, 1.9), sharex=True)

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from ..._arguments import real_array
 from ...model.space import VECTOR_NAME, Space
 from ..posterior import Posterior
 from .canvas import literal, subplots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 ALL_UP_TO, FIRST_OF_MANY = 8, 6
 LIGHTEST_SHOWN, MOST_IN_LEGEND = 1e-3, 8
@@ -49,10 +53,10 @@ class Axis:
     def scaled(self, values: np.ndarray) -> np.ndarray:
         return np.log10(np.where(values > 0, values, np.nan)) if self.is_log else values
 
-    def shown(self, scaled: Any) -> Any:
+    def shown(self, scaled: np.ndarray) -> np.ndarray:
         return 10.0**scaled if self.is_log else scaled
 
-    def apply(self, ax: Any, which: str, labelled: bool) -> None:
+    def apply(self, ax: "Axes", which: str, labelled: bool) -> None:
         from matplotlib import ticker
 
         ax.set(**{f"{which}scale": "log" if self.is_log else "linear"})
@@ -137,7 +141,7 @@ def _density(x: np.ndarray, extent: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     )
 
 
-def _regions(ax: Any, x: np.ndarray, y: np.ndarray, across: Axis, up: Axis, colour: str) -> None:
+def _regions(ax: "Axes", x: np.ndarray, y: np.ndarray, across: Axis, up: Axis, colour: str) -> None:
     """Binned along the line that the draws follow, so that smoothing does not fatten a ridge."""
     from matplotlib.colors import to_rgba
     from scipy.ndimage import gaussian_filter
@@ -171,7 +175,7 @@ def _regions(ax: Any, x: np.ndarray, y: np.ndarray, across: Axis, up: Axis, colo
 
 def corner(
     posterior: Posterior, parameters: Any, mode: int | None, truths: Any, priors: bool
-) -> Any:
+) -> "Figure":
     space, modes = posterior.space, list(enumerate(posterior.modes))
     chosen, marks = _chosen(space.labels, parameters), _truths(space, truths)
     if mode is not None and not (
@@ -247,14 +251,14 @@ def corner(
     return figure
 
 
-def _mark(ax: Any, x: float, y: float) -> None:
+def _mark(ax: "Axes", x: float, y: float) -> None:
     if np.isfinite(x):
         ax.axvline(x, color="k", lw=0.8, label="true value")
     if np.isfinite(y):
         ax.axhline(y, color="k", lw=0.8)
 
 
-def _draw_prior(ax: Any, space: Space, j: int, axis: Axis) -> None:
+def _draw_prior(ax: "Axes", space: Space, j: int, axis: Axis) -> None:
     if space.periodic[j]:
         ax.axhline(1 / (space.high - space.low)[j], color="0.4", ls="--", lw=1, label="prior")
     elif space.prior.proper[j]:

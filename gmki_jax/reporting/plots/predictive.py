@@ -1,6 +1,6 @@
 """The data beside what the posterior predicts."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,10 @@ from ..details import Details
 from ..posterior import Posterior
 from ..prediction import deviations, outputs_at, with_noise
 from .canvas import literal, subplots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 MOST_PANELS, MOST_COLUMNS, MOST_POINTS, MOST_CURVES = 12, 3, 2000, 4
 BAND_DRAWS, PLOTTED_NUMBERS = 2000, 2**23
@@ -71,7 +75,7 @@ def _predictions(
         return details.examples
 
 
-def fit(posterior: Posterior, details: Details) -> Any:
+def fit(posterior: Posterior, details: Details) -> "Figure":
     data = details.data
     if data is None:
         raise ValueError("This problem has only a log likelihood, so there are no data to draw.")
@@ -165,14 +169,14 @@ def fit(posterior: Posterior, details: Details) -> Any:
     return figure
 
 
-def _band(ax: Any, x: np.ndarray, ends: np.ndarray, apart: bool, **style: Any) -> None:
+def _band(ax: "Axes", x: np.ndarray, ends: np.ndarray, apart: bool, **style: Any) -> None:
     if apart:
         ax.vlines(x, *ends, lw=8, zorder=1, **style)
     else:
         ax.fill_between(x, *ends, lw=0, **style)
 
 
-def _label_residuals(ax: Any, series: Series, in_deviations: bool) -> None:
+def _label_residuals(ax: "Axes", series: Series, in_deviations: bool) -> None:
     from matplotlib import dates, ticker
 
     ax.axhline(0, color="0.5", lw=0.6)
