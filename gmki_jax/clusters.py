@@ -1,5 +1,7 @@
 """Which components of a mixture make up one mode."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ._arrays import solve_lower, wrapped
@@ -13,6 +15,8 @@ LIGHT, SHALLOW_IF_LIGHT = 0.01, 0.01
 NEIGHBOURS = 6
 # Between components further apart than this squared distance there is no pass worth tracing.
 FAR_APART = 200
+# Pairs are traced together, as many as have this many numbers in a matrix each.
+PAIR_NUMBERS = 2**20
 # Fine near both ends, where the path between components of very different widths moves fastest.
 BLENDS = 1 / (1 + np.exp(-np.linspace(-8, 8, 33)))[:, None]
 
@@ -34,11 +38,9 @@ def clusters(mixture: GaussianMixture, periods: np.ndarray) -> list[np.ndarray]:
     nearest = [np.argsort(-scores, axis=1)[:, : NEIGHBOURS + 1] for scores in (reach, reach.T)]
     linked = np.zeros((count, count), bool)
     np.put_along_axis(linked, np.hstack(nearest), True, axis=1)
-    pairs, paths = _ridges(mixture, periods, np.argwhere(np.triu(linked | linked.T, 1)))
-    passes = []
-    if len(paths):
-        heights = log_density(mixture, np.concatenate(paths), periods).reshape(len(paths), -1)
-        passes = sorted(zip(heights.min(1), pairs.tolist()), reverse=True)
+    passes = sorted(
+        _passes(mixture, periods, np.argwhere(np.triu(linked | linked.T, 1))), reverse=True
+    )
 
     group = np.arange(count)
     for height, (i, j) in passes:
@@ -53,17 +55,24 @@ def clusters(mixture: GaussianMixture, periods: np.ndarray) -> list[np.ndarray]:
     return sorted(members, key=lambda indices: -mixture.weights[indices].sum())
 
 
-def _ridges(
+def _passes(
     mixture: GaussianMixture, periods: np.ndarray, pairs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs (n, 2) that are not far apart, and the curves on which their peaks and passes lie.
+) -> Iterator[tuple[float, list[int]]]:
+    """For the pairs (n, 2) that are not far apart, the lowest log density between the two.
 
-    A curve is x(α) = argmin (1 − α)‖x − mᵢ‖²ᵢ + α‖x − mⱼ‖²ⱼ, in the components' own norms.
+    A pair's peaks and passes lie on x(α) = argmin (1 − α)‖x − mᵢ‖²ᵢ + α‖x − mⱼ‖²ⱼ, in the
+    components' own norms.
     """
-    (i, j), (log_weights, means, factors) = pairs.T, map(np.asarray, mixture.tree_flatten()[0])
-    inverses = np.stack([solve_lower(factor, np.eye(len(periods))).T for factor in factors])[i]
-    axes, stretches, _ = np.linalg.svd(inverses @ factors[j])
-    gaps = (wrapped(means[j] - means[i], periods)[:, None] @ inverses.mT @ axes)[:, 0]
-    near = (gaps**2 / (1 + stretches**2)).sum(1) <= FAR_APART + abs(log_weights[i] - log_weights[j])
-    paths = gaps[:, None] * BLENDS / (BLENDS + (1 - BLENDS) * stretches[:, None] ** 2)
-    return pairs[near], (means[i, None] + paths @ (factors[i] @ axes).mT)[near]
+    (log_weights, means, factors), dim = map(np.asarray, mixture.tree_flatten()[0]), len(periods)
+    inverses = np.stack([solve_lower(factor, np.eye(dim)).T for factor in factors])
+    size = max(1, PAIR_NUMBERS // dim**2)
+    for some in np.split(pairs, range(size, len(pairs), size)):
+        i, j = some.T
+        axes, stretches, _ = np.linalg.svd(inverses[i] @ factors[j])
+        gaps = (wrapped(means[j] - means[i], periods)[:, None] @ inverses[i].mT @ axes)[:, 0]
+        squared = (gaps**2 / (1 + stretches**2)).sum(1)
+        near = squared <= FAR_APART + abs(log_weights[i] - log_weights[j])
+        paths = gaps[:, None] * BLENDS / (BLENDS + (1 - BLENDS) * stretches[:, None] ** 2)
+        points = (means[i, None] + paths @ (factors[i] @ axes).mT)[near].reshape(-1, dim)
+        heights = log_density(mixture, points, periods).reshape(-1, len(BLENDS))
+        yield from zip(heights.min(1), some[near].tolist())

@@ -123,7 +123,7 @@ class GaussianMixture:
 
         return means[chosen] + jax.lax.scan(fill, z, (jnp.arange(len(means)), self.factors))[0]
 
-    def marginal(self, indices: ArrayLike) -> "GaussianMixture":
+    def marginal(self, indices: ArrayLike | slice) -> "GaussianMixture":
         """The mixture of the coordinates `indices`: an int, a sequence of ints or a slice."""
         dim = self.means.shape[-1]
         try:

@@ -80,7 +80,9 @@ def test_refuses_bad_input(arguments, message):
         GaussianMixture(*arguments)
 
 
-def test_components_group_into_modes():
+@pytest.mark.parametrize("pairs_at_once", [1, 1000])
+def test_components_group_into_modes(pairs_at_once, monkeypatch):
+    monkeypatch.setattr("gmki_jax.clusters.PAIR_NUMBERS", pairs_at_once)
     assert [
         len(group)
         for group in clusters(start_at([-5.5, -5, -4.5, -4, 4, 4.5, 5, 5.5]), np.zeros(1))
