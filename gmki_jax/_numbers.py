@@ -76,8 +76,19 @@ def read_numbers(
     return read(value, ())
 
 
+def named_columns(table: Any) -> dict[Any, Any] | None:
+    """Those of a pandas, polars or Arrow table; `None` for anything else."""
+    if instance_of(table, "pandas", "DataFrame"):
+        return dict(table.items())
+    if instance_of(table, "polars", "DataFrame"):
+        return {name: table[name] for name in table.columns}
+    if instance_of(table, "pyarrow", "Table", "RecordBatch"):
+        return {name: table[name] for name in table.column_names}
+    return None
+
+
 def _unwrapped(value: Any) -> Any:
-    """The array inside a pandas or xarray object."""
+    """The array inside a table or an xarray object."""
     if instance_of(value, "xarray", "DataArray", "Variable"):
         return value.data
     if instance_of(value, "pandas", "DataFrame", "Series", "Index"):
@@ -85,6 +96,13 @@ def _unwrapped(value: Any) -> Any:
         if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in dtypes):
             return value.to_numpy(float)
         return value.astype(object).to_numpy()
+    if columns := named_columns(value):
+        # Column by column, since a table's own conversion turns dates into ticks.
+        arrays = [np.asarray(column) for column in columns.values()]
+        if times := [array for array in arrays if array.dtype.kind in "mM"]:
+            return times[0]
+        are_numbers = all(array.dtype.kind in "fiub" for array in arrays)
+        return np.column_stack([array.astype(float if are_numbers else object) for array in arrays])
     return value
 
 

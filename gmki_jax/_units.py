@@ -22,6 +22,11 @@ def own_unit(value: Any) -> Any:
     return value.units if instance_of(value, "pint", "Quantity") else None
 
 
+def unit_name(unit: Any) -> str:
+    """Text that its library reads back. pint's own `str` may be set to give LaTeX or HTML."""
+    return format(unit, "D") if instance_of(unit, "pint", "Unit") else str(unit)
+
+
 def magnitude(value: Any, unit: Any, name: str, spread: bool) -> Any:
     """A quantity's numbers in `unit`, or as pure numbers if that is `None`.
 
@@ -30,7 +35,7 @@ def magnitude(value: Any, unit: Any, name: str, spread: bool) -> Any:
     given = own_unit(value)
     is_pint = instance_of(value, "pint", "Quantity")
     numbers = value.magnitude if is_pint else value.value
-    if unit is not None and type(given) is type(unit) and str(given) == str(unit):
+    if unit is not None and type(given) is type(unit) and unit_name(given) == unit_name(unit):
         return numbers
     try:
         if is_pint:
@@ -38,7 +43,7 @@ def magnitude(value: Any, unit: Any, name: str, spread: bool) -> Any:
             if spread:
                 value, target = value - type(value)(0, given), step_of(target)
             # By name, since a quantity from a worker comes back in another registry.
-            return value.m_as(str(target) if instance_of(target, "pint", "Unit") else target)
+            return value.m_as(unit_name(target) if instance_of(target, "pint", "Unit") else target)
         target = "" if unit is None else unit
         if spread and given.to(target, 0.0) != 0:
             raise ValueError("a spread does not convert between linear and logarithmic units")
@@ -47,13 +52,13 @@ def magnitude(value: Any, unit: Any, name: str, spread: bool) -> Any:
     except (ValueError, TypeError, AttributeError) as error:
         if unit is None:
             raise ValueError(
-                f"{name} has the unit {given}, where plain numbers are expected. Convert it to the "
-                "unit that you mean and pass the numbers. Noise and a model's outputs may have "
-                "units if the observations have."
+                f"{name} has the unit {unit_name(given)}, where plain numbers are expected. "
+                "Convert it to the unit that you mean and pass the numbers. Noise and a model's "
+                "outputs may have units if the observations have."
             ) from None
         raise ValueError(
-            f"{name} has the unit {given}, which does not convert to the observations' {unit} "
-            f"({error}). For data of several kinds, give observations as a dict."
+            f"{name} has the unit {unit_name(given)}, which does not convert to the observations' "
+            f"{unit_name(unit)} ({error}). For data of several kinds, give observations as a dict."
         ) from None
 
 

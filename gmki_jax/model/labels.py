@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numbers import Numbers, by_position, read_numbers
+from .._numbers import Numbers, by_position, named_columns, read_numbers
 from .._units import instance_of
 
 # Two numeric labels are the same if they differ by less than this share of the labels' spacing,
@@ -25,6 +25,8 @@ class Axes:
     labels: tuple[np.ndarray | None, ...]
     # xarray's names say what an axis is. Those of pandas are captions, and may differ freely.
     names_bind: bool = False
+    # The axes with pandas' default index, 0 to n − 1, which may or may not be meant as labels.
+    numbered: frozenset[int] = frozenset()
 
     @classmethod
     def plain(cls, shape: tuple[int, ...]) -> "Axes":
@@ -32,10 +34,14 @@ class Axes:
 
     @classmethod
     def of(cls, value: Any) -> "Axes | None":
-        """Those of a pandas or xarray object."""
+        """Those of a table or an xarray object."""
         if instance_of(value, "pandas", "Series", "DataFrame"):
             names = tuple(None if index.name is None else str(index.name) for index in value.axes)
-            return cls(value.shape, names, tuple(map(_labels, value.axes)))
+            labels = tuple(map(_labels, value.axes))
+            numbered = frozenset(i for i, own in enumerate(labels) if own is None)
+            return cls(value.shape, names, labels, numbered=numbered)
+        if (columns := named_columns(value)) is not None:
+            return cls(tuple(value.shape), (None, None), (None, np.array(list(columns), str)))
         if instance_of(value, "xarray", "DataArray"):
             names = tuple(None if d == f"dim_{i}" else str(d) for i, d in enumerate(value.dims))
             indexes = [value.indexes.get(dim) for dim in value.dims]
@@ -47,12 +53,14 @@ class Axes:
         shape, names, labels = (
             [x[i] for i in order] for x in (self.shape, self.names, self.labels)
         )
-        return Axes(tuple(shape), tuple(names), tuple(labels), self.names_bind)  # type: ignore[arg-type]
+        numbered = frozenset(new for new, old in enumerate(order) if old in self.numbered)
+        return Axes(tuple(shape), tuple(names), tuple(labels), self.names_bind, numbered)  # type: ignore[arg-type]
 
     def under(self, count: int, labels: np.ndarray | None = None) -> "Axes":
         """With one more axis in front."""
         shape, names = (count, *self.shape), (None, *self.names)
-        return Axes(shape, names, (labels, *self.labels), self.names_bind)
+        numbered = frozenset(axis + 1 for axis in self.numbered)
+        return Axes(shape, names, (labels, *self.labels), self.names_bind, numbered)
 
     def place(self, index: tuple[int, ...]) -> str:
         """An entry, as its owner would look for it."""
@@ -96,7 +104,7 @@ def _labels(index: Any) -> np.ndarray | None:
         index = index.tz_convert(None)
     labels = np.array(index.tolist()) if str(index.dtype) == "category" else index.to_numpy()
     if labels.dtype == object and all(isinstance(x, int | float) for x in labels):
-        return np.array(labels.tolist())
+        labels = np.array(labels.tolist())
     return labels.copy() if labels.dtype.kind in "fiumM" else labels.astype(str)
 
 
@@ -122,7 +130,14 @@ def read_columns(
 ) -> Labelled:
     """A dict from labels to entries, as an array whose last axis has those labels."""
     rows = read_labelled(list(columns.values()), name, unit, spread)
-    keys = np.array(list(columns))
+    keys: Any = np.array(list(columns))
+    if like.labels[-1] is None:
+        # A dict's keys are meant as labels, so the default index counts as labels too.
+        pick = positions(keys, np.arange(like.shape[-1]), name)
+        rows, keys = (
+            Labelled(rows.rearranged([*range(len(rows.axes.shape))], [pick]), rows.axes),
+            None,
+        )
     axes = dataclasses.replace(rows.axes, labels=(keys, *rows.axes.labels[1:]))
     if like.names_bind:
         axes = dataclasses.replace(axes, names=(like.names[-1], *axes.names[1:]))
@@ -137,7 +152,7 @@ def matched(given: Labelled, target: Axes, name: str, broadcasts: bool = False) 
     say which they are.
     """
     axes = given.axes
-    if not any(axes.names) and all(labels is None for labels in axes.labels):
+    if not (any(axes.names) or axes.numbered) and all(labels is None for labels in axes.labels):
         return given.numbers
     if len(axes.shape) > len(target.shape) or (
         len(axes.shape) < len(target.shape) and not broadcasts
@@ -147,6 +162,8 @@ def matched(given: Labelled, target: Axes, name: str, broadcasts: bool = False) 
     if places is None:
         return given.numbers
     order = sorted(range(len(places)), key=places.__getitem__)
+    for axis, place in enumerate(places):
+        warn_if_renumbered(axes, axis, target, place, name)
     picks = [
         None
         if broadcasts and axes.shape[i] == 1 < target.shape[places[i]]
@@ -158,6 +175,30 @@ def matched(given: Labelled, target: Axes, name: str, broadcasts: bool = False) 
     return Numbers(
         np.expand_dims(values, missing), None if mask is None else np.expand_dims(mask, missing)
     )
+
+
+def warn_if_renumbered(given: Axes, axis: int, target: Axes, place: int, name: str) -> None:
+    """Where one side has the default index, and the other such numbers in other places.
+
+    Those may be stations, or only what sorting or filtering a table has left of its row numbers.
+    """
+    if axis in given.numbered:
+        labels, sides = target.labels[place], ("observations", name)
+    elif place in target.numbered:
+        labels, sides = given.labels[axis], (name, "observations")
+    else:
+        return
+    if labels is None:
+        return
+    found = _lookup(labels, np.arange(len(labels)))
+    if ((found >= 0) & (found != np.arange(len(labels)))).any():
+        warnings.warn(
+            f"{sides[0]} has the labels {_listed(labels)}, and {sides[1]} the default index 0, 1, "
+            "..., so they are matched by position. To match them by label, give that index a name, "
+            "as .rename_axis('station') does. To go by position, pass a plain array.",
+            UserWarning,
+            stacklevel=1,
+        )
 
 
 def _places(axes: Axes, target: Axes, name: str) -> list[int] | None:

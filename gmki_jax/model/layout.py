@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments import Array
-from .._numbers import Numbers, first_unit
-from .._units import instance_of
+from .._numbers import Numbers, first_unit, named_columns
+from .._units import instance_of, unit_name
 from .labels import Axes, Labelled, matched, read_columns, read_labelled
 
 Key = str | int | None
+ENTRIES_NAMED = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +31,13 @@ class Part:
     def size(self) -> int:
         return math.prod(self.axes.shape)
 
+    @property
+    def column_labels(self) -> np.ndarray | None:
+        """The keys of a dict that stands for this array: the labels of its last axis."""
+        if len(self.axes.shape) - 1 in self.axes.numbered:
+            return np.arange(self.axes.shape[-1])
+        return self.axes.labels[-1] if self.axes.shape else None
+
     def title(self, name: str) -> str:
         return name if self.key is None else f"{name}[{self.key!r}]"
 
@@ -41,7 +49,7 @@ class Part:
                 f"{name} has the units {text!r} in its attrs, but observations has "
                 f"{self.unit_text!r}. Convert it, and set its attrs to the same."
             )
-        if isinstance(value, Mapping) and self.axes.shape and self.axes.labels[-1] is not None:
+        if isinstance(value, Mapping) and self.column_labels is not None:
             return read_columns(value, self.axes, name, self.unit, spread)
         return read_labelled(value, name, self.unit, spread)
 
@@ -101,12 +109,25 @@ class Layout:
             return arrays[None]
         return tuple(arrays.values()) if self.source != "observations" and 0 in arrays else arrays
 
+    def named_entries(self, marked: np.ndarray) -> str:
+        """Some of the entries that are `marked` (size,), by their labels."""
+        names = [
+            (f"{part.key!r}, " if part.key is not None else "")
+            + part.axes.place(np.unravel_index(i, part.axes.shape))
+            for part, where in zip(self.parts, self.slices)
+            for i in np.flatnonzero(marked[where])[:ENTRIES_NAMED]
+        ][:ENTRIES_NAMED]
+        more = marked.sum() - len(names)
+        return "; ".join(names) + (f" and {more} more" if more else "")
+
     def by_part(self, value: Any, name: str) -> list[Any]:
         """The piece of `value` for each part."""
         if self.is_single:
             return [value]
-        if instance_of(value, "pandas", "DataFrame", "Series"):
+        if instance_of(value, "pandas", "Series"):
             value = dict(value.items())
+        elif (columns := named_columns(value)) is not None:
+            value = columns
         elif isinstance(value, tuple) and self.parts[0].key == 0:
             value = dict(enumerate(value))
         keys = [part.key for part in self.parts]
@@ -174,8 +195,8 @@ class Layout:
         mine, parts = {part.key: part for part in self.parts}, []
         found = entries(output)
         if self.is_single and isinstance(output, Mapping):
-            labels = self.parts[0].axes.labels
-            if labels and labels[-1] is not None and set(labels[-1].tolist()) == set(output):
+            labels = self.parts[0].column_labels
+            if labels is not None and set(labels.tolist()) == set(output):
                 return self
         for key, piece in found.items():
             known = mine.get(key, Part(key, Axes.plain(())))
@@ -203,7 +224,7 @@ class Layout:
                 "names": list(part.axes.names),
                 "labels": list(part.axes.labels),
                 "names_bind": part.axes.names_bind,
-                "unit": part.unit_text if part.unit is None else str(part.unit),
+                "unit": part.unit_text if part.unit is None else unit_name(part.unit),
             }
             for part in self.parts
         ]
@@ -248,7 +269,7 @@ def _runs_first(given: Labelled, target: Axes, count: int) -> Labelled:
 
 def _traced_columns(columns: Mapping[Any, Any], part: Part, name: str) -> jax.Array:
     """A dict by label, which is how a JAX function can name the columns of a table."""
-    labels = part.axes.labels[-1] if part.axes.shape else None
+    labels = part.column_labels
     if labels is None or set(labels.tolist()) != set(columns):
         has = "no such labels" if labels is None else f"the labels {labels.tolist()}"
         raise ValueError(f"{name} has the keys {list(columns)}, but observations has {has}.")

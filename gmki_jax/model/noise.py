@@ -10,9 +10,10 @@ import numpy as np
 import scipy.linalg
 
 from .._arguments import cholesky_factor, finite_array, positive_array
-from .._units import instance_of, step_of
+from .._numbers import named_columns
+from .._units import instance_of, step_of, unit_name
 from .data import Data
-from .labels import Axes, joined_label, matched, positions, read_labelled
+from .labels import Axes, joined_label, matched, positions, read_labelled, warn_if_renumbered
 from .layout import Part
 from .priors import Distribution
 from .space import as_distribution, is_prior
@@ -34,7 +35,7 @@ class Noise:
 
 def read_deviations(noise_std: Any, data: Data) -> Noise:
     layout = data.layout
-    by_key = isinstance(noise_std, Mapping) or instance_of(noise_std, "pandas", "DataFrame")
+    by_key = isinstance(noise_std, Mapping) or named_columns(noise_std) is not None
     if instance_of(noise_std, "pandas", "Series"):
         by_key = any(
             part.key in noise_std.index for part in layout.parts if isinstance(part.key, str)
@@ -60,7 +61,7 @@ def read_deviations(noise_std: Any, data: Data) -> Noise:
             given = matched(part.read(piece, title, spread=True), part.axes, title, broadcasts=True)
             stds.append(_spread(given.filled(), part, title))
             levels.append(np.full(part.size, KNOWN))
-    if priors and not apart and len({str(part.unit) for part in layout.parts}) > 1:
+    if priors and not apart and len({unit_name(part.unit) for part in layout.parts}) > 1:
         raise ValueError(
             "The data sets have different units: give noise_std as a dict by data set."
         )
@@ -143,6 +144,8 @@ def _covariance(part: Part, value: Any) -> np.ndarray:
     # A matrix labelled on one side, as one read from a file is, has the same order on the other.
     sides = (columns if rows is None else rows, rows if columns is None else columns)
     for axis, labels in enumerate(sides):
+        if len(part.axes.shape) == 1:
+            warn_if_renumbered(given.axes, axis, part.axes, 0, name)
         if labels is None:
             continue
         orders = itertools.permutations(range(len(part.axes.shape)))

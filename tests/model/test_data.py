@@ -3,12 +3,15 @@
 import datetime
 import io
 import pickle
+import warnings
 
 import astropy.units as u
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pint
+import polars as pl
+import pyarrow as pa
 import pytest
 import xarray as xr
 from astropy.table import MaskedColumn
@@ -56,6 +59,8 @@ SHUFFLED = {
     "years as rounded floats": lambda x: frame(x).rename(index=lambda year: year + 1e-9)[::-1],
     "list of rows": lambda x: [frame(x).iloc[i][:: (-1) ** i] for i in range(3)],
     "default index": lambda x: frame(x).reset_index(drop=True)[KINDS[::-1]],
+    "polars": lambda x: pl.DataFrame({"lynx": x[:, 1], "hare": x[:, 0]}),
+    "arrow": lambda x: pa.table({"lynx": x[:, 1], "hare": x[:, 0]}),
     "plain": lambda x: x,
 }
 
@@ -119,6 +124,30 @@ def test_labels_with_nothing_in_common_go_by_position_with_a_warning():
         assert misfit(frame(Y), frame(G).rename(columns=str.upper), noise_std=STD) == expected()
 
 
+def test_polars_observations_have_labels_blanks_and_data_sets():
+    y = pl.DataFrame({"hare": Y[:, 0], "lynx": [Y[0, 1], None, Y[2, 1]]})
+    hidden = np.ma.masked_invalid(y.to_numpy())
+    assert misfit(gmki.masked(y), SHUFFLED["columns"](G), noise_std=STD) == expected(hidden)
+    sets = dict(zip(KINDS, Y.T))
+    assert misfit(sets, SHUFFLED["polars"](G), noise_std=SHUFFLED["polars"](STD)) == expected()
+
+
+@pytest.mark.parametrize("stations", [[2, 0, 1], [1, 2, 3], ["2", "0", "1"]])
+@pytest.mark.parametrize("side", ["observations", "output", "noise"])
+def test_numbered_labels_beside_a_default_index_are_never_passed_over(stations, side):
+    given = {"observations": Y, "output": G, "noise": STD}
+    y, g, std = (pd.Series(x[:, 0], stations if k == side else None) for k, x in given.items())
+    with pytest.warns(UserWarning, match="matched by position"):
+        assert misfit(y, g, noise_std=std) == expected(Y[:, 0], G[:, 0], STD[:, 0])
+
+
+def test_a_named_default_index_and_a_dicts_keys_are_labels():
+    y, output = pd.Series(Y[:, 0]), {i: G[i, 0] for i in (2, 0, 1)}
+    with warnings.catch_warnings(action="error"):
+        for pair in [(y.rename_axis("station"), pd.Series(output)), (y, output), (y, G[:, 0])]:
+            assert misfit(*pair, noise_std=1) == expected(Y[:, 0], G[:, 0], 1)
+
+
 @pytest.mark.parametrize("form", ["table", "array", "dict"])
 def test_a_batch_is_matched_too(form):
     inversion = gmki.Inversion(
@@ -154,6 +183,13 @@ def test_units_are_converted(observations, output, noise):
     assert misfit(observations, output, noise_std=noise) == expected()
 
 
+@pytest.mark.parametrize("style", ["~L", "H", "~P", "Lx"])
+def test_units_are_converted_whatever_pints_format(style, monkeypatch):
+    monkeypatch.setattr(UNITS.formatter, "default_format", style)
+    speed, other = UNITS.m / UNITS.s**2, UNITS.cm / UNITS.s**2
+    assert misfit(Y * speed, 100 * G * other, noise_std=100 * STD * other) == expected()
+
+
 def test_a_covariance_has_the_squared_unit():
     assert (
         misfit(Y * u.m, G * u.m, noise_cov=np.diag((100 * STD.ravel()) ** 2) * u.cm**2)
@@ -185,6 +221,7 @@ def test_units_that_cannot_be_converted_are_refused(observations, output, messag
         pd.Series(pd.to_timedelta([1, 2], "h")),
         pd.Series(pd.date_range("2020", periods=2, tz="UTC")),
         pd.DataFrame({"a": [1.0], "b": pd.to_datetime(["2020"])}),
+        pl.DataFrame({"a": [1.0], "b": [datetime.date(2020, 1, 1)]}),
         [datetime.timedelta(1), 2.0],
         [np.timedelta64(1, "ns"), 2.0],
         Time([59000.0, 59001.0], format="mjd"),
