@@ -18,6 +18,9 @@ from .tracing import first_line, ignores_argument
 NAME = "The result of log_likelihood"
 # JAX's own errors, which no shape of the prediction would cure.
 UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, NameError)
+# Log likelihoods below these spell zero, as −1e30 and −1e300 often do. A function of a model's
+# outputs can truly fall further, and still show the search its way.
+ZERO_ALONE, ZERO_OF_OUTPUTS = -1e19, -1e29
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +76,8 @@ class Custom(Likelihood):
         return total
 
     def traced(self, row: jax.Array, values: jax.Array) -> jax.Array:
-        return -self._total(self._call(row, values)).astype(row.dtype)
+        total = self._total(self._call(row, values)).astype(row.dtype)
+        return jnp.where(total < ZERO_OF_OUTPUTS, jnp.inf, -total)
 
     def check(self, guessed: bool = False) -> bool:
         """Trace the function and refuse a faulty one.
@@ -106,7 +110,20 @@ class Custom(Likelihood):
                     "log_likelihood ignores the prediction, so the model would not matter. For a "
                     "likelihood of the parameters alone use Problem.from_log_likelihood."
                 )
+            self._check_derivatives(row, values)
         return True
+
+    def _check_derivatives(self, *shapes: jax.ShapeDtypeStruct) -> None:
+        gradient = jax.grad(self.traced, (0, 1))
+        try:
+            jax.eval_shape(lambda *at: jax.jvp(gradient, at, at), *shapes)
+        except Exception as error:
+            raise TypeError(
+                "JAX cannot differentiate log_likelihood twice, in the prediction and in its "
+                f"parameters, as the methods need: {first_line(error)}\nWrite that step another "
+                "way or fix the parameter that enters it, or use Problem.from_log_likelihood, "
+                "which needs no derivative."
+            ) from error
 
 
 def _negative(
@@ -124,15 +141,18 @@ class Direct(Likelihood):
         super().__init__(layout, space, np.ones(1, bool))
 
     def traced(self, row: jax.Array, values: jax.Array) -> jax.Array:
-        return -row[0]
+        return jnp.where(row[0] < ZERO_ALONE, jnp.inf, -row[0])
+
+    def cleaned(self, rows: np.ndarray) -> np.ndarray:
+        return np.column_stack(
+            [np.where(rows[:, 0] < ZERO_ALONE, -np.inf, rows[:, 0]), rows[:, 1:]]
+        )
 
     def bad_entries(self, rows: np.ndarray) -> np.ndarray:
         return ~(rows < np.inf)
 
     def misfits(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
-        # Samplers' users often write −1e300 or the like for −inf.
-        values = np.where(rows[:, 0] < -(np.finfo(np.float32).max ** 0.5), -np.inf, rows[:, 0])
-        return np.where(self.failed(rows), np.nan, -values)
+        return np.where(self.failed(rows), np.nan, -self.cleaned(rows)[:, 0])
 
     def output_scales(self) -> np.ndarray:
         return np.ones(1)

@@ -63,6 +63,10 @@ class Likelihood(abc.ABC):
     def failed(self, rows: np.ndarray) -> np.ndarray:
         return np.any(self.bad_entries(rows), axis=1)
 
+    def cleaned(self, rows: np.ndarray) -> np.ndarray:
+        """The rows as methods should see them."""
+        return rows
+
     def output_scales(self) -> np.ndarray | None:
         """The change in each output that begins to matter, if that is known beforehand."""
         return None

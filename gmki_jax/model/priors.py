@@ -14,6 +14,8 @@ from .._arrays import full_precision, namespace, solve_lower, special
 PERIOD = math.sqrt(12)
 # No prior's map is known further out than this many deviations.
 DEEPEST = 37.0
+# A vague prior's quantiles overflow. They stop here, where their slopes are still finite.
+LARGEST_VALUE = 1e300
 # Pairs of depths between which a tail is measured: the deepest that the map resolves.
 TAIL_DEPTHS = ((23.0, 24.0), (7.0, 7.5), (5.0, 5.5))
 
@@ -71,6 +73,9 @@ class Distribution(abc.ABC):
             fall = np.subtract(*special(near).log_ndtr(-np.array(depths)))
             with np.errstate(divide="ignore", invalid="ignore"):
                 indices = np.where(far > near * (1 + 1e-6), fall / np.log(far / near), indices)
+        # A tail that has overflowed at the shallowest depth has no moment at all.
+        shallowest = self.quick.from_normal(sides * np.full(size, TAIL_DEPTHS[-1][1]))
+        indices = np.where(np.abs(shallowest) > LARGEST_VALUE / 2, 0, indices)
         bounds = np.stack([np.broadcast_to(end, self.shape).ravel() for end in self.support()])
         return np.where(np.isfinite(bounds), np.inf, indices)
 

@@ -7,12 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from .._arguments import Array
 from .._arrays import namespace
-from .priors import Distribution
+from .priors import LARGEST_VALUE, Distribution
 
 KNOT_SPACING = 1 / 128
 TABLE_DEPTH = 24.0
@@ -22,6 +23,8 @@ DEPTHS = (TABLE_DEPTH, 8.0, 6.0)
 WIDEST_CELL = 1 / 64
 MOST_HALVINGS = 60
 NEGLIGIBLE_TAIL = 1e-40
+# Where values grow by more than this factor from knot to knot, a spline through them would ring.
+STEEPEST_GROWTH, STEEP_STEPS = 2.0, 4
 
 
 def _knots(count: int) -> np.ndarray:
@@ -38,7 +41,14 @@ class Tabulated(Distribution):
         from scipy.interpolate import CubicSpline
 
         self.values, self.low, self.high, self.shape = values, low, high, values.shape[1:]
-        columns = values.reshape(len(values), -1)
+        columns, bound = values.reshape(len(values), -1), np.broadcast_to(low, self.shape).ravel()
+        self._origin = np.where(np.isfinite(bound), bound, 0)
+        sizes = np.clip(abs(columns - self._origin), np.finfo(float).tiny, None)
+        # One steep step is a jump, as at a histogram's empty bin. Several in a row are growth.
+        is_steep = sizes[1:] / STEEPEST_GROWTH > sizes[:-1]
+        grows = sliding_window_view(is_steep, STEEP_STEPS, axis=0).all(2).any(0)
+        self._in_logs = grows & np.isfinite(bound)
+        columns = np.where(self._in_logs, np.log(sizes), columns)
         spline = CubicSpline(_knots(len(values)), columns).c
         self._coefficients = np.concatenate([spline, columns[None, 1:]])
 
@@ -56,7 +66,11 @@ class Tabulated(Distribution):
             a, b, c, start, end = xp.asarray(self._coefficients, z.dtype)[:, cell, column]
         # A spline overshoots beside a jump, as at an empty bin of a histogram.
         value = ((a * offset + b) * offset + c) * offset + start
-        return xp.where(value < start, start, xp.where(value > end, end, value))
+        value = xp.where(value < start, start, xp.where(value > end, end, value))
+        if not self._in_logs.any():
+            return value
+        in_logs, origin = self._in_logs[column], self._origin[column].astype(z.dtype)
+        return xp.where(in_logs, origin + xp.exp(xp.where(in_logs, value, 0)), value)
 
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.low, self.high
@@ -75,7 +89,7 @@ def _quantiles(below: Callable[..., Any], above: Callable[..., Any], z: Array) -
         values = np.where(np.isfinite(values), values, found)
         if np.isfinite(values).all():
             break
-    return values
+    return np.clip(values, -LARGEST_VALUE, LARGEST_VALUE)
 
 
 def _tabulate(
@@ -139,8 +153,9 @@ class Frozen(Distribution):
     def __init__(self, frozen: Any, name: str = "prior") -> None:
         import scipy.stats
 
-        median = frozen.median()
-        if not np.isfinite(median).all():
+        with np.errstate(all="ignore"):
+            median = frozen.median()
+        if np.isnan(median).any():
             raise ValueError(f"{name} has invalid arguments for scipy.stats.{frozen.dist.name}.")
         self.frozen, self.shape, family = frozen, np.shape(median), type(frozen.dist)
         self.ships_with_scipy = type(getattr(scipy.stats, frozen.dist.name, None)) is family
