@@ -1,7 +1,15 @@
-"""Optional dependencies, imported when first used."""
+"""Optional and slow dependencies, imported when first used."""
 
 import importlib
 from types import ModuleType
+
+import jax
+
+
+def blackjax() -> ModuleType:
+    """It makes arrays as it loads, which inside a trace would stay in it as dead tracers."""
+    with jax.core.eval_context():
+        return importlib.import_module("blackjax")
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -2,18 +2,20 @@
 
 import dataclasses
 import hashlib
+import io
 import json
+import math
 import os
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from .mixture import GaussianMixture, from_factors
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Each member of a zip archive costs time, so arrays up to this size are written into the tree.
 INLINE_SIZE = 64
 
@@ -36,26 +38,34 @@ class Record:
 
 
 def as_path(path: Any, name: str) -> Path:
+    """Absolute, so that it names the same file after a model has changed the working folder."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name} must be a file path, not {path!r:.80}.")
-    return Path(path).expanduser()
+    return Path(path).expanduser().absolute()
 
 
-def write(path: Path, kind: str, content: Any) -> None:
-    """Replace the file in one step: if the process dies, the old or the new one is whole."""
+def dump(file: BinaryIO, kind: str, content: Any) -> None:
     arrays: dict[str, Any] = {}
     header = {
         "format": "gmki-jax",
         "version": FORMAT_VERSION,
         "kind": kind,
-        "content": _encode(content, arrays),
+        "content": _strict(_encode(content, arrays)),
     }
-    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    arrays["header"] = np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8)
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def write(path: Path, kind: str, content: Any) -> None:
+    """Replace the file in one step: if the process dies, the old or the new one is whole."""
     path = path.resolve()
     partial = path.with_name(path.name + ".partial")
     try:
         with open(partial, "wb") as file:
-            np.savez(file, **arrays)
+            dump(file, kind, content)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
@@ -65,33 +75,42 @@ def write(path: Path, kind: str, content: Any) -> None:
         raise
 
 
+def _parse(file: BinaryIO, only: str | None) -> Saved:
+    """Of a newer format, only the version."""
+    with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        # NumPy stops where an array's own header says, and so may never reach a checksum.
+        if archive.zip and (damaged := archive.zip.testzip()):
+            raise zipfile.BadZipFile(f"{damaged} fails its checksum")
+        header = json.loads(archive["header"].tobytes())
+        if (version := int(header["version"])) > FORMAT_VERSION:
+            return Saved(version, "", None)
+        tree = header["content"] if only is None else header["content"]["dict"][only]
+        return Saved(version, header["kind"], _decode(tree, archive))
+
+
+def from_bytes(data: bytes) -> Any:
+    """The content that `dump` has just written."""
+    return _parse(io.BytesIO(data), None).content
+
+
 def read(path: Path, only: str | None = None) -> Saved:
     """A file's content, or `only` one entry of it."""
     with open(path, "rb") as file:
         try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                header = json.loads(archive["header"].tobytes())
-                version = int(header["version"])
-                if version <= FORMAT_VERSION:
-                    tree = header["content"] if only is None else header["content"]["dict"][only]
-                    return Saved(version, header["kind"], _decode(tree, archive))
-        except (
-            zipfile.BadZipFile,
-            KeyError,
-            ValueError,
-            TypeError,
-            EOFError,
-            OSError,
-            RuntimeError,
-        ) as error:
+            saved = _parse(file, only)
+        except MemoryError:
+            raise
+        except Exception as error:  # A damaged byte can upset any of zip's and NumPy's parsers.
             raise ValueError(
                 f"{path} is cut short, damaged, or not a gmki-jax file ({type(error).__name__}: "
                 f"{error}). It was left untouched: restore it, or choose another path."
             ) from error
-    raise ValueError(
-        f"{path} has the newer format version {version}, and this release reads up to "
-        f"{FORMAT_VERSION}. It was left untouched: upgrade gmki-jax to open it."
-    )
+    if saved.version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has the newer format version {saved.version}, and this release reads up to "
+            f"{FORMAT_VERSION}. It was left untouched: upgrade gmki-jax to open it."
+        )
+    return saved
 
 
 def revive(tree: Any, classes: Iterable[type]) -> Any:
@@ -153,13 +172,24 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     return {"record": type(value).__name__} | _encode(fields, arrays)
 
 
+def _strict(tree: Any) -> Any:
+    """With NaN and the infinities, which JSON lacks, spelt out."""
+    if isinstance(tree, float) and not math.isfinite(tree):
+        return {"float": str(tree)}
+    if isinstance(tree, list):
+        return [_strict(item) for item in tree]
+    return {key: _strict(item) for key, item in tree.items()} if isinstance(tree, dict) else tree
+
+
 def _decode(node: Any, archive: Any) -> Any:
     if isinstance(node, list):
         return [_decode(item, archive) for item in node]
     if not isinstance(node, dict):
         return node
+    if "float" in node:
+        return float(node["float"])
     if "values" in node:
-        return np.array(node["values"], node["dtype"]).reshape(node["shape"])
+        return np.array(_decode(node["values"], archive), node["dtype"]).reshape(node["shape"])
     if "array" in node:
         return archive[node["array"]]
     if "mixture" in node:

@@ -70,6 +70,7 @@ def rotated(residuals: np.ndarray) -> np.ndarray:
 
 
 class FlowStrategy:
+    searches_the_prior = False
     state_version = 1
     records: tuple[type, ...] = (FlowProgress, Iteration, State, Info)
 

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from ..emulators import Emulator
-from ..mixture import Draws, GaussianMixture
+from ..mixture import Draws, GaussianMixture, from_factors
 from ..model.archive import Archive
 from ..model.likelihood import Likelihood
+from ..model.space import Space
 from ..model.statement import Statement
 from ..storage import Record
 
@@ -33,6 +34,7 @@ class Batch(NamedTuple):
     misfits: np.ndarray  # Φ: infinite for zero likelihood, NaN if failed or undefined
     failed: np.ndarray
     outputs: np.ndarray | None  # (n, size), and after them whatever else `Method.oracle` gives
+    runs: np.ndarray  # (n,): where the archive has them
 
 
 class Landmarks(NamedTuple):
@@ -40,6 +42,13 @@ class Landmarks(NamedTuple):
 
     points: np.ndarray  # (n, d), where the prior is standard normal
     hits: np.ndarray  # the starts that reached each; zeros if they no longer vouch for it
+
+
+class TrueDraws(NamedTuple):
+    """Runs that are weighted draws of the posterior, and that no emulator was fitted to."""
+
+    runs: np.ndarray  # (n,): in the archive
+    weights: np.ndarray  # (n,), summing to one
 
 
 class Progress(NamedTuple):
@@ -68,6 +77,12 @@ class Verdict:
     finite_moments: np.ndarray | None = None  # (d,): 2, or 1 if a variance is infinite, or 0
     landmarks: Landmarks | None = None
     is_prior: bool = False  # the method has nothing better to show yet
+    true_draws: TrueDraws | None = None
+
+    @classmethod
+    def of_prior(cls, space: Space) -> "Verdict":
+        standard = from_factors(np.zeros(1), np.zeros((1, space.dim)), np.eye(space.dim)[None])
+        return cls(space.prior.mixture_from_standard(standard), [], is_prior=True)
 
 
 class Strategy(Protocol):
@@ -80,6 +95,7 @@ class Strategy(Protocol):
     smallest_round: int  # the outputs of so many runs must be in memory together
     round_size: int | None  # forward runs a round, if constant
     planned_runs: int | None  # forward runs in all, if known beforehand
+    searches_the_prior: bool  # so it may yet find the small part of it in which a model works
     state_version: int  # raised with any change to the state's records
     records: tuple[type, ...]  # the dataclasses and named tuples in the state
 

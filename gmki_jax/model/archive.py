@@ -92,7 +92,8 @@ class Archive:
         start = self.first_kept
         for block in self._blocks:
             inside = np.flatnonzero((start <= runs) & (runs < start + len(block)))
-            found[inside] = block[runs[inside] - start]
+            # Runs that failed before any had shown the outputs' shape have no columns.
+            found[inside] = block[runs[inside] - start] if block.shape[1] else np.nan
             start += len(block)
         return found
 

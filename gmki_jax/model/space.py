@@ -85,6 +85,16 @@ def is_fixed(value: Any) -> bool:
     return isinstance(value, numbers.Number | np.generic | np.ndarray | jax.Array | list | tuple)
 
 
+def _fixed_value(entry: Any, name: str) -> Any:
+    """In its own type, so that a count stays whole, if a file can hold that type; else in float."""
+    numbers, value = finite_array(entry, name), np.array(entry)
+    if value.dtype.kind in "OT":
+        value = np.array(value.tolist())
+    if value.dtype.kind not in "fiubU" or value.dtype.char == np.dtype(np.longdouble).char:
+        value = numbers
+    return value if value.ndim else value.item()
+
+
 class Space:
     """The layout of a prior as one vector of `dim` coordinates.
 
@@ -152,8 +162,7 @@ class Space:
         free = {}
         for name, entry in prior.items():
             if is_fixed(entry):
-                finite_array(entry, f"prior[{name!r}]")
-                self.fixed[name] = np.array(entry) if np.ndim(entry) else np.asarray(entry).item()
+                self.fixed[name] = _fixed_value(entry, f"prior[{name!r}]")
             else:
                 free[name] = as_distribution(entry, f"prior[{name!r}]")
         if not free or not all(isinstance(name, str) for name in prior):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Literal, subjaxprs
+from jax.extend.core import Literal, jaxprs_in_params
 
 
 def first_line(error: BaseException) -> str:
@@ -21,12 +21,19 @@ def ignores_argument(function: Callable[[jax.Array], Any], argument: jax.ShapeDt
     return True
 
 
+def equations_of(jaxpr: Any, skipping: str = "") -> Iterator[Any]:
+    """A traced function's operations at any depth, but for those inside what it is `skipping`."""
+    for equation in jaxpr.eqns:
+        yield equation
+        if equation.primitive.name != skipping:
+            for inner in jaxprs_in_params(equation.params):
+                yield from equations_of(inner, skipping)
+
+
 def computed_arrays(jaxpr: Any) -> Iterator[Any]:
     """The shapes and dtypes of a traced function's intermediate results, at any depth."""
-    results = (out.aval for equation in jaxpr.eqns for out in equation.outvars)
-    yield from (result for result in results if hasattr(result, "dtype"))
-    for inner in subjaxprs(jaxpr):
-        yield from computed_arrays(inner)
+    results = (out.aval for equation in equations_of(jaxpr) for out in equation.outvars)
+    return (result for result in results if hasattr(result, "dtype"))
 
 
 def check_indices(jaxpr: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import emulators
 from ..emulators import Emulator
-from ..methods.interface import Landmarks
+from ..methods.interface import Landmarks, TrueDraws
 from ..mixture import Draws
 from ..model.archive import Archive
 from ..model.data import Data
@@ -37,6 +37,7 @@ class Details:
     sampled_by_runs: bool = False
     landmarks: Landmarks | None = None
     examples: Examples | None = None
+    true_draws: TrueDraws | None = None
 
     def describe(self) -> dict[str, Any]:
         noise = self.noise
@@ -52,6 +53,7 @@ class Details:
             "sampled_by_runs": self.sampled_by_runs,
             "landmarks": self.landmarks and list(self.landmarks),
             "examples": self.examples and list(self.examples),
+            "true_draws": self.true_draws and list(self.true_draws),
         }
 
     @classmethod
@@ -68,6 +70,8 @@ class Details:
             sampled_by_runs=saved["sampled_by_runs"],
             landmarks=saved["landmarks"] and Landmarks(*saved["landmarks"]),
             examples=saved["examples"] and Examples(*saved["examples"]),
+            # Formats 2 and 3 did not note them.
+            true_draws=TrueDraws(*saved["true_draws"]) if saved.get("true_draws") else None,
         )
 
     @classmethod

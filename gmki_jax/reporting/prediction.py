@@ -1,86 +1,144 @@
-"""The model's outputs at posterior draws, without the model."""
+"""The model's outputs at posterior draws, without the model, and held against its true runs."""
+
+import warnings
 
 import jax
 import numpy as np
 
-from ..emulators import Frame, owners
-from ..mixture import GaussianMixture, weighted_log_densities
+from ..emulators import Frame
+from ..methods.interface import TrueDraws
+from ..mixture import GaussianMixture, log_peaks, weighted_log_densities
 from ..model.noise import KNOWN
 from .details import Details
+from .interpolation import emulated, latest_runs, refitted
 
-# Runs spread less than this share as far in some direction as in the widest do not show a slope
-# there.
-LEAST_SPREAD = 1e-6
-LATEST_RUNS = 4000
+# An output's error at true runs, as a share of its deviation. Up to this, its predicted mean and
+# deviation stay within 0.2 deviations, with room for the noise of the comparison.
+LARGEST_ERROR = 0.15
+# Errors below this share of an output are float32's rounding.
+ROUNDING = 1e-6
+# In the tails an emulator is taken to err by up to so many times its worst at the true draws.
+TAIL_ERROR = 5.0
+# Without true draws, so many runs stand in, from within this of a component's typical radius.
+MOST_HELD, BULK = 500, 3.0
+MATCHED_AT_ONCE = 256
 
 
 def outputs_at(details: Details, mixture: GaussianMixture, points: np.ndarray) -> np.ndarray:
-    """Rows (n, size): by the emulators, or else from the runs around each component."""
-    space, archive = details.space, details.archive
-    z = space.prior.to_standard(points)
+    """Rows (n, size) at these draws. An output that fails against true runs is warned of."""
+    archive, drawn = details.archive, details.true_draws
     if archive.layout is None or not (details.emulators or len(archive)):
         raise ValueError(
             "This result holds no runs to predict from. Files from before format 2 kept none."
         )
-    rows = np.empty((len(z), archive.layout.size))
-    if details.emulators:
-        owner = owners([emulator.frame for emulator in details.emulators], z)
-        with jax.enable_x64(True):
-            for i in np.unique(owner):
-                emulator = details.emulators[i]
-                rows[owner == i] = (
-                    emulator.offset + emulator.coefficients(space, z[owner == i]) @ emulator.basis
-                )
-        return rows
-
-    runs = np.arange(
-        max(archive.first_kept, len(archive) - LATEST_RUNS * len(mixture.means)), len(archive)
-    )
-    runs, count = (
-        runs[~archive.failed[runs] & np.isfinite(archive.points[runs]).all(1)],
-        space.n_forward,
-    )
-    ran, owner = (
-        space.prior.from_standard(archive.points[runs]),
-        np.argmax(weighted_log_densities(mixture, points, space.periods), axis=0),
-    )
-    for k in np.unique(owner):
-        frame = Frame.of(mixture, k, space.periods).leading(count)
-        u, wanted = frame.whiten(ran), frame.whiten(points[owner == k])
-        rows[owner == k] = (
-            _by_nearest(details, runs, u, wanted)
-            if details.sampled_by_runs
-            else _by_line(details, runs, u, wanted)
+    with jax.enable_x64(True), jax.set_mesh(None):
+        rows = emulated(details, mixture, points)
+        if drawn is not None and (kept := drawn.runs >= archive.first_kept).any():
+            drawn = TrueDraws(drawn.runs[kept], drawn.weights[kept] / drawn.weights[kept].sum())
+            rows, is_off = _mended(details, mixture, drawn, points, rows)
+            outcome = f"are drawn from {kept.sum()} true runs, each near its draw"
+        else:
+            runs, outcome = _runs_in_the_bulk(details, mixture), "are rough"
+            is_off = _judged(details, mixture, runs)[0]
+    if is_off.any():
+        warnings.warn(
+            f"No emulator follows the output at {archive.layout.named_entries(is_off)} to "
+            f"{LARGEST_ERROR} of its deviation, so those predictions {outcome}. For better ones, "
+            "run the model on sample(n).",
+            UserWarning,
+            stacklevel=3,
         )
     return rows
 
 
-def _by_nearest(
-    details: Details, runs: np.ndarray, u: np.ndarray, wanted: np.ndarray
+def _judged(
+    details: Details, mixture: GaussianMixture, held: TrueDraws
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_compared`, for the method's own emulators."""
+    archive = details.archive
+    places = details.space.prior.from_standard(archive.points[held.runs])
+    true = archive.outputs(held.runs)
+    if len(true) < 2:
+        return np.zeros(true.shape[1], bool), np.zeros(true.shape[1])
+    return _compared(emulated(details, mixture, places), true, held.weights)
+
+
+def _mended(
+    details: Details,
+    mixture: GaussianMixture,
+    drawn: TrueDraws,
+    points: np.ndarray,
+    rows: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows with each failing output refitted, and which outputs had to come from true runs."""
+    archive, space = details.archive, details.space
+    (is_off, worst), true = _judged(details, mixture, drawn), archive.outputs(drawn.runs)
+    if len(again := np.flatnonzero(is_off & np.isfinite(true).all(0))):
+        rows[:, again], left_out = refitted(details, drawn.runs, true[:, again], points)
+        is_off[again], worst[again] = _compared(left_out, true[:, again], drawn.weights)
+        is_off[again] |= np.isnan(rows[:, again]).any(0)
+    rows = _within_reach(rows, archive.outputs(), worst)
+    if is_off.any():
+        places = space.prior.from_standard(archive.points[drawn.runs])
+        partners = _partners(Frame.around(mixture, space.periods), points, places, drawn.weights)
+        rows[:, is_off] = true[:, is_off][partners]
+    return rows, is_off
+
+
+def _runs_in_the_bulk(details: Details, mixture: GaussianMixture) -> TrueDraws:
+    """The emulator may know these runs, so they can show that it fails but not that it holds."""
+    runs, space = latest_runs(details, mixture), details.space
+    places = space.prior.from_standard(details.archive.points[runs])
+    terms = weighted_log_densities(mixture, places, space.periods)
+    radii = np.sqrt(2 * np.maximum(log_peaks(mixture)[terms.argmax(0)] - terms.max(0), 0))
+    runs = runs[radii < np.sqrt(space.dim) + BULK][-MOST_HELD:]
+    return TrueDraws(runs, np.ones(len(runs)) / max(len(runs), 1))
+
+
+def _compared(
+    predicted: np.ndarray, true: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which outputs (size,) the predictions miss, and each one's worst error beyond rounding."""
+    given = np.isfinite(true)
+    shares = weights[:, None] * given / np.maximum(weights @ given, np.finfo(float).tiny)
+    true = np.where(given, true, 0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        errors = np.where(given, np.maximum(abs(predicted - true) - ROUNDING * abs(true), 0), 0)
+        variances = (shares * (true - (shares * true).sum(0)) ** 2).sum(0)
+        passes = (shares * errors**2).sum(0) <= LARGEST_ERROR**2 * variances
+        worst = np.where(errors.max(0) > ROUNDING * np.sqrt(variances), errors.max(0), 0)
+    # An output that the model gives only at some draws cannot be emulated. One it never gives can.
+    return ~passes | (given.any(0) & ~given.all(0)), worst
+
+
+def _within_reach(rows: np.ndarray, true: np.ndarray, worst: np.ndarray) -> np.ndarray:
+    """Back within the range of all runs, where the emulator's own error may have led outside.
+
+    An inexact emulator is not believed on a sign that no run had, as for expected counts.
+    """
+    inside = np.clip(rows, np.fmin.reduce(true), np.fmax.reduce(true))
+    with np.errstate(invalid="ignore"):
+        is_slip = (abs(rows - inside) < TAIL_ERROR * worst) | ((rows < 0) != (inside < 0))
+    return np.where(is_slip & (worst > 0), inside, rows)
+
+
+def _partners(
+    frame: Frame, points: np.ndarray, places: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """No emulator passed, so nothing is interpolated."""
-    from scipy.spatial import KDTree
+    """For each point a place nearby, each place as often as its weight says.
 
-    return details.archive.outputs(runs[KDTree(u).query(wanted)[1]])
+    The nearest alone would favour the central ones, and so narrow the prediction.
+    """
+    from scipy.optimize import linear_sum_assignment
+    from scipy.spatial.distance import cdist
 
-
-def _by_line(details: Details, runs: np.ndarray, u: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Linear, as the methods without an emulator take the model to be within a component."""
-    count, order = u.shape[1], np.argsort((u**2).sum(1), kind="stable")
-    for size in (2 * count + 1) * 2 ** np.arange(1, 10):
-        near = order[:size]
-        design = np.column_stack([np.ones(len(near)), u[near]])
-        stretches = np.linalg.svd(design, compute_uv=False)
-        if len(near) > count and stretches[-1] > LEAST_SPREAD * stretches[0]:
-            return (
-                np.column_stack([np.ones(len(wanted)), wanted])
-                @ np.linalg.pinv(design)
-                @ details.archive.outputs(runs[near])
-            )
-    raise ValueError(
-        "This result's runs do not span its posterior, so they predict nothing. Run the model on "
-        "sample(n)."
-    )
+    rng, sites, partners = np.random.default_rng(0), frame.whiten(places), []
+    for some in np.split(
+        frame.whiten(points), range(MATCHED_AT_ONCE, len(points), MATCHED_AT_ONCE)
+    ):
+        pool = rng.choice(len(places), len(some), p=weights)
+        partners.append(pool[linear_sum_assignment(cdist(some, sites[pool], "sqeuclidean"))[1]])
+    return np.concatenate(partners)
 
 
 def deviations(details: Details, values: np.ndarray) -> np.ndarray | None:

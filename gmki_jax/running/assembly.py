@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..methods.interface import Context
+from ..methods.interface import Context, Verdict
 from ..model.noise import Noise
 from ..reporting import diagnosis
 from ..reporting.details import Details
@@ -16,7 +16,21 @@ INHERITED = (
 
 
 def assemble(plan: Plan, ledger: Ledger, context: Context, stopped: str | None) -> Result:
-    statement, verdict = plan.statement, plan.strategy.verdict(ledger.state, context)
+    return _result(plan, ledger, context, plan.strategy.verdict(ledger.state, context), stopped)
+
+
+def salvage(plan: Plan, ledger: Ledger, context: Context, reason: str) -> Result:
+    """After an error in the method. If its state gives no answer, the runs come with the prior."""
+    try:
+        return assemble(plan, ledger, context, reason)
+    except Exception:
+        return _result(plan, ledger, context, Verdict.of_prior(plan.statement.space), reason)
+
+
+def _result(
+    plan: Plan, ledger: Ledger, context: Context, verdict: Verdict, stopped: str | None
+) -> Result:
+    statement = plan.statement
     if verdict.is_prior and ledger.inherited is not None:
         verdict.mixture, verdict.warnings = ledger.inherited, [INHERITED]
     # A run that has not reached its end has no fit or budget to be blamed yet.
@@ -40,6 +54,7 @@ def assemble(plan: Plan, ledger: Ledger, context: Context, stopped: str | None) 
         if verdict.finite_moments is None
         else verdict.finite_moments,
         landmarks=verdict.landmarks,
+        true_draws=verdict.true_draws,
     )
     log_evidence, derivatives = (
         verdict.log_evidence,

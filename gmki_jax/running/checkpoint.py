@@ -3,6 +3,7 @@
 import os
 import time
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from .. import storage
 from ..reporting.result import Result, describe, details_of, rebuild
 from . import format1, identity
 from .failures import Failures
-from .journal import Entry, Journal, entries
+from .journal import Entry, Journal
 from .ledger import Ledger, Purpose, Round
 from .plan import Plan
 from .run import InversionError, Run
@@ -30,6 +31,7 @@ FAILURE_FIELDS = (
     "latest",
     "barren_rounds",
     "barren_runs",
+    "n_raised",
     "n_undefined",
     "first_undefined",
 )
@@ -77,7 +79,7 @@ def read(path: Path) -> storage.Saved:
     return saved
 
 
-def restore(plan: Plan, path: Path, saved: storage.Saved) -> Run:
+def restore(plan: Plan, path: Path, saved: storage.Saved, journal: Iterable[Entry]) -> Run:
     """The run, brought to where the saved one had got."""
     content = saved.content
     result = rebuild(saved.version, content["result"])
@@ -92,9 +94,9 @@ def restore(plan: Plan, path: Path, saved: storage.Saved) -> Run:
                 "its runs still serve."
             )
         if saved.version == 1:
-            return format1.migrated(plan, content, result, entries(path))
+            return format1.migrated(plan, content, result, journal)
         run = Run(plan, _ledger(plan, content, result))
-    for entry in entries(path):
+    for entry in journal:
         if not entry.token.startswith(content["token"]):
             continue
         # Rounds since the snapshot open again as they did, unless the budget or the machine
@@ -135,6 +137,11 @@ def _ledger(plan: Plan, content: dict[str, Any], result: Result) -> Ledger:
         None, archive, details.course, Failures(**content["failures"]), **content["counts"]
     )
     ledger.round = content["round"] and Round(**content["round"])
+    end = len(archive)
+    for part in reversed(ledger.gathered):
+        # Before format 4 a part did not list its runs, which are the latest.
+        part[3:] = part[3:] or [np.arange(end - len(part[0]), end)]
+        end -= len(part[0])
     version, saved = state["version"], state["content"]
     if content["is_final"]:
         ledger.final = result
@@ -172,6 +179,12 @@ class Checkpoint:
             self.journal = Journal(path)
         except OSError as error:
             raise self._unwritable(error) from error
+
+    def resumed(self, plan: Plan) -> Run | None:
+        """The run that the file holds, if there is one."""
+        if not self.path.is_file():
+            return None
+        return restore(plan, self.path, read(self.path), self.journal.entries())
 
     def _unwritable(self, error: OSError) -> ValueError:
         return ValueError(

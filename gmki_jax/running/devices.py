@@ -1,16 +1,18 @@
 """Running a JAX model: in batches of one compiled shape, on a device or across a mesh."""
 
-from collections.abc import Callable, Iterator
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from .._cores import usable_cores
 from ..model.batching import default_batch_size, even_batch_size, threaded_batch_size
-from .interface import Outcome, usable_cores
+from ..model.constants import constants_of, hoisted, with_constants
+from .interface import Outcome
 
 # An accelerator's smaller shapes fall by this factor, down to this many runs a device.
 SHAPE_STEP, SMALLEST_SHAPE = 4, 64
@@ -36,13 +38,32 @@ def batched(jaxpr: Any, mesh: Mesh | None) -> Any:
     )
 
 
-def _mesh_of(constants: list[Any]) -> Mesh | None:
+def _mesh_of(constants: Iterable[Any]) -> Mesh | None:
     """The mesh on which a model keeps its weights, if it has one."""
     for constant in constants:
         mesh = getattr(getattr(constant, "sharding", None), "mesh", None)
         if isinstance(mesh, Mesh) and mesh.size > 1:
             return mesh
     return None
+
+
+def _default_device() -> Any:
+    """What `jax.default_device` has set, which may be a platform's name, or else the first."""
+    chosen = jax.config.values["jax_default_device"]
+    if isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen or jax.local_devices()[0]
+
+
+def _on_no_mesh(traced: Any) -> Any:
+    """With the constants that loops and branches keep to themselves moved to the host."""
+    outermost = set(map(id, traced.consts))
+
+    def moved(constant: Any) -> Any:
+        is_hidden = id(constant) not in outermost and _mesh_of([constant]) is not None
+        return np.asarray(constant) if is_hidden else constant
+
+    return with_constants(traced, moved)
 
 
 class DeviceEvaluator:
@@ -64,27 +85,28 @@ class DeviceEvaluator:
         mesh: Mesh | None,
     ) -> None:
         self.x64, self.dim, self.dtype = dtype == np.float64, dim, dtype
-        with jax.enable_x64(self.x64):
-            traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((dim,), dtype))
-            mesh = mesh or _mesh_of(traced.consts)
-            self.sharding = (
-                None if mesh is None else NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-            )
-            everywhere = None if mesh is None else NamedSharding(mesh, PartitionSpec())
-            self.constants = [_placed(constant, everywhere) for constant in traced.consts]
+        with self._settings():
+            traced = hoisted(jax.make_jaxpr(function)(jax.ShapeDtypeStruct((dim,), dtype)))
+            self.mesh = mesh = mesh or _mesh_of(constants_of(traced))
+            if mesh is None:
+                device = _default_device()
+                self.sharding: Any = SingleDeviceSharding(device)
+                self.constants = jax.device_put(traced.consts, self.sharding)
+            else:
+                device, traced = mesh.local_devices[0], _on_no_mesh(traced)
+                self.sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+                self.constants = [_replicated(constant, mesh) for constant in traced.consts]
             self.function = batched(traced.jaxpr, mesh)
             devices = 1 if mesh is None else mesh.size
             if batch_size is not None and batch_size < devices:
                 raise ValueError(
                     f"batch_size must be at least the mesh's {devices} devices, not {batch_size}."
                 )
-            device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
             on_cpu = device.platform == "cpu"
             each = min(default_batch_size(device, lambda: self._bytes_per_run(devices)), largest)
             # XLA gives one small batch little more than one core, so a CPU takes a batch on each.
             # A model that calls back into Python may not be safe in threads.
-            self.calls_back = "callback" in str(traced.jaxpr)
-            is_threaded = mesh is None and on_cpu and not self.calls_back
+            is_threaded = mesh is None and on_cpu and "callback" not in str(traced.jaxpr)
             if is_threaded:
                 each = min(each, threaded_batch_size(traced))
             if batch_size is not None:
@@ -105,6 +127,12 @@ class DeviceEvaluator:
         self.threads = max(1, min(cores, (batch_size or largest) // self.size))
         self.pool = ThreadPoolExecutor(self.threads)
 
+    @contextlib.contextmanager
+    def _settings(self) -> Iterator[None]:
+        """JAX's settings are each thread's own. Placements are explicit, so no mesh is in force."""
+        with jax.enable_x64(self.x64), jax.set_mesh(None):
+            yield
+
     def _lowered(self, size: int) -> Any:
         rows = jax.ShapeDtypeStruct((size, self.dim), self.dtype, sharding=self.sharding)
         return self.function.lower(self.constants, rows)
@@ -115,15 +143,19 @@ class DeviceEvaluator:
 
     def _compile(self, size: int) -> Any:
         if size not in self.compiled:
-            with jax.enable_x64(self.x64):
+            with self._settings():
                 self.compiled[size] = self._lowered(size).compile()
         return self.compiled[size]
 
+    def shape_for(self, count: int) -> int:
+        """The rows of the batch that takes so many runs, at most `size`."""
+        return next(size for size in self.shapes if size >= count)
+
     def _run(self, inputs: np.ndarray) -> np.ndarray:
-        size = next(size for size in self.shapes if size >= len(inputs))
+        size = self.shape_for(len(inputs))
         padded: Any = inputs[np.minimum(np.arange(size), len(inputs) - 1)].astype(self.dtype)
-        with jax.enable_x64(self.x64):
-            if self.sharding is not None:
+        with self._settings():
+            if self.mesh is not None:
                 padded = jax.make_array_from_callback(
                     padded.shape, self.sharding, padded.__getitem__
                 )
@@ -149,14 +181,13 @@ class DeviceEvaluator:
         self.pool.shutdown(cancel_futures=True)
 
 
-def _placed(constant: Any, sharding: NamedSharding | None) -> jax.Array:
-    if sharding is None:
-        return jnp.asarray(constant)
+def _replicated(constant: Any, mesh: Mesh) -> jax.Array:
+    sharding = NamedSharding(mesh, PartitionSpec())
     if isinstance(constant, jax.Array) and isinstance(constant.sharding, NamedSharding):
         return jax.device_put(constant, sharding)
     if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
         return jax.random.wrap_key_data(
-            _placed(jax.random.key_data(constant), sharding), impl=jax.random.key_impl(constant)
+            _replicated(jax.random.key_data(constant), mesh), impl=jax.random.key_impl(constant)
         )
     whole = np.asarray(constant)
     return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)

@@ -4,15 +4,14 @@ import dataclasses
 
 import numpy as np
 
-from ..model.layout import Layout
-
-# A run gives up after this many failures without a success: from its start, or over so many whole
-# rounds.
-FAILURES_TO_GIVE_UP, BARREN_ROUNDS = 32, 3
-# A search beside a region that fails can lose several whole stencils there, so a run that has had
-# successes also waits for so many failures for each parameter.
-BARREN_RUNS_EACH = 8
-ENTRIES_NAMED = 3
+# Before any success, a run gives up after so many failures if all raised an error.
+ERRORS_TO_GIVE_UP = 32
+# Else a method that searches the prior goes on to so many. They miss a region that holds 1% of it
+# once in 20,000 times.
+MISSES_TO_GIVE_UP = 1000
+# After so many whole rounds of failures, and `ERRORS_TO_GIVE_UP` runs, a few runs that once
+# succeeded are made again. That tells a model that has died from a region in which it fails.
+BARREN_ROUNDS, N_WITNESSES = 2, 4
 
 
 @dataclasses.dataclass
@@ -22,28 +21,28 @@ class Failures:
     latest: str | None = None  # the first since the last success
     barren_rounds: int = 0  # the latest rounds in which every run failed
     barren_runs: int = 0
+    n_raised: int = 0  # failures with an error, and not just a NaN
     n_undefined: int = 0  # runs that succeeded, but for which the likelihood was NaN
     first_undefined: str | None = None
 
-    def note(self, failed: np.ndarray, description: str | None) -> None:
+    def note(self, failed: np.ndarray, description: str | None, raised: bool) -> None:
         self.count += int(failed.sum())
+        self.n_raised += len(failed) * raised
         if failed.any() and self.latest is None:
             self.latest, self.first = description, self.first or description
         elif not failed.all():
             self.latest = None
 
-    def close_round(self, failed: np.ndarray, n_parameters: int) -> str | None:
-        """Why the run cannot go on after a round with these failures, if it cannot."""
+    def close_round(self, failed: np.ndarray) -> None:
         if not failed.all():
             self.barren_rounds = self.barren_runs = 0
         elif len(failed):
-            self.barren_rounds, self.barren_runs = (
-                self.barren_rounds + 1,
-                self.barren_runs + len(failed),
-            )
-        most = max(FAILURES_TO_GIVE_UP, BARREN_RUNS_EACH * n_parameters)
-        gone = self.barren_rounds >= BARREN_ROUNDS and self.barren_runs >= most
-        return f"The last {self.barren_runs} forward runs all failed." if gone else None
+            self.barren_rounds += 1
+            self.barren_runs += len(failed)
+
+    @property
+    def may_be_dead(self) -> bool:
+        return self.barren_rounds >= BARREN_ROUNDS and self.barren_runs >= ERRORS_TO_GIVE_UP
 
     def forgive(self) -> None:
         """Start counting afresh, for a model that may be repaired."""
@@ -64,16 +63,3 @@ class Failures:
                 f"{self.first_undefined}."
             )
         return found
-
-
-def named_entries(layout: Layout, bad: np.ndarray) -> str:
-    """Some of the outputs that `bad` (size,) marks, by their labels."""
-    names = [
-        (f"{part.key!r}, " if part.key is not None else "")
-        + part.axes.place(np.unravel_index(i, part.axes.shape))
-        for part, where in zip(layout.parts, layout.slices)
-        for i in np.flatnonzero(bad[where])[:ENTRIES_NAMED]
-    ][:ENTRIES_NAMED]
-    return "; ".join(names) + (
-        f" and {bad.sum() - len(names)} more" if bad.sum() > len(names) else ""
-    )

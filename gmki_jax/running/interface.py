@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
-import loky
 import numpy as np
 
 
@@ -20,8 +19,3 @@ class Evaluator(Protocol):
         """Run the model on each row of `inputs` (n, d), yielding results as they finish."""
 
     def close(self) -> None: ...
-
-
-def usable_cores() -> int:
-    """The cores that affinity, cgroups and batch schedulers leave to this process."""
-    return int(loky.cpu_count())

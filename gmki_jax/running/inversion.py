@@ -15,7 +15,7 @@ from ..mixture import GaussianMixture
 from ..model.problem import Problem
 from ..reporting.result import Result
 from ..storage import as_path
-from . import checkpoint
+from . import checkpoint, journal
 from .plan import Plan
 from .run import Run
 
@@ -116,7 +116,7 @@ class Inversion:
             problem, METHODS[name](**settings), seed, saved["init"], budget, saved["batch_size"]
         )
         inversion = cls.__new__(cls)
-        inversion._run = checkpoint.restore(plan, path, content)
+        inversion._run = checkpoint.restore(plan, path, content, journal.entries(path))
         if inversion._run.ledger.round is not None:
             inversion._run.advance()
         return inversion

@@ -20,6 +20,8 @@ import numpy as np
 ENTRY_HEADER = struct.Struct("<QI")
 # Seconds between syncs. A written entry outlives a killed process; a synced one a dead machine.
 SYNC_EVERY = 1.0
+# How a lock says that another process has it. File systems without locks have many other answers.
+HELD = (errno.EAGAIN, errno.EWOULDBLOCK, errno.EACCES)
 
 
 class Entry(NamedTuple):
@@ -33,10 +35,29 @@ def journal_of(path: Path) -> Path:
     return path.with_name(path.name + ".journal")
 
 
-def entries(path: Path) -> Iterator[Entry]:
-    """Those of the checkpoint at `path`, up to the first that a crash cut short."""
-    journal = journal_of(path)
-    stream = io.BytesIO(journal.read_bytes() if journal.exists() else b"")
+def _in_use(checkpoint: Path) -> ValueError:
+    return ValueError(
+        f"The checkpoint {checkpoint} is in use by another process that is still running. Wait "
+        "for it, stop it, or choose another path."
+    )
+
+
+def entries(checkpoint: Path) -> Iterator[Entry]:
+    """Those of a checkpoint that this process does not hold."""
+    try:
+        return _parsed(journal_of(checkpoint).read_bytes())
+    except FileNotFoundError:
+        return iter(())
+    except PermissionError as error:
+        # Where locks are mandatory, they bar reading too.
+        raise (
+            _in_use(checkpoint) if os.access(journal_of(checkpoint), os.R_OK) else error
+        ) from None
+
+
+def _parsed(data: bytes) -> Iterator[Entry]:
+    """Up to the first entry that a crash cut short. Any later runs are made again."""
+    stream = io.BytesIO(data)
     while len(header := stream.read(ENTRY_HEADER.size)) == ENTRY_HEADER.size:
         length, checksum = ENTRY_HEADER.unpack(header)
         body = stream.read(min(length, 2**62))
@@ -67,18 +88,13 @@ class Journal:
     def __init__(self, checkpoint: Path) -> None:
         self.path, self.synced = journal_of(checkpoint), time.monotonic()
         while True:
-            self.file = io.FileIO(self.path, "ab")
+            self.file = io.FileIO(self.path, "a+b")
             try:
                 _lock(self.file)
-            except (BlockingIOError, PermissionError):
-                self.file.close()
-                raise ValueError(
-                    f"The checkpoint {checkpoint} is in use by another process that is still "
-                    "running. Wait for it, stop it, or choose another path."
-                ) from None
             except OSError as error:
-                if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
-                    raise
+                if error.errno in HELD:
+                    self.file.close()
+                    raise _in_use(checkpoint) from None
                 warnings.warn(
                     f"{checkpoint} is on a file system without locks: run one process on it.",
                     stacklevel=1,
@@ -93,6 +109,11 @@ class Journal:
     @property
     def size(self) -> int:
         return os.fstat(self.file.fileno()).st_size
+
+    def entries(self) -> Iterator[Entry]:
+        """Read through the descriptor that has the lock: a mandatory one bars every other."""
+        self.file.seek(0)
+        return _parsed(self.file.readall())
 
     def append(self, entry: Entry) -> None:
         parts = io.BytesIO()

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..mixture import GaussianMixture
 from ..model.archive import Archive
+from ..model.space import Space
 from ..reporting.history import Course
 from ..reporting.result import Result
 from .failures import Failures
@@ -16,6 +17,7 @@ from .failures import Failures
 class Purpose(enum.StrEnum):
     METHOD = "method"
     REPEAT = "repeat"  # earlier runs again, to see that the model still gives the same
+    PULSE = "pulse"  # earlier runs again, to see that the model still answers
     ARCHIVE = "archive"  # asked for by a method whose state is gone
 
 
@@ -30,8 +32,23 @@ class Round:
     finished: np.ndarray
     outputs: np.ndarray  # (n, width); no columns until a first output has shown its shape
 
+    @classmethod
+    def again(
+        cls, purpose: Purpose, archive: Archive, runs: np.ndarray, space: Space, width: int
+    ) -> "Round":
+        points, outputs = (
+            space.prior.from_standard(archive.points[runs]),
+            np.full((len(runs), width), np.nan),
+        )
+        return cls(purpose, points, archive.values[runs], runs, runs < 0, outputs)
+
+    @property
+    def fresh(self) -> np.ndarray:
+        """The runs that the model has to make."""
+        return (self.known < 0) | (self.purpose in (Purpose.REPEAT, Purpose.PULSE))
+
     def reopen(self) -> None:
-        self.finished = (self.known >= 0) & (self.purpose != Purpose.REPEAT)
+        self.finished = ~self.fresh
 
 
 @dataclasses.dataclass
@@ -42,7 +59,7 @@ class Ledger:
     failures: Failures = dataclasses.field(default_factory=Failures)
     round: Round | None = None
     # A request too large for memory goes out in several rounds: its points still to run, and the
-    # points, misfits and failures of those that have.
+    # points, misfits, failures and places in the archive of those that have.
     queue: np.ndarray | None = None
     gathered: list[list[np.ndarray]] = dataclasses.field(default_factory=list)
     n_evaluations: int = 0

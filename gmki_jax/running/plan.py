@@ -11,10 +11,12 @@ import numpy as np
 import threadpoolctl
 
 from .._arguments import Seed, random_key, whole_number
+from .._cores import usable_cores
 from ..methods.auto import Auto
 from ..methods.flow import check_start
 from ..methods.interface import Method, Strategy
 from ..mixture import GaussianMixture
+from ..model.archive import capacity
 from ..model.problem import Problem
 from ..model.statement import Statement
 from .limits import check_memory
@@ -60,7 +62,7 @@ class Plan:
         if init is not None:
             check_start(init, statement, "init")
             init = jax.tree.map(lambda leaf: np.array(leaf, float), init)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.set_mesh(None):
             key = random_key(seed)
         single = statement.is_traceable and not (
             statement.built_with_x64 or jax.config.read("jax_enable_x64")
@@ -86,14 +88,22 @@ class Plan:
         dim = self.statement.space.dim
         return dim * (dim + 1) if self.method.needs_derivatives else 0
 
+    def capacity(self, width: int) -> int:
+        """The most runs in a round, if each gives so many numbers."""
+        return max(capacity(width), self.strategy.smallest_round)
+
     @contextlib.contextmanager
     def algebra(self) -> Iterator[None]:
-        """Float64, on one BLAS thread unless the matrices are large.
+        """Float64, on no mesh, and on one BLAS thread unless the matrices are large.
 
         Idle BLAS threads spin on the model's cores, and their number changes the last bits.
         """
-        threads = 1 if self.statement.space.dim < MANY_PARAMETERS else None
-        with jax.enable_x64(True), _thread_pools().limit(limits=threads, user_api="blas"):
+        threads = 1 if self.statement.space.dim < MANY_PARAMETERS else usable_cores()
+        with (
+            jax.enable_x64(True),
+            jax.set_mesh(None),
+            _thread_pools().limit(limits=threads, user_api="blas"),
+        ):
             yield
 
     def describe(self) -> dict[str, Any]:

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments import finite_array
-from .._numbers import Numbers
-from .._units import instance_of
+from .._numbers import Numbers, named_columns
 from ..methods.interface import Landmarks
 from ..model.archive import Archive
 from ..model.labels import Labelled, matched
@@ -23,9 +22,14 @@ N_REPEATS = 4
 # A repeated run may differ by this many noise deviations in all, beyond this share of each output,
 # which is what six printed digits or float32 lose.
 LARGEST_CHANGE, ROUNDING = 0.2, 1e-5
-# An earlier search vouches for this problem's modes if the two posteriors rank its runs this alike,
-# and the priors place them within this many deviations of each other, on average.
-LEAST_AGREEMENT, LARGEST_SHIFT = 0.98, 0.5
+# An earlier search covers this problem only if that has the same data and nearly the same prior,
+# out to so many deviations, where the search's own starts and probes end...
+PRIOR_REACH, LARGEST_SHIFT, N_PROBES = 5.0, 0.25, 256
+# ...and the old Φ times at most this factor, as twice or half the noise gives. At each old run that
+# must hold to so many nats, plus this share of the run's depth.
+LARGEST_FACTOR, SLACK, SLACK_SHARE = 4.0, 0.5, 0.05
+# The runs within this of the best Φ_R, plus d, show how far an output varies over the posterior.
+BULK_DEPTH = 5.0
 
 
 class Reused(NamedTuple):
@@ -43,6 +47,7 @@ def reused(reuse: Any, statement: Statement) -> Reused:
         old = earlier.archive
         if old.layout is None or not len(old):
             raise ValueError("reuse holds no runs. Files from before format 2 kept none.")
+        _check_fixed(earlier.space.fixed, space.fixed)
         values = _values(earlier.space.named(old.values[old.first_kept :]), space)
         layout = statement.layout
         if layout is None:
@@ -90,7 +95,8 @@ def reused(reuse: Any, statement: Statement) -> Reused:
         Landmarks(points[[totals.argmin()]], np.zeros(1, int)) if totals.min() < np.inf else None
     )
     if earlier is not None and earlier.landmarks is not None and landmarks is not None:
-        landmarks = _carried_over(earlier, points, totals, landmarks)
+        is_covered = _covers(earlier, statement, misfits)
+        landmarks = _carried_over(earlier, points, totals, landmarks, is_covered)
     archive = Archive(space.dim, space.n_forward, layout)
     archive.add(points[ran], values[ran], misfits[ran], ~ran[ran], outputs[ran])
     archive.n_reused = len(archive)
@@ -110,12 +116,21 @@ def layout_of(statement: Statement, outputs: Any, name: str) -> Layout | None:
     return None if first is None else statement.data.layout.like(first, name)
 
 
+def _check_fixed(old: dict[str, Any], new: dict[str, Any]) -> None:
+    for name in sorted(old.keys() & new.keys()):
+        if not np.array_equal(old[name], new[name]):
+            raise ValueError(
+                f"reuse has runs with another value of {name!r}, which is fixed. That makes "
+                "another model, whose runs cannot be reused."
+            )
+
+
 def _values(parameters: Any, space: Space) -> np.ndarray:
     """The model's parameters (n, n_forward), from an array, a dict, a table or a list of dicts."""
     if isinstance(parameters, list) and parameters and isinstance(parameters[0], Mapping):
         parameters = {name: [row[name] for row in parameters] for name in parameters[0]}
-    if instance_of(parameters, "pandas", "DataFrame") and not space.takes_vector:
-        parameters = dict(parameters.items())
+    if not space.takes_vector:
+        parameters = named_columns(parameters) or parameters
     names = (space.names or [VECTOR_NAME])[: space.n_model_blocks]
     given = parameters if isinstance(parameters, Mapping) else {VECTOR_NAME: parameters}
     strays = set(given) - {*names, *space.fixed, *(space.names or [])}
@@ -160,48 +175,84 @@ def _rearranged(rows: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
     return np.hstack(columns)
 
 
+def _covers(earlier: Details, statement: Statement, misfits: np.ndarray) -> bool:
+    """Whether the earlier search would have met every mode of this problem.
+
+    Runs that rank alike do not show that: a new mode lies where there are none. Nor was any ground
+    searched on which the model failed, and it may have been repaired since.
+    """
+    archive, old, new = earlier.archive, earlier.data, statement.data
+    same_data = old is None or new is None or np.array_equal(old.values, new.values)
+    if not same_data or archive.failed.any() or not _same_prior(earlier.space, statement.space):
+        return False
+    before = archive.misfits[archive.first_kept :]
+    both = np.isfinite(before) & np.isfinite(misfits)
+    if (both != (np.isfinite(before) | np.isfinite(misfits))).any() or both.sum() < N_REPEATS:
+        return False
+    best = before[both].argmin()
+    depths, now = (x[both] - x[both][best] for x in (before, misfits))
+    factor = np.median(now[depths > 0] / depths[depths > 0]) if depths.any() else 1.0
+    fits = abs(now - factor * depths) <= SLACK + SLACK_SHARE * factor * depths
+    return bool(fits.all() and 1 / LARGEST_FACTOR <= round(factor, 6) <= LARGEST_FACTOR)
+
+
+def _same_prior(old: Space, new: Space) -> bool:
+    if old.labels != new.labels or (old.prior.proper != new.prior.proper).any():
+        return False
+    z = np.random.default_rng(0).uniform(-PRIOR_REACH, PRIOR_REACH, (N_PROBES, new.dim))
+    shift, values = LARGEST_SHIFT * np.ones(new.dim), new.standard_values(z)
+    with np.errstate(invalid="ignore", over="ignore"):
+        allowed = abs(old.standard_values(z + shift) - old.standard_values(z))
+        is_near = abs(values - old.standard_values(z)) <= allowed
+    return bool(is_near.all() and np.array_equal([old.low, old.high], [new.low, new.high]))
+
+
 def _carried_over(
-    earlier: Details, points: np.ndarray, totals: np.ndarray, best: Landmarks
+    earlier: Details, points: np.ndarray, totals: np.ndarray, best: Landmarks, is_covered: bool
 ) -> Landmarks:
     """The earlier search's ends in the new coordinates, with their hits if they still hold."""
     from scipy.spatial import KDTree
-    from scipy.stats import spearmanr
 
     assert earlier.landmarks is not None
     archive, count = earlier.archive, earlier.space.n_forward
     before = archive.points[archive.first_kept :]
-    old = archive.misfits[archive.first_kept :] + before**2 @ earlier.space.prior.proper / 2
-    both = np.flatnonzero(np.isfinite(old) & np.isfinite(totals))
+    both = np.flatnonzero(np.isfinite(archive.misfits[archive.first_kept :]) & np.isfinite(totals))
     if len(both) < N_REPEATS or before.shape != points.shape:
         return best
-    # The runs far from the posterior show the landscape. Those within it differ in rank by chance.
-    outer = both[old[both] >= np.median(old[both])]
-    shift = np.nan_to_num(abs(before - points)[np.isfinite(old), :count], nan=np.inf).mean(0).max()
-    is_same = (
-        shift < LARGEST_SHIFT and spearmanr(old[outer], totals[outer]).statistic > LEAST_AGREEMENT
-    )
     runs = both[KDTree(before[both, :count]).query(earlier.landmarks.points[:, :count])[1]]
     return Landmarks(
-        np.vstack([best.points, points[runs]]), np.append(0, earlier.landmarks.hits * is_same)
+        np.vstack([best.points, points[runs]]), np.append(0, earlier.landmarks.hits * is_covered)
     )
+
+
+def _spreads(likelihood: Likelihood, archive: Archive) -> np.ndarray:
+    """How far each output (size,) may move before it matters: its noise, or its own deviation."""
+    points, space = archive.points[archive.first_kept :], likelihood.space
+    totals = archive.misfits[archive.first_kept :] + points**2 @ space.prior.proper / 2
+    lowest = np.fmin.reduce(totals, initial=np.inf)
+    bulk = archive.first_kept + np.flatnonzero(totals < lowest + BULK_DEPTH + space.dim)
+    spreads = np.ma.masked_invalid(archive.outputs(bulk)).std(0).filled(0)
+    scales = likelihood.output_scales()
+    return spreads if scales is None else np.fmax(spreads, scales)
 
 
 def check_repeats(
     likelihood: Likelihood, archive: Archive, runs: np.ndarray, outputs: np.ndarray
 ) -> None:
-    """Refuse a model that no longer gives what it gave."""
+    """Refuse a model that no longer gives what it gave, also in an output that no data judge."""
+    spreads, scales = _spreads(likelihood, archive), likelihood.output_scales()
     for run, old, new in zip(runs, archive.outputs(runs), outputs):
         if likelihood.failed(new[None])[0]:
             continue
         with np.errstate(invalid="ignore"):
-            change = np.where((new == old) | ~likelihood.used, 0, new - old)
-        scales = likelihood.output_scales()
+            change = np.where((new == old) | (np.isnan(new) & np.isnan(old)), 0, new - old)
         allowed = ROUNDING * np.nan_to_num(abs(old), posinf=0)
         if scales is not None:
             allowed = np.fmin(allowed, np.maximum(scales * LARGEST_CHANGE, 0.01 * allowed))
         change = np.sign(change) * np.maximum(abs(change) - allowed, 0)
-        size = likelihood.sizes(change[None], old, archive.points[run])[0] if change.any() else 0
-        if not size <= LARGEST_CHANGE:
+        felt = np.where(likelihood.used, change, 0)
+        size = likelihood.sizes(felt[None], old, archive.points[run])[0] if felt.any() else 0
+        if not (size <= LARGEST_CHANGE and (abs(change) <= LARGEST_CHANGE * spreads).all()):
             with np.printoptions(threshold=8, legacy="1.25"):
                 raise ValueError(
                     "The model now answers otherwise than in reuse: at "

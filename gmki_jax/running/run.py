@@ -1,17 +1,20 @@
 """The bookkeeping of a run, whoever executes the model: `solve` or an `Inversion`'s user."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..methods.interface import Batch, Context
-from ..model.archive import Archive, capacity
+from ..model.archive import Archive
 from ..model.likelihood import Likelihood
+from ..model.tracing import first_line
 from ..reporting.history import Course
 from ..reporting.result import Result
-from .assembly import assemble
-from .failures import FAILURES_TO_GIVE_UP, named_entries
+from .assembly import assemble, salvage
+from .failures import ERRORS_TO_GIVE_UP, MISSES_TO_GIVE_UP, N_WITNESSES
 from .ledger import Ledger, Purpose, Round
 from .plan import Plan
 from .reuse import check_repeats, layout_of, reused
@@ -29,6 +32,7 @@ class Run:
     def __init__(self, plan: Plan, ledger: Ledger) -> None:
         self.plan, self.ledger, self.space = plan, ledger, plan.statement.space
         self._is_over = ledger.final is not None
+        self._breakdown: InversionError | None = None
 
     @classmethod
     def start(cls, plan: Plan, reuse: Any = None) -> "Run":
@@ -40,11 +44,7 @@ class Run:
         run = cls(plan, Ledger(state, archive, Course.empty(space)))
         if earlier:
             runs = earlier.repeats[: plan.budget]
-            outputs = np.full((len(runs), run.width), np.nan)
-            points = space.prior.from_standard(archive.points[runs])
-            run.ledger.round = Round(
-                Purpose.REPEAT, points, archive.values[runs], runs, runs < 0, outputs
-            )
+            run.ledger.round = Round.again(Purpose.REPEAT, archive, runs, space, run.width)
         return run
 
     @property
@@ -60,9 +60,7 @@ class Run:
 
     @property
     def context(self) -> Context:
-        most = max(
-            capacity(self.width or self.plan.statement.n_outputs), self.plan.strategy.smallest_round
-        )
+        most = self.plan.capacity(self.width or self.plan.statement.n_outputs)
         return Context(
             self.ledger.archive, self.likelihood, self.ledger.n_evaluations, self.plan.budget, most
         )
@@ -70,6 +68,27 @@ class Run:
     @property
     def has_succeeded(self) -> bool:
         return self.ledger.n_evaluations > self.ledger.failures.count
+
+    @contextlib.contextmanager
+    def _algebra(self) -> Iterator[None]:
+        """For the method's own work. An error in it must not cost the runs so far."""
+        if self._breakdown is not None:
+            raise self._breakdown
+        try:
+            with self.plan.algebra():
+                yield
+        except InversionError:
+            raise
+        except Exception as error:
+            reason = (
+                f"The method's own algebra broke down ({first_line(error)}). Pass this error's "
+                "result as reuse=, with another seed, to keep the runs so far. Outputs or log "
+                "likelihoods of extreme size are a likely cause: return NaN for such a run."
+            )
+            with self.plan.algebra():
+                result = salvage(self.plan, self.ledger, self.context, reason)
+            self._breakdown = InversionError(reason, result)
+            raise self._breakdown from error
 
     def pending(self) -> np.ndarray:
         """The runs to do next, opening a round if none is open. Empty once the run is over."""
@@ -89,7 +108,10 @@ class Run:
 
     def _open_round(self) -> None:
         ledger, context = self.ledger, self.context
-        with self.plan.algebra():
+        if ledger.failures.may_be_dead and len(runs := self._witnesses()):
+            ledger.round = Round.again(Purpose.PULSE, ledger.archive, runs, self.space, self.width)
+            return
+        with self._algebra():
             points = (
                 self.plan.strategy.request(ledger.state, context)
                 if ledger.queue is None
@@ -115,6 +137,13 @@ class Run:
             known[known < ledger.archive.first_kept] = -1
             outputs[known >= 0] = ledger.archive.outputs(known[known >= 0])
         ledger.round = Round(Purpose.METHOD, points, values, known, known >= 0, outputs)
+
+    def _witnesses(self) -> np.ndarray:
+        """The latest runs that succeeded, as far as the budget pays for them."""
+        archive, budget = self.ledger.archive, self.plan.budget
+        left = N_WITNESSES if budget is None else max(budget - self.ledger.n_evaluations, 0)
+        runs = np.flatnonzero(~archive.failed & np.isfinite(archive.points).all(1))
+        return runs[::-1][: min(N_WITNESSES, left)]
 
     @functools.cached_property
     def _earlier_runs(self) -> dict[tuple[int, bytes], int]:
@@ -167,7 +196,7 @@ class Run:
             description = (
                 f"At {self._place(runs[failed][0])}:\n{error or self._fault(rows[failed][0])}"
             )
-        self.ledger.failures.note(failed, description)
+        self.ledger.failures.note(failed, description, raised=error is not None)
         self._round.outputs[runs, : rows.shape[1]], self._round.finished[runs] = rows, True
         self.ledger.n_evaluations += len(runs)
 
@@ -184,7 +213,7 @@ class Run:
         if likelihood is not None and len(row):
             bad = likelihood.bad_entries(row[None, : likelihood.layout.size])[0]
             where = (
-                f" at {named_entries(likelihood.layout, bad)}"
+                f" at {likelihood.layout.named_entries(bad)}"
                 if 0 < bad.sum() < likelihood.used.sum()
                 else ""
             )
@@ -192,79 +221,104 @@ class Run:
 
     def advance(self) -> None:
         """Hand a complete round to the method. Raises if the model has stopped giving answers."""
-        ledger, current = self.ledger, self._round
-        complete, fresh = (
-            current.finished.all(),
-            (current.known < 0) | (current.purpose == Purpose.REPEAT),
-        )
-        tried = (current.finished & fresh).sum()
-        if not self.has_succeeded and tried and (complete or tried >= FAILURES_TO_GIVE_UP):
-            raise self._give_up(
-                f"All of the first {ledger.n_evaluations} forward runs failed.{self._always_bad()}"
-            )
-        if not complete:
+        ledger, current, failures = self.ledger, self._round, self.ledger.failures
+        self._check_start()
+        if not current.finished.all():
             return
-        failed, likelihood = self._failed(current.outputs), self.likelihood
-        if (reason := ledger.failures.close_round(failed[fresh], self.space.n_forward)) is not None:
-            raise self._give_up(reason)
-        assert likelihood is not None
-        with self.plan.algebra():
-            if current.purpose == Purpose.REPEAT:
-                self._check_repeats(likelihood)
-            else:
-                batch = self._archived(likelihood, failed, fresh)
+        failed, fresh = self._failed(current.outputs), current.fresh
+        failures.close_round(failed[fresh])
+        if current.purpose == Purpose.PULSE and failed.all():
+            raise self._give_up(
+                f"The last {failures.barren_runs} forward runs all failed, some of which had "
+                "succeeded before."
+            )
+        if current.purpose == Purpose.REPEAT:
+            self._check_repeats()
+        elif current.purpose != Purpose.PULSE:
+            with self._algebra():
+                batch = self._archived(failed, fresh)
                 if current.purpose == Purpose.METHOD:
                     self._absorb(batch)
         ledger.n_rounds += bool(fresh.any() and ledger.queue is None)
         ledger.round = None
-
-    def _check_repeats(self, likelihood: Likelihood) -> None:
-        try:
-            check_repeats(
-                likelihood,
-                self.ledger.archive,
-                self._round.known,
-                self._round.outputs[:, : likelihood.layout.size],
+        if failures.n_undefined and self._is_hopeless(np.isnan(ledger.archive.misfits)):
+            reason = (
+                "log_likelihood is NaN for every run so far, though the model's outputs are "
+                f"finite. The first is at {failures.first_undefined}."
             )
+            raise InversionError(reason, self._start_again(reason))
+
+    def _is_hopeless(self, useless: np.ndarray) -> bool:
+        """Whether all runs so far were `useless`, and no more are worth a try."""
+        plan = self.plan
+        # No method starts a round with fewer runs left than its smallest.
+        left = np.inf if plan.budget is None else plan.budget - self.ledger.n_evaluations
+        may_go_on = plan.strategy.searches_the_prior and left > plan.strategy.smallest_round
+        return bool(useless.all()) and not (may_go_on and len(useless) < MISSES_TO_GIVE_UP)
+
+    def _check_start(self) -> None:
+        """Give up on a model that has never answered, once it has had its chance."""
+        ledger, current = self.ledger, self._round
+        tried = int((current.finished & current.fresh).sum())
+        if self.has_succeeded or tried < min(ERRORS_TO_GIVE_UP, max(current.fresh.sum(), 1)):
+            return
+        is_broken = ledger.failures.n_raised == ledger.failures.count or ledger.archive.n_reused
+        if is_broken or self._is_hopeless(np.ones(len(ledger.archive) + tried, bool)):
+            error = self._give_up(
+                f"All of the first {ledger.n_evaluations} forward runs failed.{self._always_bad()}"
+            )
+            if len(ledger.archive) and not ledger.archive.n_reused:
+                self._start_again("")
+            raise error
+
+    def _start_again(self, reason: str) -> Result:
+        """The result so far. Its runs are dropped, or a repaired model would be held to them."""
+        result, ledger, plan = self.result(reason), self.ledger, self.plan
+        ledger.archive = Archive(self.space.dim, self.space.n_forward, ledger.archive.layout)
+        ledger.round, ledger.queue, ledger.gathered = None, None, []
+        with plan.algebra():
+            ledger.state = plan.strategy.start(plan.key, plan.init, None)
+        return result
+
+    def _check_repeats(self) -> None:
+        likelihood, current = self.likelihood, self._round
+        assert likelihood is not None
+        outputs = current.outputs[:, : likelihood.layout.size]
+        try:
+            with self.plan.algebra():
+                check_repeats(likelihood, self.ledger.archive, current.known, outputs)
         except ValueError:
-            self._round.reopen()
+            current.reopen()
             raise
 
-    def _archived(self, likelihood: Likelihood, failed: np.ndarray, fresh: np.ndarray) -> Batch:
-        ledger, current = self.ledger, self._round
-        points, outputs = (
-            self.space.prior.to_standard(current.points),
-            current.outputs[:, : likelihood.layout.size],
-        )
-        misfits = (
-            np.where(failed, np.nan, likelihood.misfits(outputs, points))
-            if len(points)
-            else np.empty(0)
-        )
+    def _archived(self, failed: np.ndarray, fresh: np.ndarray) -> Batch:
+        """There is no likelihood yet if every run so far has failed without showing a shape."""
+        ledger, current, likelihood = self.ledger, self._round, self.likelihood
+        points, outputs = self.space.prior.to_standard(current.points), current.outputs
+        misfits = np.full(len(points), np.nan)
+        outputs = outputs[:, : self.width - self.plan.n_derivatives]
+        if likelihood is not None and len(points):
+            misfits = np.where(failed, np.nan, likelihood.misfits(outputs, points))
         undefined = np.isnan(misfits) & ~failed
         if undefined.any():
             place = self._place(int(undefined.argmax()))
-            if np.isnan(misfits).all() and np.isnan(ledger.archive.misfits).all():
-                reason = (
-                    "log_likelihood is NaN for every run so far, though the model's outputs are "
-                    f"finite. The first is at {place}."
-                )
-                raise InversionError(reason, self.result(reason))
             ledger.failures.n_undefined += int((undefined & fresh).sum())
             ledger.failures.first_undefined = ledger.failures.first_undefined or place
         ledger.lowest_misfit = float(np.fmin.reduce(misfits, initial=ledger.lowest_misfit))
         columns = (points, current.values, misfits, failed, np.ascontiguousarray(outputs))
+        runs = np.where(fresh, len(ledger.archive) + np.cumsum(fresh) - 1, current.known)
         ledger.archive.add(*(column if fresh.all() else column[fresh] for column in columns))
-        return Batch(points, misfits, failed, current.outputs)
+        outputs = current.outputs if likelihood is None else likelihood.cleaned(current.outputs)
+        return Batch(points, misfits, failed, outputs, runs)
 
     def _absorb(self, batch: Batch) -> None:
         ledger = self.ledger
         if ledger.gathered or ledger.queue is not None:
-            ledger.gathered.append([batch.points, batch.misfits, batch.failed])
+            ledger.gathered.append([batch.points, batch.misfits, batch.failed, batch.runs])
             if ledger.queue is not None:
                 return
-            points, misfits, failed = map(np.concatenate, zip(*ledger.gathered))
-            batch, ledger.gathered = Batch(points, misfits, failed, None), []
+            points, misfits, failed, runs = map(np.concatenate, zip(*ledger.gathered))
+            batch, ledger.gathered = Batch(points, misfits, failed, None, runs), []
         if (progress := self.plan.strategy.absorb(ledger.state, self.context, batch)) is not None:
             ledger.course = ledger.course.extended(self.space, ledger.n_evaluations, progress)
 
@@ -279,7 +333,7 @@ class Run:
         if not 0 < bad.sum() < likelihood.used.sum():
             return ""
         return (
-            f" In every one the output at {named_entries(likelihood.layout, np.asarray(bad))} was "
+            f" In every one the output at {likelihood.layout.named_entries(np.asarray(bad))} was "
             "NaN or infinite. If the model cannot give it, mask that observation."
         )
 
@@ -295,5 +349,7 @@ class Run:
 
     def result(self, stopped: str | None = None) -> Result:
         """The result so far. `stopped` says why the run has not reached its end."""
-        with self.plan.algebra():
+        if self._breakdown is not None and self._breakdown.result is not None:
+            return self._breakdown.result
+        with self._algebra():
             return self.ledger.final or assemble(self.plan, self.ledger, self.context, stopped)

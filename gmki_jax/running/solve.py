@@ -1,7 +1,6 @@
 """`solve`: a run from start to finish."""
 
 import contextlib
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,10 +17,11 @@ from ..storage import as_path
 from . import checkpoint as checkpoints
 from .black_box import BlackBoxEvaluator, ExecutorLost
 from .devices import DeviceEvaluator
-from .failures import FAILURES_TO_GIVE_UP
+from .failures import ERRORS_TO_GIVE_UP
 from .interface import Evaluator
 from .plan import Plan
 from .precision import rounding_effect
+from .processes import Team
 from .progress import Reporter
 from .run import InversionError, Run
 
@@ -79,67 +79,48 @@ def solve(
         raise ValueError(
             "mesh spreads a JAX model. Give a BlackBox workers or an executor instead."
         )
-    leads = mesh is None or mesh.devices.flat[0].process_index == jax.process_index()
+    path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
 
-    with contextlib.ExitStack() as stack:
-        keeper = None
-        if checkpoint is None:
-            run = Run.start(plan, reuse)
-        else:
-            run, keeper = _resume(
-                plan, as_path(checkpoint, "checkpoint"), reuse, mesh, leads, stack
-            )
-        if run.ledger.final is not None:
-            return run.ledger.final
-        evaluate = stack.enter_context(contextlib.closing(_evaluator(run, batch_size, mesh)))
-        reporter = stack.enter_context(
-            contextlib.closing(Reporter(run, progress if leads else False))
-        )
-        try:
-            _drive(run, evaluate, keeper, reporter)
-        except ExecutorLost as error:
-            raise InversionError(str(error), run.result(str(error))) from error
-        except InversionError as error:
-            if keeper and not isinstance(error.__cause__, OSError):
-                keeper.snapshot(run, str(error).partition("\n")[0])
-            raise
-        if plan.statement.is_traceable and run.likelihood is not None:
-            run.ledger.rounding = rounding_effect(
-                plan.statement, run.likelihood, run.ledger.archive, plan.dtype
-            )
-        if keeper:
-            keeper.snapshot(run, None)
-    return run.result()
+    def work(evaluator: Evaluator | None) -> Result:
+        with jax.set_mesh(None), contextlib.ExitStack() as stack:
+            keeper = None if path is None else checkpoints.Checkpoint(path)
+            if keeper:
+                stack.callback(keeper.close)
+            run = (keeper and keeper.resumed(plan)) or Run.start(plan, reuse)
+            if evaluator is None:
+                assert isinstance(problem.forward, BlackBox)
+                evaluator = BlackBoxEvaluator(problem.forward, run.space, run.read, batch_size)
+                stack.callback(evaluator.close)
+            return run.ledger.final or _finish(run, evaluator, keeper, progress)
+
+    if not plan.statement.is_traceable:
+        return work(None)
+    with contextlib.closing(_on_devices(plan, batch_size, mesh)) as devices:
+        is_shared = devices.mesh is not None and devices.mesh.is_multi_process
+        return Team(devices).solve(work) if is_shared else work(devices)
 
 
-def _resume(
-    plan: Plan, path: Path, reuse: Any, mesh: Mesh | None, leads: bool, stack: contextlib.ExitStack
-) -> tuple[Run, checkpoints.Checkpoint | None]:
-    """The run at `path`, or a new one, and the leading process's hold on that file."""
-    spent = -1
+def _finish(
+    run: Run, evaluate: Evaluator, keeper: checkpoints.Checkpoint | None, progress: bool | None
+) -> Result:
+    plan = run.plan
     try:
-        keeper = (
-            stack.enter_context(contextlib.closing(checkpoints.Checkpoint(path))) if leads else None
+        with contextlib.closing(Reporter(run, progress)) as reporter:
+            _drive(run, evaluate, keeper, reporter)
+    except ExecutorLost as error:
+        raise InversionError(str(error), run.result(str(error))) from error
+    except InversionError as error:
+        # An error with a cause has left the disk, or the method's state, unfit for a snapshot.
+        if keeper and error.__cause__ is None:
+            keeper.snapshot(run, str(error).partition("\n")[0])
+        raise
+    if plan.statement.is_traceable and run.likelihood is not None:
+        run.ledger.rounding = rounding_effect(
+            plan.statement, run.likelihood, run.ledger.archive, plan.dtype
         )
-        run = (
-            checkpoints.restore(plan, path, checkpoints.read(path))
-            if path.is_file()
-            else Run.start(plan, reuse)
-        )
-        spent = run.ledger.n_evaluations
-    finally:
-        if mesh is not None and mesh.is_multi_process:
-            from jax.experimental import multihost_utils
-
-            # This holds back the first write until every process has read, and ends all if one was
-            # refused.
-            seen = multihost_utils.process_allgather(np.int32(spent))
-            if spent >= 0 and (seen != spent).any():
-                raise ValueError(
-                    f"All processes must see the same {path}, and the first must be free to write "
-                    "it."
-                )
-    return run, keeper
+    if keeper:
+        keeper.snapshot(run, None)
+    return run.result()
 
 
 def _drive(
@@ -154,7 +135,7 @@ def _drive(
         if not run.has_succeeded and not run.plan.statement.is_traceable:
             # Try the model on a few runs from all over the round before paying for the rest.
             runs = runs[
-                np.unique(np.linspace(0, len(runs) - 1, FAILURES_TO_GIVE_UP).round().astype(int))
+                np.unique(np.linspace(0, len(runs) - 1, ERRORS_TO_GIVE_UP).round().astype(int))
             ]
         for positions, rows, error in evaluate(run.inputs(runs)):
             run.record(runs[positions], rows, error)
@@ -164,18 +145,16 @@ def _drive(
         run.advance()
 
 
-def _evaluator(run: Run, batch_size: int | None, mesh: Mesh | None) -> Evaluator:
-    plan, space = run.plan, run.space
-    statement, round_size, largest = plan.statement, plan.strategy.round_size, run.context.capacity
-    if isinstance(statement.forward, BlackBox):
-        return BlackBoxEvaluator(statement.forward, space, run.read, batch_size)
+def _on_devices(plan: Plan, batch_size: int | None, mesh: Mesh | None) -> DeviceEvaluator:
+    statement, space, round_size = plan.statement, plan.statement.space, plan.strategy.round_size
+    largest = plan.capacity(statement.n_outputs + plan.n_derivatives)
     if not plan.method.needs_derivatives:
         return DeviceEvaluator(
             statement.predict, space.n_forward, plan.dtype, round_size, largest, batch_size, mesh
         )
     oracle = jax.jit(plan.method.oracle(statement))
     try:
-        with jax.enable_x64(plan.dtype == np.float64):
+        with jax.enable_x64(plan.dtype == np.float64), jax.set_mesh(None):
             jax.eval_shape(oracle, jax.ShapeDtypeStruct((space.dim,), plan.dtype))
     except Exception as error:
         raise TypeError(

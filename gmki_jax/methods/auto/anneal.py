@@ -4,13 +4,14 @@ All chains move together under `vmap`.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ..._arguments import Array
 from ..._arrays import full_precision
+from ..._extras import blackjax
 from .landscape import WIDENED, Blend, Escort, Landscape, log_density
 
 ANNEALING_LEAPFROGS = 4
@@ -56,11 +57,10 @@ def _move(
     landscape: Landscape, chains: Chains, blend: Blend, key: jax.Array, leapfrogs: int | jax.Array
 ) -> Chains:
     """One transition that keeps the blend's density, and a step size for the next."""
-    from blackjax.mcmc import hmc
-
+    hmc = blackjax().mcmc.hmc
     density = functools.partial(log_density, landscape, blend)
 
-    def one(key: jax.Array, state: hmc.HMCState) -> tuple[hmc.HMCState, jax.Array]:
+    def one(key: jax.Array, state: Any) -> tuple[Any, jax.Array]:
         (for_size, for_move), v = jax.random.split(key), jnp.asarray(state.position)
         size = chains.step_size * jax.random.uniform(for_size, (), v.dtype, *STEP_JITTER)
         new, info = hmc.build_kernel()(for_move, state, density, size, jnp.ones_like(v), leapfrogs)

@@ -54,6 +54,14 @@ class Chart:
         roots = [self._root(start) for start in range(len(self.joined))]
         return np.bincount(roots, self.worth, len(roots)).astype(int)[ends]
 
+    @property
+    def n_by_chance(self) -> int:
+        """The starts that count for hits."""
+        return sum(worth > 0 for worth in self.worth)
+
+    def is_in_a_bowl(self, site: Site, space: Space) -> bool:
+        return any(_on_the_side(minimum.fit, site, space) for minimum in self.minima)
+
     def all_fits(self) -> list[Fit]:
         return [minimum.fit for minimum in self.minima] + [w.fit for w in self.walkers if w.fit]
 
@@ -210,12 +218,15 @@ class Chart:
         self.minima.sort(key=lambda minimum: minimum.fit.misfit)
 
 
+def _on_the_side(bowl: Fit, site: Site, space: Space) -> bool:
+    """Whether a run is in a known bowl, and as high up its side as the bowl predicts."""
+    squared = bowl.squared_distance(site.point, space.periods)
+    return squared < BOWL + space.dim and squared / 4 < site.misfit - bowl.misfit < squared
+
+
 def _slides_into(bowl: Fit, walker: Walker, space: Space) -> bool:
-    """Whether a walker is in a known bowl and as high up its side as the bowl predicts, so that the
-    rest of its way is known."""
+    """Whether the rest of a walker's way is known."""
     squared = bowl.squared_distance(walker.site.point, space.periods)
-    rise = walker.site.misfit - bowl.misfit
-    at_the_bottom = squared < 1 and rise > 0
-    on_the_side = squared < BOWL + space.dim and squared / 4 < rise < squared
+    at_the_bottom = squared < 1 and walker.site.misfit > bowl.misfit
     heading_in = bowl.squared_distance(walker.trial, space.periods) < squared / 2
-    return at_the_bottom or (on_the_side and heading_in)
+    return at_the_bottom or (heading_in and _on_the_side(bowl, walker.site, space))

@@ -4,6 +4,8 @@ Walking to the lowest takes many stencils. A few runs on the straight line from 
 minimum show that no barrier parts them.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._arrays import wrapped
@@ -16,6 +18,12 @@ READY = 3.0
 # A lower barrier than this, in nats above the higher end, parts no modes.
 BARRIER = 1.5
 MOST_MINIMA = 8  # the lowest, to which lines are drawn
+
+
+class Chord(NamedTuple):
+    high: int  # the start whose place is the higher end
+    low: int
+    misfit: float  # at the higher end
 
 
 def points_between(high: np.ndarray, low: np.ndarray, periods: np.ndarray) -> np.ndarray:

@@ -149,6 +149,7 @@ class Emulation:
             return
         found = report.comparison
         answer.faults, answer.distance = report.faults, found.distance
+        answer.true_draws = report.true_draws
         error = found.distance + DOUBT_AS_ERROR * math.log1p(report.surprise)
         self.errors[-1] = max(self.errors[-1], error)
         if len(inspection.points) >= CHECK_DRAWS and found.noise > check.LARGEST_NOISE:

@@ -6,13 +6,13 @@ mode, a design of runs gives every output's quadratic, and the runs of a failed 
 
 import dataclasses
 import enum
-import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 
+from ..._cores import usable_cores
 from ...emulators import Frame
 from ...mixture import subset
 from ..interface import Batch
@@ -57,7 +57,7 @@ def _side_by_side(
         with jax.enable_x64(True), jax.default_device(device):
             work(i, rng)
 
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(usable_cores()) as pool:
         list(pool.map(run, basins, rng.spawn(len(basins))))
 
 

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from ...clusters import clusters
 from ...mixture import GaussianMixture, weighted_log_densities
-from ..interface import Batch
+from ..interface import Batch, TrueDraws
 from . import check, frontier, patches
 from .frontier import Outposts
 from .proposal import Sample, systematic
@@ -31,6 +31,7 @@ class Report(NamedTuple):
     log_factor: float
     log_factor_error: float
     faults: list[str]
+    true_draws: TrueDraws
 
 
 @dataclasses.dataclass
@@ -109,4 +110,5 @@ class Inspection:
             faults.append("the emulator cannot rule out mass beyond its draws")
         log_factor = float(np.logaddexp.reduce(log_true) - np.logaddexp.reduce(log_own))
         error = float(np.linalg.norm(a - own))
-        return Report(comparison, surprise, pareto_k, log_factor, error, faults)
+        true_draws = TrueDraws(batch.runs[:count][counted][a > 0], a[a > 0])
+        return Report(comparison, surprise, pareto_k, log_factor, error, faults, true_draws)

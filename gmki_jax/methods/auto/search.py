@@ -12,6 +12,7 @@ from ...model.space import Space
 from ..interface import Batch, Landmarks
 from . import chords, starts, tails
 from .chart import Chart
+from .chords import Chord
 from .linearisation import Fit, Site, sites_of
 from .minima import OUT_OF_REACH, is_thorough
 from .roughness import PROBE_POSITIONS, Roughness, probe_line
@@ -59,9 +60,9 @@ class Search:
     probe_lines: int = 1
     probed_a_minimum: bool = False
     tried_tails_from: float = np.inf  # the misfit of the minimum from which they were tried
-    # (higher start, lower start, the higher one's misfit): the chords that have run, and are out.
-    chords_run: list[tuple[int, int, float]] = dataclasses.field(default_factory=list)
+    chords_run: list[Chord] = dataclasses.field(default_factory=list)  # with those that are out
     n_chords_out: int = 0
+    n_guesses_out: int = 0
 
     def landmarks(self) -> Landmarks | None:
         return self.chart.landmarks() or self.known
@@ -110,12 +111,10 @@ class Search:
         if idle and (len(self.guesses) or not self._is_over(space, shape)):
             # Runs that pay for no whole start are still worth one, if they pay for two stencils.
             least = int(not chart.walkers and room > (2 * size if chart.minima else size))
-            wave = starts.next_wave(space, len(chart.joined), cost)
+            wave = starts.next_wave(space, chart.n_by_chance, cost)
             if (wave := max(least, min(wave, affordable - len(chart.walkers)))) > 0:
-                self.task = Task.SURVEY
-                wanted = max(1, min(SURVEYED_PER_START * wave, room - size, capacity))
-                points = starts.surveyed(space, self.sobol_seed, chart.n_surveyed, wanted)
-                return np.vstack([self.guesses, points])[:wanted]
+                most = max(1, min(room - size, capacity))
+                return self._survey(space, wave, most, self._is_over(space, shape))
         if not chart.walkers:
             return self._try_tails(space, min(room, capacity))
 
@@ -128,6 +127,19 @@ class Search:
         ]
         self.task, self.sizes = Task.STEP, list(map(len, asked))
         return np.concatenate(asked) if asked else None
+
+    def _survey(self, space: Space, wave: int, most: int, is_over: bool) -> np.ndarray:
+        """At most so many points: the next guesses, and beside them a whole wave's own."""
+        wanted = 0 if is_over else SURVEYED_PER_START * wave
+        # Guesses in a known bowl cost one run each, so later waves can take many.
+        guesses = self.guesses[: wave * (SURVEYED_PER_START if self.chart.minima else 1)]
+        guesses = guesses[: max(most - wanted, -(-most // 2))]
+        self.task, self.n_guesses_out = Task.SURVEY, len(guesses)
+        if not (count := min(wanted, most - len(guesses))):
+            return guesses
+        return np.vstack(
+            [guesses, starts.surveyed(space, self.sobol_seed, self.chart.n_surveyed, count)]
+        )
 
     def _probe(self, count: int, room: int, rng: np.random.Generator) -> np.ndarray | None:
         """Lines to measure the model's roughness: at first, closer in, and at the minimum."""
@@ -150,7 +162,7 @@ class Search:
             return None
         places = self.chart.places()
         new = [
-            (start, low.start, fit.misfit)
+            Chord(start, low.start, fit.misfit)
             for start, fit in places.items()
             for low in self.chart.minima[: chords.MOST_MINIMA]
             if low.fit.misfit < fit.misfit and (start, low.start, fit.misfit) not in self.chords_run
@@ -163,7 +175,9 @@ class Search:
 
     def _join_by_chords(self, sites: list[Site | None]) -> None:
         size, run = len(chords.STOPS), self.chords_run[-self.n_chords_out :]
-        clear = [chords.is_clear(chord[2], sites[i * size :][:size]) for i, chord in enumerate(run)]
+        clear = [
+            chords.is_clear(chord.misfit, sites[i * size :][:size]) for i, chord in enumerate(run)
+        ]
         self.chart.join([(high, low) for high, low, _ in itertools.compress(run, clear)])
 
     def _try_tails(self, space: Space, room: int) -> np.ndarray | None:
@@ -180,8 +194,12 @@ class Search:
         # all.
         return tails.trial_points(space, best.fit.point)[moved < space.n_forward]
 
-    def absorb(self, likelihood: Likelihood, batch: Batch) -> None:
+    def absorb(self, likelihood: Likelihood | None, batch: Batch) -> None:
+        """There is no likelihood until a run has shown the shape of the outputs."""
         self.spent += len(batch.points)
+        if likelihood is None:
+            self._pass_over(len(batch.points))
+            return
         if batch.outputs is None:
             return  # The first outputs were far larger than expected; the next request will fit.
         if self.task == Task.STEP:
@@ -197,14 +215,26 @@ class Search:
         else:
             self._launch(likelihood, sites_of(likelihood, batch.points, batch.outputs))
 
+    def _pass_over(self, count: int) -> None:
+        """A survey of so many points is back."""
+        guessed = min(self.n_guesses_out, count)
+        self.guesses = self.guesses[guessed:]
+        self.chart.n_surveyed += count - guessed
+
     def _launch(self, likelihood: Likelihood, sites: list[Site | None]) -> None:
-        """Start from the first points, whatever their misfit, and from the best of the rest."""
-        guessed, self.guesses = min(len(self.guesses), len(sites)), self.guesses[len(sites) :]
-        self.chart.n_surveyed += len(sites) - guessed
-        ran = [site for site in sites if site is not None]
-        wave = -(-len(sites) // SURVEYED_PER_START)
-        first = max(guessed, wave // 2)
-        for site in ran[:first] + sorted(ran[first:], key=lambda s: s.misfit)[: wave - wave // 2]:
+        """Start from the first points, whatever their misfit, and from the best of the rest.
+
+        A guess shows where a mode is, but nothing of how hard it is to find, so is worth no hit.
+        """
+        self._pass_over(len(sites))
+        guessed, surveyed = sites[: self.n_guesses_out], sites[self.n_guesses_out :]
+        for site in guessed:
+            if site is not None and not self.chart.is_in_a_bowl(site, likelihood.space):
+                self.chart.follow(likelihood, site, 0)
+        ran = [site for site in surveyed if site is not None]
+        wave = -(-len(surveyed) // SURVEYED_PER_START)
+        first = wave // 2
+        for site in ran[:first] + sorted(ran[first:], key=lambda s: s.misfit)[: wave - first]:
             self.chart.follow(likelihood, site)
 
     def _revisit(self, likelihood: Likelihood, sites: list[Site | None]) -> None:

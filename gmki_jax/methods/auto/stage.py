@@ -10,6 +10,7 @@ from ...mixture import Draws, GaussianMixture
 from ...model.archive import Archive
 from ...model.likelihood import Likelihood
 from ...model.space import Space
+from ..interface import TrueDraws
 from .minima import Minimum, laplace_mixture
 
 # Fewer fresh runs than this check nothing.
@@ -50,3 +51,4 @@ class Answer:
     log_evidence_error: float | None = None
     pareto_k: float | None = None
     advice: str = ""  # what would help, where the stage knows better than the usual
+    true_draws: TrueDraws | None = None  # the runs of that check

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from ... import emulators
-from ...mixture import Draws, GaussianMixture, from_factors, weighted_log_densities
+from ...mixture import Draws, GaussianMixture, weighted_log_densities
 from ...model.statement import Statement
-from ...storage import Record, records_named
+from ...storage import Record
 from ..flow_driver import FlowStrategy
-from ..interface import Batch, Context, Landmarks, Method, Progress, Verdict
-from . import advice, check, expand, rations
+from ..interface import Batch, Context, Landmarks, Method, Progress, TrueDraws, Verdict
+from . import advice, check, expand, migrations, rations
 from .chart import Chart
+from .chords import Chord
 from .emulate import FEW_PARAMETERS, Emulation
 from .expand import Expansion
 from .frontier import Outposts
@@ -28,7 +29,6 @@ from .stage import FEWEST_DRAWS, Answer, Ground
 from .starts import MOST_FOR_A_KERNEL
 from .surrogate import Patch
 from .trails import Trails
-from .trial import UNSEEN_TAILS
 from .walker import Stride, Walker
 
 USUAL_BUDGET, BUDGET_PER_PARAMETER = 20_000, 300
@@ -72,11 +72,12 @@ class AutoStrategy:
     n_components = 8
     round_size: int | None = None
     planned_runs: int | None = None
-    state_version = 2
+    searches_the_prior = True
+    state_version = 3
     records: tuple[type, ...] = (
-        *(AutoState, Search, Chart, Roughness, Landmarks),
+        *(AutoState, Search, Chart, Chord, Roughness, Landmarks),
         *(Walker, Stride, Site, Fit, Minimum, Trails),
-        *(Answer, Draws, Emulation, Inspection, Outposts, Patch, *emulators.RECORDS),
+        *(Answer, Draws, TrueDraws, Emulation, Inspection, Outposts, Patch, *emulators.RECORDS),
         *(Refinement, Pool, Proposal, Components, *expand.RECORDS, *FlowStrategy.records),
     )
 
@@ -98,19 +99,7 @@ class AutoStrategy:
         return AutoState(seed, Search(chart, guesses, sobol_seed, known))
 
     def upgraded(self, version: int, state: Record) -> Record | None:
-        """Version 2 moved the chart out of the search, and made `caveat` a fault.
-
-        Its new fields default to what version 1 did.
-        """
-        if version != 1:
-            return None
-        search = state["search"].fields
-        charted = {field.name: search.pop(field.name) for field in dataclasses.fields(Chart)}
-        search["chart"] = Record("Chart", charted)
-        for answer in records_named("Answer", state):
-            if answer.fields.pop("caveat", ""):
-                answer.fields["faults"] = [UNSEEN_TAILS]
-        return state
+        return migrations.upgraded(version, state, self.state_version)
 
     def _budget(self, context: Context) -> int:
         return context.budget or max(USUAL_BUDGET, BUDGET_PER_PARAMETER * self.space.dim)
@@ -226,10 +215,9 @@ class AutoStrategy:
     def _is_settled(self, state: AutoState) -> bool:
         chart = state.search.chart
         is_saturated = chart.tally(self.space, self._shape(state))[1]
-        return is_saturated and not chart.walkers_matter(self.space)
+        return is_saturated and not (len(state.search.guesses) or chart.walkers_matter(self.space))
 
     def absorb(self, state: AutoState, context: Context, batch: Batch) -> Progress | None:
-        assert context.likelihood is not None
         if state.searching or state.stage is None:
             state.search.absorb(context.likelihood, batch)
             fits = self._fits(state.search)
@@ -256,15 +244,13 @@ class AutoStrategy:
         )
 
     def verdict(self, state: AutoState, context: Context) -> Verdict:
-        search, dim = state.search, self.space.dim
+        search = state.search
         fits, left = self._fits(search), self._budget(context) - context.spent
         if not fits:
-            prior = from_factors(np.zeros(1), np.zeros((1, dim)), np.eye(dim)[None])
-            return Verdict(
-                self.prior.mixture_from_standard(prior),
-                [advice.NOTHING_FOUND],
+            return dataclasses.replace(
+                Verdict.of_prior(self.space),
+                warnings=[advice.NOTHING_FOUND],
                 landmarks=search.landmarks(),
-                is_prior=True,
             )
         answer = Answer(laplace_mixture(fits))
         if state.stage is not None and not self._is_outdated(state):
@@ -282,7 +268,7 @@ class AutoStrategy:
             warnings.append(
                 advice.on_the_search(
                     search.chart.tally(self.space, self._shape(state))[0],
-                    len(search.chart.joined),
+                    search.chart.n_by_chance,
                     context.spent,
                     left,
                 )
@@ -307,6 +293,7 @@ class AutoStrategy:
             and answer.draws._replace(points=self.prior.from_standard(answer.draws.points)),
             emulators=answer.emulators,
             sampled_by_runs=isinstance(state.stage, Refinement),
+            true_draws=answer.true_draws,
             finite_moments=search.chart.finite_moments,
             landmarks=landmarks,
         )
