@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import gmki_jax as gmki
 from benchmarks.cases import base_problem as base_problem
@@ -16,12 +17,23 @@ from benchmarks.cases import square_and_identity as square_and_identity
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 AUTO = gmki.Auto()
+# For whatever does not depend on the method: storage, workers, meshes.
+CHEAP = gmki.GMKI(n_iterations=2)
+slow = pytest.mark.slow
 
 
-@functools.cache
+_solved = functools.cache(lambda method: gmki.solve(base_problem(), method))
+
+
 def base_result(method=AUTO):
     """The base problem's answer with nothing in its way. Tests share it, so must not change it."""
-    return gmki.solve(base_problem(), method)
+    return _solved(method)
+
+
+def quick_first(values, count=1):
+    """Parameters of which the quick suite takes only the first."""
+    whole = [value if isinstance(value, tuple) else (value,) for value in values]
+    return [pytest.param(*value, marks=[slow] * (i >= count)) for i, value in enumerate(whole)]
 
 
 def told(problem, model, path, **options):

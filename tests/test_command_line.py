@@ -4,6 +4,7 @@ import pytest
 
 import gmki_jax as gmki
 from gmki_jax.__main__ import main
+from tests.helpers import slow
 
 
 @pytest.fixture(autouse=True)
@@ -14,13 +15,14 @@ def in_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
-        ("square-map --case B", "Auto: 2 modes"),
+        pytest.param("square-map --case B", "Auto: 2 modes", marks=slow),
         ("bimodal --method dfgmvi --iterations 5 --components 2", "from 50 forward runs"),
-        ("four-modes --float32", "Auto: 4 modes"),
-        ("circle --method gmki", "curved ridge"),
-        (
+        pytest.param("four-modes --float32", "Auto: 4 modes", marks=slow),
+        pytest.param("circle --method gmki", "curved ridge", marks=slow),
+        pytest.param(
             "navier-stokes --resolution 16 --n-modes 4 --max-evaluations 600",
             "against its mirror image",
+            marks=slow,
         ),
         (
             "navier-stokes --resolution 16 --n-modes 4 --method gmki --iterations 3",
@@ -39,6 +41,7 @@ def test_each_problem_prints_draws_and_saves(command, expected, capsys, tmp_path
     assert (tmp_path / f"{command.split()[0]}.png").stat().st_size > 5000
 
 
+@slow
 def test_a_piped_command_prints_a_line_now_and_then(capsys, monkeypatch):
     monkeypatch.setattr("gmki_jax.running.progress.LINE_EVERY", 0)
     assert main(["square-map", "--no-plot"]) == 0
@@ -47,7 +50,7 @@ def test_a_piped_command_prints_a_line_now_and_then(capsys, monkeypatch):
 
 def test_runs_without_matplotlib(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    assert main(["square-map"]) == 0
+    assert main(["bimodal", "--method", "gmki", "--iterations", "1"]) == 0
     assert "pip install matplotlib" in capsys.readouterr().out
 
 

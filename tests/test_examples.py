@@ -16,8 +16,11 @@ from tests.helpers import (
     assert_same,
     base_result,
     run_python,
+    slow,
     square_and_identity,
 )
+
+pytestmark = slow
 
 EXAMPLES = ROOT / "examples"
 SNIPPETS = {

@@ -14,6 +14,8 @@ from tests.helpers import (
     assert_both_modes,
     base_problem,
     linear_problem,
+    quick_first,
+    slow,
     square_and_identity,
     start_at,
 )
@@ -24,6 +26,7 @@ def black_box(fn, y, noise, prior):
 
 
 @pytest.mark.parametrize("name", cases.PAPER)
+@slow
 def test_the_papers_problems(name):
     l1, runs = {"four modes": (0.06, 700), "circle": (0.12, 700)}.get(name, (0.02, 700))
     for seed, x64 in enumerate([True, False]):
@@ -47,6 +50,7 @@ def test_the_papers_problems(name):
         )
 
 
+@slow
 def test_four_modes_in_twenty_dimensions():
     case = cases.padded_four_modes(18)
     result = gmki.solve(case.problem)
@@ -59,6 +63,7 @@ def test_four_modes_in_twenty_dimensions():
 
 
 @pytest.mark.parametrize("name", cases.ROUGH)
+@slow
 def test_rough_models(name):
     case = cases.ROUGH[name]()
     for seed in range(2):
@@ -67,7 +72,7 @@ def test_rough_models(name):
         assert result.reliable and not cases.is_wrong(case.errors(result))
 
 
-@pytest.mark.parametrize("budget", [4, 20, 60, 150, 1000])
+@pytest.mark.parametrize("budget", quick_first([4, 20, 60, 150, 1000], 3))
 def test_small_budgets_are_kept_and_never_wrongly_reliable(budget):
     case = cases.PAPER["four modes"]()
     for seed in range(3):
@@ -85,6 +90,7 @@ def test_small_budgets_are_kept_and_never_wrongly_reliable(budget):
 
 
 @pytest.mark.parametrize("name", ["banana, noise 0.1", "funnel, deviation 3"])
+@slow
 def test_hard_shapes_are_right_in_few_runs(name):
     case = cases.HARD[name]()
     result = gmki.solve(case.problem)
@@ -93,6 +99,7 @@ def test_hard_shapes_are_right_in_few_runs(name):
     )
 
 
+@slow
 def test_while_modes_may_be_missing_the_search_spends_the_budget_and_says_so():
     result = gmki.solve(cases.many_modes().problem, max_evaluations=600)
     assert not result.reliable and result.n_evaluations >= 590
@@ -102,12 +109,14 @@ def test_while_modes_may_be_missing_the_search_spends_the_budget_and_says_so():
 
 
 @pytest.mark.parametrize("name", [name for name in TRAPS if name != "short budget"])
+@slow
 def test_traps_end_right_and_reliable(name):
     trap = TRAPS[name](np.random.default_rng(0))
     result = gmki.solve(trap.problem)
     assert result.reliable and not cases.is_wrong(trap.errors(result))
 
 
+@slow
 def test_an_emulator_that_agrees_with_itself_is_not_believed():
     """The model changes when the search is over, so only fresh runs can show that the emulator
     errs.
@@ -127,6 +136,7 @@ def test_a_budget_that_thins_the_survey_is_not_reliable():
     assert not result.reliable and "modes may be missing" in result.warnings[-1]
 
 
+@slow
 def test_a_true_run_fallback_does_not_pass_a_loose_fit_at_once(monkeypatch):
     monkeypatch.setattr("gmki_jax.methods.auto.emulate.MOST_ROUNDS", 0)
     monkeypatch.setattr("gmki_jax.methods.auto.patches.learn", lambda *_: None)
@@ -135,6 +145,7 @@ def test_a_true_run_fallback_does_not_pass_a_loose_fit_at_once(monkeypatch):
     assert result.reliable and 0.05 < errors[0] < 0.2 and len(errors) > 1
 
 
+@slow
 def test_mirror_modes_closer_than_a_step_are_both_found():
     forward = lambda t: [(t[0] - 0.3) ** 2, *t[1:]]
     for seed in range(3):
@@ -158,6 +169,7 @@ def test_a_light_wide_component_that_only_inflates_a_deviation_is_dropped():
     np.testing.assert_allclose(kept.weights, [0.6, 0.4])
 
 
+@slow
 def test_where_no_emulator_passes_true_runs_do_the_work(monkeypatch):
     monkeypatch.setattr("gmki_jax.methods.auto.emulate.MOST_ROUNDS", 0)
     monkeypatch.setattr("gmki_jax.methods.auto.patches.learn", lambda *_: None)
@@ -172,6 +184,7 @@ def test_where_no_emulator_passes_true_runs_do_the_work(monkeypatch):
 
 
 @pytest.mark.parametrize(("dim", "n_observations"), [(3, 40), (12, 2), (60, 30)])
+@slow
 def test_linear_problems_get_their_posterior_and_evidence(dim, n_observations):
     problem, mean, cov = linear_problem(dim, n_observations, noise=1.0)
     matrix = np.asarray(jax.jacobian(problem.forward)(np.zeros(dim)))
@@ -188,6 +201,7 @@ def test_linear_problems_get_their_posterior_and_evidence(dim, n_observations):
     np.testing.assert_allclose(result.mixture.cov, cov, atol=1e-6)
 
 
+@slow
 def test_solver_noise_in_many_outputs_ends_early_and_is_named():
     x = np.linspace(0, 1, 40)
     clean = lambda t: t[0] ** 2 * np.exp(-x) + t[1] * x
@@ -205,6 +219,7 @@ def test_solver_noise_in_many_outputs_ends_early_and_is_named():
         assert result.n_evaluations < 4000 and "The model is rough" in result.warnings[0]
 
 
+@slow
 def test_wild_scales_and_an_idle_parameter():
     scales = np.array([1e6, 1e-9, 3.0])
     result = gmki.solve(
@@ -215,22 +230,26 @@ def test_wild_scales_and_an_idle_parameter():
     np.testing.assert_allclose(result.std / scales, [0.995, 101**-0.5, 1], rtol=0.03)
 
 
+@slow
 def test_a_flat_prior_reaches_a_distant_wide_posterior():
     result = gmki.solve(black_box(lambda t: t, [1e7, -3], [1e5, 0.1], gmki.Flat(2)))
     assert result.reliable and result.log_evidence == pytest.approx(0, abs=1e-3)
     np.testing.assert_allclose([result.mean, result.std], [[1e7, -3], [1e5, 0.1]], rtol=1e-3)
 
 
+@slow
 def test_an_improper_posterior_is_not_reliable():
     result = gmki.solve(black_box(lambda t: t[:1], [1], 0.1, gmki.Flat(2)), max_evaluations=900)
     assert not result.reliable and "proper prior" in result.warnings[0]
 
 
+@slow
 def test_data_that_cannot_be_fitted_get_a_warning():
     result = gmki.solve(black_box(lambda t: [t[0], t[0]], [1, -1], 0.1, gmki.Normal(0, 1)))
     assert not result.reliable and "does not fit the data at the stated noise" in result.warnings[0]
 
 
+@slow
 def test_a_fold_of_the_model_gets_its_true_width():
     result = gmki.solve(black_box(np.square, [-0.1], 0.1, gmki.Normal(0.5, 10)))
     grid = grids.Grid(
@@ -239,6 +258,7 @@ def test_a_fold_of_the_model_gets_its_true_width():
     assert result.reliable and grid.l1(result.mixture) < 0.02
 
 
+@slow
 def test_init_leads_the_search_to_a_needle():
     problem = black_box(lambda t: np.exp(-(((t - 2) / 1e-3) ** 2)), [1.0], 0.1, gmki.Normal(0, 1))
     assert gmki.solve(problem, init=start_at([2.0005])).mean[0] == pytest.approx(2, abs=1e-3)

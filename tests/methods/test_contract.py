@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import gmki_jax as gmki
-from tests.helpers import Counted, base_problem, random_mixture, trajectory
+from tests.helpers import Counted, base_problem, quick_first, random_mixture, slow, trajectory
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -25,8 +25,10 @@ each_method = pytest.mark.parametrize(
 )
 
 
-@each_method
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(
+    "method", quick_first(METHODS), ids=["GMKI", "GMKI-paper", "GMVI", "DFGMVI"]
+)
+@pytest.mark.parametrize("x64", quick_first([False, True]))
 def test_jit_scan_and_vmap_keep_shape_and_dtype(method, x64):
     with jax.enable_x64(x64), jax.numpy_rank_promotion("raise"):
         model = Counted(lambda t: jnp.stack([t[0] ** 2, t[1]]))
@@ -58,7 +60,9 @@ def test_a_float32_mixture_stays_float32_under_x64(method):
     }
 
 
-@each_method
+@pytest.mark.parametrize(
+    "method", quick_first(METHODS), ids=["GMKI", "GMKI-paper", "GMVI", "DFGMVI"]
+)
 def test_solve_is_the_pure_loop(method):
     problem = gmki.problems.four_modes()
     expected = trajectory(method, problem, jax.random.key(5))[0].mixture
@@ -71,6 +75,7 @@ def test_solve_is_the_pure_loop(method):
 @pytest.mark.parametrize(
     "method", [*METHODS, gmki.GMVI(hessian="gauss-newton")], ids=lambda m: type(m).__name__
 )
+@slow
 def test_exports_for_cuda_at_full_precision(method):
     with jax.enable_x64(False):
         flow = gmki.problems.navier_stokes(resolution=16, n_modes=20)

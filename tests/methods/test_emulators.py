@@ -9,8 +9,12 @@ from gmki_jax.emulators import correction, kernel, quadratic
 from gmki_jax.methods.auto import anneal, design, evidence, tilt
 from gmki_jax.methods.auto.landscape import POSTERIOR, Blend, Escort, Landscape, log_density
 from gmki_jax.methods.auto.umbrella import Umbrella
+from tests.helpers import slow
 
-RNG = np.random.default_rng(0)
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
 
 
 def dense_kriging(x, y, at, nugget):
@@ -23,9 +27,9 @@ def dense_kriging(x, y, at, nugget):
     return weights[: len(x)].T @ y, np.sqrt(1 - (weights * right).sum(0))
 
 
-def test_a_padded_fit_is_textbook_kriging():
-    x, at = RNG.normal(size=(20, 2)), RNG.normal(size=(5, 2))
-    y, pad = np.sin(x @ RNG.normal(size=(2, 3))), ((0, 12), (0, 0))
+def test_a_padded_fit_is_textbook_kriging(rng):
+    x, at = rng.normal(size=(20, 2)), rng.normal(size=(5, 2))
+    y, pad = np.sin(x @ rng.normal(size=(2, 3))), ((0, 12), (0, 0))
     nuggets = np.r_[np.full(20, 1e-4), np.full(12, np.inf)]
     fitted, factors, left_out = kernel.fit(
         np.pad(x, pad), np.pad(y, pad), np.eye(2), nuggets, np.arange(6) < 3
@@ -41,10 +45,10 @@ def test_a_padded_fit_is_textbook_kriging():
     np.testing.assert_allclose(left_out.errors[0], y[0] - without_first[0], atol=1e-8)
 
 
-def random_quadratic(dim, rank):
-    bends = RNG.normal(size=(dim, dim, rank))
+def random_quadratic(rng, dim, rank):
+    bends = rng.normal(size=(dim, dim, rank))
     return quadratic.Quadratic(
-        RNG.normal(size=rank), RNG.normal(size=(dim, rank)), bends + bends.swapaxes(0, 1)
+        rng.normal(size=rank), rng.normal(size=(dim, rank)), bends + bends.swapaxes(0, 1)
     )
 
 
@@ -56,11 +60,11 @@ def dense(terms, u):
     return found + np.einsum("ni,nj,nk,ijkr->nr", u, u, u, third)
 
 
-def test_a_stencil_recovers_a_quadratic_and_its_slope():
+def test_a_stencil_recovers_a_quadratic_and_its_slope(rng):
     true, pairs, u = (
-        random_quadratic(5, 3),
+        random_quadratic(rng, 5, 3),
         np.column_stack(np.triu_indices(5, 1)),
-        RNG.normal(size=(4, 5)),
+        rng.normal(size=(4, 5)),
     )
     found = quadratic.from_axes(
         true.constant, dense(true, 2 * np.eye(5)), dense(true, -2 * np.eye(5)), 2
@@ -73,9 +77,9 @@ def test_a_stencil_recovers_a_quadratic_and_its_slope():
     )
 
 
-def test_a_quadratic_is_turned_and_straightened_exactly():
-    terms, u = random_quadratic(3, 2), 0.5 + RNG.normal(size=(200_000, 3))
-    axes = np.linalg.qr(RNG.normal(size=(3, 3)))[0]
+def test_a_quadratic_is_turned_and_straightened_exactly(rng):
+    terms, u = random_quadratic(rng, 3, 2), 0.5 + rng.normal(size=(200_000, 3))
+    axes = np.linalg.qr(rng.normal(size=(3, 3)))[0]
     np.testing.assert_allclose(dense(quadratic.turned(terms, axes), u), dense(terms, u @ axes))
     line = quadratic.nearest_line(terms, np.full(3, 0.5), np.eye(3))
     fitted = np.linalg.lstsq(np.column_stack([np.ones(len(u)), u]), dense(terms, u))[0]
@@ -86,7 +90,7 @@ def test_a_quadratic_is_turned_and_straightened_exactly():
 def test_probes_keep_the_pairs_that_bend_even_if_one_output_shows_few(n_bent, n_outputs, n_pairs):
     rng = np.random.default_rng(0)
     sides = np.linalg.qr(rng.normal(size=(50, n_bent)))[0]
-    terms = random_quadratic(n_bent, n_outputs)
+    terms = random_quadratic(rng, n_bent, n_outputs)
     probes = np.vstack([np.zeros(50), rng.normal(size=(design.PROBES, 50))])
     values = [dense(terms, (x + np.vstack([np.zeros(50), np.eye(50)])) @ sides) for x in probes]
     axes, sizes = design.bending_axes(np.array(values))
@@ -122,11 +126,11 @@ def test_an_umbrella_widens_the_bent_axes_and_keeps_many_draws(n_bent):
     np.testing.assert_allclose(variances[n_bent:], 1, atol=0.15)
 
 
-def test_draws_correct_a_quadratic_and_add_cubic_terms_on_its_most_bent_axis():
-    start, true = random_quadratic(4, 2), random_quadratic(4, 2)
+def test_draws_correct_a_quadratic_and_add_cubic_terms_on_its_most_bent_axis(rng):
+    start, true = random_quadratic(rng, 4, 2), random_quadratic(rng, 4, 2)
     sides = np.tile(np.eye(4)[2], (2, 1, 1))
-    true = true._replace(cubic=quadratic.Cubic(sides, RNG.normal(size=(4, 1, 2))))
-    u, fresh = 1 + 2 * RNG.normal(size=(2, 600, 4))
+    true = true._replace(cubic=quadratic.Cubic(sides, rng.normal(size=(4, 1, 2))))
+    u, fresh = 1 + 2 * rng.normal(size=(2, 600, 4))
     errors = dense(true, u) - dense(start, u)
     found = correction.corrected(start, np.diag([0.5, 0.7, 2, 0.8]), u, errors)
     np.testing.assert_allclose(quadratic.predict(found, fresh), dense(found, fresh), atol=1e-9)
@@ -146,8 +150,8 @@ def bent_landscape(seed):
     return Landscape(terms, line, umbrella, misfit, *gaussian, np.ones(2), np.zeros(2))
 
 
-def test_an_escort_knows_its_change_of_volume():
-    landscape, v = bent_landscape(0), RNG.normal(size=2)
+def test_an_escort_knows_its_change_of_volume(rng):
+    landscape, v = bent_landscape(0), rng.normal(size=2)
     carried = lambda v, signs: Escort.of(landscape).carried(landscape, v, signs)
     _, first, second = jax.jit(jax.vmap(carried, (None, 0)))(v, np.array([[1.0, 1], [1, -1]]))
     slopes = jax.jit(jax.jacrev(lambda v: carried(v, v)[0]))(v)
@@ -155,6 +159,7 @@ def test_an_escort_knows_its_change_of_volume():
     assert second.mean() == pytest.approx(np.trace(slopes @ slopes))
 
 
+@slow
 def test_annealing_both_ways_gives_a_grids_evidence():
     grid = np.stack(np.meshgrid(*2 * [np.linspace(-9, 9, 181)]), -1).reshape(-1, 2)
     heights_of = jax.jit(jax.vmap(log_density, (None, None, 0)))
@@ -177,8 +182,9 @@ def test_chains_lost_on_the_way_back_show_the_mass_that_annealing_missed():
     assert evidence.both_ways(forward, forward + 1).error > 0.4
 
 
-def test_the_emulators_and_the_samplers_steps_export_for_cuda():
-    x, eye, key = RNG.normal(size=(8, 2)), np.eye(2), jax.random.key(0)
+@slow
+def test_the_emulators_and_the_samplers_steps_export_for_cuda(rng):
+    x, eye, key = rng.normal(size=(8, 2)), np.eye(2), jax.random.key(0)
     fitting = (x, x, eye, np.full(8, 1e-6), np.ones(6, bool))
     landscape, way = bent_landscape(0), (Blend(1.0, 0.0), POSTERIOR)
     cubic = quadratic.Cubic(np.ones((2, 1, 2)), np.ones((2, 1, 2)))

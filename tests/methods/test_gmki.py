@@ -7,14 +7,23 @@ import scipy.linalg
 
 import gmki_jax as gmki
 from benchmarks import grids
-from tests.helpers import final_mixtures, linear_problem, random_mixture, start_at
+from tests.helpers import (
+    final_mixtures,
+    linear_problem,
+    quick_first,
+    random_mixture,
+    slow,
+    start_at,
+)
 from tests.textbook import gmki_step
 
 quick = pytest.mark.usefixtures("quick_compiler")
 
 
 @pytest.mark.parametrize("exploration", ["matched", "paper"])
-@pytest.mark.parametrize(("dim", "count"), [(1, 3), (2, 3), (4, 3), (10, 3), (20, 3), (16, 11)])
+@pytest.mark.parametrize(
+    ("dim", "count"), quick_first([(4, 3), (1, 3), (2, 3), (10, 3), (20, 3), (16, 11)])
+)
 @quick
 def test_one_step_equals_the_textbook(dim, count, exploration):
     """Of many components, some lie far off, so that their pairs are skipped."""
@@ -52,6 +61,7 @@ def test_one_step_equals_the_textbook(dim, count, exploration):
 @pytest.mark.parametrize(
     ("dim", "x64", "tolerance"), [(128, True, 1e-6), (128, False, 1e-2), (1280, True, 1e-6)]
 )
+@slow
 def test_linear_problem_is_exact(dim, x64, tolerance):
     with jax.enable_x64(x64):
         problem, mean, cov = linear_problem(dim, 100, noise=1.0)
@@ -71,6 +81,7 @@ def test_linear_problem_is_exact(dim, x64, tolerance):
 
 @pytest.mark.parametrize("dim", [3, 20])
 @quick
+@slow
 def test_a_condition_number_of_1e9_does_no_harm(dim):
     axes, scales = (
         np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0],
@@ -89,6 +100,7 @@ def test_a_condition_number_of_1e9_does_no_harm(dim):
     ("case", "published"), [("A", 0.087), ("B", 0.28), ("C", 0.36), ("D", 0.35)]
 )
 @quick
+@slow
 def test_reproduces_the_published_errors_in_one_dimension(case, published, means):
     result = gmki.solve(gmki.problems.square_map(case), gmki.GMKI(), init=start_at(means, 4))
     assert grids.square_map(case).l1(result.mixture) == pytest.approx(published, abs=0.03)
@@ -100,6 +112,7 @@ def test_reproduces_the_published_errors_in_one_dimension(case, published, means
 
 @pytest.mark.parametrize("case", "AB")
 @quick
+@slow
 def test_two_dimensions_over_twenty_seeds(case):
     grid = grids.bimodal(case)
     assert (
@@ -111,6 +124,7 @@ def test_two_dimensions_over_twenty_seeds(case):
 
 
 @pytest.mark.parametrize(("x64", "n_iterations"), [(True, 30), (False, 30), (True, 1200)])
+@slow
 def test_the_circle_ends_in_a_warning(x64, n_iterations):
     with jax.enable_x64(x64):
         result = gmki.solve(
@@ -124,6 +138,7 @@ def test_the_circle_ends_in_a_warning(x64, n_iterations):
 
 
 @quick
+@slow
 def test_a_light_component_beside_a_heavy_one_stays_sound():
     problem = linear_problem(30, 5)[0]
     start = gmki.GaussianMixture([1, 1e-10], np.zeros((2, 30)), [np.eye(30), 0.3 * np.eye(30)])
@@ -142,6 +157,7 @@ def test_overflow_is_flagged_and_never_nan():
 
 
 @quick
+@slow
 def test_a_schedule_sets_each_step():
     problem, _, cov = linear_problem(2, 3)
     schedule = optax.linear_schedule(0.6, 0.1, 5)

@@ -20,9 +20,10 @@ from gmki_jax.methods.auto.roughness import Roughness
 from gmki_jax.methods.auto.stage import Ground
 from gmki_jax.methods.auto.umbrella import Umbrella
 from gmki_jax.methods.auto.walker import Walker
-from tests.helpers import ROOT, turning_problem
+from tests.helpers import ROOT, slow, turning_problem
 
 
+@slow
 def test_many_parameters_get_a_quadratic_and_masses_from_the_evidence():
     """t₁ − t₀²/2 is observed in 13 pairs, and one more parameter by its square.
 
@@ -47,6 +48,7 @@ def test_many_parameters_get_a_quadratic_and_masses_from_the_evidence():
     assert result.log_evidence == pytest.approx(evidence + of_the_idle, abs=0.15)
 
 
+@slow
 def test_the_darcy_example_agrees_with_true_gradients(capsys):
     example = runpy.run_path(str(ROOT / "examples" / "darcy.py"), run_name="__main__")
     result, noise = example["result"], example["NOISE"]
@@ -57,6 +59,7 @@ def test_the_darcy_example_agrees_with_true_gradients(capsys):
     assert errors["worst mean"] < 0.2 and errors["worst deviation"] < 0.2
 
 
+@slow
 def test_a_budget_too_small_for_quadratics_says_how_many_runs_they_need():
     forward = gmki.BlackBox(lambda t: t[:, 1:] - t[:, :-1] ** 2 / 4, batched=True)
     problem = gmki.Problem(forward, np.zeros(59), noise_std=0.3, prior=gmki.Normal(np.zeros(60), 1))
@@ -65,6 +68,7 @@ def test_a_budget_too_small_for_quadratics_says_how_many_runs_they_need():
     assert not result.reliable and 60**2 / 2 < int(asked[1].replace(",", "")) < 20_000
 
 
+@slow
 def test_a_tail_that_a_quadratic_cuts_off_is_restored_by_runs_that_seldom_repeat():
     """Turning changes no length, so the data say nothing of the angle."""
     result = gmki.solve(turning_problem())
@@ -74,6 +78,7 @@ def test_a_tail_that_a_quadratic_cuts_off_is_restored_by_runs_that_seldom_repeat
     assert len(np.unique(checks, axis=0)) > 0.94 * len(checks)
 
 
+@slow
 def test_a_far_plateau_is_named():
     """Five noise deviations from the data the model saturates, and the prior's tail takes over."""
     forward = gmki.BlackBox(lambda t: t / (1 + t * np.eye(27)[3]), batched=True)
@@ -86,6 +91,7 @@ def test_a_far_plateau_is_named():
     assert not result.reliable and "narrow the prior of theta[3]." in result.warnings[0]
 
 
+@slow
 def test_an_angles_far_plateau_is_named_across_the_seam():
     """The model sees the angle only near π. Elsewhere it is 4.5 noise deviations off."""
     seen = lambda a: 4.5 * np.tanh(np.angle(-np.exp(1j * a)) / 0.2)
@@ -98,6 +104,7 @@ def test_an_angles_far_plateau_is_named_across_the_seam():
     assert not result.reliable and "narrow the prior of phase." in result.warnings[0]
 
 
+@slow
 def test_a_light_mode_at_a_fold_gets_its_mass():
     trap = crowded("narrow beside wide", np.random.default_rng(5))
     result, grid = gmki.solve(trap.problem), trap.trap.grid(600)
@@ -167,16 +174,3 @@ def test_a_walker_whose_every_step_fails_stalls(dim):
         walker.advance(likelihood, roughness, None, rows)
         runs += len(rows)
     assert runs < 32
-
-
-def test_stencils_that_fail_whole_do_not_end_the_run():
-    inversion = gmki.Inversion(
-        gmki.Problem(None, 0, noise_std=1, prior=gmki.Normal(np.zeros(40), 1))
-    )
-    outputs = lambda: inversion.ask()[:, 0]
-    for _ in range(2):
-        inversion.tell(outputs())
-    with pytest.raises(gmki.InversionError, match="forward runs all failed") as caught:
-        while True:
-            inversion.tell(np.nan * outputs())
-    assert caught.value.result.n_failed >= 8 * 40

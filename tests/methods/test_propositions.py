@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import softmax, xlogy
+from scipy.special import log_softmax, softmax, xlogy
 from scipy.stats import multivariate_normal, norm
 
 import gmki_jax as gmki
 from benchmarks import grids
 from gmki_jax.methods.exploration import explore, matched_draws
-from tests.helpers import linear_problem, random_mixture, start_at, trajectory
+from tests.helpers import linear_problem, random_mixture, slow, start_at, trajectory
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -25,20 +25,23 @@ def each(mixtures):
 
 
 @pytest.mark.parametrize("dt", [0.1, 0.5, 0.9])
-@pytest.mark.parametrize("case", "AD")
-def test_the_exact_scheme_contracts_kl(case, dt):
-    grid = grids.square_map(case)
-    kept = grid.masses > 1e-200
-    log_posterior, log_rho = np.log(grid.masses[kept]), norm.logpdf(grid.points[kept, 0], 3, 2)
-    divergences = []
-    for _ in range(8):
-        rho = softmax(log_rho)
-        divergences.append((xlogy(rho, rho) - rho * log_posterior).sum())
-        log_rho = (1 - dt) * log_rho + dt * log_posterior
-    assert (np.array(divergences) <= divergences[0] * (1 - dt) ** np.arange(8) + 1e-12).all()
+def test_gmki_is_the_exact_scheme_on_a_linear_problem_and_contracts_kl(dt):
+    """ρ ← ρ^(1−dt) posterior^dt, on a grid."""
+    problem = gmki.Problem(lambda t: 2 * t, [1.0], noise_std=0.5, prior=gmki.Normal(0, 1))
+    x = np.linspace(-15, 20, 7001)
+    log_posterior = log_softmax(norm.logpdf(1, 2 * x, 0.5) + norm.logpdf(x))
+    log_rho = log_softmax(norm.logpdf(x, 3, 2))
+    bound = np.exp(log_rho) @ (log_rho - log_posterior)
+    method = gmki.GMKI(dt=dt, n_iterations=6)
+    for mixture in each(trajectory(method, problem, KEY, start_at([3.0], 4))[1]):
+        log_rho, bound = (1 - dt) * log_rho + dt * log_posterior, (1 - dt) * bound
+        found = log_softmax(mixture.log_prob(x))
+        np.testing.assert_allclose(np.exp(found), softmax(log_rho), atol=1e-10)
+        assert np.exp(found) @ (found - log_posterior) <= bound
 
 
 @pytest.mark.parametrize("seed", range(5))
+@slow
 def test_exploration_matches_a_grid_repels_and_raises_entropy(seed):
     mixture, x = random_mixture(2, 1, seed), np.linspace(-20, 20, 8001)
     new = jax.jit(explore, static_argnums=3)(
@@ -59,6 +62,7 @@ def test_exploration_matches_a_grid_repels_and_raises_entropy(seed):
 
 
 @pytest.mark.parametrize("count", [1, 3])
+@slow
 def test_kl_falls_on_a_linear_problem(count):
     problem, mean, cov = linear_problem(2, 3)
     grid, posterior = (
@@ -75,6 +79,7 @@ def test_kl_falls_on_a_linear_problem(count):
     assert (np.diff(divergences) < 0).all() and divergences[-1] < divergences[0] / 10
 
 
+@slow
 def test_separated_modes_converge_exponentially():
     problem = gmki.Problem(jnp.abs, [5.0], noise_std=0.1, prior=gmki.Normal(0.1, 1))
     means = (0.1 + np.array([-500, 500])) / 101
@@ -91,6 +96,7 @@ def test_separated_modes_converge_exponentially():
     [([[2, 0], [-30, 0.1]], 2, None, 1e-8), ([[0.3, -2], [1, 1]], 1, 400_000, 0.01)],
     ids=["triangular", "any map, linear problem"],
 )
+@slow
 def test_affine_invariance(matrix, power, n_samples, tolerance):
     matrix, shift, start = np.array(matrix), np.array([5.0, -1.0]), random_mixture(3, 2)
     method = gmki.GMKI(n_iterations=5, n_samples=n_samples)

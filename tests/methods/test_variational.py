@@ -7,7 +7,7 @@ import pytest
 
 import gmki_jax as gmki
 from benchmarks import grids
-from tests.helpers import final_mixtures, linear_problem, random_mixture, start_at
+from tests.helpers import final_mixtures, linear_problem, random_mixture, slow, start_at
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -23,6 +23,7 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
         ),
     ],
 )
+@slow
 def test_linear_problem_is_exact(method):
     problem, mean, cov = linear_problem(4, 6)
     mixture = final_mixtures(method, problem, 1)[0]
@@ -31,6 +32,7 @@ def test_linear_problem_is_exact(method):
 
 
 @pytest.mark.parametrize("count", [1, 3])
+@slow
 def test_gmki_and_gmvi_take_the_same_step_to_first_order(count):
     problem, start = linear_problem(2, 3)[0], random_mixture(count, 2)
 
@@ -57,6 +59,7 @@ def test_gmki_and_gmvi_take_the_same_step_to_first_order(count):
         (gmki.problems.bimodal("B"), start_at([[1, -0.5], [-0.5, 1]])),
     ],
 )
+@slow
 def test_gmki_and_gmvi_find_the_same_modes(problem, start):
     kalman, gradient = (
         gmki.solve(problem, method, init=start) for method in (gmki.GMKI(), gmki.GMVI())
@@ -68,6 +71,7 @@ def test_gmki_and_gmvi_find_the_same_modes(problem, start):
     assert (gradient.n_gradients, gradient.n_hessians, kalman.n_hessians) == (2000, 2000, 0)
 
 
+@slow
 def test_an_indefinite_hessian_leaves_the_covariance_positive():
     problem, method = gmki.problems.square_map("A"), gmki.GMVI(dt=0.5)
     state, info = method.step(method.init(0, problem, start_at([0.01], 4)), problem)
@@ -83,6 +87,7 @@ def test_gmvi_derivatives_pass_through_the_priors_map():
 
 
 @pytest.mark.parametrize("hessian", ["exact", "gauss-newton"])
+@slow
 def test_gmvi_runs_on_navier_stokes(hessian):
     problem = gmki.problems.navier_stokes(resolution=24, n_modes=8)
     method = gmki.GMVI(n_iterations=15, dt=0.5, hessian=hessian)
@@ -106,6 +111,7 @@ def test_gmvi_runs_on_navier_stokes(hessian):
     ],
 )
 @pytest.mark.parametrize("x64", [True, False])
+@slow
 def test_median_error_over_ten_seeds(name, method, limit, x64):
     with jax.enable_x64(x64):
         mixtures = final_mixtures(method, getattr(gmki.problems, name)(), 10)

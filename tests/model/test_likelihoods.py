@@ -9,7 +9,7 @@ from scipy import stats
 
 import gmki_jax as gmki
 from benchmarks.grids import Grid
-from tests.helpers import Counted, assert_same, told
+from tests.helpers import Counted, assert_same, slow, told
 
 X = np.linspace(0, 1, 12)
 NOISE = np.random.default_rng(0).standard_normal(12)
@@ -72,6 +72,7 @@ def assert_agrees_with_a_grid(result, model, y, terms, name="s"):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@slow
 def test_likelihoods_agree_with_a_grid(kind):
     model, y, terms = KINDS[kind]
 
@@ -98,15 +99,18 @@ def unknown_level():
     return problem, gmki.solve(problem)
 
 
+@slow
 def test_an_unknown_level_agrees_with_a_grid(unknown_level):
     assert_agrees_with_a_grid(unknown_level[1], line, LINE, density.norm.logpdf, "noise_std")
 
 
+@slow
 def test_an_unknown_level_survives_saving_at_every_turn(unknown_level, tmp_path):
     problem, expected = unknown_level
     assert_same(told(problem, line, tmp_path / "state"), expected)
 
 
+@slow
 def test_levels_by_column_and_data_set_have_their_conjugate_posteriors():
     rng = np.random.default_rng(0)
     table = np.ma.masked_greater(rng.normal(size=(60, 2)) * [0.1, 2], 3)
@@ -127,6 +131,7 @@ def test_levels_by_column_and_data_set_have_their_conjugate_posteriors():
     assert result.reliable and result.mean["theta"] == pytest.approx([0.5], abs=0.02)
 
 
+@slow
 def test_masked_terms_are_left_out_and_a_prediction_may_have_any_shape(tmp_path):
     y = np.ma.masked_invalid(np.append(LINE, np.nan))
     terms = lambda y, g, p: density.norm.logpdf(y, g["slope"] * np.append(X, 1), p["s"])
@@ -142,6 +147,7 @@ def test_masked_terms_are_left_out_and_a_prediction_may_have_any_shape(tmp_path)
 
 
 @pytest.mark.parametrize("wrap", [gmki.BlackBox, lambda fn: fn])
+@slow
 def test_a_log_likelihood_alone_with_a_region_of_zero(wrap):
     def log_likelihood(t):
         return (np if wrap is gmki.BlackBox else jnp).where(
@@ -156,6 +162,7 @@ def test_a_log_likelihood_alone_with_a_region_of_zero(wrap):
 
 
 @pytest.mark.parametrize(("angle", "noise"), [(0.0, 0.1), (6.25, 0.3), (3.0, 1.0)])
+@slow
 def test_a_mode_on_the_seam_is_one_mode(angle, noise):
     forward = gmki.BlackBox(lambda p: [np.cos(p["phase"]), np.sin(p["phase"])])
     prior, y, kappa = (
@@ -187,6 +194,7 @@ def test_a_mode_on_the_seam_is_one_mode(angle, noise):
 
 
 @pytest.mark.parametrize("hessian", ["exact", "gauss-newton"])
+@slow
 def test_gmvi_takes_any_jax_problem(hessian):
     terms = lambda y, g, p: density.norm.logpdf(y, g + p["shift"], 0.3)
     problem = gmki.Problem(
@@ -224,6 +232,17 @@ def squares(y, g, p):
         ({"log_likelihood": lambda y, g, p: (y - g)[:3]}, "has shape"),
         ({"log_likelihood": lambda y, g, p: y[:, None] - g[None]}, "has shape"),
         ({"log_likelihood": lambda y, g, p: -((y - p["a"]) ** 2)}, "ignores the prediction"),
+        (
+            {
+                "log_likelihood": lambda y, g, p: density.gamma.logcdf(y, p["s"] * g**2),
+                "noise_prior": LEVEL,
+            },
+            "cannot differentiate",
+        ),
+        (
+            {"log_likelihood": lambda y, g, p: jax.lax.while_loop(lambda x: x[0] > 1, jnp.sqrt, g)},
+            "cannot differentiate",
+        ),
         ({"log_likelihood": squares, "noise_prior": PRIOR}, "'a' names both"),
         ({"log_likelihood": squares, "noise_std": 1}, "exactly one"),
         ({"noise_std": 1, "noise_prior": LEVEL}, "noise_prior"),
@@ -244,6 +263,7 @@ def test_bad_noise_is_refused_before_any_run(options, message, wrap):
         gmki.Problem(wrap(line), **{"observations": LINE, "prior": PRIOR} | options)
 
 
+@slow
 def test_a_likelihood_that_gives_nan_is_not_blamed_on_the_model():
     def solved(floor):
         terms = lambda y, g, p: density.norm.logpdf(y, g, 0.3) + 0 * jnp.log(g[-1] - floor)
@@ -261,3 +281,42 @@ def test_a_likelihood_that_gives_nan_is_not_blamed_on_the_model():
         )
     with pytest.raises(gmki.InversionError, match="log_likelihood is NaN for every run"):
         solved(100)
+
+
+@pytest.mark.parametrize("alone", [True, False])
+def test_huge_negative_numbers_are_zero_likelihood(alone):
+    def first_rounds(zero):
+        def terms(xp, a):
+            return xp.where(a > 0.8, zero, -((a - 0.75) ** 2) / 0.02)
+
+        problem = gmki.Problem.from_log_likelihood(
+            gmki.BlackBox(lambda p: terms(np, p["a"])), PRIOR
+        )
+        if not alone:
+            likelihood = lambda y, g, p: terms(jnp, g)
+            problem = gmki.Problem(
+                gmki.BlackBox(lambda p: p["a"]), 0, log_likelihood=likelihood, prior=PRIOR
+            )
+        return gmki.solve(problem, max_evaluations=70).runs.parameters["a"]
+
+    expected = first_rounds(-np.inf)
+    assert (expected > 0.8).any()
+    for zero in (-1e30, -1e100, -1e300):
+        np.testing.assert_array_equal(first_rounds(zero), expected)
+
+
+@pytest.mark.parametrize("size", [0.01, 0.001])
+@slow
+def test_a_vague_inverse_gamma_level_agrees_with_a_grid(size):
+    y, level = 2 + 0.3 * NOISE, stats.invgamma(size, scale=size)
+    model = gmki.BlackBox(lambda p: np.full(12, p["a"]))
+    result = gmki.solve(gmki.Problem(model, y, noise_std=level, prior=PRIOR))
+
+    def log_density(x):
+        fit = stats.norm.logpdf(y, x[:, :1], x[:, 1:]).sum(1)
+        return fit + stats.norm.logpdf(x[:, 0]) + level.logpdf(x[:, 1])
+
+    grid = Grid(log_density, [(1, 3), (0, 2)])
+    assert result.reliable and result.log_evidence == pytest.approx(grid.log_evidence, abs=0.03)
+    np.testing.assert_allclose((list(result.mean.values()) - grid.mean) / grid.std, 0, atol=0.05)
+    np.testing.assert_allclose(list(result.std.values()), grid.std, rtol=0.05)

@@ -6,6 +6,7 @@ from scipy import stats
 
 import gmki_jax as gmki
 from gmki_jax.model.space import Space
+from tests.helpers import slow
 
 PAIRS = [
     (gmki.Normal(3, 2), stats.norm(3, 2)),
@@ -20,6 +21,7 @@ PAIRS = [
     "method", [gmki.Auto(), gmki.GMKI(n_components=1), gmki.DFGMVI(n_components=1)]
 )
 @pytest.mark.parametrize(("prior", "truth"), PAIRS)
+@slow
 def test_silent_data_give_back_the_prior(prior, truth, method):
     low, high = truth.support()
 
@@ -96,6 +98,7 @@ def test_a_prior_without_an_inverse_is_not_searched_value_by_value(monkeypatch):
     assert 0 < sum(asked) < 10
 
 
+@slow
 def test_every_kind_of_prior_takes_every_path(tmp_path):
     prior = {f"p{i}": pair[0] for i, pair in enumerate(PAIRS)} | {
         name: pair[0] for name, pair in OTHERS.items()
@@ -141,6 +144,7 @@ def by_quadrature(prior, log_likelihood):
         (stats.halfcauchy(), lambda x: x, 3, 2),
     ],
 )
+@slow
 def test_wide_and_heavy_priors_come_out_right_in_the_users_units(prior, model, y, noise):
     mean, std = by_quadrature(prior, lambda x: stats.norm.logpdf(y, model(x), noise))
     for seed in range(2):
@@ -152,6 +156,7 @@ def test_wide_and_heavy_priors_come_out_right_in_the_users_units(prior, model, y
 
 
 @pytest.mark.parametrize(("prior", "has_mean"), [(stats.cauchy(), False), (stats.t(1.5), True)])
+@slow
 def test_a_moment_that_does_not_exist_is_not_reported(prior, has_mean):
     result = gmki.solve(gmki.Problem(gmki.BlackBox(np.tanh), [0.0], noise_std=100, prior=prior))
     assert not result.reliable and "not exist" in result.warnings[-1]
@@ -177,6 +182,7 @@ def test_a_dict_keeps_names_shapes_and_correlations():
 
 
 @pytest.mark.parametrize("angle", [0.0, 0.05])
+@slow
 def test_a_mode_at_the_seam_splits_its_mass(angle):
     forward = gmki.BlackBox(lambda p: [np.cos(p["phase"]), np.sin(p["phase"])])
     prior = {"phase": gmki.Uniform(0, 2 * np.pi)}
@@ -185,3 +191,22 @@ def test_a_mode_at_the_seam_splits_its_mass(angle):
     for seed in range(3):
         phases = gmki.solve(problem, seed=seed).sample(50_000)["phase"]
         assert (phases < np.pi).mean() == pytest.approx(expected, abs=0.015)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        stats.invgamma(0.001, scale=0.001),
+        stats.invgamma(0.01),
+        stats.gamma(0.001),
+        stats.beta(0.01, 1),
+    ],
+)
+def test_a_vague_prior_is_exact_wherever_its_values_can_be_held(prior):
+    space, x = Space({"x": prior}), np.geomspace(1e-3, 0.9, 20)[:, None] * [1, 1e-50, 1e50]
+    x = x[(prior.cdf(x) > 1e-6) & (prior.sf(x) > 1e-6)][:, None]
+    z = stats.norm.ppf(prior.cdf(x))
+    for values in (space.values, jax.jit(space.values)):
+        np.testing.assert_allclose(values(z), x, rtol=1e-4)
+        assert np.isfinite(values(np.linspace(-30, 30, 99)[:, None])).all()
+    assert (space.tail_indices[1] < 1) == (prior.dist.name == "invgamma")

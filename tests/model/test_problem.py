@@ -10,7 +10,7 @@ import scipy.stats
 
 import gmki_jax as gmki
 from gmki_jax.running.limits import memory_limit
-from tests.helpers import Counted, assert_same, base_problem, start_at
+from tests.helpers import Counted, assert_same, base_problem, slow, start_at
 
 GOOD = {
     "forward": lambda t: t,
@@ -160,6 +160,7 @@ def test_ordinary_input_gives_one_answer():
 
 
 @pytest.mark.parametrize("dense", [False, True])
+@slow
 def test_masked_observations_are_left_out(dense):
     noise = (
         {"noise_cov": [[1, 0.3, 0], [0.3, 2, 0.3], [0, 0.3, 1]]}
@@ -175,6 +176,7 @@ def test_masked_observations_are_left_out(dense):
     assert_same(gmki.solve(masked), gmki.solve(plain))
 
 
+@slow
 def test_import_changes_no_setting_and_loads_no_extra():
     code = """
 import sys, jax
@@ -184,3 +186,14 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 extras = {"matplotlib", "arviz", "dask", "pandas", "xarray", "astropy", "pint", "blackjax"}
 print(sorted(extras & set(sys.modules)))"""
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+@slow
+def test_blackjax_is_loaded_outside_of_any_trace():
+    code = """
+import jax, numpy as np
+from gmki_jax._extras import blackjax
+jax.jit(lambda: blackjax() and None)()
+from blackjax.adaptation.step_size import bisection_monotonic_fn
+bisection_monotonic_fn(0.7)((jax.numpy.array([-np.inf, np.inf]), False), 1.0, 0.5)"""
+    subprocess.run([sys.executable, "-c", code], check=True)

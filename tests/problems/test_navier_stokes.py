@@ -8,7 +8,7 @@ import pytest
 import gmki_jax as gmki
 from gmki_jax.problems import MirroredSensors, NavierStokes, RandomField
 from gmki_jax.problems.fluid.report import field_errors
-from tests.helpers import DATA
+from tests.helpers import DATA, quick_first, slow
 
 REFERENCE = {
     name: np.array(x)
@@ -22,7 +22,7 @@ def observe(theta, **settings):
 
 
 @pytest.mark.usefixtures("quick_compiler")
-@pytest.mark.parametrize("resolution", [16, 17, 18])
+@pytest.mark.parametrize("resolution", quick_first([16, 17, 18]))
 def test_a_decaying_vortex_drifts_exactly(resolution):
     times = (0.0, 0.1, 0.15, 0.7)
     solver = NavierStokes(
@@ -46,6 +46,7 @@ def test_forcing_spins_up_the_exact_shear_flow():
 
 
 @pytest.mark.usefixtures("quick_compiler")
+@slow
 def test_fourth_order_in_time():
     start = FIELD.vorticity(THETA[0], 32)
     *coarse, fine = (NavierStokes(resolution=32, time_step=1 / n)(start) for n in (64, 128, 1024))
@@ -54,6 +55,7 @@ def test_fourth_order_in_time():
     ) == pytest.approx(4, abs=0.2)
 
 
+@slow
 def test_the_mirror_image_gives_the_same_data():
     mirrored = FIELD.mirror(THETA)
     reflected = -np.roll(FIELD.vorticity(THETA, 32)[:, ::-1], 1, axis=1)
@@ -63,6 +65,7 @@ def test_the_mirror_image_gives_the_same_data():
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize(("resolution", "tolerance"), [(64, 2e-3), (128, 2e-4)])
+@slow
 def test_matches_the_reference(resolution, tolerance, x64):
     with jax.enable_x64(x64):
         found = observe(THETA, resolution=resolution)
@@ -71,12 +74,14 @@ def test_matches_the_reference(resolution, tolerance, x64):
     np.testing.assert_allclose(found, REFERENCE["observations"], atol=tolerance, rtol=0)
 
 
+@slow
 def test_sensors_read_the_solvers_fields():
     fields = np.asarray(NavierStokes()(FIELD.vorticity(THETA[0], 64)))
     expected = fields[:, 4:32:4, ::8] - fields[:, 60:32:-4, ::8]
     np.testing.assert_allclose(observe(THETA[:1])[0], expected.ravel(), atol=1e-11)
 
 
+@slow
 def test_large_draws_are_right_or_nan():
     sizes = np.repeat([1, 1.5, 2, 2.5, 3], 12)
     theta = sizes[:, None] * 2**0.5 * np.pi * np.random.default_rng(0).standard_normal((60, 128))
@@ -88,6 +93,7 @@ def test_large_draws_are_right_or_nan():
 
 
 @pytest.mark.usefixtures("quick_compiler")
+@slow
 def test_gradient_matches_finite_differences():
     forward = MirroredSensors(NavierStokes(resolution=24), FIELD)
     energy, direction = jax.jit(lambda t: jnp.sum(forward(t) ** 2)), THETA[1] * 1e-5
@@ -115,6 +121,7 @@ def test_too_coarse_a_grid_is_refused():
         gmki.problems.navier_stokes(resolution=16)
 
 
+@slow
 def test_a_small_inversion_finds_the_truth_and_its_mirror():
     problem = gmki.problems.navier_stokes(resolution=32, n_modes=8, observation_scale=0.5)
     assert np.std(problem.observations - problem.forward(problem.truth)) == pytest.approx(

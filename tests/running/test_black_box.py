@@ -21,12 +21,14 @@ import pytest
 
 import gmki_jax as gmki
 from tests.helpers import (
+    CHEAP,
     ROOT,
     Counted,
     assert_both_modes,
     assert_same,
     base_problem,
     base_result,
+    slow,
     square_and_identity,
     start_at,
 )
@@ -64,6 +66,7 @@ def dask_executor():
 
 
 @each_method
+@slow
 def test_every_way_of_running_gives_the_same_result(method, dask_executor):
     fn = lambda t: [t[0] * t[0], t[1]]  # A power rounds differently for scalars and for arrays.
     many = lambda t: np.column_stack([t[:, 0] * t[:, 0], t[:, 1]])
@@ -83,10 +86,18 @@ def test_every_way_of_running_gives_the_same_result(method, dask_executor):
         assert_same(inversion.result(), serial)
 
 
+def test_workers_an_executor_and_batches_give_the_serial_result():
+    many = lambda t: np.stack([t[..., 0] * t[..., 0], t[..., 1]], -1)
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        for options in ({"workers": 2}, {"executor": pool}, {"batched": True}):
+            assert_same(gmki.solve(base_problem(many, **options), CHEAP), base_result(CHEAP))
+
+
 @each_method
 @pytest.mark.parametrize(
     ("where", "how"), [("region", "raise"), ("region", np.inf), ("tenth", np.nan), ("tenth", 1e200)]
 )
+@slow
 def test_failed_runs_are_counted_and_survived(method, where, how):
     failures = []
 
@@ -112,6 +123,7 @@ def test_failed_runs_are_counted_and_survived(method, where, how):
         assert result.log_evidence == pytest.approx(base_result().log_evidence, abs=0.02)
 
 
+@slow
 def test_a_failing_region_is_cut_from_the_posterior_and_the_evidence():
     result = gmki.solve(
         base_problem(lambda t: square_and_identity(t) if t[1] < 0.05 else [np.nan] * 2)
@@ -122,6 +134,7 @@ def test_a_failing_region_is_cut_from_the_posterior_and_the_evidence():
 
 
 @pytest.mark.parametrize("method", METHODS[1:])
+@slow
 def test_a_centre_that_always_fails_is_estimated(method):
     inversion = gmki.Inversion(base_problem(None), method, init=BOTH_SIDES)
     while not inversion.done:
@@ -138,6 +151,7 @@ def test_a_centre_that_always_fails_is_estimated(method):
         (METHODS[2], "dies", "died"),
     ],
 )
+@slow
 def test_a_lost_worker_costs_one_run(method, fate, message, tmp_path):
     def fragile(t):
         (tmp_path / f"{os.getpid()}.pid").touch()
@@ -158,6 +172,7 @@ def test_a_lost_worker_costs_one_run(method, fate, message, tmp_path):
     assert all(is_gone(int(file.stem)) for file in tmp_path.glob("*.pid"))
 
 
+@slow
 def test_timeout_on_an_executor():
     release, first = threading.Event(), threading.Lock()
 
@@ -174,6 +189,7 @@ def test_timeout_on_an_executor():
     assert result.n_failed == 1 and "TimeoutError" in result.first_failure
 
 
+@slow
 def test_a_broken_executor_ends_the_run_with_its_result():
     pool = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
     with pool, pytest.raises(gmki.InversionError, match="executor") as caught:
@@ -181,6 +197,7 @@ def test_a_broken_executor_ends_the_run_with_its_result():
     assert not caught.value.result.reliable
 
 
+@slow
 def test_a_large_model_reaches_its_worker_once_and_stays(tmp_path):
     def arrive():
         with open(tmp_path / "arrivals", "a") as file:
@@ -232,6 +249,7 @@ def test_an_output_that_is_always_nan_is_named():
 
 
 @pytest.mark.parametrize("calls", [0, 20])
+@slow
 def test_a_lost_cluster_ends_the_run_with_its_result(calls, monkeypatch):
     from dask.distributed import Client, LocalCluster
 
@@ -267,6 +285,7 @@ gmki.solve(gmki.Problem(forward, 0, noise_std=1, prior=gmki.Normal(0, 1)), progr
 """
 
 
+@slow
 def test_a_worker_may_touch_the_terminal_and_dies_with_its_parent():
     ours, theirs = pty.openpty()
     # Ignoring the hang-up leaves only the guardian to end the worker.
@@ -311,6 +330,7 @@ def test_a_wrong_output_is_an_error(output):
 
 
 @each_method
+@slow
 def test_an_untidy_model_does_no_harm(method):
     buffer = np.empty(2)
 
@@ -330,6 +350,7 @@ def test_an_untidy_model_does_no_harm(method):
 
 @each_method
 @pytest.mark.parametrize(("scale", "offset"), [(1e12, 0), (1, 1e8)])
+@slow
 def test_units_of_an_output_do_not_matter(method, scale, offset):
     scales = np.array([scale, 1])
     with jax.enable_x64(False):
@@ -345,6 +366,7 @@ def test_units_of_an_output_do_not_matter(method, scale, offset):
     assert result.warnings == []
 
 
+@slow
 def test_a_float32_model_that_cannot_resolve_its_noise_is_told_so():
     with jax.enable_x64(False):
         problem = gmki.Problem(lambda t: t + 1e8, [1e8], noise_std=0.1, prior=gmki.Normal(0, 1))

@@ -1,8 +1,12 @@
+import errno
+import fcntl
 import json
+import os
 import resource
 import shutil
 import signal
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,6 +19,7 @@ from gmki_jax import storage
 from gmki_jax.methods.auto.strategy import AutoStrategy
 from gmki_jax.methods.flow_driver import FlowStrategy
 from tests.helpers import (
+    CHEAP,
     DATA,
     Counted,
     assert_both_modes,
@@ -22,6 +27,7 @@ from tests.helpers import (
     base_problem,
     base_result,
     run_python,
+    slow,
     square_and_identity,
     start_at,
     start_python,
@@ -72,6 +78,7 @@ gmki.solve(problem, checkpoint="run.npz")
 """
 
 
+@slow
 def test_signals_lose_only_the_runs_in_flight(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     (tmp_path / "calls").touch()
@@ -96,6 +103,7 @@ def test_signals_lose_only_the_runs_in_flight(tmp_path):
 
 
 @each_method
+@slow
 def test_a_larger_budget_carries_on(method, tmp_path):
     model = Counted()
     short = gmki.solve(
@@ -112,6 +120,7 @@ def test_a_larger_budget_carries_on(method, tmp_path):
         assert_same(full, base_result(method))
 
 
+@slow
 def test_gmvi_resumes_too(tmp_path):
     problem, method = gmki.problems.bimodal(), gmki.GMVI(n_iterations=10)
     gmki.solve(problem, method, checkpoint=tmp_path / "run", max_evaluations=12)
@@ -155,12 +164,12 @@ def from_the_future(path):
 )
 def test_a_wrong_checkpoint_is_refused_and_untouched(spoil, change, message, tmp_path):
     path, model = tmp_path / "run.npz", Counted()
-    gmki.solve(base_problem(), checkpoint=path, max_evaluations=50)
+    gmki.solve(base_problem(), CHEAP, checkpoint=path)
     if spoil:
         spoil(path)
     before = path.read_bytes()
     stated = {"observations": [1, 0], "noise_std": 0.1, "prior": gmki.Normal([0, 0], 1)} | change
-    options = {name: stated.pop(name) for name in ("method", "seed") if name in stated}
+    options = {"method": stated.pop("method", CHEAP), "seed": stated.pop("seed", 0)}
     with pytest.raises(ValueError, match=message) as caught:
         gmki.solve(gmki.Problem(gmki.BlackBox(model), **stated), checkpoint=path, **options)
     assert "run.npz" in str(caught.value) and path.read_bytes() == before and model.calls == 0
@@ -177,6 +186,7 @@ def test_an_unwritable_path_fails_before_the_first_run(name, tmp_path):
 @pytest.mark.parametrize(
     "method", [gmki.Auto(), gmki.GMKI(n_iterations=5, dt=optax.linear_schedule(0.5, 0.2, 5))]
 )
+@slow
 def test_ask_and_tell_survive_saving_and_bad_answers(method, tmp_path):
     prior = {"a": gmki.Normal(0, 1), "b": gmki.Uniform(-1, 1)}
     problem = gmki.Problem(
@@ -227,6 +237,7 @@ def student(freedom):
         ({"x64": False}, {"x64": True}),
     ],
 )
+@slow
 def test_subtler_changes_are_refused_too(first, second, tmp_path):
     def run(init=None, x64=True, **stated):
         with jax.enable_x64(x64):
@@ -271,6 +282,7 @@ def test_a_full_disk_ends_the_run_with_its_result_and_loses_nothing(tmp_path):
 
 
 @pytest.mark.parametrize("method", [gmki.Auto(), gmki.GMKI(n_iterations=15)])
+@slow
 def test_an_unreadable_state_goes_on_from_the_archive(method, tmp_path, monkeypatch):
     inversion, expected = (
         gmki.Inversion(base_problem(None), method),
@@ -290,6 +302,7 @@ def test_an_unreadable_state_goes_on_from_the_archive(method, tmp_path, monkeypa
     np.testing.assert_allclose(result.std, expected.std, rtol=0.01)
 
 
+@slow
 def test_a_version_1_auto_run_goes_on_from_its_minima(tmp_path):
     for file in (DATA / "format-1").glob("auto-refit.npz*"):
         shutil.copy(file, tmp_path)
@@ -299,20 +312,25 @@ def test_a_version_1_auto_run_goes_on_from_its_minima(tmp_path):
     assert result.reliable and result.n_evaluations == 800 + model.calls < 1100
 
 
-@pytest.mark.parametrize("name", ["auto-search", "auto-emulate", "gmki"])
-def test_version_2_checkpoints_resume(name, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "runs", "activity"),
+    [("auto-search", 250, "search"), ("auto-emulate", 400, "emulate"), ("gmki", 50, "iteration 4")],
+)
+def test_version_2_checkpoints_resume_with_their_state(name, runs, activity, tmp_path):
     for file in (DATA / "format-2").glob(f"{name}.npz*"):
         shutil.copy(file, tmp_path)
+    run = gmki.Inversion.load(tmp_path / f"{name}.npz", base_problem(None))._run
+    # A state that was dropped would start again, and take the archive for reused runs.
+    assert run.ledger.archive.n_reused == 0 and run.ledger.round.purpose == "method"
+    assert run.plan.strategy.activity(run.ledger.state) == activity
     model, method = Counted(), gmki.GMKI() if name == "gmki" else gmki.Auto()
     result = gmki.solve(base_problem(model), method, checkpoint=tmp_path / f"{name}.npz")
-    assert (
-        result.n_evaluations - model.calls
-        == {"auto-search": 250, "auto-emulate": 400, "gmki": 50}[name]
-    )
+    assert result.n_evaluations - model.calls == runs and result.n_evaluations < 600
     assert_both_modes(result)
 
 
 @pytest.mark.parametrize("version", [2, 3])
+@slow
 def test_checkpoints_with_quadratics_open_and_resume(version, tmp_path):
     """To keep the files small, three parameters were sent the way of many."""
     path = shutil.copy(DATA / f"format-{version}" / "auto-many.npz", tmp_path)
@@ -346,3 +364,48 @@ def test_version_1_checkpoints_resume(name, tmp_path):
     while not inversion.done:
         inversion.tell([square_and_identity(t) for t in inversion.ask()])
     assert_both_modes(inversion.result())
+
+
+def test_a_checkpoint_stays_where_it_was_named(tmp_path, monkeypatch):
+    (tmp_path / "case").mkdir()
+    monkeypatch.chdir(tmp_path)
+    model = lambda t: os.chdir(tmp_path / "case") or square_and_identity(t)
+    assert_same(
+        gmki.solve(base_problem(model), CHEAP, checkpoint="run"), gmki.load(tmp_path / "run")
+    )
+    assert sorted(file.name for file in tmp_path.rglob("*")) == ["case", "run"]
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EINVAL, errno.EPERM, 524])
+def test_a_file_system_without_locks_gets_a_warning(code, tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    with pytest.warns(UserWarning, match="without locks"):
+        gmki.solve(base_problem(), CHEAP, checkpoint=tmp_path / "run")
+    assert_same(gmki.load(tmp_path / "run"), base_result(CHEAP))
+
+
+def test_a_journal_is_read_through_its_lock_where_locks_are_mandatory(tmp_path, monkeypatch):
+    def read_bytes(path):
+        with open(path, "rb") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise PermissionError(errno.EACCES, "Permission denied") from None
+            return file.read()
+
+    def interrupted(t):
+        if model.calls == 7:
+            with pytest.raises(ValueError, match="in use"):
+                gmki.Inversion.load(tmp_path / "run", base_problem(None))
+            raise KeyboardInterrupt
+        return model(t)
+
+    model = Counted()
+    monkeypatch.setattr(Path, "read_bytes", read_bytes)
+    with pytest.raises(KeyboardInterrupt):
+        gmki.solve(base_problem(interrupted), CHEAP, checkpoint=tmp_path / "run")
+    result = gmki.solve(base_problem(model), CHEAP, checkpoint=tmp_path / "run")
+    assert model.calls == result.n_evaluations == 30 and not result.n_failed

@@ -2,44 +2,71 @@ import socket
 import types
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gmki_jax as gmki
+from gmki_jax._cores import SCHEDULER_VARIABLES, usable_cores
 from gmki_jax.model.batching import default_batch_size, threaded_batch_size
 from gmki_jax.running.devices import DeviceEvaluator
-from tests.helpers import ROOT, assert_same, finish, run_python, start_python
+from gmki_jax.running.processes import Team
+from tests.helpers import ROOT, assert_same, finish, run_python, slow, start_python
 
 FOUR_DEVICES = """
-import jax, numpy as np
+import jax, jax.numpy as jnp, numpy as np
 import gmki_jax as gmki
-from gmki_jax.running.devices import batched
-from tests.helpers import assert_same
+from gmki_jax.running.devices import batched, DeviceEvaluator
+from tests.helpers import CHEAP, assert_same
 
 jax.config.update("jax_enable_x64", True)
-flow = gmki.problems.navier_stokes(resolution=16, n_modes=4)
 line = jax.make_mesh((4,), ("runs",))
 square = jax.sharding.Mesh(np.reshape(jax.devices(), (2, 2)), ("a", "b"))
 
 
-def weighted(mesh):
-    # Unknown noise for Auto, and weights replicated on a mesh with automatic or explicit axes.
-    weights = jax.device_put(np.array([[1.0, 0.5], [0, 1]]), jax.NamedSharding(mesh, jax.P()))
-    noise = gmki.LogNormal(-2, 0.3) if mesh is square else 0.1
-    prior = gmki.Normal([0, 0], 1)
-    return gmki.Problem(lambda t: weights @ t, [1, 1], noise_std=noise, prior=prior)
+def weighted(mesh, wrap=lambda model: model, noise=0.1):
+    # With weights replicated on a mesh with automatic or explicit axes.
+    weights = jnp.array([[1.0, 0.5], [0, 1]])
+    weights = jax.device_put(weights, jax.NamedSharding(mesh, jax.P())) if mesh else weights
+    model = wrap(lambda t: weights @ t)
+    return gmki.Problem(model, [1, 1], noise_std=noise, prior=gmki.Normal([0, 0], 1))
 
 
+def in_a_loop(model):
+    return lambda t: jax.lax.map(jax.jit(model), t[None])[0]
+
+"""
+CHEAP_ON_FOUR = """
+alone = gmki.solve(weighted(None), CHEAP)
+for own, wrap in [(line, lambda f: f), (line, jax.jit), (square, jax.jit), (square, in_a_loop)]:
+    for mesh in (own, None):
+        assert_same(gmki.solve(weighted(own, wrap), CHEAP, mesh=mesh), alone)
+    model = weighted(own, wrap).forward
+    assert DeviceEvaluator(model, 2, np.dtype(float), 4, 4, None, None).mesh == own
+assert_same(gmki.solve(weighted(line), CHEAP, mesh=square), alone)
+for mesh in (line, square):
+    with jax.set_mesh(mesh):
+        result = gmki.solve(weighted(None), CHEAP, mesh=mesh)
+        assert_same(result, alone)
+        np.testing.assert_array_equal(result.predict(3), alone.predict(3))
+
+with jax.default_device(jax.devices()[2]):
+    evaluate = DeviceEvaluator(weighted(None).forward, 2, np.dtype(float), None, 16, None, None)
+assert evaluate.compiled[16](evaluate.constants, np.ones((16, 2))).device == jax.devices()[2]
+
+traced = jax.make_jaxpr(lambda t: jnp.fft.fft(t).real)(np.zeros(4))
+rows = jax.ShapeDtypeStruct((8, 4), float, sharding=jax.NamedSharding(line, jax.P("runs")))
+print(batched(traced.jaxpr, line).lower(traced.consts, rows).compile().as_text())
+"""
+OTHERS_ON_FOUR = """
+flow = gmki.problems.navier_stokes(resolution=16, n_modes=4)
 for problem, method, mesh in [
     (flow, gmki.GMKI(n_iterations=3), line),  # 27 runs a round
-    (weighted(square), gmki.Auto(), square),
-    (weighted(line), gmki.GMKI(n_iterations=3), line),
+    (weighted(square, noise=gmki.LogNormal(-2, 0.3)), gmki.Auto(), square),
     (gmki.problems.four_modes(), gmki.GMVI(n_iterations=3), line),
 ]:
-    assert_same(*(gmki.solve(problem, method, mesh=m, max_evaluations=150) for m in (mesh, None)))
-found = gmki.solve(weighted(line), gmki.GMKI(n_components=1), mesh=square)
-np.testing.assert_allclose(found.mean, [0.5, 1], atol=0.01)
+    expected = gmki.solve(problem, method, max_evaluations=150)
+    with jax.set_mesh(mesh):
+        assert_same(gmki.solve(problem, method, mesh=mesh, max_evaluations=150), expected)
 
 traced = jax.make_jaxpr(flow.forward)(np.zeros(4))
 rows = jax.ShapeDtypeStruct((8, 4), float, sharding=jax.NamedSharding(line, jax.P("runs")))
@@ -47,9 +74,12 @@ print(batched(traced.jaxpr, line).lower(traced.consts, rows).compile().as_text()
 """
 
 
-def test_four_devices_agree_with_one_and_never_communicate(tmp_path):
+@pytest.mark.parametrize(
+    "script", [CHEAP_ON_FOUR, pytest.param(OTHERS_ON_FOUR, marks=slow)], ids=["cheap", "others"]
+)
+def test_four_devices_agree_with_one_and_never_communicate(script, tmp_path):
     program = run_python(
-        "-c", FOUR_DEVICES, cwd=tmp_path, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu"
+        "-c", FOUR_DEVICES + script, cwd=tmp_path, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu"
     )
     assert "fft" in program and "f64[2,4]" in program
     assert not any(
@@ -57,30 +87,79 @@ def test_four_devices_agree_with_one_and_never_communicate(tmp_path):
     )
 
 
-def test_two_processes_agree_with_one_and_only_the_first_writes(tmp_path):
+def two_processes(arguments, tmp_path):
+    """Their folders, outputs and errors. `arguments` takes the first's address, and a rank."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    folders, script = (
-        [tmp_path / "first", tmp_path / "second"],
-        ROOT / "examples" / "many_processes.py",
-    )
-    processes = []
-    for i, folder in enumerate(folders):
+    folders, processes = [tmp_path / "first", tmp_path / "second"], []
+    for rank, folder in enumerate(folders):
         folder.mkdir()
-        processes.append(
-            start_python(script, address, 2, i, "--small", cwd=folder, JAX_PLATFORMS="cpu")
-        )
+        processes.append(start_python(*arguments(address, rank), cwd=folder, JAX_PLATFORMS="cpu"))
     try:
-        outputs, errors = zip(*map(finish, processes))
+        return folders, *zip(*map(finish, processes))
     finally:
         for process in processes:
             process.kill()
+
+
+DISAGREEING = """
+import sys, jax, numpy as np, gmki_jax as gmki
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(
+    address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate")
+mesh, method = jax.sharding.Mesh(jax.devices(), ("runs",)), gmki.GMKI(n_iterations=2)
+stated = lambda model: gmki.Problem(model, [1.0], noise_std=0.1, prior=gmki.Normal(0, 1))
+# Another seed stands for other rounding, which would also lead to other points.
+result = gmki.solve(stated(lambda t: 2 * t), method, seed=rank, mesh=mesh, checkpoint="run")
+np.testing.assert_array_equal(result.runs.outputs, 2 * result.runs.parameters)
+print(result.runs.parameters.tobytes().hex(), result.mean)
+for problem, seed in [(stated(lambda t: 2 * t), 5), (stated(lambda t: t * np.nan), 0)]:
+    try:
+        gmki.solve(problem, method, seed=seed, mesh=mesh, checkpoint="run" if seed else None)
+    except ValueError as error:
+        print("another seed" in str(error))
+    except gmki.InversionError as error:
+        print(error.result.n_failed)
+"""
+
+
+def test_a_leader_passes_its_points_on_bit_for_bit():
+    mesh, points = jax.sharding.Mesh(jax.devices(), ("runs",)), np.sqrt(np.arange(7.0))[:, None]
+    team = Team(DeviceEvaluator(lambda t: 2 * t, 1, np.dtype(float), None, 4, None, mesh))
+    with jax.enable_x64(False), jax.set_mesh(mesh):
+        rows = np.concatenate([outcome.rows for outcome in team(points)])
+    np.testing.assert_array_equal(rows, 2 * points)
+
+
+@slow
+def test_the_first_process_decides_and_the_other_gets_its_result_and_its_errors(tmp_path):
+    folders, outputs, _ = two_processes(lambda *own: ("-c", DISAGREEING, *own), tmp_path)
+    first, second = (output.splitlines()[-3:] for output in outputs)
+    assert first == second and first[1:] == ["True", "9"] and not any(folders[1].iterdir())
+
+
+@slow
+def test_two_processes_agree_with_one_and_only_the_first_writes(tmp_path):
+    script = ROOT / "examples" / "many_processes.py"
+    folders, outputs, errors = two_processes(
+        lambda address, rank: (script, address, 2, rank, "--small"), tmp_path
+    )
     alone = gmki.solve(gmki.problems.navier_stokes(resolution=16, n_modes=4))
     assert_same(gmki.load(folders[0] / "many_processes.npz"), alone)
     assert all(str(alone) in output for output in outputs)
     assert [" runs/s" in error for error in errors] == [True, False] and not any(
         folders[1].iterdir()
     )
+
+
+@pytest.mark.parametrize("name", SCHEDULER_VARIABLES)
+def test_the_cores_are_the_jobs(name, monkeypatch):
+    for other in SCHEDULER_VARIABLES:
+        monkeypatch.setenv(other, "")
+    monkeypatch.setattr("loky.cpu_count", lambda: 64)
+    for value, expected in [("4", 4), ("128", 64), ("4(x2)", 64)]:
+        monkeypatch.setenv(name, value)
+        assert usable_cores() == expected
 
 
 def test_batch_size_caps_the_runs_at_once():
@@ -116,34 +195,14 @@ def test_a_cpu_takes_few_runs_of_a_large_model_unless_they_share_its_weights():
 
 def test_an_accelerator_takes_large_rounds_whole_and_small_ones_in_a_small_shape(monkeypatch):
     gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 10**11})
+    cpu = jax.sharding.SingleDeviceSharding(jax.devices()[0])
     monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
+    monkeypatch.setattr("gmki_jax.running.devices.SingleDeviceSharding", lambda device: cpu)
     evaluate = DeviceEvaluator(lambda t: 2 * t, 1, np.dtype(float), None, 10**6, None, None)
     for count in (3000, 10):
         (outcome,) = evaluate(np.arange(count * 1.0)[:, None])
         np.testing.assert_array_equal(outcome.rows[:, 0], 2 * np.arange(count))
     assert sorted(evaluate.compiled) == [64, 4096]
-
-
-@pytest.mark.parametrize("made", ["inside", "outside", "shifted first"])
-def test_a_float32_model_that_rounds_its_dates_is_told_so(made):
-    days = 2457394.1 + np.arange(40.0)
-    with jax.enable_x64(False):
-        early = jnp.asarray(days)
-        times = {
-            "inside": lambda: jnp.asarray(days) - 2457394,
-            "outside": lambda: early - 2457394,
-            "shifted first": lambda: days - 2457394,
-        }
-        y = np.sin((days - 2457395) * 0.6)
-        problem = gmki.Problem(
-            lambda t: jnp.sin((times[made]() - t[0]) * 0.6),
-            y,
-            noise_std=0.05,
-            prior=gmki.Normal(1, 0.5),
-        )
-        result = gmki.solve(problem)
-    assert result.reliable == (made == "shifted first") == (abs(result.mean[0] - 1) < 0.005)
-    assert result.reliable or "float64" in result.warnings[0]
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -161,6 +220,7 @@ def test_the_model_runs_in_its_authors_precision(x64):
     )
 
 
+@slow
 def test_many_observations_are_compressed_without_loss(monkeypatch):
     monkeypatch.setattr("gmki_jax.model.archive.KEPT_NUMBERS", 200_000)
     x = np.linspace(0, 1, 5000)

@@ -1,14 +1,19 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import gmki_jax as gmki
+from gmki_jax.running.reuse import reused
 from tests.helpers import (
     Counted,
     assert_both_modes,
     assert_same,
     base_problem,
     base_result,
+    slow,
     square_and_identity,
     told,
 )
@@ -39,6 +44,7 @@ def test_runs_hold_every_call(earlier):
         ({"prior": gmki.Uniform([-0.5, -1], [3, 1])}, 1.05),
     ],
 )
+@slow
 def test_a_revised_problem_gets_the_fresh_answer_for_less(earlier, changes, share):
     model = Counted()
     again, fresh = (
@@ -52,6 +58,7 @@ def test_a_revised_problem_gets_the_fresh_answer_for_less(earlier, changes, shar
     assert again.log_evidence == pytest.approx(fresh.log_evidence, abs=0.01)
 
 
+@slow
 def test_a_mode_that_the_old_data_ruled_out_is_found():
     forward, prior = gmki.BlackBox(lambda t: [t[0] ** 2, t[0]]), gmki.Normal(0, 1)
     old = gmki.solve(gmki.Problem(forward, [1, 1], noise_std=[0.1, 0.01], prior=prior))
@@ -60,6 +67,7 @@ def test_a_mode_that_the_old_data_ruled_out_is_found():
     assert_both_modes(gmki.solve(problem, reuse=old))
 
 
+@slow
 def test_a_path_and_ask_and_tell_give_the_same(earlier, tmp_path):
     earlier.save(tmp_path / "old")
     expected = gmki.solve(revised(noise_std=0.13), reuse=earlier)
@@ -73,6 +81,7 @@ def test_a_path_and_ask_and_tell_give_the_same(earlier, tmp_path):
     )
 
 
+@slow
 def test_the_users_own_runs_are_not_paid_for_again(earlier):
     table = pd.DataFrame(earlier.runs.parameters, columns=["a", "b"])[["b", "a"]]
     model = Counted(lambda p: [p["a"] ** 2, p["b"]])
@@ -112,3 +121,56 @@ def test_bad_reuse_is_refused_before_any_run(reuse, message):
     with pytest.raises((TypeError, ValueError), match=message):
         gmki.solve(revised(model), reuse=reuse)
     assert model.calls == 0
+
+
+def vouched_hits(problem, earlier):
+    return reused(earlier, problem.statement).landmarks.hits.sum()
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_covered"),
+    [
+        ({}, True),
+        ({"noise_std": 0.06}, True),
+        ({"prior": gmki.Normal([0.05, 0], 1.02)}, True),
+        ({"noise_std": 0.01}, False),
+        ({"noise_std": [0.1, 0.15]}, False),
+        ({"observations": [1.0, 0.01]}, False),
+        ({"observations": np.ma.array([1.0, 0], mask=[0, 1])}, False),
+        ({"prior": gmki.Normal([0, 0], 1.2)}, False),
+        ({"prior": gmki.Normal([0, 0], 0.8)}, False),
+        ({"prior": gmki.Flat(2)}, False),
+        ({"prior": stats.truncnorm([-9, -9], 9)}, False),
+    ],
+)
+def test_an_old_search_counts_only_where_it_covered_the_new_problem(earlier, changes, is_covered):
+    assert (vouched_hits(revised(**changes), earlier) > 0) == is_covered
+
+
+@slow
+def test_ground_that_a_prior_has_gained_is_searched():
+    times = np.array([0.5, 1, 1.5, 2])  # The frequencies 1.7 and 4π − 1.7 fit equally well.
+    model = gmki.BlackBox(lambda t: np.cos(t * times), batched=True)
+    old, new = (
+        gmki.Problem(model, np.cos(1.7 * times), noise_std=0.05, prior=gmki.Uniform(0, high))
+        for high in (10, 12)
+    )
+    result = gmki.solve(new, reuse=gmki.solve(old))
+    assert result.reliable and (result.sample(4000) > 10).mean() == pytest.approx(0.5, abs=0.03)
+
+
+@pytest.mark.parametrize("change", ["fixed", "masked", "ignored", "repaired", None])
+def test_a_model_that_differs_where_no_data_judge_it_is_another_model(change):
+    def problem(how):
+        forecast = {"masked": 2.0, "ignored": 2.0, "repaired": np.nan}.get(how, 1.0)
+        model = gmki.BlackBox(lambda p: [p["a"], forecast * p["a"]])
+        prior = {"a": gmki.Normal(0, 1), "pumping": [0, 1 + (how == "fixed")]}
+        if change == "ignored":
+            terms = lambda y, g, p: -((y - g[0]) ** 2) / 0.02
+            return gmki.Problem(model, 1.0, log_likelihood=terms, prior=prior)
+        return gmki.Problem(model, np.ma.array([1.0, 0], mask=[0, 1]), noise_std=0.1, prior=prior)
+
+    old = gmki.solve(problem(change), max_evaluations=25)
+    refused = pytest.raises(ValueError, match="another model") if change else nullcontext()
+    with refused:
+        assert gmki.solve(problem(None), reuse=old, max_evaluations=10).n_evaluations >= 4

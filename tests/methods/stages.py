@@ -1,0 +1,81 @@
+"""Driving one of Auto's stages alone, with no `Run` around it."""
+
+import io
+
+import numpy as np
+
+from gmki_jax import storage
+from gmki_jax.methods.auto.chart import Chart
+from gmki_jax.methods.auto.roughness import Roughness
+from gmki_jax.methods.auto.search import Search
+from gmki_jax.methods.auto.stage import Ground
+from gmki_jax.methods.auto.strategy import AutoStrategy
+from gmki_jax.methods.interface import Batch
+from gmki_jax.model.archive import Archive, capacity
+
+
+def revived(state):
+    storage.dump(file := io.BytesIO(), "test", state)
+    return storage.revive(storage.from_bytes(file.getvalue()), AutoStrategy.records)
+
+
+class Bench:
+    """A problem with a batched black box, its archive, and a search on it."""
+
+    def __init__(self, problem, guesses=None, seed=0):
+        self.statement, self.seed = problem.statement, seed
+        self.space, layout = self.statement.space, self.statement.layout
+        self.likelihood = self.statement.likelihood(layout)
+        self.archive = Archive(self.space.dim, self.space.n_forward, layout)
+        guesses = np.empty((0, self.space.dim)) if guesses is None else guesses
+        chart = Chart(Roughness(1e-15, 1e-16), np.full(self.space.dim, 2))
+        self.search, self.capacity = Search(chart, guesses, seed, None), capacity(layout.size)
+
+    def run(self, points):
+        values = self.space.values(self.space.prior.from_standard(points))[
+            :, : self.space.n_forward
+        ]
+        outputs = self.statement.forward(self.space.argument(values))
+        rows = (
+            self.likelihood.layout.rows(outputs, len(points), "outputs")
+            if len(points)
+            else np.empty((0, self.likelihood.layout.size))
+        )
+        failed, runs = self.likelihood.failed(rows), len(self.archive) + np.arange(len(points))
+        misfits = (
+            np.where(failed, np.nan, self.likelihood.misfits(rows, points))
+            if len(points)
+            else np.empty(0)
+        )
+        self.archive.add(points, values, misfits, failed, rows)
+        return Batch(points, misfits, failed, self.likelihood.cleaned(rows), runs)
+
+    @property
+    def ground(self):
+        chart = self.search.chart
+        peaks, roughness = chart.peaks(self.space), chart.roughness.size
+        return Ground(
+            self.likelihood, self.archive, peaks, chart.unbounded, roughness, self.capacity
+        )
+
+    def drive(self, stage, budget=20_000, between=lambda stage: stage):
+        """The stage once it asks for no more. It goes through `between` before every call."""
+        end = len(self.archive) + budget
+        while True:
+            stage, left = between(stage), end - len(self.archive)
+            rng = np.random.default_rng([self.seed, len(self.archive)])
+            if is_search := isinstance(stage, Search):
+                self.search = stage
+                points = stage.request(self.space, left, left, self.capacity, None, rng)
+            else:
+                points = stage.request(self.ground, left, rng)
+            if points is None:
+                return stage
+            stage, batch = between(stage), self.run(points)
+            stage.absorb(self.likelihood, batch) if is_search else stage.absorb(
+                self.ground, batch, rng
+            )
+
+    def searched(self, **options):
+        self.drive(self.search, **options)
+        return self

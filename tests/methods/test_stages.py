@@ -1,0 +1,50 @@
+"""What holds for each of Auto's stages alone."""
+
+import numpy as np
+import pytest
+
+import gmki_jax as gmki
+from gmki_jax.methods.auto.emulate import Emulation
+from gmki_jax.methods.auto.expand import Expansion
+from gmki_jax.methods.auto.refine import Refinement
+from gmki_jax.methods.auto.stage import Answer
+from tests.methods.stages import Bench, revived
+
+
+def unequal_modes(dim):
+    model = gmki.BlackBox(lambda t: np.hstack([abs(t[:, :1] - 0.2), t[:, 1:]]), batched=True)
+    return gmki.Problem(model, np.ones(dim), noise_std=0.1, prior=gmki.Normal(np.zeros(dim), 1))
+
+
+STAGES = {
+    "search": (40, lambda bench: bench.search),
+    "emulate": (2, lambda bench: Emulation.start(bench.searched().ground)),
+    "expand": (40, lambda bench: Expansion.start(bench.searched().ground)),
+    "refine": (
+        2,
+        lambda bench: Refinement.start(Answer(q := bench.searched().ground.laplace()), q),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STAGES)
+def test_a_stage_that_is_saved_and_revived_at_every_turn_runs_the_same_points(name):
+    (dim, start), points = STAGES[name], []
+    for between in (lambda stage: stage, revived):
+        bench = Bench(unequal_modes(dim))
+        stage, before = start(bench), len(bench.archive)
+        bench.drive(stage, between=between)
+        points.append(bench.archive.points[before:])
+    assert len(points[0]) >= 100 and len(bench.ground.peaks) == 2
+    np.testing.assert_array_equal(*points)
+
+
+@pytest.mark.parametrize("count", [3, 128, 1000])
+def test_guesses_are_no_hits_and_push_no_start_out(count):
+    guesses = [1.2, 1, 1] + 0.05 * np.random.default_rng(0).normal(size=(count, 3))
+    plain, guided = (Bench(unequal_modes(3), x).searched() for x in (None, guesses))
+    first, second = (bench.search.chart for bench in (plain, guided))
+    assert second.n_surveyed >= first.n_surveyed and len(second.minima) == 2
+    assert sum(second.tally(guided.space)[0]) <= second.n_by_chance == second.n_surveyed // 4
+    assert np.isin(guesses, guided.archive.points).all()
+    assert len(guided.archive) < len(plain.archive) + count + 600
