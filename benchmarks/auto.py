@@ -18,7 +18,7 @@ import numpy as np
 
 import gmki_jax as gmki
 
-from . import cases
+from . import cases, hierarchies, shapes
 from .nist import Regression
 from .real import STUDIES
 from .report import OUT, Table, in_parallel, peak_memory, spread
@@ -124,6 +124,15 @@ def traps() -> list[Row]:
 def crowds() -> list[Row]:
     names = [name for name in TRAPS if name not in ("short budget", "log likelihood alone")]
     return [Row(name, crowded, (name,), 5, {}) for name in names]
+
+
+def levels() -> list[Row]:
+    list(in_parallel(lambda build: build().reference(), [(x,) for x in hierarchies.CASES.values()]))
+    return [Row(name, build, (), 3, {}, 50_000) for name, build in hierarchies.CASES.items()]
+
+
+def bare() -> list[Row]:
+    return [Row(name, build, (), 3, {}, 200_000) for name, build in shapes.CASES.items()]
 
 
 class Certified:
@@ -239,16 +248,22 @@ def resources(table: Table) -> None:
         del result, problem
 
 
+PARTS: dict[str, Callable[..., list[Row]]] = {
+    part.__name__: part for part in (targets, stress, traps, crowds, levels, bare, nist, real)
+}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "part",
-        choices=["targets", "stress", "traps", "crowds", "nist", "real", "reuse", "resources"],
+        choices=[*PARTS, "reuse", "resources"],
     )
     parser.add_argument(
         "folder", nargs="?", type=Path, help="for nist and real: the folder of their files"
     )
     parser.add_argument("--only", nargs="+", metavar="PROBLEM", help="run these rows alone")
+    parser.add_argument("--seeds", type=int, help="in place of each row's own count")
+    parser.add_argument("--budget", type=int, help="in place of each row's own max_evaluations")
     args = parser.parse_args()
     if (args.part in ("nist", "real")) != (args.folder is not None):
         parser.error("nist and real, and only they, take a folder.")
@@ -257,13 +272,8 @@ if __name__ == "__main__":
     if args.part in ("reuse", "resources"):
         {"reuse": reuse, "resources": resources}[args.part](results)
     else:
-        part: Any = {
-            "targets": targets,
-            "stress": stress,
-            "traps": traps,
-            "crowds": crowds,
-            "nist": nist,
-            "real": real,
-        }[args.part]
+        part = PARTS[args.part]
         listed = part(args.folder) if args.folder else part()
-        measure(results, [row for row in listed if not args.only or row.name in args.only])
+        changes = {key: getattr(args, key) for key in ("seeds", "budget") if getattr(args, key)}
+        chosen = [row for row in listed if not args.only or row.name in args.only]
+        measure(results, [row._replace(**changes) for row in chosen])

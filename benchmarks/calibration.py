@@ -24,14 +24,14 @@ MODELS = {
 }
 
 
-def trial(name: str, seed: int) -> tuple[np.ndarray, float, bool]:
+def trial(name: str, seed: int, exact_draws: int | None) -> tuple[np.ndarray, float, bool]:
     """The truth's ranks, the evidence's error in its own standard errors, and `reliable`."""
     rng, model = np.random.default_rng([seed, 1]), MODELS[name]
     truth = model.values(rng.standard_normal((1, 2)))
     trap = dataclasses.replace(
         model, y=model.outputs(truth)[0] + model.noise * rng.standard_normal(len(model.y))
     )
-    result = gmki.solve(trap.problem, seed=seed, progress=False)
+    result = gmki.solve(trap.problem, gmki.Auto(exact_draws=exact_draws), seed=seed, progress=False)
     ranks = (np.column_stack(list(result.sample(N_DRAWS, seed).values())) < truth).sum(0)
     return (
         ranks,
@@ -43,10 +43,13 @@ def trial(name: str, seed: int) -> tuple[np.ndarray, float, bool]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=200)
-    count, table = parser.parse_args().data_sets, Table("calibration")
+    parser.add_argument("--exact-draws", type=int, help="end every solve with the chains")
+    args = parser.parse_args()
+    count, table = args.data_sets, Table("calibration" + "-chains" * bool(args.exact_draws))
     for problem in MODELS:
         ranks, scores, reliable = map(
-            np.array, zip(*in_parallel(trial, [(problem, i) for i in range(count)]))
+            np.array,
+            zip(*in_parallel(trial, [(problem, i, args.exact_draws) for i in range(count)])),
         )
         tests = [
             stats.chisquare(np.bincount(column * BINS // (N_DRAWS + 1), minlength=BINS))

@@ -1,5 +1,5 @@
-"""Outside problems, read from a folder of JSON files: posteriordb's, EPRV3's, Boehm's and Aristoff
-and Bangerth's.
+"""Outside problems, read from a folder of JSON files: posteriordb's, Inference Gym's, EPRV3's,
+Boehm's and Aristoff and Bangerth's.
 """
 
 import dataclasses
@@ -167,6 +167,43 @@ def low_dim_gauss_mix(folder: Path) -> Study:
     return study
 
 
+def brownian(folder: Path) -> Study:
+    data, whole = read(folder, "brownian")
+    walk = lambda p: p["step"][..., None] * p["z"].cumsum(-1)
+    scale = gmki.LogNormal(0, 2)
+    prior = {"step": scale, "z": gmki.Normal(np.zeros(30), 1)}
+    problem = gmki.Problem(walk, gmki.masked(data["y"].astype(float)), noise_std=scale, prior=prior)
+    return _study(problem, lambda d: [d["step"], d["noise_std"], walk(d)], whole)
+
+
+def bball_drive(folder: Path) -> Study:
+    data, whole = read(folder, "bball_drive")
+
+    def log_likelihood(p: dict[str, Any]) -> jax.Array:
+        seen = (jnp.log(p[k]) - p[k] * data[x][:, None] for k, x in (("phi", "u"), ("rate", "v")))
+        terms, moves = sum(seen), jnp.log(jnp.stack([p["to_first"], 1 - p["to_first"]], 1))
+        step = lambda before, term: (jax.nn.logsumexp(before[:, None] + moves, 0) + term, None)
+        total = jax.nn.logsumexp(jax.lax.scan(step, terms[0], terms[1:])[0])
+        return jnp.where(
+            (p["phi"][0] < p["phi"][1]) & (p["rate"][0] < p["rate"][1]), total, -np.inf
+        )
+
+    rates = stats.truncnorm([0, -3], np.inf, [0, 3])
+    prior = {"to_first": stats.beta(*data["alpha"].T), "phi": rates, "rate": rates}
+    problem = gmki.Problem.from_log_likelihood(log_likelihood, prior)
+    return Study(problem, lambda d: list(d.values()), whole["reference"], None)
+
+
+def one_comp(folder: Path) -> Study:
+    data, whole = read(folder, "one_comp")
+    forward = lambda p: np.log(
+        simulators.concentration(p["k"], p["half"], p["top"], data["times"], data["D"], data["V"])
+    )
+    prior, logs = dict.fromkeys(("k", "half", "top"), stats.halfcauchy()), np.log(data["C_hat"])
+    problem = gmki.Problem(gmki.BlackBox(forward), logs, noise_std=stats.halfcauchy(), prior=prior)
+    return _study(problem, lambda d: [np.log(x) for x in d.values()], whole, logs.sum())
+
+
 def planets(folder: Path, count: int, broad: bool = False) -> Study:
     data, whole = read(folder, "eprv3_0001")
     t, lags = data["t"], data["t"][:, None] - data["t"]
@@ -284,4 +321,5 @@ STUDIES: dict[str, Callable[[Path], Study]] = {
     "two planets": functools.partial(planets, count=2),
     "one planet, broad prior": functools.partial(planets, count=1, broad=True),
     **{study.__name__: study for study in (gp_pois_regr, boehm, aristoff_bangerth)},
+    **{study.__name__: study for study in (brownian, bball_drive, one_comp)},
 }

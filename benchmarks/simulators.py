@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.integrate
 import scipy.linalg
 import scipy.sparse
 
@@ -27,6 +28,15 @@ def predator_prey(rates: Any, start: Any, years: int = 20, steps: int = 20) -> j
         return jax.lax.fori_loop(0, steps, step, logs), logs
 
     return jax.lax.scan(year, jnp.log(start), length=years + 1)[1]
+
+
+def concentration(
+    k: float, half: float, top: float, times: np.ndarray, dose: float, volume: float
+) -> np.ndarray:
+    """Of a drug that is absorbed at the rate k, and eliminated by Michaelis and Menten's law."""
+    change = lambda c, t: (dose * k * np.exp(-k * t) - top * c / (half + abs(c))) / volume
+    course = scipy.integrate.odeint(change, 0.0, np.r_[0, times], rtol=1e-9, atol=1e-9, mxstep=5000)
+    return np.maximum(course[1:, 0], 1e-12)
 
 
 def radial_velocity(

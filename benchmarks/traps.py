@@ -79,7 +79,7 @@ class Ridge(Trap):
 
 @dataclasses.dataclass
 class Crowded:
-    """A trap among so many parameters that they get a quadratic. Each of the others is observed
+    """A trap among so many parameters that they go to the chains. Each of the others is observed
     through a gentle bend of its own.
     """
 

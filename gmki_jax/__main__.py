@@ -13,9 +13,9 @@ from .problems.fluid import report
 from .problems.fluid.inverse import NavierStokesProblem, paper_start
 
 METHODS: dict[str, Any] = {"auto": Auto, "gmki": GMKI, "dfgmvi": DFGMVI, "gmvi": GMVI}
-# Auto's own cap for 128 unknowns is 38,400, which seldom pays for the whole check. A run stops as
-# soon as it passes. This leaves room for a longer search and for one more correction.
-FLOW_BUDGET = 60_000
+# Auto's own cap for 128 unknowns is 38,400, which does not pay for the chains on two modes. A run
+# stops as soon as it passes. This leaves room for a longer search, and for chains that stick.
+FLOW_BUDGET = 80_000
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -181,6 +181,16 @@ def subset(mixture: GaussianMixture, members: Array) -> GaussianMixture:
     )
 
 
+def joined(mixtures: list[GaussianMixture], log_weights: np.ndarray) -> GaussianMixture:
+    """All of their components, each mixture's with this share."""
+    weights = [mixture.log_weights + share for mixture, share in zip(mixtures, log_weights)]
+    return from_factors(
+        normalised(np.concatenate(weights)),
+        np.concatenate([mixture.means for mixture in mixtures]),
+        np.concatenate([mixture.factors for mixture in mixtures]),
+    )
+
+
 def lower_factor(root: Same) -> Same:
     """The Cholesky factor of S Sᵀ for S (..., d, n), without squaring the condition number."""
     xp = namespace(root)

@@ -154,3 +154,10 @@ def turning_problem(n_pairs=13):
     model = gmki.BlackBox(forward, batched=True)
     prior = gmki.Normal(np.zeros(2 * n_pairs + 1), 1)
     return gmki.Problem(model, np.ones(2 * n_pairs), noise_std=1.1 / n_pairs**0.5, prior=prior)
+
+
+def assert_exports_for_cuda(step, x):
+    """With no callback, and with every product at full precision."""
+    text = jax.export.export(jax.jit(step), platforms=["cuda"])(x).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert "callback" not in text and products and all("HIGHEST" in line for line in products)

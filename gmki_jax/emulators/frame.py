@@ -51,10 +51,6 @@ class Frame(NamedTuple):
             offsets[:, j] = wrapped(rest, self.periods[j : j + 1])[:, 0] / row[j]
         return offsets
 
-    def whiten_gaussian(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean, and a root of the covariance, in this frame's deviations."""
-        return self.whiten(mean[None])[0], solve_lower(self.factor, root[: len(self.factor)].T).T
-
     def gradients(self, slopes: np.ndarray) -> np.ndarray:
         """As rows (k, d) in a point, from columns (d, k) in its whitened coordinates."""
         return scipy.linalg.solve_triangular(self.factor, slopes, trans=1, lower=True).T

@@ -36,6 +36,12 @@ class Batch(NamedTuple):
     outputs: np.ndarray | None  # (n, size), and after them whatever else `Method.oracle` gives
     runs: np.ndarray  # (n,): where the archive has them
 
+    def part(self, some: slice) -> "Batch":
+        outputs = None if self.outputs is None else self.outputs[some]
+        return Batch(
+            self.points[some], self.misfits[some], self.failed[some], outputs, self.runs[some]
+        )
+
 
 class Landmarks(NamedTuple):
     """Where an earlier search ended, so that a new one need not walk there again."""
@@ -45,7 +51,7 @@ class Landmarks(NamedTuple):
 
 
 class TrueDraws(NamedTuple):
-    """Runs that are weighted draws of the posterior, and that no emulator was fitted to."""
+    """Runs that are weighted draws of the posterior, and that no saved emulator was fitted to."""
 
     runs: np.ndarray  # (n,): in the archive
     weights: np.ndarray  # (n,), summing to one
@@ -73,11 +79,12 @@ class Verdict:
     reliable: bool = False
     draws: Draws | None = None  # if they are closer to the posterior than the mixture is
     emulators: list[Emulator] = dataclasses.field(default_factory=list)
-    sampled_by_runs: bool = False  # the latest runs are themselves draws from about the posterior
     finite_moments: np.ndarray | None = None  # (d,): 2, or 1 if a variance is infinite, or 0
     landmarks: Landmarks | None = None
     is_prior: bool = False  # the method has nothing better to show yet
-    true_draws: TrueDraws | None = None
+    true_draws: TrueDraws | None = None  # with no emulators, those of the `draws`
+    effective_draws: float | None = None
+    r_hat: float | None = None
 
     @classmethod
     def of_prior(cls, space: Space) -> "Verdict":

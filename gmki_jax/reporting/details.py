@@ -34,7 +34,7 @@ class Details:
     finite_moments: np.ndarray
     draws: Draws | None = None
     emulators: list[Emulator] = dataclasses.field(default_factory=list)
-    sampled_by_runs: bool = False
+    sampled_by_runs: bool = False  # of formats 2 and 3: the latest runs are about posterior draws
     landmarks: Landmarks | None = None
     examples: Examples | None = None
     true_draws: TrueDraws | None = None

@@ -22,9 +22,7 @@ class History:
     misfits: np.ndarray  # (n, K): Φ_R; infinite where the component's runs failed
     covariance_norms: np.ndarray  # (n, K): Frobenius norms, in the coordinates of `Result.mixture`
     means: Any  # (n, K, d) in the user's units, or a dict by name
-    stages: (
-        np.ndarray
-    )  # (n,): "search", "emulate" or "refit" for Auto, and "iterate" for the others
+    stages: np.ndarray  # (n,): Auto's "search", "emulate", "learn" or "sample"; else "iterate"
     n_modes: np.ndarray  # (n,): the modes that Auto had found
     errors: np.ndarray  # (n,): the L1 distance from the posterior that a check measured, or NaN
 

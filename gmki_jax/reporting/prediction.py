@@ -25,12 +25,20 @@ MATCHED_AT_ONCE = 256
 
 
 def outputs_at(details: Details, mixture: GaussianMixture, points: np.ndarray) -> np.ndarray:
-    """Rows (n, size) at these draws. An output that fails against true runs is warned of."""
+    """Rows (n, size) at these draws. An output that fails against true runs is warned of.
+
+    The chains' draws are true runs themselves, unless the archive has had to drop their outputs.
+    """
     archive, drawn = details.archive, details.true_draws
     if archive.layout is None or not (details.emulators or len(archive)):
         raise ValueError(
             "This result holds no runs to predict from. Files from before format 2 kept none."
         )
+    if drawn is not None and details.draws is not None and not details.emulators:
+        places = {point.tobytes(): run for point, run in zip(details.draws.points, drawn.runs)}
+        runs = np.array([places[point.tobytes()] for point in points], int)
+        if (runs >= archive.first_kept).all():
+            return archive.outputs(runs)
     with jax.enable_x64(True), jax.set_mesh(None):
         rows = emulated(details, mixture, points)
         if drawn is not None and (kept := drawn.runs >= archive.first_kept).any():
@@ -38,8 +46,8 @@ def outputs_at(details: Details, mixture: GaussianMixture, points: np.ndarray) -
             rows, is_off = _mended(details, mixture, drawn, points, rows)
             outcome = f"are drawn from {kept.sum()} true runs, each near its draw"
         else:
-            runs, outcome = _runs_in_the_bulk(details, mixture), "are rough"
-            is_off = _judged(details, mixture, runs)[0]
+            held, outcome = _runs_in_the_bulk(details, mixture), "are rough"
+            is_off = _judged(details, mixture, held)[0]
     if is_off.any():
         warnings.warn(
             f"No emulator follows the output at {archive.layout.named_entries(is_off)} to "

@@ -26,6 +26,8 @@ SAVED_FIELDS = (
         "log_evidence",
         "log_evidence_error",
         "pareto_k",
+        "effective_draws",
+        "r_hat",
         "reliable",
         "warnings",
     ),
@@ -109,6 +111,8 @@ class Result:
         log_evidence: log p(y) with all constants, or `None`. A flat prior has density 1.
         log_evidence_error: its standard error, or `None`.
         pareto_k: the tail index of the check's importance weights, or `None`. Below 0.7 is good.
+        effective_draws: of the chains, the fewest in any parameter's bulk or tails, or `None`.
+        r_hat: their largest rank-normalised split R-hat, or `None` where no chains ran.
         reliable: `True` only if the check ran and passed.
         warnings: what to change, and what went wrong.
         n_evaluations: the new forward runs, failed ones included.
@@ -124,6 +128,8 @@ class Result:
     log_evidence: float | None
     log_evidence_error: float | None
     pareto_k: float | None
+    effective_draws: float | None = None
+    r_hat: float | None = None
     reliable: bool
     warnings: list[str]
     n_evaluations: int
@@ -261,8 +267,8 @@ def describe(result: Result) -> dict[str, Any]:
 def rebuild(version: int, saved: dict[str, Any]) -> Result:
     details = Details.from_format_1(saved) if version == 1 else Details.rebuild(saved)
     # Format 1 did not count rounds. Its history has nearly one entry for each.
-    lacking: dict[str, Any] = {"log_evidence_error": None, "n_rounds": len(details.course.stages)}
-    fields = lacking | saved
+    lacking: dict[str, Any] = dict.fromkeys(("log_evidence_error", "effective_draws", "r_hat"))
+    fields: dict[str, Any] = lacking | {"n_rounds": len(details.course.stages)} | saved
     return Result(**{name: fields[name] for name in SAVED_FIELDS}, _details=details)
 
 

@@ -49,7 +49,6 @@ def _result(
         course=ledger.course,
         draws=verdict.draws,
         emulators=verdict.emulators,
-        sampled_by_runs=verdict.sampled_by_runs,
         finite_moments=np.full(statement.space.dim, 2)
         if verdict.finite_moments is None
         else verdict.finite_moments,
@@ -68,6 +67,8 @@ def _result(
         log_evidence=log_evidence,
         log_evidence_error=verdict.log_evidence_error,
         pareto_k=verdict.pareto_k,
+        effective_draws=verdict.effective_draws,
+        r_hat=verdict.r_hat,
         reliable=verdict.reliable and not doubts,
         warnings=doubts + warnings + ledger.failures.warnings(ledger.n_evaluations),
         n_evaluations=ledger.n_evaluations,

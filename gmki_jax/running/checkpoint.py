@@ -143,7 +143,8 @@ def _ledger(plan: Plan, content: dict[str, Any], result: Result) -> Ledger:
         part[3:] = part[3:] or [np.arange(end - len(part[0]), end)]
         end -= len(part[0])
     version, saved = state["version"], state["content"]
-    if content["is_final"]:
+    # A finished answer stands, also where the stage that gave it is gone.
+    if content["is_final"] or (result.reliable and version != strategy.state_version):
         ledger.final = result
     elif version == strategy.state_version or (saved := strategy.upgraded(version, saved)):
         ledger.state = storage.revive(saved, strategy.records)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from .._cores import usable_cores
+from .._threads import usable_cores
 from ..model.batching import default_batch_size, even_batch_size, threaded_batch_size
 from ..model.constants import constants_of, hoisted, with_constants
 from .interface import Outcome
@@ -86,8 +86,10 @@ class DeviceEvaluator:
     ) -> None:
         self.x64, self.dim, self.dtype = dtype == np.float64, dim, dtype
         with self._settings():
-            traced = hoisted(jax.make_jaxpr(function)(jax.ShapeDtypeStruct((dim,), dtype)))
-            self.mesh = mesh = mesh or _mesh_of(constants_of(traced))
+            traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((dim,), dtype))
+            if (own_mesh := _mesh_of(constants_of(traced))) is not None:
+                traced = hoisted(traced)
+            self.mesh = mesh = mesh or own_mesh
             if mesh is None:
                 device = _default_device()
                 self.sharding: Any = SingleDeviceSharding(device)

@@ -11,7 +11,7 @@ import numpy as np
 import threadpoolctl
 
 from .._arguments import Seed, random_key, whole_number
-from .._cores import usable_cores
+from .._threads import usable_cores
 from ..methods.auto import Auto
 from ..methods.flow import check_start
 from ..methods.interface import Method, Strategy

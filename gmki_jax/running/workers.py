@@ -12,7 +12,7 @@ from typing import Any
 import cloudpickle
 import loky
 
-from .._cores import usable_cores
+from .._threads import usable_cores
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # Ends a worker's group when the worker or its parent is gone. It is a process, since compiled code

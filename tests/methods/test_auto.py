@@ -7,8 +7,6 @@ import gmki_jax as gmki
 from benchmarks import cases, grids
 from benchmarks.traps import TRAPS
 from gmki_jax.methods.auto.check import pareto_smoothed
-from gmki_jax.methods.auto.proposal import Sample
-from gmki_jax.methods.auto.refine import without_false_tails
 from tests.helpers import (
     Counted,
     assert_both_modes,
@@ -137,15 +135,6 @@ def test_a_budget_that_thins_the_survey_is_not_reliable():
 
 
 @slow
-def test_a_true_run_fallback_does_not_pass_a_loose_fit_at_once(monkeypatch):
-    monkeypatch.setattr("gmki_jax.methods.auto.emulate.MOST_ROUNDS", 0)
-    monkeypatch.setattr("gmki_jax.methods.auto.patches.learn", lambda *_: None)
-    result = gmki.solve(black_box(square_and_identity, [1, 0], 0.2, gmki.Normal([0, 0], 1)))
-    errors = result.history.errors[result.history.stages == "refit"]
-    assert result.reliable and 0.05 < errors[0] < 0.2 and len(errors) > 1
-
-
-@slow
 def test_mirror_modes_closer_than_a_step_are_both_found():
     forward = lambda t: [(t[0] - 0.3) ** 2, *t[1:]]
     for seed in range(3):
@@ -159,16 +148,6 @@ def test_mirror_modes_closer_than_a_step_are_both_found():
         )
 
 
-def test_a_light_wide_component_that_only_inflates_a_deviation_is_dropped():
-    x = 6 * np.random.default_rng(0).standard_normal((3000, 1))
-    mixture = gmki.GaussianMixture([0.6, 0.4, 1e-3], [-0.1, 0.1, 0], [1, 1, 100])
-    sample = Sample(
-        x, stats.norm.logpdf(x[:, 0]), stats.norm.logpdf(x[:, 0], 0, 6), mixture.log_prob(x), len(x)
-    )
-    kept = without_false_tails(mixture, sample, 1 + x[:, 0] ** 2, np.zeros((1, 1)), np.zeros(1))
-    np.testing.assert_allclose(kept.weights, [0.6, 0.4])
-
-
 @slow
 def test_where_no_emulator_passes_true_runs_do_the_work(monkeypatch):
     monkeypatch.setattr("gmki_jax.methods.auto.emulate.MOST_ROUNDS", 0)
@@ -177,7 +156,7 @@ def test_where_no_emulator_passes_true_runs_do_the_work(monkeypatch):
     result = gmki.solve(case.problem)
     assert (
         result.reliable
-        and result.history.stages[-1] == "refit"
+        and result.history.stages[-1] == "sample"
         and not cases.is_wrong(case.errors(result))
     )
     assert np.isin(result.predict(20), result.runs.outputs).all()
@@ -202,7 +181,7 @@ def test_linear_problems_get_their_posterior_and_evidence(dim, n_observations):
 
 
 @slow
-def test_solver_noise_in_many_outputs_ends_early_and_is_named():
+def test_solver_noise_in_many_outputs_is_sampled_as_it_is():
     x = np.linspace(0, 1, 40)
     clean = lambda t: t[0] ** 2 * np.exp(-x) + t[1] * x
     y, prior = (
@@ -216,7 +195,7 @@ def test_solver_noise_in_many_outputs_ends_early_and_is_named():
         )
         assert_both_modes(result)
         np.testing.assert_allclose(result.std, expected.std, rtol=0.2)
-        assert result.n_evaluations < 4000 and "The model is rough" in result.warnings[0]
+        assert result.reliable and result.r_hat is not None and result.n_evaluations < 12_000
 
 
 @slow

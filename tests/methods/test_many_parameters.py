@@ -1,30 +1,24 @@
-import re
 import runpy
 
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import softmax
 
 import gmki_jax as gmki
 from benchmarks.cases import is_wrong
 from benchmarks.hamiltonian import distances, hamiltonian_draws
 from benchmarks.traps import crowded
-from gmki_jax._arrays import wrapped
-from gmki_jax.emulators import Frame, Quadratic, QuadraticEmulator
-from gmki_jax.methods.auto import rims
-from gmki_jax.methods.auto.basin import Basin
 from gmki_jax.methods.auto.hazards import failures_cluster
 from gmki_jax.methods.auto.linearisation import Fit, Site
 from gmki_jax.methods.auto.roughness import Roughness
-from gmki_jax.methods.auto.stage import Ground
-from gmki_jax.methods.auto.umbrella import Umbrella
 from gmki_jax.methods.auto.walker import Walker
 from tests.helpers import ROOT, slow, turning_problem
 
 
 @slow
-def test_many_parameters_get_a_quadratic_and_masses_from_the_evidence():
+def test_many_parameters_get_their_masses_from_the_evidence():
     """t₁ − t₀²/2 is observed in 13 pairs, and one more parameter by its square.
 
     Twelve idle outputs give it the shapes of `turning_problem`, so that the two compile once.
@@ -34,7 +28,6 @@ def test_many_parameters_get_a_quadratic_and_masses_from_the_evidence():
     prior = gmki.Normal(np.r_[np.zeros(26), 0.4], 1)
     result = gmki.solve(
         gmki.Problem(forward, np.r_[np.zeros(13), 2, np.zeros(12)], noise_std=0.5, prior=prior),
-        max_evaluations=12_000,
     )
     x = np.linspace(-7, 7, 4001)
     first = np.exp(-(x**2) / 2 - (x**2 / 4) ** 2 / 2.5) / np.sqrt(2 * np.pi * 2 * np.pi * 1.25)
@@ -60,22 +53,33 @@ def test_the_darcy_example_agrees_with_true_gradients(capsys):
 
 
 @slow
-def test_a_budget_too_small_for_quadratics_says_how_many_runs_they_need():
+def test_a_budget_too_small_for_the_chains_is_kept_and_promises_nothing():
     forward = gmki.BlackBox(lambda t: t[:, 1:] - t[:, :-1] ** 2 / 4, batched=True)
     problem = gmki.Problem(forward, np.zeros(59), noise_std=0.3, prior=gmki.Normal(np.zeros(60), 1))
     result = gmki.solve(problem, max_evaluations=2500)
-    asked = re.search(r"max_evaluations to about ([\d,]+)", result.warnings[0])
-    assert not result.reliable and 60**2 / 2 < int(asked[1].replace(",", "")) < 20_000
+    assert not result.reliable and result.n_evaluations <= 2500
+    assert "Raise max_evaluations" in result.warnings[0] and "to about" not in result.warnings[0]
 
 
 @slow
-def test_a_tail_that_a_quadratic_cuts_off_is_restored_by_runs_that_seldom_repeat():
+def test_a_tail_that_bends_away_from_the_peak_is_sampled():
     """Turning changes no length, so the data say nothing of the angle."""
     result = gmki.solve(turning_problem())
     assert result.reliable
     assert abs(result.mean[0]) < 0.15 and result.std[0] == pytest.approx(1, abs=0.1)
-    checks = result.runs.parameters[-1400:]
-    assert len(np.unique(checks, axis=0)) > 0.94 * len(checks)
+
+
+@slow
+def test_a_region_in_which_the_model_fails_is_cut_out():
+    model = gmki.BlackBox(lambda t: np.where(t[:, :1] > 0.8, np.nan, t), batched=True)
+    prior, cut = (
+        gmki.Normal(np.zeros(27), 1),
+        stats.truncnorm(-np.inf, 0.8 * 2**0.5, scale=0.5**0.5),
+    )
+    result = gmki.solve(gmki.Problem(model, np.zeros(27), noise_std=1, prior=prior))
+    evidence = 27 * stats.norm.logpdf(0, 0, 2**0.5) + stats.norm.logcdf(0.8 * 2**0.5)
+    assert result.reliable and result.log_evidence == pytest.approx(evidence, abs=0.08)
+    np.testing.assert_allclose([result.mean[0], result.std[0]], [cut.mean(), cut.std()], atol=0.08)
 
 
 @slow
@@ -110,39 +114,6 @@ def test_a_light_mode_at_a_fold_gets_its_mass():
     result, grid = gmki.solve(trap.problem), trap.trap.grid(600)
     assert result.reliable and not is_wrong(trap.errors(result))
     assert result.modes[1].mass == pytest.approx(grid.masses @ (grid.points[:, 0] > 1.1), rel=0.2)
-
-
-def test_a_rim_is_open_if_the_model_is_lost_where_the_draws_stop_short():
-    rng = np.random.default_rng(0)
-    flat, tailed = rng.uniform(-1.7, 1.7, (2000, 1)), 1.5 * rng.normal(size=(2000, 1))
-    lost = lambda x: rng.normal(size=2000) - 8 * (x[:, 0] > np.quantile(x, 0.99))
-    assert rims.is_frayed(flat, lost(flat))
-    assert not rims.is_frayed(tailed, lost(tailed))
-    assert not rims.is_frayed(flat, rng.normal(size=2000))
-
-
-@pytest.mark.parametrize("period", [0, 40])
-def test_draws_must_reach_where_their_emulator_falls_off(period):
-    """On b = a², with N(0, I) for a prior, a ends steeply and b doubles back.
-
-    As an angle, a has its seam in the middle, and a second output in place of its prior.
-    """
-    first = gmki.Periodic(0, period) if period else gmki.Normal(0, 1)
-    prior = {"a": first, "b": gmki.Normal(0, 1)}
-    problem = gmki.Problem(None, [0, 0], noise_std=[0.01, 1], prior=prior)
-    ground = Ground(problem.statement.known_noise, None, [], np.zeros(2, bool), 0, 0)
-    periods = ground.space.periods
-    unit = periods[0] / period if period else 1
-    bends = np.stack([np.diag([-2.0, 0]), np.zeros((2, 2))], axis=2)
-    terms = Quadratic(np.zeros(2), np.array([[0.0, period > 0], [1, 0]]), bends)
-    origin = (periods / 2, np.diag([unit, 1]))
-    emulator = QuadraticEmulator(Frame(*origin, periods), terms, np.zeros(2), np.eye(2))
-    basin = Basin(emulator, *origin, 0.0, umbrella=Umbrella.flat(2))
-    for low, high, expected in [(-0.9, 0.9, True), (-1.45, 1.45, False), (-0.3, 1.45, True)]:
-        a = np.linspace(low, high, 401)
-        points = wrapped(emulator.frame.place(np.column_stack([a, a**2])), periods)
-        weights = softmax(-(a**2 + a**4) / 2)
-        assert rims.is_open(ground, basin, points, weights, 0 * a) == expected
 
 
 @pytest.mark.parametrize("decades", [1, 4, 7])

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import gmki_jax as gmki
+from gmki_jax.methods.auto.chains.sampler import Sampler
 from gmki_jax.methods.auto.emulate import Emulation
-from gmki_jax.methods.auto.expand import Expansion
-from gmki_jax.methods.auto.refine import Refinement
 from gmki_jax.methods.auto.stage import Answer
 from tests.methods.stages import Bench, revived
 
@@ -19,11 +18,7 @@ def unequal_modes(dim):
 STAGES = {
     "search": (40, lambda bench: bench.search),
     "emulate": (2, lambda bench: Emulation.start(bench.searched().ground)),
-    "expand": (40, lambda bench: Expansion.start(bench.searched().ground)),
-    "refine": (
-        2,
-        lambda bench: Refinement.start(Answer(q := bench.searched().ground.laplace()), q),
-    ),
+    "chains": (2, lambda bench: Sampler(Answer(bench.searched().ground.laplace()))),
 }
 
 

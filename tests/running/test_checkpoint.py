@@ -341,7 +341,46 @@ def test_checkpoints_with_quadratics_open_and_resume(version, tmp_path):
     result = gmki.solve(turning_problem(1), checkpoint=path)
     np.testing.assert_array_equal(result.runs.parameters[: len(saved.runs)], saved.runs.parameters)
     assert result.reliable and result.std[0] == pytest.approx(1, abs=0.15)
-    assert result.n_evaluations < saved.n_evaluations + 1100
+    assert result.r_hat is not None and result.n_evaluations < saved.n_evaluations + 4000
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "format-3/result",
+        "format-3/auto-emulate",
+        "format-3/auto-refit",
+        "format-4/result",
+        "format-4/auto-emulate",
+        "format-4/auto-chains",
+    ],
+)
+def test_saved_files_give_the_numbers_that_they_gave(name):
+    saved, expected = (
+        gmki.load(DATA / f"{name}.npz"),
+        json.loads((DATA / f"{name}.json").read_text()),
+    )
+    assert saved.n_evaluations == len(saved.runs) == expected["runs"]
+    np.testing.assert_allclose(saved.std, expected["std"], rtol=1e-9)
+    np.testing.assert_allclose(saved.predict(2), expected["predict"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "exact_draws", "activity"),
+    [
+        ("format-3/auto-emulate", None, "emulate"),
+        ("format-4/auto-emulate", None, "emulate"),
+        pytest.param("format-3/auto-refit", None, "learn", marks=slow),
+        pytest.param("format-4/auto-chains", 400, "sample", marks=slow),
+    ],
+)
+def test_later_checkpoints_resume_with_their_state(name, exact_draws, activity, tmp_path):
+    path, model = shutil.copy(DATA / f"{name}.npz", tmp_path), Counted()
+    run, before = gmki.Inversion.load(path, base_problem(None))._run, gmki.load(path).n_evaluations
+    assert run.plan.strategy.activity(run.ledger.state) == activity
+    result = gmki.solve(base_problem(model), gmki.Auto(exact_draws=exact_draws), checkpoint=path)
+    assert result.reliable and result.n_evaluations == before + model.calls
+    assert_both_modes(result)
 
 
 def test_an_earlier_caveat_becomes_a_fault():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gmki_jax as gmki
-from gmki_jax._cores import SCHEDULER_VARIABLES, usable_cores
+from gmki_jax._threads import SCHEDULER_VARIABLES, usable_cores
 from gmki_jax.model.batching import default_batch_size, threaded_batch_size
 from gmki_jax.running.devices import DeviceEvaluator
 from gmki_jax.running.processes import Team

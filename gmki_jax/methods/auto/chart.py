@@ -10,8 +10,9 @@ from ...model.likelihood import Likelihood
 from ...model.space import Space
 from ..interface import Landmarks
 from . import chords, starts
+from .limits import NEGLIGIBLE_MASS
 from .linearisation import Fit, Site
-from .minima import NEGLIGIBLE_MASS, Minimum, modes_of, shortfall, tally
+from .minima import Minimum, modes_of, shortfall, tally
 from .roughness import Roughness
 from .trails import Trails
 from .walker import Walker
@@ -58,6 +59,13 @@ class Chart:
     def n_by_chance(self) -> int:
         """The starts that count for hits."""
         return sum(worth > 0 for worth in self.worth)
+
+    def n_below(self, misfit: float) -> int:
+        """The hits of the starts that have got at least this low, ended or not."""
+        ends = [m.start for m in self.minima if m.fit.misfit < misfit]
+        return int(
+            self._hits(ends + [w.start for w in self.walkers if w.site.misfit < misfit]).sum()
+        )
 
     def is_in_a_bowl(self, site: Site, space: Space) -> bool:
         return any(_on_the_side(minimum.fit, site, space) for minimum in self.minima)

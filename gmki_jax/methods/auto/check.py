@@ -9,66 +9,41 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from . import limits
+from .limits import LARGEST_DISTANCE, LARGEST_MOMENT_ERROR
 from .proposal import effective_size
+from .stage import Fault, Kind, above, below
 from .tails import moment_statistics
 
-LARGEST_PARETO_K = 0.7
-FEWEST_EFFECTIVE_DRAWS = 80
-LARGEST_DISTANCE = 0.2  # L1
 LOST_DISTANCE = 1.5  # nearly no overlap with the posterior is left
 UNKNOWN_DISTANCE = 2.0  # with no runs to show otherwise, an answer is as far off as can be
-LARGEST_MOMENT_ERROR = 0.07  # of a mean or a deviation, in deviations
-LARGEST_MASS_ERROR = 0.02
-# The runs must measure each moment's error to within this many deviations, or they prove nothing.
-LARGEST_NOISE = 0.045
 # The largest of 2d noisy figures is about √(2 ln 2d) standard errors out. So many come free.
 USUAL_EXTREME = 1.5
 # Weights that all stay below this many times their mean have no tail to speak of.
 FLAT_WEIGHTS = 3.0
 FEWEST_FOR_A_TAIL = 8
 EQUAL_WEIGHTS = 1e-9  # the largest weights differ only by rounding
-UNSETTLED = "the sampling of the emulator did not settle"
 
 
 class Comparison(NamedTuple):
     distance: float  # L1
     size: float  # effective draws
-    n_draws: int
     moment_error: float  # less what the noise of many coordinates explains
-    raw_moment_error: float
+    shift: float  # of the mean along the worst sum of parameters, likewise
     noise: float  # the largest standard error of a moment's error
     mass_error: float
     dim: int
 
-    def is_undecided(self) -> bool:
-        """Whether nothing that it has measured is plainly beyond a limit."""
-        near = self.distance <= largest_distance(self.dim) + self.n_draws**-0.5
-        return near and self.moment_error <= LARGEST_MOMENT_ERROR + self.noise
-
-    def faults(self) -> list[str]:
-        findings = [
-            (
-                self.size >= FEWEST_EFFECTIVE_DRAWS,
-                f"only {self.size:.0f} of {self.n_draws} draws count",
-            ),
-            (
-                self.distance <= largest_distance(self.dim),
-                f"the L1 distance from the posterior is about {self.distance:.2f}",
-            ),
-            (
-                self.moment_error <= LARGEST_MOMENT_ERROR,
-                f"a mean or deviation is off by {self.moment_error:.2f} deviations",
-            ),
-            (
-                self.noise <= LARGEST_NOISE or self.size < FEWEST_EFFECTIVE_DRAWS,
-                f"the runs measure a mean or deviation only to {self.noise:.2f} deviations",
-            ),
-            (
-                self.mass_error <= LARGEST_MASS_ERROR,
-                f"a mode's mass is off by {self.mass_error:.2f}",
-            ),
+    def faults(self) -> list[Fault]:
+        too_few = below(Kind.FEW_DRAWS, self.size, limits.FEWEST_EFFECTIVE_DRAWS)
+        return [
+            *too_few,
+            *above(Kind.DISTANCE, self.distance, largest_distance(self.dim)),
+            *above(Kind.MOMENT, self.moment_error, LARGEST_MOMENT_ERROR),
+            *above(Kind.SHIFT, self.shift, limits.LARGEST_SHIFT),
+            *above(Kind.MOMENT_NOISE, 0 if too_few else self.noise, limits.LARGEST_NOISE),
+            *above(Kind.MASS, self.mass_error, limits.LARGEST_MASS_ERROR),
         ]
-        return [fault for passed, fault in findings if not passed]
 
 
 def largest_distance(dim: int) -> float:
@@ -89,13 +64,23 @@ def compare(
     return Comparison(
         distance=float(abs(excess).sum()),
         size=effective_size(true),
-        n_draws=len(true),
         moment_error=float((errors - allowance * noises).max()),
-        raw_moment_error=float(errors.max()),
+        shift=_shift(excess, own, statistics[:, :dim]),
         noise=float(noises.max()),
         mass_error=float(abs(excess @ shares).max()),
         dim=dim,
     )
+
+
+def _shift(excess: np.ndarray, own: np.ndarray, centred: np.ndarray) -> float:
+    """The length of the mean's error in the draws' own covariance, less what its noise adds."""
+    squares, axes = np.linalg.eigh(centred.T * own @ centred)
+    whitened = (
+        centred
+        @ axes
+        / np.sqrt(np.maximum(squares, np.finfo(float).eps * squares[-1]) + np.finfo(float).tiny)
+    )
+    return math.sqrt(max(((excess @ whitened) ** 2).sum() - excess**2 @ (whitened**2).sum(1), 0))
 
 
 def tail_index(log_ratios: np.ndarray) -> float:
@@ -107,9 +92,11 @@ def tail_index(log_ratios: np.ndarray) -> float:
     )
 
 
-def tail_faults(pareto_k: float) -> list[str]:
-    fault = f"Pareto k is {pareto_k:.2f}, so the posterior has tails that the answer lacks"
-    return [] if pareto_k < LARGEST_PARETO_K else [fault]
+def tail_faults(pareto_k: float, count: int) -> list[Fault]:
+    """So few draws cannot tell a tail index of 0.7 from one of 1."""
+    return above(
+        Kind.PARETO_K, pareto_k, min(limits.LARGEST_PARETO_K, 1 - 1 / math.log10(max(count, 100)))
+    )
 
 
 def pareto_smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:

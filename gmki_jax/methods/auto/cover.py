@@ -7,8 +7,8 @@ import numpy as np
 from ...emulators import Frame, owners
 from ...mixture import GaussianMixture, from_factors, normalised
 from . import check, crests, frontier, patches
+from .limits import HEAVIEST_DRAW, LARGEST_DOUBT
 from .minima import OUT_OF_REACH
-from .polish import HEAVIEST_DRAW
 from .proposal import Proposal, Shares
 from .sample import FEW_PASSES, Adapted, adapt
 from .stage import Ground
@@ -98,7 +98,7 @@ def surveyed(
         again = adapt(surrogate, longer, ground.unbounded, FEW_PASSES, rng) or adapted
         (before, _), (after, error) = (a.sample.log_evidence(True) for a in (adapted, again))
         # Where this much was missed, more may be.
-        is_whole = after - before < frontier.LARGEST_DOUBT + 2 * error
+        is_whole = after - before < LARGEST_DOUBT + 2 * error
         is_seen = crests.unseen_mass(surrogate, again, near, ground.unbounded) < HEAVIEST_DRAW
         adapted = again._replace(settled=again.settled and is_whole and is_seen)
     reach = crests.joined(adapted.mixture, [crest for crest in found if not crest.is_trusted])

@@ -11,13 +11,12 @@ import numpy as np
 
 from ...mixture import Draws, GaussianMixture
 from ..interface import Batch
-from . import check, cover, frontier, patches
-from .advice import is_too_rough
+from . import check, cover, frontier, limits, patches
 from .inspection import Inspection
 from .polish import polish
 from .proposal import Proposal
 from .sample import FEW_PASSES, MOST_PASSES, adapt
-from .stage import FEWEST_DRAWS, Answer, Ground
+from .stage import FEWEST_DRAWS, Answer, Fault, Ground, Kind, Status
 from .surrogate import Patch, Surrogate
 
 # A round adds this share to the runs that the emulators have, and at least so many for each
@@ -28,7 +27,7 @@ CHECK_DRAWS, DRAWS_PER_PATCH, FEWEST_OUTPOSTS = 100, 12, 16
 CARE_GROWTH, MOST_CARE = 1.5, 4.0
 # In judging progress, the log of the frontier's doubt counts as this much L1 distance.
 DOUBT_AS_ERROR = 0.1
-# With more parameters than this, refits on true runs cannot be expected to beat their own start.
+# With more parameters than this, an emulator that beats its own mixture is worth more rounds.
 FEW_PARAMETERS = 5
 # With the expected L1 distance below this for each √d, one passed check ends the stage. Else it
 # takes two.
@@ -38,6 +37,9 @@ CLOSE_ENOUGH = 0.015
 SLOWEST_GAIN, PATIENCE, MOST_ROUNDS, MOST_SPLITS = 0.15, 3, 40, 2
 # It also gives up if full emulators still err by this many times the check's limit.
 FAR_OFF = 4.0
+# Or if so many rounds in a row have used all their passes and not settled. That is the posterior's
+# shape, which no better emulator changes.
+MOST_UNSETTLED = 4
 
 
 @dataclasses.dataclass
@@ -55,8 +57,8 @@ class Emulation:
     care: float = 1.0  # how many times the usual draws a check needs here
     n_misses: int = 0  # checks in a row that found the answer mostly elsewhere
     n_passed: int = 0  # checks in a row
-    finished: bool = False
-    gave_up: bool = False
+    n_unsettled: int = 0  # rounds in a row
+    status: Status = Status.RUNNING
 
     @classmethod
     def start(cls, ground: Ground, earlier: "Emulation | None" = None) -> "Emulation":
@@ -65,8 +67,14 @@ class Emulation:
             return cls(Answer(mixture), mixture)
         return cls(Answer(mixture), earlier.mixture, earlier.patches)
 
+    @property
+    def activity(self) -> str:
+        return "emulate"
+
     def request(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
-        if self.finished or self.gave_up or left < FEWEST_DRAWS:
+        if self.status in (Status.RUNNING, Status.OUT_OF_RUNS):
+            self.status = Status.RUNNING if left >= FEWEST_DRAWS else Status.OUT_OF_RUNS
+        if self.status != Status.RUNNING:
             return None
         space, self.inspection = ground.space, None
         self.n_rounds += 1
@@ -92,6 +100,7 @@ class Emulation:
             self.mixture = ground.laplace()
             proposal = Proposal.around(self.mixture, space, ground.unbounded, cover.FIRST_DESIGN)
             return self._unchecked(proposal.draw(min(self._round_size(ground), left), rng))
+        self.n_unsettled = 0 if adapted.settled else self.n_unsettled + (passes == MOST_PASSES)
         adapted, seen = cover.surveyed(ground, surrogate, learnt, adapted, rng)
         self.mixture, sample = adapted.mixture, adapted.sample
         n_draws, n_outposts = self._wanted(ground, seen, adapted.settled, len(frames), left)
@@ -99,7 +108,7 @@ class Emulation:
         self.errors.append(seen.core_error + DOUBT_AS_ERROR * math.log1p(seen.doubt))
         self.other_doubt, self.own_distance = seen.doubt - outposts.doubts.sum(), sample.distance
         n_draws = min(n_draws, left - len(outposts.points))
-        faults = [] if adapted.settled else [check.UNSETTLED]
+        faults = [] if adapted.settled else [Fault(Kind.UNSETTLED)]
         self.inspection = Inspection.of(ground, surrogate, sample, n_draws, outposts, faults, rng)
         log_evidence, error = sample.log_evidence(space.has_angles)
         self.answer = Answer(
@@ -124,8 +133,8 @@ class Emulation:
     ) -> tuple[int, int]:
         """How many draws and outposts to run. A full check is worth it only if it might pass."""
         size, limit = self._round_size(ground), check.largest_distance(ground.space.dim)
-        posts = max(FEWEST_OUTPOSTS, min(size // 2, int(2 * seen.doubt / frontier.LARGEST_DOUBT)))
-        may_close = seen.doubt < 2 * posts * frontier.LARGEST_DOUBT
+        posts = max(FEWEST_OUTPOSTS, min(size // 2, int(2 * seen.doubt / limits.LARGEST_DOUBT)))
+        may_close = seen.doubt < 2 * posts * limits.LARGEST_DOUBT
         if is_settled and seen.core_error < limit and may_close:
             usual = max(CHECK_DRAWS, DRAWS_PER_PATCH * n_frames)
             return int(usual * (1 + 2 * (seen.core_error / limit) ** 2) * self.care), posts
@@ -134,8 +143,10 @@ class Emulation:
         return size // 2, size - size // 2
 
     def _unchecked(self, points: np.ndarray) -> np.ndarray | None:
-        self.gave_up = self.n_rounds > MOST_ROUNDS or not len(points)
-        return None if self.gave_up else points
+        if self.n_rounds <= MOST_ROUNDS and len(points):
+            return points
+        self.status = Status.GAVE_UP
+        return None
 
     def absorb(self, ground: Ground, batch: Batch, rng: np.random.Generator) -> None:
         inspection, answer, space = self.inspection, self.answer, ground.space
@@ -152,15 +163,16 @@ class Emulation:
         answer.true_draws = report.true_draws
         error = found.distance + DOUBT_AS_ERROR * math.log1p(report.surprise)
         self.errors[-1] = max(self.errors[-1], error)
-        if len(inspection.points) >= CHECK_DRAWS and found.noise > check.LARGEST_NOISE:
+        if len(inspection.points) >= CHECK_DRAWS and found.noise > limits.LARGEST_NOISE:
             self.care = min(CARE_GROWTH * self.care, MOST_CARE)
         self.n_misses = self.n_misses + 1 if found.distance > 1 else 0
         self.n_passed = 0 if answer.faults else self.n_passed + 1
-        self.finished = self.n_passed > (found.distance > CLOSE_ENOUGH * math.sqrt(space.dim))
+        is_last = self.n_passed > (found.distance > CLOSE_ENOUGH * math.sqrt(space.dim))
         if not answer.faults:
             surrogate = Surrogate(ground.likelihood, self.patches)
-            self.answer = answer = polish(surrogate, answer, ground, self.finished, rng)
-            self.mixture, self.finished = answer.mixture, self.finished and not answer.faults
+            self.answer = answer = polish(surrogate, answer, ground, is_last, rng)
+            self.mixture = answer.mixture
+            self.status = Status.PASSED if is_last and not answer.faults else Status.RUNNING
         if answer.faults:
             self._judge_progress(ground)
         assert answer.log_evidence is not None and answer.log_evidence_error is not None
@@ -173,12 +185,18 @@ class Emulation:
         recent, before = self.errors[-PATIENCE:], self.errors[:-PATIENCE]
         # One number a run teaches little. If that goes badly at first, more rounds do not mend it.
         is_futile = ground.likelihood.is_linear and self.n_misses >= 2
-        at_noise_floor = self.n_rounds >= PATIENCE and is_too_rough(self.answer, ground)
+        # The model's own noise puts a floor under the distance, which no emulator can lower.
+        at_noise_floor = (
+            1.5 * limits.LARGEST_DISTANCE < self.answer.distance < 1.5 * ground.roughness
+        )
         is_far = min(recent) > FAR_OFF * check.largest_distance(ground.space.dim)
         is_spent = self.n_rounds >= MOST_ROUNDS or (is_far and self.n_full_rounds >= PATIENCE)
-        if is_spent or is_futile or at_noise_floor:
-            self.gave_up = True
+        is_stuck = self.n_unsettled >= MOST_UNSETTLED or (
+            at_noise_floor and self.n_rounds >= PATIENCE
+        )
+        if is_spent or is_futile or is_stuck:
+            self.status = Status.GAVE_UP
         elif min(recent) > (1 - SLOWEST_GAIN) * min(before, default=np.inf):
             is_ahead = ground.space.dim > FEW_PARAMETERS and min(recent) < self.own_distance
-            self.gave_up = self.n_splits > 0 and not is_ahead
+            self.status = Status.GAVE_UP if self.n_splits and not is_ahead else Status.RUNNING
             self.n_splits, self.errors = min(self.n_splits + 1, MOST_SPLITS), self.errors[-1:]

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...emulators.kernel import nearest
 from ...mixture import GaussianMixture
+from .limits import LARGEST_DOUBT
 from .patches import Learnt, edge_depth
 from .proposal import Proposal, Sample, Shares
 from .sample import pass_size
@@ -31,8 +32,6 @@ WILD_ERROR = 1.0
 LARGEST_BENEFIT = 7.0
 # Far from every run an emulator misjudges its own error, so there the benefit is at least this.
 FAR_BENEFIT = 4.0
-# The frontier is closed when wild errors would add less than this to the mass or to a variance.
-LARGEST_DOUBT = 0.03
 # No one candidate stands for more than this share.
 LARGEST_SHARE = 0.1
 CHOSEN_FROM = 1024

@@ -9,18 +9,17 @@ from scipy.special import softmax
 from ...clusters import clusters
 from ...mixture import GaussianMixture, weighted_log_densities
 from ..interface import Batch, TrueDraws
-from . import check, frontier, patches
+from . import check, limits
 from .frontier import Outposts
+from .hazards import failures_are_a_region
 from .proposal import Sample, systematic
 from .sample import leverages
-from .stage import Ground
+from .stage import Fault, Ground, Kind, above
 from .surrogate import Surrogate
 from .tails import standard_scores
 
 # A light mode's draws are favoured by at most this factor.
 LARGEST_RARITY = 100.0
-# More draws than this with an undefined likelihood put the answer in doubt.
-LARGEST_UNDEFINED = 0.01
 
 
 class Report(NamedTuple):
@@ -30,7 +29,7 @@ class Report(NamedTuple):
     # The true evidence over the emulators', in logarithms, and its standard error.
     log_factor: float
     log_factor_error: float
-    faults: list[str]
+    faults: list[Fault]
     true_draws: TrueDraws
 
 
@@ -44,7 +43,7 @@ class Inspection:
     alive: np.ndarray
     scores: np.ndarray
     outposts: Outposts
-    faults: list[str]  # known before the runs
+    faults: list[Fault]  # known before the runs
 
     @classmethod
     def of(
@@ -54,7 +53,7 @@ class Inspection:
         sample: Sample,
         count: int,
         outposts: Outposts,
-        faults: list[str],
+        faults: list[Fault],
         rng: np.random.Generator,
     ) -> "Inspection":
         """Draws from the answer, more of them where they bear on a variance or on a light mode, and
@@ -72,8 +71,13 @@ class Inspection:
         chosen = np.unique(systematic(chances, count, rng))
         log_picked = np.log(np.minimum(count * chances[chosen] / chances.sum(), 1))
         scores = standard_scores(ground.space, sample.points, sample.weights, ground.unbounded)
-        if sample.own_weights @ np.isnan(values.misfits) > LARGEST_UNDEFINED:
-            faults = [*faults, "log_likelihood is NaN where the posterior may have mass"]
+        # Unless a true run has shown it too, an undefined likelihood is the emulator's own doing.
+        is_real = (np.isnan(ground.archive.misfits) & ~ground.archive.failed).any()
+        kind, share = (
+            Kind.UNDEFINED if is_real else Kind.UNSEEN_MASS,
+            sample.own_weights @ np.isnan(values.misfits),
+        )
+        faults = faults + above(kind, share, limits.LARGEST_UNDEFINED)
         return cls(
             sample.points[chosen],
             predicted[chosen],
@@ -89,12 +93,11 @@ class Inspection:
     ) -> Report | None:
         """From the runs at the draws and then at the outposts. `None` if too few have a density."""
         count, periods = len(self.points), ground.space.periods
-        true = -ground.totals(batch.points, batch.misfits)
+        true = ground.heights(batch.points, batch.misfits)
         # An accident says nothing of the answer. A failure in a failing region is zero posterior.
-        accident = batch.failed & ~(patches.dead_runs(ground) & ground.archive.failed).any()
+        accident = batch.failed & (batch.failed.any() and not failures_are_a_region(ground.archive))
         counted = ~accident[:count]
-        heights = np.nan_to_num(true[:count], nan=-np.inf, neginf=-np.inf)
-        log_true = (heights + self.log_chances)[counted]
+        log_true = (true[:count] + self.log_chances)[counted]
         log_own = (np.where(self.alive, self.predicted, -np.inf) + self.log_chances)[counted]
         expected = np.isfinite(log_own)
         if min(np.isfinite(log_true).sum(), expected.sum()) < check.FEWEST_FOR_A_TAIL:
@@ -105,9 +108,8 @@ class Inspection:
         comparison = check.compare(a, own, self.scores[counted], shares)
         surprise = self.outposts.surprise(true[count:], other_doubt)
         pareto_k = check.tail_index(log_true[expected] - log_own[expected])
-        faults = comparison.faults() + check.tail_faults(pareto_k) + self.faults
-        if surprise > frontier.LARGEST_DOUBT:
-            faults.append("the emulator cannot rule out mass beyond its draws")
+        faults = comparison.faults() + check.tail_faults(pareto_k, expected.sum()) + self.faults
+        faults += above(Kind.UNSEEN_MASS, surprise, limits.LARGEST_DOUBT)
         log_factor = float(np.logaddexp.reduce(log_true) - np.logaddexp.reduce(log_own))
         error = float(np.linalg.norm(a - own))
         true_draws = TrueDraws(batch.runs[:count][counted][a > 0], a[a > 0])

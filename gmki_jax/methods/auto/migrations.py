@@ -4,7 +4,7 @@ import dataclasses
 
 from ...storage import Record, records_named
 from .chart import Chart
-from .trial import UNSEEN_TAILS
+from .stage import Kind, Status
 
 
 def _to_2(state: Record) -> None:
@@ -14,13 +14,36 @@ def _to_2(state: Record) -> None:
     search["chart"] = Record("Chart", charted)
     for answer in records_named("Answer", state):
         if answer.fields.pop("caveat", ""):
-            answer.fields["faults"] = [UNSEEN_TAILS]
+            answer.fields["faults"] = ["the emulator errs too much to rule out tails"]
 
 
 def _to_3(state: Record) -> None:
-    """A survey notes how many of its points are guesses. They used to come first, all of them."""
-    search = state["search"].fields
+    """Faults got types, and the chains took the place of the quadratics and of refits on true runs.
+
+    A run in one of those keeps its search, and its answer until the chains have one. They learn
+    from its runs, which are in the archive.
+    """
+    search, stage = state["search"].fields, state["stage"]
+    # A survey used to begin with all of the guesses.
     search["n_guesses_out"] = len(search["guesses"])
+    if stage is None:
+        return
+    answer = stage["answer"].fields
+    answer.pop("advice", None)
+    if stage.name == "Emulation":
+        ends = {
+            Status.PASSED: stage.fields.pop("finished"),
+            Status.GAVE_UP: stage.fields.pop("gave_up"),
+        }
+        stage.fields["status"] = next((end for end in ends if ends[end]), Status.RUNNING)
+    else:
+        answer["faults"] = answer["faults"] or None
+        state.fields["stage"] = Record("Sampler", {"answer": stage["answer"]})
+    for record in (*records_named("Answer", state), *records_named("Inspection", state)):
+        texts = record["faults"]
+        record.fields["faults"] = texts and [
+            Record("Fault", {"kind": Kind.EARLIER, "subject": text}) for text in texts
+        ]
 
 
 STEPS = {2: _to_2, 3: _to_3}

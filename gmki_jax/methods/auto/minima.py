@@ -16,22 +16,17 @@ from ...mixture import (
     weighted_log_densities,
 )
 from ...model.space import Space
+from .limits import HITS_EACH, HITS_TOTAL
 from .linearisation import Fit
 from .tails import leverage_of
 
-# The search has settled once the modes that matter were reached this often: each, and all together.
-HITS_EACH, HITS_TOTAL = 3, 10
-# While its share of the budget lasts it goes further: to these, one more such mode is missed once
-# in 150.
+# While its share of the budget lasts, the search goes beyond its limits to these hits. One more
+# such mode is then missed once in 150.
 HITS_PER_MODE, MOST_HITS = 7, 29
-NEGLIGIBLE_MASS = 5e-4
 # A fit this far below the best, in log mass and in misfit alike, cannot matter...
 OUT_OF_REACH = 12.0
 # ...unless it lies so far out that it could hold this share of a variance.
 NOTABLE_VARIANCE = 0.01
-# A light mode that holds this share of a variance needs as much care as a heavy one: its
-# Gaussian's mass may be off severalfold.
-LARGE_VARIANCE = 0.04
 # Light modes that widen a deviation by this factor need hits of their own.
 NOTABLE_WIDENING = 1.2
 LOWEST_LOG_WEIGHT = -60.0
@@ -86,14 +81,6 @@ def modes_of(
             labels[joined] = labels[joined].min(initial=len(fits))
     groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     return sorted(groups, key=lambda members: -mixture.weights[members].sum())
-
-
-def notable(mixture: GaussianMixture) -> list[int]:
-    """The components without which the rest would misstate a mass or a variance, heaviest first."""
-    order = np.argsort(-mixture.weights, kind="stable")
-    shares = mixture.weights * ((mixture.means - mixture.mean) ** 2 / np.diag(mixture.cov)).max(1)
-    from_here_on = np.cumsum(mixture.weights[order][::-1])[::-1]
-    return order[(from_here_on > LIGHT) | (shares[order] > LARGE_VARIANCE)].tolist()
 
 
 def is_thorough(hits: list[int]) -> bool:

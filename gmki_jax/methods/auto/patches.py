@@ -11,7 +11,7 @@ from ...emulators.local import RUNS_PER_TERM, Fitted, fit_emulator
 from ...emulators.outputs import compress
 from ...mixture import GaussianMixture, subset
 from ...model.likelihood import Likelihood
-from .hazards import failures_cluster
+from .hazards import failures_are_a_region
 from .stage import Ground
 from .surrogate import Patch, misfits_of
 
@@ -130,7 +130,7 @@ def dead_runs(ground: Ground) -> np.ndarray:
     archive = ground.archive
     inside = np.isfinite(archive.points).all(1)
     dead = (archive.misfits == np.inf) & ground.likelihood.is_linear
-    if failures_cluster(archive.points[inside, : ground.space.n_forward], archive.failed[inside]):
+    if failures_are_a_region(archive):
         dead |= archive.failed
     return dead & inside
 

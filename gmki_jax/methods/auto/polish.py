@@ -8,10 +8,11 @@ import numpy as np
 from ...mixture import Draws, GaussianMixture
 from ...model.moments import mixture_moments
 from . import check
+from .limits import HEAVIEST_DRAW, LARGEST_MOVE
 from .proposal import Sample, effective_size
 from .refit import parameters_per_component, refit
 from .sample import draw_sample, improved, leverages, moved, pass_size
-from .stage import Answer, Ground
+from .stage import Answer, Fault, Ground, Kind
 from .surrogate import Surrogate
 from .tails import standard_scores
 
@@ -27,10 +28,6 @@ GOOD_DISTANCE, GOOD_MOMENTS = 0.04, 0.015
 LARGEST_LEAK = 1e-4
 # Otherwise draws do: enough for this many effective ones, within so many passes' worth.
 EFFECTIVE_DRAWS, LEAST_PASSES, MOST_FINAL_PASSES = 20_000, 3, 8
-# If one draw holds more than this share of the mass or of a variance, a tail is not covered.
-HEAVIEST_DRAW = 0.015
-# Closer sampling may move a mean or a deviation this far, in deviations, without a new check.
-LARGEST_MOVE = 0.1
 
 
 def polish(
@@ -61,7 +58,7 @@ def polish(
         answer,
         mixture=mixture,
         draws=None if is_exact else Draws(sample.points[counts], sample.weights[counts]),
-        faults=[] if settled else [check.UNSETTLED],
+        faults=[] if settled else [Fault(Kind.UNSETTLED)],
         log_evidence=log_evidence,
         # About one draw's share of the mass lies where none fell.
         log_evidence_error=math.hypot(error, 1 / sample.n_drawn),
@@ -130,11 +127,11 @@ def _stands_for(mixture: GaussianMixture, sample: Sample, ground: Ground) -> boo
     found = check.compare(sample.weights, sample.own_weights, scores, np.ones((len(scores), 1)))
     return (
         found.moment_error < GOOD_MOMENTS
-        and unseen_variance(mixture, sample, ground) < GOOD_MOMENTS
+        and _unseen_variance(mixture, sample, ground) < GOOD_MOMENTS
     )
 
 
-def unseen_variance(mixture: GaussianMixture, sample: Sample, ground: Ground) -> float:
+def _unseen_variance(mixture: GaussianMixture, sample: Sample, ground: Ground) -> float:
     """By how many deviations the mixture's exact deviation differs from what its draws show, beyond
     their noise. Neither weighting sees a light component, or a far tail, that no draw came from."""
     space, own = ground.space, sample.own_weights

@@ -22,6 +22,8 @@ from .tails import in_user_units
 DENSITIES_AT_ONCE = 1024
 # Up to this dimension XLA is quicker with products written out than with its matrix kernel.
 FEW_DIMENSIONS = 4
+# Beyond this dimension padding costs more than compiling for more shapes does.
+MANY_DIMENSIONS = 48
 # A component's pull on the wide copies grows with its leverage, up to this.
 LARGEST_PULL = 1e6
 # Where a variance comes mostly from further out in a component than this, draws are sent there too.
@@ -34,6 +36,7 @@ class Shares(NamedTuple):
 
     scales: tuple[float, float, float]
     prior: float = 0.0
+    most_tilts: int | None = None  # copies moved out to where a variance comes from
 
 
 class Components(NamedTuple):
@@ -46,12 +49,14 @@ class Components(NamedTuple):
     periods: Array  # (d,)
 
 
-def component_slots(count: int) -> int:
+def component_slots(count: int, dim: int) -> int:
+    if dim > MANY_DIMENSIONS:
+        return padded_size(count, 2)
     return padded_size(count, 8, 4) if count <= 32 else padded_size(count, 64)
 
 
 def components_of(means: Array, factors: Array, periods: np.ndarray) -> Components:
-    dim, slots = means.shape[1], component_slots(len(means))
+    dim, slots = means.shape[1], component_slots(*means.shape)
     factors = np.concatenate([factors, np.tile(np.eye(dim), (slots - len(means), 1, 1))])
     log_norms = -log_determinants(factors) - dim / 2 * math.log(2 * math.pi)
     return Components(
@@ -75,16 +80,25 @@ def whitened(components: Components, x: Array) -> Array:
     return times(components.inverses, offsets - periods * turns)
 
 
+def _squares(components: Components, x: Array) -> Array:
+    return (whitened(components, x) ** 2).sum(1)
+
+
+def _widened(components: Components, shares: Array, scales: Array, squared: Array) -> jax.Array:
+    dim = components.means.shape[1]
+    heights = shares + components.log_norms[None] - dim * jnp.log(scales)[:, None]
+    return heights[:, :, None] - squared[None] / (2 * scales**2)[:, None, None]
+
+
 @jax.jit
 @full_precision
 def _densities(
     components: Components, own: Array, shares: Array, scales: Array, x: Array
 ) -> tuple[jax.Array, ...]:
     """The mixture's and the proposal's log densities, and each point's likeliest component."""
-    squared, dim = (whitened(components, x) ** 2).sum(1), x.shape[1]
+    squared = _squares(components, x)
     terms = (own + components.log_norms)[:, None] - squared / 2
-    heights = shares + components.log_norms[None] - dim * jnp.log(scales)[:, None]
-    wide = heights[:, :, None] - squared[None] / (2 * scales**2)[:, None, None]
+    wide = _widened(components, shares, scales, squared)
     return jax.nn.logsumexp(terms, 0), jax.nn.logsumexp(wide, (0, 1)), terms.argmax(0)
 
 
@@ -150,6 +164,7 @@ def effective_size(weights: np.ndarray) -> float:
     return float(1 / (weights @ weights))
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Proposal:
     """A mixture with more weight on its light components, and wider copies that look for tails."""
@@ -165,7 +180,7 @@ class Proposal:
     ) -> "Proposal":
         dim = space.dim
         reach, tilts = _reach(mixture, space, unbounded)
-        even = normalised(mixture.log_weights / 2)
+        tilts, even = tilts[: shares.most_tilts], normalised(mixture.log_weights / 2)
         outward = normalised(mixture.log_weights + np.log(np.minimum(reach, LARGEST_PULL)))
         core = logsumexp([mixture.log_weights, even, outward], 0, [[0.5], [0.3], [0.2]])
         # The wide copies favour the components furthest out, where a curved tail would go on
@@ -209,6 +224,17 @@ class Proposal:
         place = functools.partial(_draw, jax.device_put(self.components))
         points, inside = in_chunks(place, DENSITIES_AT_ONCE, chosen, self.scales[scale], normal)
         return wrapped(points[inside], self.components.periods)
+
+
+def log_terms(proposal: Proposal, x: Array) -> jax.Array:
+    """The proposal's density at points (n, d), by scale and component: (3, K, n), in logarithms."""
+    return _widened(
+        proposal.components, proposal.shares, proposal.scales, _squares(proposal.components, x)
+    )
+
+
+def log_proposal(proposal: Proposal, point: Array) -> jax.Array:
+    return jax.nn.logsumexp(log_terms(proposal, point[None]))
 
 
 def systematic(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

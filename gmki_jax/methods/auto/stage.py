@@ -1,7 +1,8 @@
-"""What the stages after the search share: what they read, and the answer that they work on."""
+"""The one protocol of Auto's stages: what they read, and how they say where they stand."""
 
 import dataclasses
-from typing import NamedTuple
+import enum
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ...mixture import Draws, GaussianMixture
 from ...model.archive import Archive
 from ...model.likelihood import Likelihood
 from ...model.space import Space
-from ..interface import TrueDraws
+from ..interface import Batch, TrueDraws
 from .minima import Minimum, laplace_mixture
 
 # Fewer fresh runs than this check nothing.
@@ -33,22 +34,98 @@ class Ground(NamedTuple):
         """A Gaussian at each peak."""
         return laplace_mixture([peak.fit for peak in self.peaks])
 
+    def log_masses(self) -> np.ndarray:
+        """Of those Gaussians, in the units of `Answer.log_evidence`."""
+        log_volume = self.space.dim / 2 * np.log(2 * np.pi)
+        return np.array([peak.fit.log_mass for peak in self.peaks]) + log_volume
+
     def totals(self, points: np.ndarray, misfits: np.ndarray) -> np.ndarray:
         """Φ_R from Φ."""
         return misfits + points**2 @ self.space.prior.proper / 2
 
+    def heights(self, points: np.ndarray, misfits: np.ndarray) -> np.ndarray:
+        """The log posterior up to a constant: −Φ_R, and −inf for a run that failed."""
+        return -np.nan_to_num(self.totals(points, misfits), nan=np.inf, posinf=np.inf)
+
+
+class Status(enum.StrEnum):
+    RUNNING = "running"
+    PASSED = "passed"
+    GAVE_UP = "gave up"  # more runs would not help this stage
+    OUT_OF_RUNS = "out of runs"  # it goes on if it is offered more
+
+
+class Kind(enum.StrEnum):
+    """What a check can find. `messages.py` has a sentence for each."""
+
+    FEW_DRAWS = "few draws"
+    DISTANCE = "distance"
+    MOMENT = "moment"
+    SHIFT = "shift"
+    MASS = "mass"
+    PARETO_K = "pareto k"
+    UNSETTLED = "unsettled"
+    UNSEEN_MASS = "unseen mass"
+    UNDEFINED = "undefined"
+    MOMENT_NOISE = "moment noise"
+    HEAVY_TAIL = "heavy tail"
+    MASS_NOISE = "mass noise"
+    EVIDENCE_NOISE = "evidence noise"
+    R_HAT = "r-hat"
+    DRIFT = "drift"
+    LOST_PEAK = "lost peak"
+    OPEN_EDGE = "open edge"
+    FAR_TAIL = "far tail"
+    UNPROBED = "unprobed"
+    ROUGH = "rough"
+    EARLIER = "earlier"  # from the checkpoint of a release whose faults were text
+
+
+class Fault(NamedTuple):
+    kind: Kind
+    value: float = np.nan
+    limit: float = np.nan
+    subject: str = ""  # the parameters that it is about
+
+
+def above(kind: Kind, value: float, limit: float, subject: str = "") -> list[Fault]:
+    """The fault, unless the value is known to be within its limit."""
+    return [] if value <= limit else [Fault(kind, float(value), limit, subject)]
+
+
+def below(kind: Kind, value: float, limit: float) -> list[Fault]:
+    return [] if value >= limit else [Fault(kind, float(value), limit)]
+
 
 @dataclasses.dataclass
 class Answer:
-    """A posterior, and what a check on fresh true runs said of it."""
+    """A posterior, and what a check on true runs said of it."""
 
     mixture: GaussianMixture
     draws: Draws | None = None  # if they are closer to the posterior than the mixture is
     emulators: list[Emulator] = dataclasses.field(default_factory=list)
-    faults: list[str] | None = None  # None until it is checked
+    faults: list[Fault] | None = None  # None until it is checked
     distance: float = np.nan  # L1, from the true posterior
     log_evidence: float | None = None  # log ∫ exp(−Φ_R)
     log_evidence_error: float | None = None
     pareto_k: float | None = None
-    advice: str = ""  # what would help, where the stage knows better than the usual
-    true_draws: TrueDraws | None = None  # the runs of that check
+    true_draws: TrueDraws | None = None  # the runs of that check, or those of the `draws`
+    effective_draws: float | None = None
+    r_hat: float | None = None
+    runs_needed: int | None = None  # more of them, where noise is all that is at fault
+
+
+class Stage(Protocol):
+    """A dataclass of plain data, so that it can be saved between any two calls."""
+
+    status: Status
+    answer: Answer
+
+    @property
+    def activity(self) -> str:
+        """What its runs are for, in a word."""
+
+    def request(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
+        """At most `left` points, or `None` with a status that says why."""
+
+    def absorb(self, ground: Ground, batch: Batch, rng: np.random.Generator) -> None: ...

@@ -14,7 +14,7 @@ THINNEST_SURVEY = 160
 COSTLY_ABOVE = 32
 # A wave then has fewer starts, down to this many and later these, to stay within so many runs.
 COSTLY_WAVE, LATER_COSTLY_WAVE, RUNS_A_WAVE = 16, 5, 16_000
-# With more parameters than this, a kernel cannot fill a mode with runs, and a quadratic takes over.
+# With more parameters than this, a kernel cannot fill a mode with runs, and the chains take over.
 MOST_FOR_A_KERNEL = 24
 # That costs thousands of runs and looks at no ground beyond its modes, so the search takes so many.
 FEWEST_RUNS_FOR_MANY = 4000

@@ -1,59 +1,71 @@
-"""The order of Auto's stages, and how they share the budget."""
+"""The order of Auto's stages: the search, kriging for few parameters, and the chains."""
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import numpy as np
 
 from ... import emulators
+from ..._arguments import whole_number
 from ...mixture import Draws, GaussianMixture, weighted_log_densities
 from ...model.statement import Statement
 from ...storage import Record
 from ..flow_driver import FlowStrategy
 from ..interface import Batch, Context, Landmarks, Method, Progress, TrueDraws, Verdict
-from . import advice, check, expand, migrations, rations
+from . import budget, chains, check, coverage, limits, messages, migrations
+from .chains.sampler import Phase, Sampler
 from .chart import Chart
 from .chords import Chord
-from .emulate import FEW_PARAMETERS, Emulation
-from .expand import Expansion
+from .emulate import Emulation
 from .frontier import Outposts
 from .inspection import Inspection
 from .linearisation import Fit, Site
-from .minima import Minimum, laplace_mixture, notable
+from .minima import Minimum, laplace_mixture
 from .proposal import Components, Proposal
-from .refine import Pool, Refinement
 from .roughness import Roughness
 from .search import Search
-from .stage import FEWEST_DRAWS, Answer, Ground
+from .stage import FEWEST_DRAWS, Answer, Fault, Ground, Stage, Status
 from .starts import MOST_FOR_A_KERNEL
 from .surrogate import Patch
 from .trails import Trails
 from .walker import Stride, Walker
 
-USUAL_BUDGET, BUDGET_PER_PARAMETER = 20_000, 300
-# The search first gets this share of the budget, or this where no emulator is affordable anyway.
-SEARCH_SHARE, SEARCH_SHARE_ALONE = 0.6, 0.9
-# It pauses earlier, after this many runs for each parameter, in case an emulator shows that the
-# minima it keeps finding are one ridge.
-RUNS_BEFORE_A_PAUSE = 1000
-
-Stage = Emulation | Expansion | Refinement
-STAGE_NAMES = {Emulation: "emulate", Expansion: "emulate", Refinement: "refit"}
+# Kriging's mixture is a better start for the chains than the search's peaks within this distance.
+USABLE_DISTANCE = 1.0
+# The chains get an entry in the history each time the runs have grown by this factor.
+HISTORY_GROWTH = 1.02
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """The default: search for the modes, emulate the model, sample, and check on fresh runs.
+    """The default: search for the modes, then emulate the model and check that on fresh runs, or
+    sample by Markov chains on true runs.
 
     It needs no derivatives and stops by itself: at the latest after `max_evaluations` forward runs,
-    or without that cap after max(20,000, 300 d).
+    or without that cap after max(20,000, 300 d) and ten more for each of the `exact_draws`.
+
+    Args:
+        exact_draws: a number makes every solve end with the chains, and go on until they have so
+            many effective draws. By default they run past 24 parameters, or where no emulator
+            passes.
     """
+
+    exact_draws: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.exact_draws is not None:
+            object.__setattr__(self, "exact_draws", whole_number(self.exact_draws, "exact_draws"))
+
+    def describe(self) -> dict[str, Any]:
+        """Checkpoints from before `exact_draws` are of the same method."""
+        return {name: value for name, value in super().describe().items() if value is not None}
 
     def strategy(
         self, statement: Statement, epsilon: float, init: GaussianMixture | None
     ) -> "AutoStrategy":
-        return AutoStrategy(statement, epsilon)
+        return AutoStrategy(statement, epsilon, self.exact_draws)
 
 
 @dataclasses.dataclass
@@ -66,6 +78,8 @@ class AutoState:
     revision: int = -1  # of the search, when the stage began
     budget: int = 0  # a resumed run may bring another
     allowance: int = 0  # the runs that the search may have spent before the stage goes on
+    reserve: int = 0  # the runs that the stage must leave to the search
+    shown: int = 0  # the runs at the stage's last entry in the history
 
 
 class AutoStrategy:
@@ -77,12 +91,25 @@ class AutoStrategy:
     records: tuple[type, ...] = (
         *(AutoState, Search, Chart, Chord, Roughness, Landmarks),
         *(Walker, Stride, Site, Fit, Minimum, Trails),
-        *(Answer, Draws, TrueDraws, Emulation, Inspection, Outposts, Patch, *emulators.RECORDS),
-        *(Refinement, Pool, Proposal, Components, *expand.RECORDS, *FlowStrategy.records),
+        *(
+            Answer,
+            Fault,
+            Draws,
+            TrueDraws,
+            Emulation,
+            Inspection,
+            Outposts,
+            Patch,
+            *emulators.RECORDS,
+        ),
+        *(Proposal, Components, *chains.RECORDS, *FlowStrategy.records),
     )
 
-    def __init__(self, statement: Statement, epsilon: float) -> None:
+    def __init__(
+        self, statement: Statement, epsilon: float, exact_draws: int | None = None
+    ) -> None:
         self.space, self.prior, self.epsilon = statement.space, statement.space.prior, epsilon
+        self.exact_draws = exact_draws
         self.smallest_budget = self.space.n_forward + 2
         self.smallest_round = 2 * self.space.n_forward + 1
 
@@ -102,7 +129,7 @@ class AutoStrategy:
         return migrations.upgraded(version, state, self.state_version)
 
     def _budget(self, context: Context) -> int:
-        return context.budget or max(USUAL_BUDGET, BUDGET_PER_PARAMETER * self.space.dim)
+        return context.budget or budget.default(self.space, self.exact_draws)
 
     def _ground(self, state: AutoState, context: Context) -> Ground:
         assert context.likelihood is not None
@@ -119,17 +146,8 @@ class AutoStrategy:
     def _fits(self, search: Search) -> list[Fit]:
         return [peak.fit for peak in search.chart.peaks(self.space)]
 
-    def _first_allowance(self, search: Search, budget: int) -> int:
-        """The search gets what the next stage cannot use."""
-        fits = self._fits(search)
-        if not fits or (1 - SEARCH_SHARE) * budget < FEWEST_DRAWS:
-            return budget
-        if self.space.n_forward <= MOST_FOR_A_KERNEL:
-            return min(int(SEARCH_SHARE * budget), RUNS_BEFORE_A_PAUSE * (self.space.n_forward + 2))
-        n_modes = len(notable(laplace_mixture([m.fit for m in search.chart.minima] or fits)))
-        needed = rations.runs_needed(self.space, min(max(n_modes, 2), rations.USUAL_MODES))
-        share = min(1 - needed / budget, SEARCH_SHARE)
-        return int(budget * (share if share > 1 - SEARCH_SHARE_ALONE else SEARCH_SHARE_ALONE))
+    def _first_allowance(self, search: Search, whole: int) -> int:
+        return budget.for_the_search(self.space, whole) if self._fits(search) else whole
 
     def _shape(self, state: AutoState) -> GaussianMixture | None:
         """A checked mixture, which shows the minima that lie on one ridge."""
@@ -146,8 +164,8 @@ class AutoStrategy:
     def _next(
         self, state: AutoState, context: Context, rng: np.random.Generator
     ) -> np.ndarray | None:
-        search, budget = state.search, self._budget(context)
-        left = budget - context.spent
+        search, whole = state.search, self._budget(context)
+        left = whole - context.spent
 
         def searched(allowance: int) -> np.ndarray | None:
             room = min(left, allowance - search.spent)
@@ -157,65 +175,78 @@ class AutoStrategy:
             state.searching = points is not None
             return points
 
-        if budget != state.budget:
-            state.budget, state.searching = budget, True
-            state.allowance = self._first_allowance(search, budget)
+        if whole != state.budget:
+            state.budget, state.searching = whole, not isinstance(state.stage, Sampler)
+            state.allowance = self._first_allowance(search, whole)
         if state.searching:
-            allowance = state.allowance if state.stage else self._first_allowance(search, budget)
+            allowance = state.allowance if state.stage else self._first_allowance(search, whole)
             if (points := searched(allowance)) is not None:
                 return points
-        if (
-            search.chart.peaks(self.space)
-            and (points := self._refine(state, context, left, rng)) is not None
-        ):
-            return points
-        if self._is_settled(state):
+        if not self._fits(search):
             return None
-        # Modes may be missing, so the search goes on, and leaves enough to take in what it finds.
-        reserve = context.spent - search.spent
-        state.allowance = search.spent + (left - reserve if left > 2 * reserve else left)
-        return searched(state.allowance) if left > 0 else None
+        if (points := self._staged(state, context, left, rng)) is not None:
+            return points
+        reserve, state.reserve = state.reserve, 0
+        if not self._is_settled(state, context) and left > 0:
+            state.allowance = search.spent + budget.for_more_search(
+                left, context.spent - search.spent
+            )
+            if (points := searched(state.allowance)) is not None:
+                return points
+        return self._staged(state, context, left, rng) if reserve else None
 
-    def _refine(
+    def _staged(
         self, state: AutoState, context: Context, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
-        ground = self._ground(state, context)
-        if state.stage is None or (self._is_outdated(state) and left >= FEWEST_DRAWS):
-            if self.space.n_forward > MOST_FOR_A_KERNEL:
-                state.stage = Expansion.start(ground)
-            else:
-                state.stage = Emulation.start(
-                    ground, state.stage if isinstance(state.stage, Emulation) else None
-                )
+        """The next points of the stage after the search, which may give way to another."""
+        ground, stage = self._ground(state, context), state.stage
+        needed = budget.FEWEST_FOR_CHAINS if isinstance(stage, Sampler) else FEWEST_DRAWS
+        if stage is None or (left >= needed and self._is_outdated(state, ground)):
             state.revision = state.search.chart.revision
-        points = state.stage.request(ground, left, rng)
-        if points is None and isinstance(state.stage, Emulation) and state.stage.gave_up:
-            answer = state.stage.answer
-            if advice.is_too_rough(answer, ground):
-                return None
-            usable = answer.faults is not None and answer.distance < 1
-            # In many dimensions true runs cannot refit as rich a mixture as the emulator's.
-            is_small = usable and self.space.dim <= FEW_PARAMETERS
-            start = answer.mixture if is_small else ground.laplace()
-            state.stage = Refinement.start(answer if usable else Answer(start), start)
-            points = state.stage.request(ground, left, rng)
+            if self.space.n_forward > MOST_FOR_A_KERNEL or isinstance(stage, Sampler):
+                stage = self._sampler(state, Answer(ground.laplace()), left)
+            else:
+                stage = Emulation.start(ground, stage if isinstance(stage, Emulation) else None)
+        state.stage, points = stage, stage.request(ground, left - state.reserve, rng)
+        wants_chains = stage.status == Status.GAVE_UP or (
+            stage.status == Status.PASSED and self.exact_draws
+        )
+        if points is None and isinstance(stage, Emulation) and wants_chains:
+            state.stage = self._sampler(state, stage.answer, left)
+            points = state.stage.request(ground, left - state.reserve, rng)
         return points
 
-    def _is_outdated(self, state: AutoState) -> bool:
+    def _sampler(self, state: AutoState, earlier: Answer, left: int) -> Sampler:
+        """The `earlier` answer stands until the chains have one, but no longer counts as passed."""
+        chart = state.search.chart
+        is_settled = chart.tally(self.space, self._shape(state))[1]
+        state.reserve = 0 if is_settled else budget.kept_for_the_search(left)
+        shape = earlier.mixture if earlier.distance < USABLE_DISTANCE else None
+        fewest = max(self.exact_draws or 0, limits.FEWEST_CHAIN_DRAWS)
+        return Sampler(
+            dataclasses.replace(earlier, faults=earlier.faults or None), shape, is_settled, fewest
+        )
+
+    def _is_outdated(self, state: AutoState, ground: Ground) -> bool:
         """Whether the search has since found a minimum that the stage's answer lacks."""
         if state.stage is None:
             return True
         if state.revision == state.search.chart.revision:
             return False
-        fits = self._fits(state.search)
-        return not fits or advice.lacks_a_peak(
-            state.stage.answer.mixture, fits, self.space, state.search.chart.unbounded
-        )
+        return not ground.peaks or coverage.lacks_a_peak(ground, state.stage.answer)
 
-    def _is_settled(self, state: AutoState) -> bool:
-        chart = state.search.chart
-        is_saturated = chart.tally(self.space, self._shape(state))[1]
-        return is_saturated and not (len(state.search.guesses) or chart.walkers_matter(self.space))
+    def _is_settled(self, state: AutoState, context: Context) -> bool:
+        chart, stage = state.search.chart, state.stage
+        if len(state.search.guesses):
+            return False
+        if chart.tally(self.space, self._shape(state))[1] and not chart.walkers_matter(self.space):
+            return True
+        is_from_prior = isinstance(stage, Sampler) and stage.is_from_prior
+        return (
+            is_from_prior
+            and stage is not None
+            and coverage.ends_in_funnels(self._ground(state, context), chart, stage.answer)
+        )
 
     def absorb(self, state: AutoState, context: Context, batch: Batch) -> Progress | None:
         if state.searching or state.stage is None:
@@ -228,8 +259,15 @@ class AutoStrategy:
         ground = self._ground(state, context)
         state.stage.absorb(ground, batch, np.random.default_rng([*state.seed, state.n_requests, 1]))
         answer, totals = state.stage.answer, ground.totals(batch.points, batch.misfits)
-        if not (ran := np.isfinite(totals)).any():
+        # The chains have thousands of rounds, and their answer changes in few of them.
+        is_due = (
+            not isinstance(state.stage, Sampler)
+            or state.stage.phase in (Phase.WEIGH, Phase.PROBE)
+            or context.spent > HISTORY_GROWTH * state.shown
+        )
+        if not (is_due and (ran := np.isfinite(totals)).any()):
             return None
+        state.shown = context.spent
         # No run was made at the means: each component reports the nearest of this round.
         nearest = weighted_log_densities(
             answer.mixture, batch.points[ran], self.space.periods
@@ -239,9 +277,7 @@ class AutoStrategy:
         return Progress(name, mixture, totals[ran][nearest], n_modes, answer.distance)
 
     def activity(self, state: AutoState) -> str:
-        return (
-            "search" if state.searching or state.stage is None else STAGE_NAMES[type(state.stage)]
-        )
+        return "search" if state.searching or state.stage is None else state.stage.activity
 
     def verdict(self, state: AutoState, context: Context) -> Verdict:
         search = state.search
@@ -249,31 +285,25 @@ class AutoStrategy:
         if not fits:
             return dataclasses.replace(
                 Verdict.of_prior(self.space),
-                warnings=[advice.NOTHING_FOUND],
+                warnings=[messages.on_nothing_found(context.archive)],
                 landmarks=search.landmarks(),
             )
         answer = Answer(laplace_mixture(fits))
-        if state.stage is not None and not self._is_outdated(state):
+        if state.stage is not None and not self._is_outdated(state, self._ground(state, context)):
             found = state.stage.answer
-            # An answer that its check found this far off is no better than the search's own.
-            is_lost = not found.distance < check.LOST_DISTANCE and not isinstance(
-                state.stage, Expansion
-            )
+            # Kriging that its check found this far off is no better than the search's own answer.
+            is_lost = found.emulators and not found.distance < check.LOST_DISTANCE
             answer = (
                 dataclasses.replace(found, mixture=answer.mixture, draws=None) if is_lost else found
             )
-        settled = self._is_settled(state)
-        warnings = advice.on_the_check(answer, self.space, search.chart.roughness.size, left)
+        settled = self._is_settled(state, context)
+        warnings = messages.on_the_check(answer, self.space, context.spent)
         if not settled:
+            hits = search.chart.tally(self.space, self._shape(state))[0]
             warnings.append(
-                advice.on_the_search(
-                    search.chart.tally(self.space, self._shape(state))[0],
-                    search.chart.n_by_chance,
-                    context.spent,
-                    left,
-                )
+                messages.on_the_search(hits, search.chart.n_by_chance, context.spent, left)
             )
-        warnings += advice.on_moments(self.space, search.chart.finite_moments)
+        warnings += messages.on_moments(self.space, search.chart.finite_moments)
         landmarks = search.landmarks()
         if landmarks is not None and not settled:
             landmarks = landmarks._replace(hits=0 * landmarks.hits)
@@ -292,8 +322,9 @@ class AutoStrategy:
             draws=answer.draws
             and answer.draws._replace(points=self.prior.from_standard(answer.draws.points)),
             emulators=answer.emulators,
-            sampled_by_runs=isinstance(state.stage, Refinement),
             true_draws=answer.true_draws,
+            effective_draws=answer.effective_draws,
+            r_hat=answer.r_hat,
             finite_moments=search.chart.finite_moments,
             landmarks=landmarks,
         )

@@ -11,7 +11,13 @@ from .canvas import subplots
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SHADES = {"search": "#f3e9d2", "emulate": "#dcebf7", "refit": "#e3f1df"}
+SHADES = {
+    "search": "#f3e9d2",
+    "emulate": "#dcebf7",
+    "learn": "#ece2f2",
+    "sample": "#e3f1df",
+    "refit": "#e3f1df",
+}
 SMALLEST_ERROR = 1e-4
 
 

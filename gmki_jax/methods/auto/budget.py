@@ -1,0 +1,42 @@
+"""Which of Auto's stages may spend how many runs."""
+
+from ...model.space import Space
+from .stage import FEWEST_DRAWS
+from .starts import MOST_FOR_A_KERNEL
+
+USUAL_BUDGET, BUDGET_PER_PARAMETER, BUDGET_PER_DRAW = 20_000, 300, 10
+# The search's first share: before kriging; before the chains, which need more, and for whose sake
+# it must not end in a funnel; and where they could not be afforded anyway.
+BEFORE_KRIGING, BEFORE_CHAINS, ALONE = 0.6, 0.4, 0.9
+# It pauses earlier, after this many runs for each parameter, in case an emulator shows that the
+# minima it keeps finding are one ridge.
+RUNS_BEFORE_A_PAUSE = 1000
+# With fewer runs than this the chains give no checked answer.
+FEWEST_FOR_CHAINS = 2000
+# While modes may be missing, they first take this many or half of what is left.
+USUAL_FOR_CHAINS = 15_000
+
+
+def default(space: Space, exact_draws: int | None) -> int:
+    return max(USUAL_BUDGET, BUDGET_PER_PARAMETER * space.dim) + BUDGET_PER_DRAW * (
+        exact_draws or 0
+    )
+
+
+def for_the_search(space: Space, budget: int) -> int:
+    """Once it has found a peak."""
+    if space.n_forward > MOST_FOR_A_KERNEL:
+        return int(budget * (BEFORE_CHAINS if budget > 2 * FEWEST_FOR_CHAINS else ALONE))
+    if (1 - BEFORE_KRIGING) * budget < FEWEST_DRAWS:
+        return budget
+    return min(int(BEFORE_KRIGING * budget), RUNS_BEFORE_A_PAUSE * (space.n_forward + 2))
+
+
+def kept_for_the_search(left: int) -> int:
+    """When the chains begin before it has settled."""
+    return min(max(left - USUAL_FOR_CHAINS, 0), left // 2)
+
+
+def for_more_search(left: int, spent_by_others: int) -> int:
+    """It leaves enough to take in what it finds."""
+    return left - spent_by_others if left > 2 * spent_by_others else left

@@ -1,0 +1,126 @@
+"""A Gaussian mixture for the chains' draws, by EM. Chains that it has not seen choose its size."""
+
+import numpy as np
+from scipy.special import softmax
+
+from ...._arrays import solve_lower, wrapped
+from ....mixture import (
+    GaussianMixture,
+    from_factors,
+    log_density,
+    lower_factor,
+    normalised,
+    weighted_log_densities,
+)
+
+MOST_COMPONENTS, MOST_POINTS, EM_STEPS = 24, 4096, 6
+# A component is split only if each half gets so many distinct points for each parameter.
+POINTS_TO_SPLIT = 3
+# Successive draws of a chain are alike, so each counts for this share of an independent one.
+INDEPENDENT_SHARE = 0.5
+# A change must gain this much log density on unseen chains, for each draw.
+WORTHWHILE = 0.02
+# No variance falls by more than this factor at once: copies of one chain have none.
+STEEPEST_FALL = 1e-4
+
+
+def fitted(start: GaussianMixture, draws: np.ndarray, periods: np.ndarray) -> GaussianMixture:
+    """To draws (n, chains, d). It stays the `start`, which may be exact, unless that is beaten."""
+    draws = draws[:: -(-draws.shape[0] * draws.shape[1] // MOST_POINTS)]
+    # Chains that were resampled stand beside their copies, so neighbours stay on one side.
+    is_held = np.arange(draws.shape[1]) // 4 % 3 == 1
+    seen, held = (np.concatenate(draws[:, side]) for side in (~is_held, is_held))
+    score = lambda mixture: float(log_density(mixture, held, periods).mean())
+    best, candidate = start, _em(start, seen, periods)
+    for _ in range(3):
+        if score(candidate) > score(best) + WORTHWHILE:
+            best = candidate
+        elif best is not start:
+            break
+        halved = _split(candidate, seen, periods)
+        if len(halved.means) == len(candidate.means):
+            break
+        candidate = _em(halved, seen, periods)
+    return start if best is start else _em(best, np.concatenate(draws), periods)
+
+
+def _em(mixture: GaussianMixture, points: np.ndarray, periods: np.ndarray) -> GaussianMixture:
+    points, counts = np.unique(points, axis=0, return_counts=True)
+    priors = list(mixture.factors)
+    for _ in range(EM_STEPS if len(priors) > 1 else 1):
+        claims = softmax(weighted_log_densities(mixture, points, periods), axis=0) * counts
+        kept = np.flatnonzero(claims.sum(1) >= min(2, claims.sum(1).max()))
+        priors = [priors[k] for k in kept]
+        means, factors = zip(
+            *(
+                _gaussian(np.asarray(mixture.means[k]), prior, points, claims[k], periods)
+                for k, prior in zip(kept, priors)
+            )
+        )
+        mixture = from_factors(
+            normalised(np.log(claims[kept].sum(1))), np.array(means), np.array(factors)
+        )
+    return mixture
+
+
+def _gaussian(
+    mean: np.ndarray,
+    factor: np.ndarray,
+    points: np.ndarray,
+    claims: np.ndarray,
+    periods: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted moments. Correlations that noise explains shrink to those of `factor`."""
+    weights, dim = claims / claims.sum(), len(mean)
+    u, size = (
+        solve_lower(factor, wrapped(points - mean, periods)),
+        INDEPENDENT_SHARE / (weights @ weights),
+    )
+    shift = weights @ u
+    cov = (u - shift).T * weights @ (u - shift)
+    deviations = np.sqrt(
+        np.diag(cov) * size / (size + 1)
+        + np.diag(cov).mean() / (size + 1)
+        + STEEPEST_FALL
+        + 1 / (1 + size) ** 2
+    )
+    correlations = cov / deviations / deviations[:, None] * (1 - np.eye(dim))
+    # Ledoit and Wolf's share.
+    lean = min(1.0, dim * (dim - 1) / size / max((correlations**2).sum(), np.finfo(float).eps))
+    root = np.linalg.cholesky(np.eye(dim) + (1 - max(lean, STEEPEST_FALL)) * correlations)
+    return wrapped(mean + factor @ shift, periods), factor @ (deviations[:, None] * root)
+
+
+def _split(mixture: GaussianMixture, points: np.ndarray, periods: np.ndarray) -> GaussianMixture:
+    """The heaviest components in two, each across the direction that a Gaussian fits worst."""
+    points = np.unique(points, axis=0)
+    owners = weighted_log_densities(mixture, points, periods).argmax(0)
+    counts = np.bincount(owners, minlength=len(mixture.means))
+    chosen = np.argsort(-counts, kind="stable")[: max(MOST_COMPONENTS - len(counts), 0)]
+    chosen = chosen[counts[chosen] >= 2 * POINTS_TO_SPLIT * (len(periods) + 2)]
+    parts = []
+    for k, (log_weight, mean, factor) in enumerate(
+        zip(mixture.log_weights, mixture.means, mixture.factors)
+    ):
+        if k not in chosen:
+            parts.append((log_weight, mean, factor))
+            continue
+        axis = _least_normal(
+            solve_lower(factor, wrapped(points[owners == k] - mean, periods)), factor
+        )
+        shift = 0.8 * factor @ axis  # The mean of half a normal, whose deviation is 0.6.
+        narrow = lower_factor(factor - 0.5 * np.outer(shift, axis))
+        parts += [(log_weight - np.log(2), mean + side * shift, narrow) for side in (-1, 1)]
+    return from_factors(*map(np.array, zip(*parts)))
+
+
+def _least_normal(u: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Of the parameters' own axes and the widest, the one along which whitened points u (n, d) are
+    most plainly not normal: because they bend or are skewed along it, or fall into two heaps."""
+    axes = np.vstack(
+        [np.linalg.svd(factor)[2][:2], factor / np.linalg.norm(factor, axis=1)[:, None]]
+    )
+    x = (u - u.mean(0)) @ axes.T
+    x /= np.maximum(x.std(0), np.finfo(float).tiny)
+    bends = (((x**2 - 1).T @ u / len(u)) ** 2).sum(1)
+    return axes[(bends / 2 + (np.minimum((x**4).mean(0), 3) - 3) ** 2 / 4).argmax()]

@@ -1,0 +1,221 @@
+"""A region's network: what it learns from, and how far HMC goes on it."""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...._arrays import in_chunks, wrapped
+from ....emulators import network
+from ....emulators.network import Network, Scaling
+from ....emulators.outputs import compress
+from ....mixture import GaussianMixture, lower_factor
+from ..stage import Ground
+from . import hamiltonian
+from .hamiltonian import Course, Landscape, Umbrella
+
+CHAINS_A_CALL = 64
+# It learns from the latest so many runs, in so many passes, within these numbers of steps.
+WINDOW, PASSES, FEWEST_STEPS, MOST_STEPS = 16_384, 20, 100, 600
+# Its weights are drawn afresh once the chains have moved or shrunk by this factor of its scale.
+OUTDATED = 3.0
+# Runs count less beyond this mean square of their inputs, and little below this weight.
+NEARBY, NEGLIGIBLE_WEIGHT = 4.0, 1e-3
+# Beyond so many deviations in one input a run counts more, as for a variance, up to a limit.
+FAR_OUT, LARGEST_EMPHASIS = 3.0, 10.0
+# A run that the network itself proposed shows where it errs, so counts this much however low it is.
+OWN_WEIGHT = 0.2
+# A run this close to the one before it is part of a stencil, and adds nothing.
+STENCIL_STEP = 0.01
+# Where runs have not shown it, Φ is believed to fall at most this far below the lowest, plus √d.
+BELIEVED_FALL = 3.0
+# HMC's own moves are tuned to this acceptance. Longer steps than this are unstable on a Gaussian.
+AIMED_ACCEPTANCE, LONGEST_STEP = 0.8, 1.2
+# The leapfrogs between two true runs take at most so many multiplications, within these counts.
+WORK, FEWEST_LEAPFROGS, MOST_LEAPFROGS = 1.8e7, 60, 300
+# While it learns they are raised if a proposal's correlation with its start is above the first of
+# these, and lowered below the second, or if true runs accept less than the third.
+LINKED, FREE, TOO_BOLD = 0.4, 0.2, 0.3
+# Only for that last reason do they fall below this share of the most.
+LEAST_WORK = 0.2
+# Beyond so many moves between two true runs, their shortest step falls in proportion.
+# More than the most would add nothing.
+FEW_MOVES, MOST_MOVES = 4, 20
+# The metric takes no gradient as longer than this many times the median.
+STEEPEST = 6.0
+# A network errs most along the axes that bend, and its errors act there as a wall, behind which
+# chains stick. So its density is lifted along them: by this times the share that true runs reject,
+# up to a limit. An axis gets all of it if its mean square gradient exceeds a Gaussian's by so much.
+LIFT, LARGEST_LIFT, FULLY_BENT = 0.7, 0.3, 8.0
+
+
+@dataclasses.dataclass
+class Guide:
+    network: Network
+    offset: np.ndarray  # the outputs are offset + coefficients·basis
+    basis: np.ndarray
+    lowest: float
+    metric: np.ndarray
+    umbrella: Umbrella
+    lift: float = 0.0  # the umbrella's, on the most bent axis
+    spread: float = 1.0  # the largest deviation of the chains, in the metric's units
+    step_size: float = 0.3
+    n_leapfrogs: float = 16.0  # between two true runs
+
+    def landscape(self, ground: Ground, beta: float) -> Landscape:
+        misfit = ground.likelihood.restricted(self.offset, self.basis).misfit
+        parts = (self.network, misfit, self.lowest, ground.space.prior.proper, beta, self.metric)
+        return jax.tree.map(jnp.asarray, Landscape(*parts, self.umbrella))
+
+    @property
+    def course(self) -> Course:
+        """Each move turns the widest direction by about a quarter of a circle, if it can."""
+        whole = math.pi / 2 * self.spread / (self.step_size * np.mean(hamiltonian.STEP_RANGE))
+        # With several moves, a rejected one seldom leaves a chain where it was.
+        n_moves = max(round(self.n_leapfrogs / max(whole, 1)), 2)
+        leapfrogs, n_moves = math.ceil(self.n_leapfrogs / n_moves), min(n_moves, MOST_MOVES)
+        shortest = hamiltonian.STEP_RANGE[0] * min(1, FEW_MOVES / n_moves)
+        return Course(self.step_size, leapfrogs, n_moves, shortest)
+
+    @property
+    def most_leapfrogs(self) -> float:
+        return float(np.clip(WORK / network.cost(self.network), FEWEST_LEAPFROGS, MOST_LEAPFROGS))
+
+    def raise_umbrella(self, true_acceptance: float) -> None:
+        """It takes effect when the metric is next measured."""
+        self.lift = min(LIFT * (1 - true_acceptance), LARGEST_LIFT)
+
+    def fix(self, true_acceptance: float) -> None:
+        """For a sample. Its rare stiff or remote places show in no average, and set its errors, so
+        a network that is good enough takes all the leapfrogs that it may."""
+        if true_acceptance > TOO_BOLD:
+            self.n_leapfrogs = self.most_leapfrogs
+
+    def tune(self, own_acceptance: float, true_acceptance: float, correlation: float) -> None:
+        self.step_size = min(
+            self.step_size * math.exp(own_acceptance - AIMED_ACCEPTANCE), LONGEST_STEP
+        )
+        fewest = 2 if true_acceptance < TOO_BOLD else LEAST_WORK * self.most_leapfrogs
+        is_too_long = true_acceptance < TOO_BOLD or correlation < FREE
+        factor = 0.85 if is_too_long else 1.4 if correlation > LINKED else 1.0
+        self.n_leapfrogs = float(np.clip(factor * self.n_leapfrogs, fewest, self.most_leapfrogs))
+
+    def measure(
+        self, ground: Ground, beta: float, points: np.ndarray, mixture: GaussianMixture
+    ) -> None:
+        """The metric, from the mean outer product of the network's gradients at draws (n, d)."""
+        at = functools.partial(hamiltonian.heights_and_slopes, self.landscape(ground, beta))
+        slopes = np.nan_to_num(in_chunks(at, CHAINS_A_CALL, points)[1], posinf=0, neginf=0)
+        factor, dim = _whole_factor(mixture, ground.space.periods), points.shape[1]
+        # In the chains' own deviations no direction is softer than 1, whatever few gradients show.
+        slopes = slopes @ factor
+        lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
+        slopes *= np.minimum(
+            1, STEEPEST * np.median(lengths) / np.maximum(lengths, np.finfo(float).tiny)
+        )
+        squares, axes = np.linalg.eigh(slopes.T @ slopes / len(slopes))
+        stiffness = np.sqrt(np.maximum(squares, 0) + min(1, dim / len(points) + 0.05))
+        self.metric, self.spread = factor @ axes / stiffness, float(stiffness.max())
+        count, is_angle = len(self.umbrella.lifts), ground.space.periodic[:, None]
+        bends = np.maximum(squares[-count:] - 1, 0)
+        bent = np.where(is_angle, 0, np.linalg.solve(factor.T, axes[:, -count:]))
+        centre = mixture.weights @ mixture.means
+        self.umbrella = Umbrella(centre, bent, self.lift * bends / max(bends[-1], FULLY_BENT))
+
+
+def _whole_factor(mixture: GaussianMixture, periods: np.ndarray) -> np.ndarray:
+    """Of the mixture's covariance."""
+    offsets = wrapped(mixture.means - mixture.means[mixture.log_weights.argmax()], periods)
+    offsets -= mixture.weights @ offsets
+    roots = np.concatenate([mixture.factors, offsets[:, :, None]], axis=2)
+    return lower_factor(np.concatenate(np.sqrt(mixture.weights)[:, None, None] * roots, axis=1))
+
+
+def _scaling(ground: Ground, mixture: GaussianMixture) -> Scaling:
+    """A model bends with the size of a step, so each input is only scaled. A log likelihood bends
+    in the posterior's own deviations, so its inputs are whitened."""
+    count, periods = ground.space.n_forward, ground.space.periods
+    heaviest = mixture.means[mixture.log_weights.argmax()]
+    centre = (heaviest + mixture.weights @ wrapped(mixture.means - heaviest, periods))[:count]
+    factor, angles = (
+        _whole_factor(mixture, periods)[:count, :count],
+        np.flatnonzero(periods[:count]),
+    )
+    deviations = np.linalg.norm(factor, axis=1)
+    whitening = np.diag(1 / np.r_[deviations, deviations[angles]])
+    if ground.likelihood.is_linear:
+        whitening[:count, :count] = np.linalg.inv(factor).T
+    return Scaling(centre, angles, 2 * np.pi / periods[angles], whitening)
+
+
+def _is_outdated(old: Scaling, new: Scaling) -> bool:
+    stretches = np.linalg.norm(np.linalg.solve(new.whitening, old.whitening), axis=0)
+    shift = network.scaled(old, new.centre)
+    return bool(abs(np.log(stretches)).max() > np.log(OUTDATED) or np.abs(shift).max() > OUTDATED)
+
+
+def _lessons(
+    ground: Ground, scaling: Scaling, beta: float, floor: float, own: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The runs to learn from, and their weights: less far from the chains, or far below them."""
+    archive, dim = ground.archive, ground.space.dim
+    runs = np.arange(max(archive.first_kept, len(archive) - 8 * WINDOW), len(archive))
+    points, misfits = archive.points[runs], archive.misfits[runs]
+    x = np.nan_to_num(network.scaled(scaling, points), nan=np.inf)
+    with np.errstate(over="ignore", invalid="ignore"):
+        depths = np.maximum(floor - ground.heights(points, beta * misfits), 0) / (2 + dim**0.5 / 2)
+        weights = np.maximum((1 + depths**2) ** -2, OWN_WEIGHT * np.isin(runs, own))
+        weights /= (1 + np.maximum((x**2).mean(1) - NEARBY, 0) ** 2) ** 2
+        weights *= 1 + np.minimum(abs(x).max(1) / FAR_OUT, LARGEST_EMPHASIS**0.25) ** 4
+        is_apart = np.linalg.norm(np.diff(x, axis=0, prepend=np.inf), axis=1) > STENCIL_STEP
+    # Where a model's likelihood is zero its outputs still hold. A log likelihood has none there.
+    has_outputs = np.isfinite(misfits) if ground.likelihood.is_linear else ~archive.failed[runs]
+    kept = np.flatnonzero(has_outputs & is_apart & (weights > NEGLIGIBLE_WEIGHT))[-WINDOW:]
+    return runs[kept], weights[kept]
+
+
+def learnt(
+    ground: Ground,
+    earlier: Guide | None,
+    mixture: GaussianMixture,
+    beta: float,
+    floor: float,
+    own: np.ndarray,
+    rng: np.random.Generator,
+) -> Guide | None:
+    """Trained on the archive around chains with this `mixture`, whose lowest stand at `floor`.
+
+    `None` if there are too few runs for even a linear map.
+    """
+    scaling, likelihood = _scaling(ground, mixture), ground.likelihood
+    if earlier is None or _is_outdated(earlier.network.scaling, scaling):
+        layers = network.new_layers(len(scaling.whitening), rng)
+    else:
+        scaling, layers = earlier.network.scaling, earlier.network.layers
+    runs, weights = _lessons(ground, scaling, beta, floor, own)
+    if len(runs) < len(scaling.whitening) + 16:
+        return None
+    outputs, scales = ground.archive.outputs(runs), likelihood.output_scales()
+    # An output that no data judge may be anything, and `predict` takes it from the true runs.
+    outputs[:, ~likelihood.used] = np.nan
+    offset, basis, y, _ = compress(outputs, weights, scales, whole_rank=True)
+    n_steps = int(
+        np.clip(PASSES * np.minimum(weights, 1).sum() / network.BATCH, FEWEST_STEPS, MOST_STEPS)
+    )
+    fitted = network.fit(scaling, layers, ground.archive.points[runs], y, weights, n_steps, rng)
+    lowest = np.fmin.reduce(ground.archive.misfits) - BELIEVED_FALL - ground.space.dim**0.5
+    if earlier is None:
+        return Guide(
+            fitted,
+            offset,
+            basis,
+            float(lowest),
+            np.eye(ground.space.dim),
+            Umbrella.flat(ground.space.dim),
+        )
+    return dataclasses.replace(
+        earlier, network=fitted, offset=offset, basis=basis, lowest=float(lowest)
+    )

@@ -1,0 +1,201 @@
+"""Hamiltonian Monte Carlo on the network's posterior, as pure JAX. It costs no run.
+
+Its chain is reversible for that posterior, so one true run can accept or reject its end.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...._arguments import Array
+from ...._arrays import full_precision
+from ...._extras import blackjax
+from ....emulators.network import Network, evaluate
+from ..proposal import Proposal, log_proposal
+from . import moves
+
+# Each move draws its step from a range of multiples, evenly in their logarithm. The short steps
+# get into a funnel's neck, and varied ones keep a chain from circling back to its start.
+STEP_RANGE = (0.25, 1.25)
+ANNEALING_LEAPFROGS = 4
+# An umbrella has so many axes, and levels off at so many deviations.
+UMBRELLA_AXES, UMBRELLA_REACH = 3, 4.0
+
+
+class Umbrella(NamedTuple):
+    """A lift of the density away from the centre, along a few axes."""
+
+    centre: Array  # (d,)
+    axes: Array  # (d, k): z·axes is in deviations
+    lifts: Array  # (k,): in nats, for each squared deviation
+
+    @classmethod
+    def flat(cls, dim: int) -> "Umbrella":
+        count = min(dim, UMBRELLA_AXES)
+        return cls(np.zeros(dim), np.zeros((dim, count)), np.zeros(count))
+
+    def log_lift(self, z: Array) -> Array:
+        squares = ((z - self.centre) @ self.axes) ** 2
+        return squares / (1 + squares / UMBRELLA_REACH**2) @ self.lifts
+
+
+class Landscape(NamedTuple):
+    """The network's posterior, and a metric for it."""
+
+    network: Network
+    misfit: Callable[..., jax.Array]  # Φ, of the outputs' coefficients and z
+    lowest: Array | float  # no Φ below this is believed
+    proper: Array  # (d,)
+    beta: Array | float  # the likelihood's power
+    metric: Array  # (d, d): a unit step in v moves z by metric·v
+    umbrella: Umbrella
+
+
+class Course(NamedTuple):
+    """How far the chains go between two true runs."""
+
+    step_size: float
+    n_leapfrogs: int
+    n_moves: int
+    shortest: float = STEP_RANGE[0]
+
+
+class Info(NamedTuple):
+    acceptance: Array  # (C,): the mean chance of a move, on the network
+    start: Array  # (C,): the network's log density there
+    end: Array
+
+
+def log_density(landscape: Landscape, z: Array) -> jax.Array:
+    misfit = jnp.maximum(landscape.misfit(evaluate(landscape.network, z), z), landscape.lowest)
+    value = -landscape.beta * misfit - landscape.proper @ z**2 / 2
+    value += landscape.umbrella.log_lift(z)
+    return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+
+@jax.jit
+@full_precision
+def heights_and_slopes(landscape: Landscape, z: Array) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(jax.value_and_grad(functools.partial(log_density, landscape)))(z)
+
+
+def _move(
+    density: Callable[[Array], Array], state: Any, course: Course, key: jax.Array
+) -> tuple[Any, jax.Array]:
+    (for_size, for_move), v, low = jax.random.split(key), state.position, course.shortest
+    size = (
+        course.step_size * low * (STEP_RANGE[1] / low) ** jax.random.uniform(for_size, (), v.dtype)
+    )
+    kernel = blackjax().mcmc.hmc.build_kernel()
+    state, info = kernel(for_move, state, density, size, jnp.ones_like(v), course.n_leapfrogs)
+    return state, jnp.nan_to_num(info.acceptance_rate)
+
+
+class State(NamedTuple):
+    """Chains on the network."""
+
+    points: Array  # (C, d)
+    heights: Array  # (C,)
+    slopes: Array  # (C, d), in the metric's units
+
+
+@full_precision
+def state_at(landscape: Landscape, z: Array) -> State:
+    heights, slopes = heights_and_slopes(landscape, z)
+    return State(z, heights, slopes @ landscape.metric)
+
+
+@jax.jit
+@full_precision
+def glide(
+    landscape: Landscape, course: Course, key: jax.Array, state: State, powers: Array
+) -> tuple[State, jax.Array]:
+    """One move of each chain, and its chance."""
+
+    def one(key: jax.Array, state: State, power: Array) -> tuple[State, jax.Array]:
+        z, metric = state.points, landscape.metric
+        density = lambda v: power * log_density(landscape, z + metric @ v)
+        start = (jnp.zeros_like(z), power * state.heights, power * state.slopes)
+        end, chance = _move(density, blackjax().mcmc.hmc.HMCState(*start), course, key)
+        slopes = end.logdensity_grad / power
+        return State(z + metric @ end.position, end.logdensity / power, slopes), chance
+
+    return jax.vmap(one)(jax.random.split(key, len(powers)), state, powers)
+
+
+@jax.jit
+def _jumped(key: jax.Array, here: State, there: State, log_bias: Array, powers: Array) -> State:
+    taken = moves.accept(key, powers * (there.heights - here.heights), log_bias, 1.0)[0]
+    return jax.tree.map(lambda new, old: jnp.where(taken, new.T, old.T).T, there, here)
+
+
+def propose(
+    landscape: Landscape,
+    proposal: Proposal,
+    course: Course,
+    key: jax.Array,
+    z: Array,
+    powers: Array,
+) -> tuple[Array, Info]:
+    """Where each chain (C, d) gets to, on the network's posterior raised to the chain's power.
+
+    A jump of the `proposal` lies between each two moves, so the order reads the same backwards.
+    The parts are compiled apart, since the proposal changes its shape and HMC compiles slowly.
+    """
+    first = state = state_at(landscape, z)
+    total, whole = jnp.zeros(len(z)), np.ones(len(z))
+    for i in range(int(course.n_moves)):
+        key, for_jump, for_rule, for_glide = jax.random.split(key, 4)
+        if i:
+            points, log_bias = moves.crank_nicolson(proposal, for_jump, state.points, whole)
+            state = _jumped(for_rule, state, state_at(landscape, points), log_bias, powers)
+        state, chances = glide(landscape, course, for_glide, state, powers)
+        total += chances
+    return state.points, Info(total / course.n_moves, first.heights, state.heights)
+
+
+@jax.jit
+@full_precision
+def anneal(
+    landscape: Landscape,
+    proposal: Proposal,
+    course: Course,
+    key: jax.Array,
+    z: Array,
+    is_forward: Array,
+) -> tuple[jax.Array, ...]:
+    """From draws of the proposal to the network's posterior, or back, in `course.n_moves` steps.
+
+    Returns the ends, each path's log weight of the posterior over the proposal, and the network's
+    log density at the path's posterior end. The way back takes the same moves in reverse order.
+    """
+
+    def one(key: jax.Array, z: Array, is_forward: Array) -> tuple[jax.Array, ...]:
+        def share(i: Array | int) -> jax.Array:
+            # Slow at both ends: each density has places where the other is far lower.
+            gone = i / (course.n_moves + 1)
+            gone = jnp.where(is_forward, gone, 1 - gone)
+            return gone**2 * (3 - 2 * gone)
+
+        def both(v: Array) -> jax.Array:
+            point = z + landscape.metric @ v
+            return jnp.stack([log_proposal(proposal, point), log_density(landscape, point)])
+
+        def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (v, log_weight), mix = carry, jnp.stack([1 - share(i), share(i)])
+            values, pull = jax.vjp(both, v)
+            state = blackjax().mcmc.hmc.HMCState(v, mix @ values, pull(mix)[0])
+            state, _ = _move(lambda v: mix @ both(v), state, course, jax.random.fold_in(key, i))
+            return state.position, log_weight + abs(share(i) - share(i - 1)) * jnp.diff(values)[0]
+
+        zero = jnp.zeros_like(z)
+        v, log_weight = jax.lax.fori_loop(1, course.n_moves + 1, step, (zero, zero[0]))
+        first, last = jax.vmap(both)(jnp.stack([zero, v]))
+        log_weight += abs(share(course.n_moves + 1) - share(course.n_moves)) * (last[1] - last[0])
+        return z + landscape.metric @ v, log_weight, jnp.where(is_forward, last[1], first[1])
+
+    return jax.vmap(one)(jax.random.split(key, len(z)), z, is_forward)

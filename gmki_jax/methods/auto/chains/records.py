@@ -1,0 +1,82 @@
+"""What a region's chains leave behind: their draws, and how well each kind of move has done."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ..stage import Ground
+from .moves import Move
+
+# A jump counts for at most this square, in a parameter's deviations. A fresh draw's is 2.
+LONGEST_JUMP = 9.0
+
+
+class Chains(NamedTuple):
+    """Where they stand. A chain's run gave its outputs, and its noise parameters may move on."""
+
+    points: np.ndarray  # (C, d)
+    misfits: np.ndarray  # (C,): Φ
+    runs: np.ndarray  # (C,): in the archive
+
+    def taken(self, chosen: np.ndarray) -> "Chains":
+        return Chains(*(column[chosen] for column in self))
+
+
+class Trace(NamedTuple):
+    """The chains after each round. The archive has the model's parameters."""
+
+    runs: np.ndarray  # (n, C)
+    misfits: np.ndarray  # (n, C)
+    noise: np.ndarray  # (n, C, d − n_forward)
+
+    @classmethod
+    def of(cls, chains: Chains, n_forward: int) -> "Trace":
+        return cls(chains.runs[None], chains.misfits[None], chains.points[None, :, n_forward:])
+
+    def extended(self, chains: Chains, n_forward: int) -> "Trace":
+        return Trace(*map(np.concatenate, zip(self, Trace.of(chains, n_forward))))
+
+    def part(self, rounds: slice, chains: slice | np.ndarray = slice(None)) -> "Trace":
+        return Trace(*(column[rounds][:, chains] for column in self))
+
+    def points(self, ground: Ground) -> np.ndarray:
+        """(n, C, d)."""
+        own = ground.archive.points[self.runs, : ground.space.n_forward]
+        return np.concatenate([own, self.noise], axis=2)
+
+    def heights(self, ground: Ground) -> np.ndarray:
+        return ground.heights(self.points(ground), self.misfits)
+
+
+@dataclasses.dataclass
+class Tally:
+    """For each kind of move, since the proposals last changed."""
+
+    tries: np.ndarray  # (kinds,)
+    accepted: np.ndarray  # (kinds,): the sum of their exact chances
+    jumps: np.ndarray  # (kinds, d): of their chances times their squared jumps
+    # The network's proposals, and the true log density less the network's at each: NaN for a
+    # flatter chain's.
+    guided: np.ndarray
+    gaps: np.ndarray
+    n_undefined: int = 0  # proposals at which the likelihood was NaN
+
+    @classmethod
+    def empty(cls, dim: int) -> "Tally":
+        zeros = np.zeros((2, len(Move)))
+        return cls(zeros[0], zeros[1], np.zeros((len(Move), dim)), np.empty(0, int), np.empty(0))
+
+    def add(self, kinds: np.ndarray, chances: np.ndarray, jumps: np.ndarray) -> None:
+        members = np.eye(len(Move))[kinds].T
+        self.tries, self.accepted = self.tries + members.sum(1), self.accepted + members @ chances
+        self.jumps = self.jumps + members * chances @ np.minimum(jumps**2, LONGEST_JUMP)
+
+    @property
+    def acceptance(self) -> np.ndarray:
+        return self.accepted / np.maximum(self.tries, 1)
+
+    @property
+    def gains(self) -> np.ndarray:
+        """(kinds, d): the mean squared jump for each try."""
+        return self.jumps / np.maximum(self.tries, 1)[:, None]

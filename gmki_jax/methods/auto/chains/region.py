@@ -1,0 +1,226 @@
+"""The chains of one mode, or of several that they move between, and one round of their moves.
+
+Each point belongs to the region whose mixture is densest there, and no chain leaves its own. So
+the regions' draws are strata of the posterior, however well they match its modes.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...._arrays import in_chunks, wrapped
+from ....mixture import GaussianMixture, from_factors, joined, log_density, normalised
+from ...interface import Batch
+from ..proposal import MANY_DIMENSIONS, Proposal, Shares
+from ..stage import Ground
+from . import hamiltonian, moves
+from .guide import CHAINS_A_CALL, Guide
+from .moves import Move
+from .records import Chains, Tally, Trace
+
+SHARES = Shares((0.87, 0.1, 0.02), prior=0.01, most_tilts=4)
+# In many dimensions a wide copy is never accepted, and each component is dear.
+SHARES_FOR_MANY = Shares((0.96, 0.03, 0.01), most_tilts=0)
+# The part of the mixture that stays on the search's peaks, so that jumps can always reach them.
+PEAKS_SHARE = 0.1
+# Crank-Nicolson steps are tuned to this acceptance, within this range of sizes.
+AIMED_ACCEPTANCE, STEP_RANGE = 0.3, (1e-3, 0.95)
+# While the network learns, the log ratio of its moves is divided by this. Strict acceptance would
+# stall the chains where it is still poor, and it would never see beyond them.
+LENIENCY = 5.0
+NOISE_STEPS = 3
+
+Owner = Callable[[np.ndarray], np.ndarray]
+
+
+class Out(NamedTuple):
+    """The proposals of a round whose runs are out."""
+
+    kinds: np.ndarray
+    points: np.ndarray
+    log_bias: np.ndarray
+    emulated: np.ndarray  # the network's log density there
+    asked: np.ndarray  # which of them are run
+
+
+@dataclasses.dataclass
+class Region:
+    mixture: GaussianMixture
+    peaks: GaussianMixture | None  # the search's Gaussians
+    chains: Chains
+    trace: Trace
+    tally: Tally
+    proposal: Proposal
+    shares: np.ndarray  # of each kind of move
+    beta: float = 1.0  # the likelihood's power: below 1 on the way from the prior
+    is_learning: bool = False  # its moves adapt and are lenient, so no draw counts
+    flatness: float = 1.0  # the power of every other chain's density
+    is_from_prior: bool = False
+    step_size: float = 0.5
+    guide: Guide | None = None
+    out: Out | None = None
+    spent: int = 0
+    # Its fresh draws of the proposal: their runs, or −1 for one outside the region.
+    fresh: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, int))
+
+    @classmethod
+    def at(
+        cls, ground: Ground, mixture: GaussianMixture, peaks: GaussianMixture | None, chains: Chains
+    ) -> "Region":
+        trace, shares = Trace.of(chains, ground.space.n_forward), np.array([0, 0.5, 0.47, 0.03])
+        proposal = _proposal(ground, covering(mixture, peaks))
+        return cls(mixture, peaks, chains, trace, Tally.empty(ground.space.dim), proposal, shares)
+
+    @property
+    def cover(self) -> GaussianMixture:
+        return covering(self.mixture, self.peaks)
+
+    @property
+    def powers(self) -> np.ndarray:
+        return np.where(np.arange(len(self.chains.runs)) % 2, self.flatness, 1.0)
+
+    def heights(self, ground: Ground, chains: Chains | None = None) -> np.ndarray:
+        points, misfits, _ = self.chains if chains is None else chains
+        with np.errstate(invalid="ignore"):
+            return ground.heights(points, self.beta * misfits)
+
+    def fit(self, ground: Ground, mixture: GaussianMixture) -> None:
+        self.mixture = mixture
+        self.proposal = _proposal(ground, self.cover)
+
+    def restart(self, ground: Ground) -> None:
+        """Forget the draws so far."""
+        self.trace, self.fresh = Trace.of(self.chains, ground.space.n_forward), self.fresh[:0]
+
+    def propose(self, ground: Ground, is_own: Owner | None, rng: np.random.Generator) -> np.ndarray:
+        """The points to run. Those that `is_own` puts outside the region are rejected unrun."""
+        z, periods = self.chains.points, ground.space.periods
+        kinds = rng.choice(len(Move), len(z), p=self.shares / self.shares.sum())
+        sizes = np.minimum(self.step_size * 2 ** rng.uniform(-1, 1, len(z)), STEP_RANGE[1])
+        sizes[kinds == Move.JUMP] = 1
+        points, log_bias = keyed(moves.crank_nicolson, [self.proposal], rng, z, sizes)
+        again = keyed(moves.redraw, [periods, ground.space.n_forward], rng, z)
+        mine, emulated = kinds == Move.REDRAW, np.full(len(z), np.nan)
+        points[mine], log_bias[mine] = again.points[mine], again.log_bias[mine]
+        if self.guide is not None and (mine := kinds == Move.NETWORK).any():
+            ends, info = self.glide(ground, z, self.powers, rng)
+            with np.errstate(invalid="ignore"):
+                bias = self.powers * (info.start - info.end)
+            points[mine], log_bias[mine], emulated[:] = ends[mine], bias[mine], info.end
+            if self.is_learning:
+                self._tune_guide(ground, ends, float(info.acceptance.mean()))
+        asked = np.isfinite(log_bias) & np.isfinite(points).all(1) & (points != z).any(1)
+        points = wrapped(np.where(asked[:, None], points, z), periods)
+        asked &= True if is_own is None else is_own(points)
+        self.out = Out(kinds, points, log_bias, emulated, asked)
+        return points[asked]
+
+    def glide(
+        self, ground: Ground, z: np.ndarray, powers: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, hamiltonian.Info]:
+        """HMC on the network alone."""
+        assert self.guide is not None
+        fixed = [self.guide.landscape(ground, self.beta), self.proposal, self.guide.course]
+        return keyed(hamiltonian.propose, fixed, rng, z, powers)
+
+    def _tune_guide(self, ground: Ground, ends: np.ndarray, acceptance: float) -> None:
+        assert self.guide is not None
+        jumps = wrapped(ends - self.chains.points, ground.space.periods) / self.deviations(ground)
+        # Of the slowest few parameters, since the very slowest is mostly noise.
+        slowest = np.quantile((jumps**2 * self.powers[:, None]).mean(0), min(0.1, 1 / len(jumps.T)))
+        true = self.tally.acceptance[Move.NETWORK] if self.tally.tries[Move.NETWORK] else 1.0
+        self.guide.tune(acceptance, true**0.5, 1 - slowest / 1.5)
+
+    def deviations(self, ground: Ground) -> np.ndarray:
+        heaviest = self.mixture.means[self.mixture.log_weights.argmax()]
+        offsets = wrapped(self.mixture.means - heaviest, ground.space.periods)
+        offsets -= self.mixture.weights @ offsets
+        return np.sqrt(self.mixture.weights @ (offsets**2 + (self.mixture.factors**2).sum(2)))
+
+    def absorb(
+        self, ground: Ground, batch: Batch, is_own: Owner, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Accept or reject the proposals. Returns those that only the region's border held back."""
+        assert self.out is not None
+        (kinds, points, log_bias, emulated, asked), self.out = self.out, None
+        found = Chains(points, np.full(len(points), np.nan), np.full(len(points), -1))
+        found.misfits[asked], found.runs[asked] = batch.misfits, batch.runs
+        heights, is_guided = self.heights(ground, found), kinds == Move.NETWORK
+        leniency = np.where(is_guided & self.is_learning, LENIENCY, 1.0)
+        rises = self.powers * (heights - self.heights(ground))
+        taken, chances = keyed(
+            moves.accept, [], rng, rises, np.where(asked, log_bias, -np.inf), leniency
+        )
+        stays = is_own(points)
+
+        tally, counted = self.tally, self.powers == 1
+        jumps = wrapped(points - self.chains.points, ground.space.periods) / self.deviations(ground)
+        tally.add(kinds[counted], (chances * stays)[counted], jumps[counted])
+        tally.guided = np.append(tally.guided, found.runs[is_guided & asked])
+        gaps = np.where(counted, heights - emulated, np.nan)
+        tally.gaps = np.append(tally.gaps, gaps[is_guided & asked])
+        tally.n_undefined += int((np.isnan(batch.misfits) & ~batch.failed).sum())
+        if self.is_learning and (stepped := counted & (kinds == Move.STEP)).any():
+            change = (chances[stepped] - AIMED_ACCEPTANCE).sum() / (stepped.sum() + 4)
+            self.step_size = float(np.clip(self.step_size * np.exp(2 * change), *STEP_RANGE))
+
+        self.move(taken & stays, found)
+        self._move_noise(ground, is_own, rng)
+        self.trace = self.trace.extended(self.chains, ground.space.n_forward)
+        self.fresh = np.append(self.fresh, found.runs[kinds == Move.JUMP])
+        self.spent += len(batch.points)
+        return points[taken & ~stays]
+
+    def move(self, taken: np.ndarray, to: Chains) -> None:
+        count = len(taken)
+        both = Chains(*map(np.concatenate, zip(self.chains, to)))
+        self.chains = both.taken(np.arange(count) + count * taken)
+
+    def _move_noise(self, ground: Ground, is_own: Owner, rng: np.random.Generator) -> None:
+        """Random-walk steps of the noise parameters, on the outputs that the chains have."""
+        count, runs = ground.space.n_forward, self.chains.runs
+        if count == ground.space.dim or runs.min() < ground.archive.first_kept:
+            return
+        rows, widths = ground.archive.outputs(runs), self.deviations(ground)[count:]
+        for _ in range(NOISE_STEPS):
+            sizes = 2 * 4 ** rng.uniform(-1, 0, (len(runs), 1)) / len(widths) ** 0.5
+            points = self.chains.points.copy()
+            points[:, count:] += sizes * widths * rng.standard_normal((len(runs), len(widths)))
+            points = wrapped(points, ground.space.periods)
+            found = Chains(points, ground.likelihood.misfits(rows, points), runs)
+            rises = self.powers * (self.heights(ground, found) - self.heights(ground))
+            taken, _ = keyed(moves.accept, [], rng, rises, np.zeros(len(runs)), np.ones(len(runs)))
+            self.move(taken & is_own(points), found)
+
+
+def keyed(
+    function: Callable[..., Any], fixed: list[Any], rng: np.random.Generator, *rows: np.ndarray
+) -> Any:
+    """function(*fixed, key, *rows), in calls of one shape and each with a key of its own."""
+    at = functools.partial(function, *jax.device_put(fixed))
+    return in_chunks(
+        lambda *some: at(jax.random.key(rng.integers(2**62)), *some), CHAINS_A_CALL, *rows
+    )
+
+
+def covering(mixture: GaussianMixture, peaks: GaussianMixture | None) -> GaussianMixture:
+    if peaks is None or len(peaks.means) == 1 or peaks.means.shape[1] > MANY_DIMENSIONS:
+        return mixture
+    evened = from_factors(normalised(peaks.log_weights / 2), peaks.means, peaks.factors)
+    return joined([mixture, evened], np.log([1 - PEAKS_SHARE, PEAKS_SHARE]))
+
+
+def _proposal(ground: Ground, cover: GaussianMixture) -> Proposal:
+    shares = SHARES if ground.space.dim <= MANY_DIMENSIONS else SHARES_FOR_MANY
+    return Proposal.around(cover, ground.space, ground.unbounded, shares)
+
+
+def owners(covers: list[GaussianMixture], periods: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The region of each point, from the regions' covers."""
+    if len(covers) == 1 or not len(points):
+        return np.zeros(len(points), int)
+    return np.argmax([log_density(cover, points, periods) for cover in covers], axis=0)

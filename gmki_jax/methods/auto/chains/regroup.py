@@ -1,0 +1,74 @@
+"""Which regions there are: those that chains pass between merge, and those with no mass go."""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import softmax
+
+from ....mixture import joined, subset
+from ..proposal import systematic
+from ..stage import Ground
+from ..tails import leverage_of
+from .learn import Schooling
+from .records import Chains
+from .region import Region
+from .start import CHAINS, MOST_PEAKS
+
+# Two regions merge if this share of the moves of each would have led into the other. A light mode
+# is easily left but seldom entered, so merged chains could not weigh it.
+BUSY_BORDER = 0.05
+# Each of the merged keeps at least this share of the chains, so that they can still disagree.
+LEAST_SHARE = 0.15
+# A region goes if, at best, it holds less than this of the mass and of every variance. Its mass may
+# yet rise by so many times as much as it did in the last epoch, or without two epochs by 1 for each
+# parameter.
+NEGLIGIBLE, FURTHER_RISES = 1e-4, 5
+
+
+def stakes(ground: Ground, regions: list[Region], schoolings: list[Schooling]) -> np.ndarray:
+    """The log of the largest share that each region may hold, of the mass or of a variance."""
+    log_masses, doubts, rises = np.array([(s.log_mass, s.doubt, s.rise) for s in schoolings]).T
+    best = regions[int((log_masses - doubts).argmax())]
+    centre, spread = best.mixture.means[best.mixture.log_weights.argmax()], best.deviations(ground)
+    leverages = [
+        leverage_of(ground.space, region.chains.points, centre, spread, ground.unbounded).mean()
+        for region in regions
+    ]
+    hopes = doubts + np.minimum(FURTHER_RISES * rises, ground.space.dim)
+    return log_masses + hopes + np.log(leverages) - (log_masses - doubts).max()
+
+
+def busy_borders(crossings: np.ndarray, regions: list[Region]) -> np.ndarray:
+    """From the moves that each region's border held back, on their way into each other region."""
+    # The tally counts every other chain.
+    moves = 2 * np.array([region.tally.accepted.sum() for region in regions]) + crossings.sum(1)
+    is_busy = crossings > BUSY_BORDER * moves[:, None] + 2
+    return is_busy & is_busy.T
+
+
+def groups_of(links: np.ndarray) -> list[np.ndarray]:
+    count, labels = connected_components(links, directed=False)
+    return [np.flatnonzero(labels == label) for label in range(count)]
+
+
+def merged(
+    ground: Ground, regions: list[Region], schoolings: list[Schooling], rng: np.random.Generator
+) -> tuple[Region, Schooling]:
+    if len(regions) == 1:
+        return regions[0], schoolings[0]
+    log_masses = np.array([schooling.log_mass for schooling in schoolings])
+    shares = np.maximum(softmax(log_masses), LEAST_SHARE / len(regions))
+    counts = [len(region.chains.runs) for region in regions]
+    chosen = systematic(np.repeat(shares / counts, counts), CHAINS, rng)
+    chains = Chains(*map(np.concatenate, zip(*(region.chains for region in regions)))).taken(chosen)
+    peaks = [region.peaks for region in regions if region.peaks is not None]
+    whole = joined(peaks, np.zeros(len(peaks))) if peaks else None
+    whole = whole and subset(whole, np.argsort(-whole.log_weights)[:MOST_PEAKS])
+    mixture = joined([region.mixture for region in regions], np.log(shares))
+    region, main = Region.at(ground, mixture, whole, chains), regions[int(shares.argmax())]
+    region.guide, region.flatness = main.guide, main.flatness
+    region.is_from_prior = any(one.is_from_prior for one in regions)
+    region.spent = sum(one.spent for one in regions)
+    doubt = max(schooling.doubt for schooling in schoolings)
+    n_epochs = min(1, *(schooling.n_epochs for schooling in schoolings))
+    log_mass = float(np.logaddexp.reduce(log_masses))
+    return region, Schooling(n_epochs=n_epochs, log_mass=log_mass, doubt=doubt)

@@ -1,0 +1,115 @@
+"""What Auto's faults mean, and what to do about them."""
+
+import numpy as np
+
+from ...model.archive import Archive
+from ...model.space import Space
+from .stage import Answer, Fault, Kind
+
+SENTENCES = {
+    Kind.FEW_DRAWS: "only {value:.0f} draws count, where {limit:.0f} are needed",
+    Kind.DISTANCE: "the L1 distance from the posterior is about {value:.2f}",
+    Kind.MOMENT: "a mean or deviation is off by {value:.2f} deviations",
+    Kind.SHIFT: "a sum of parameters is off by {value:.2f} deviations",
+    Kind.MASS: "a mode's mass is off by {value:.2f}",
+    Kind.PARETO_K: "Pareto k is {value:.2f}, so the posterior has tails that the answer lacks",
+    Kind.UNSETTLED: "the sampling of the emulator did not settle",
+    Kind.UNSEEN_MASS: "the emulator cannot rule out mass beyond its draws",
+    Kind.UNDEFINED: "log_likelihood is NaN where the posterior may have mass",
+    Kind.MOMENT_NOISE: "a mean or deviation{of} is known only to {value:.3f} deviations",
+    Kind.HEAVY_TAIL: "the long tail{of} leaves the mean or deviation open by {value:.2f}",
+    Kind.MASS_NOISE: "a mode's mass is known only to {value:.3f}",
+    Kind.EVIDENCE_NOISE: "the log evidence is known only to {value:.2f}",
+    Kind.R_HAT: "the chains disagree, with R-hat {value:.2f}",
+    Kind.DRIFT: "the chains are still drifting",
+    Kind.LOST_PEAK: "no draw came near a peak that the search found",
+    Kind.OPEN_EDGE: "the draws{of} stop where the network loses the model, and may stop short",
+    Kind.FAR_TAIL: "the posterior{of} has a far tail that the answer lacks",
+    Kind.UNPROBED: "no runs were left to look for far tails",
+    Kind.ROUGH: "even the chains' shortest steps are rejected",
+    Kind.EARLIER: "{subject}",
+}
+KEEP_RUNS = "With checkpoint= or reuse=result the runs so far are kept."
+
+
+def sentence(fault: Fault) -> str:
+    of = f" of {fault.subject}" * bool(fault.subject)
+    return SENTENCES[fault.kind].format(of=of, **fault._asdict())
+
+
+def on_nothing_found(archive: Archive) -> str:
+    ran = ~archive.failed
+    if ran.any() and not np.isfinite(archive.misfits[ran]).any():
+        return (
+            f"The likelihood was zero at all {ran.sum():,} runs that succeeded, so this is only "
+            "the prior. Pass a guess that fits as init, or give the noise tails that reach the "
+            "data."
+        )
+    return (
+        "The search got no usable runs, so this is only the prior. Check the model, or raise "
+        "max_evaluations."
+    )
+
+
+def _remedy(answer: Answer, faults: list[Fault], space: Space, spent: int) -> str:
+    found = {fault.kind: fault for fault in faults}
+    if Kind.UNDEFINED in found:
+        return "Make log_likelihood return −inf where it is zero, and a number everywhere else."
+    if Kind.ROUGH in found:
+        return (
+            "Tighten the model's tolerances, or add its error to the noise. The model is rough: "
+            f"its outputs jitter by {found[Kind.ROUGH].value:.2g} noise deviations in all."
+        )
+    if answer.runs_needed is not None:
+        thousands = -(-(spent + 2 * answer.runs_needed) // 1000)
+        return f"Raise max_evaluations to about {1000 * thousands:,}. {KEEP_RUNS}"
+    if not (space.prior.proper + space.periodic).all():
+        return (
+            "Replace Flat with a proper prior, as the data may not bound it, or raise "
+            "max_evaluations."
+        )
+    tail = found.get(Kind.FAR_TAIL) or found.get(Kind.HEAVY_TAIL)
+    if tail is not None and not found.keys() & {Kind.R_HAT, Kind.DRIFT}:
+        return (
+            f"Use quantiles or logarithms, not deviations, or narrow the prior of {tail.subject}."
+        )
+    return f"Raise max_evaluations. {KEEP_RUNS}"
+
+
+def on_the_check(answer: Answer, space: Space, spent: int) -> list[str]:
+    if answer.faults is None:
+        return [
+            "Raise max_evaluations: the result is unchecked, as too few forward runs were left "
+            "or succeeded."
+        ]
+    if not answer.faults:
+        return []
+    return [
+        f"{_remedy(answer, answer.faults, space, spent)} Until then take the masses, widths and "
+        f"evidence as rough. The check failed: {'; '.join(map(sentence, answer.faults))}."
+    ]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def on_the_search(hits: list[int], n_starts: int, spent: int, left: int) -> str:
+    found = f"{sum(hits)} reached the {counted(len(hits), 'mode')} found"
+    if len(hits) > 1:
+        found += f", the rarest {counted(min(hits), 'time')}"
+    rest = f", and the other {left:,} pay for no further start" if left > 0 else ""
+    return (
+        "Raise max_evaluations: modes may be missing. The budget ended at "
+        f"{counted(spent, 'forward run')}{rest}. Of {counted(n_starts, 'start')}, {found}."
+    )
+
+
+def on_moments(space: Space, finite_moments: np.ndarray) -> list[str]:
+    return [
+        f"Use quantile or sample for {label}, or give it a prior with lighter tails: its "
+        f"{'deviation does' if count else 'mean and deviation do'} not exist, as the data do not "
+        "cut off its prior's heavy tail."
+        for label, count in zip(space.labels, finite_moments)
+        if count < 2
+    ]
