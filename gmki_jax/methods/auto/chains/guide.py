@@ -15,15 +15,15 @@ from ....emulators.outputs import compress
 from ....mixture import GaussianMixture, lower_factor
 from ..stage import Ground
 from . import hamiltonian
-from .hamiltonian import Course, Landscape, Umbrella
+from .hamiltonian import NEARBY, Course, Landscape, Umbrella
 
 CHAINS_A_CALL = 64
 # It learns from the latest so many runs, in so many passes, within these numbers of steps.
 WINDOW, PASSES, FEWEST_STEPS, MOST_STEPS = 16_384, 20, 100, 600
 # Its weights are drawn afresh once the chains have moved or shrunk by this factor of its scale.
 OUTDATED = 3.0
-# Runs count less beyond this mean square of their inputs, and little below this weight.
-NEARBY, NEGLIGIBLE_WEIGHT = 4.0, 1e-3
+# Runs below this weight are left out.
+NEGLIGIBLE_WEIGHT = 1e-3
 # Beyond so many deviations in one input a run counts more, as for a variance, up to a limit.
 FAR_OUT, LARGEST_EMPHASIS = 3.0, 10.0
 # A run that the network itself proposed shows where it errs, so counts this much however low it is.
@@ -68,7 +68,9 @@ class Guide:
     def landscape(self, ground: Ground, beta: float) -> Landscape:
         misfit = ground.likelihood.restricted(self.offset, self.basis).misfit
         parts = (self.network, misfit, self.lowest, ground.space.prior.proper, beta, self.metric)
-        return jax.tree.map(jnp.asarray, Landscape(*parts, self.umbrella))
+        # A model that is guessed wrong fits badly, but a log likelihood may come out as anything.
+        rise = ground.likelihood.is_linear * ground.space.n_forward / 2
+        return jax.tree.map(jnp.asarray, Landscape(*parts, self.umbrella, rise))
 
     @property
     def course(self) -> Course:

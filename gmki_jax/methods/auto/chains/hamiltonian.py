@@ -14,7 +14,7 @@ import numpy as np
 from ...._arguments import Array
 from ...._arrays import full_precision
 from ...._extras import blackjax
-from ....emulators.network import Network, evaluate
+from ....emulators.network import Network, evaluate, scaled
 from ..proposal import Proposal, log_proposal
 from . import moves
 
@@ -22,6 +22,8 @@ from . import moves
 # get into a funnel's neck, and varied ones keep a chain from circling back to its start.
 STEP_RANGE = (0.25, 1.25)
 ANNEALING_LEAPFROGS = 4
+# A network learns little beyond this mean square of its inputs.
+NEARBY = 4.0
 # An umbrella has so many axes, and levels off at so many deviations.
 UMBRELLA_AXES, UMBRELLA_REACH = 3, 4.0
 
@@ -53,6 +55,7 @@ class Landscape(NamedTuple):
     beta: Array | float  # the likelihood's power
     metric: Array  # (d, d): a unit step in v moves z by metric·v
     umbrella: Umbrella
+    rise: Array | float = 0.0  # of `lowest`, with the inputs' mean square beyond `NEARBY`
 
 
 class Course(NamedTuple):
@@ -71,7 +74,9 @@ class Info(NamedTuple):
 
 
 def log_density(landscape: Landscape, z: Array) -> jax.Array:
-    misfit = jnp.maximum(landscape.misfit(evaluate(landscape.network, z), z), landscape.lowest)
+    beyond = jnp.maximum((scaled(landscape.network.scaling, z) ** 2).mean() - NEARBY, 0)
+    lowest = landscape.lowest + landscape.rise * beyond
+    misfit = jnp.maximum(landscape.misfit(evaluate(landscape.network, z), z), lowest)
     value = -landscape.beta * misfit - landscape.proper @ z**2 / 2
     value += landscape.umbrella.log_lift(z)
     return jnp.where(jnp.isnan(value), -jnp.inf, value)

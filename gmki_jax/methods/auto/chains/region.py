@@ -29,6 +29,8 @@ SHARES_FOR_MANY = Shares((0.96, 0.03, 0.01), most_tilts=0)
 PEAKS_SHARE = 0.1
 # Crank-Nicolson steps are tuned to this acceptance, within this range of sizes.
 AIMED_ACCEPTANCE, STEP_RANGE = 0.3, (1e-3, 0.95)
+# Each step is so many octaves from that size. The short ones free a chain from a narrow tail.
+STEP_OCTAVES = (-3, 1)
 # While the network learns, the log ratio of its moves is divided by this. Strict acceptance would
 # stall the chains where it is still poor, and it would never see beyond them.
 LENIENCY = 5.0
@@ -100,7 +102,7 @@ class Region:
         """The points to run. Those that `is_own` puts outside the region are rejected unrun."""
         z, periods = self.chains.points, ground.space.periods
         kinds = rng.choice(len(Move), len(z), p=self.shares / self.shares.sum())
-        sizes = np.minimum(self.step_size * 2 ** rng.uniform(-1, 1, len(z)), STEP_RANGE[1])
+        sizes = np.minimum(self.step_size * 2 ** rng.uniform(*STEP_OCTAVES, len(z)), STEP_RANGE[1])
         sizes[kinds == Move.JUMP] = 1
         points, log_bias = keyed(moves.crank_nicolson, [self.proposal], rng, z, sizes)
         again = keyed(moves.redraw, [periods, ground.space.n_forward], rng, z)

@@ -75,6 +75,7 @@ class Sampler:
     learnt: int = 0  # the runs spent when the present sample began
     least_learning: int = 0
     n_plans: int = 0
+    is_placed: bool = False  # the search's peaks are where the mass is, as far as can be told
 
     @property
     def activity(self) -> str:
@@ -203,20 +204,20 @@ class Sampler:
     def _place_chains(self, ground: Ground, batch: Batch, rng: np.random.Generator) -> None:
         first = start.begun(ground, self.seeds, batch, rng)
         # Kriging's mixture has been held against true runs, so it is where the mass is.
-        is_placed = self.shape is not None and self.is_settled
+        is_known = first.is_exact or (self.shape is not None and self.is_settled)
         self.regions, self.seeds, self.shape = first.regions, [], None
         # An exact start gets one epoch to show it, before any network is trained.
         self.schoolings = [Schooling(next_try=first.is_exact * (r.spent + 1)) for r in self.regions]
-        is_worth_it = not self.regions or (
-            not is_placed and start.is_worth_tempering(ground, first, self.is_settled)
-        )
-        self.phase = Phase.PRIOR if is_worth_it else Phase.TEMPER
+        self.is_placed = bool(self.regions) and first.is_near and self.is_settled
+        wants_more = not (self.regions and is_known) and start.can_temper(ground)
+        self.phase = Phase.PRIOR if wants_more else Phase.TEMPER
 
     def _draw_from_prior(
         self, ground: Ground, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
         points = start.prior_points(ground, rng)
-        if len(points) * start.FEWEST_TEMPERATURES <= TEMPERING_SHARE * left:
+        is_wanted = not self.is_placed or start.is_way_short(ground, left)
+        if is_wanted and len(points) * start.FEWEST_TEMPERATURES <= TEMPERING_SHARE * left:
             return points
         self.phase = Phase.TEMPER
         return None

@@ -30,6 +30,8 @@ KEPT_SHARE, FAR_ENOUGH, FEWEST_ROUNDS, MOST_ROUNDS = 0.35, 1.0, 2, 5
 EXACT = 0.7
 # Beyond so many temperatures, chains from the prior cost more than all the rest.
 MOST_TEMPERATURES, FEWEST_TEMPERATURES = 25, 6
+# Where the peaks are a good start, a second one may take this share of the runs left.
+SECOND_START_SHARE, RUNS_A_TEMPERATURE = 0.25, 300
 # With more parameters than this, GMKI first averages the model over each mode.
 AVERAGED_ABOVE = 24
 
@@ -108,15 +110,17 @@ def _chains(batch: Batch) -> Chains:
     return Chains(batch.points, batch.misfits, batch.runs)
 
 
-def is_worth_tempering(ground: Ground, first: Begun, is_settled: bool) -> bool:
-    """A flat prior has no draws. Far below a sharp posterior's prior, it is a last resort."""
-    if first.is_exact or not (ground.space.prior.proper + ground.space.periodic).all():
-        return False
-    # The thermodynamic length of the way, if the posterior were its best peak's Gaussian.
+def can_temper(ground: Ground) -> bool:
+    """A flat prior has no draws."""
+    return bool((ground.space.prior.proper + ground.space.periodic).all())
+
+
+def is_way_short(ground: Ground, left: int) -> bool:
+    """By its thermodynamic length from the prior, if the posterior were its best Gaussian."""
     log_betas, stiffness = np.linspace(-40, 0, 161), ground.peaks[0].fit.stiffness
     pulls = np.exp(log_betas)[:, None] * np.maximum(stiffness**2 - 1, 0)
     length = np.trapezoid(np.linalg.norm(pulls / (1 + pulls), axis=1) / 2**0.5, log_betas)
-    return length < MOST_TEMPERATURES or not (first.is_near and is_settled)
+    return bool(length < min(MOST_TEMPERATURES, SECOND_START_SHARE * left / RUNS_A_TEMPERATURE))
 
 
 def prior_points(ground: Ground, rng: np.random.Generator) -> np.ndarray:
