@@ -23,7 +23,7 @@ from .compare import path
 from .hamiltonian import distances, hamiltonian_draws, own_noise
 from .report import OUT, Table, in_parallel, peak_memory
 
-BUDGET, CHAINS, STEPS, ITERATIONS = 50_000, 16, 150, 20
+BUDGET, CHAINS, STEPS, ITERATIONS = 80_000, 16, 150, 20
 MIRROR = gmki.problems.RandomField().mirror
 FLOWS = [
     gmki.GMKI(n_iterations=ITERATIONS),

@@ -32,6 +32,15 @@ def test_exact_draws_are_true_runs_and_survive_saving(tmp_path):
     assert (again.effective_draws, again.r_hat) == (result.effective_draws, result.r_hat)
 
 
+@slow
+def test_a_forecast_from_the_chains_is_exact_even_where_the_fit_is_linear():
+    forecast = lambda t: np.column_stack([t, np.sin(5 * t[:, 0]) * t[:, 1]])
+    y, prior = gmki.masked([1, 0, np.nan]), gmki.Normal([0, 0], 1)
+    problem = gmki.Problem(gmki.BlackBox(forecast, batched=True), y, noise_std=1, prior=prior)
+    result = gmki.solve(problem, EXACT)
+    np.testing.assert_allclose(result.predict(200), forecast(result.sample(200)), atol=1e-12)
+
+
 def test_no_chains_no_diagnostics():
     result = gmki.solve(base_problem())
     assert result.reliable and result.effective_draws is None and result.r_hat is None

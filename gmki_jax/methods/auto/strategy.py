@@ -14,7 +14,7 @@ from ...model.statement import Statement
 from ...storage import Record
 from ..flow_driver import FlowStrategy
 from ..interface import Batch, Context, Landmarks, Method, Progress, TrueDraws, Verdict
-from . import budget, chains, check, coverage, limits, messages, migrations
+from . import budget, chains, check, coverage, messages, migrations
 from .chains.sampler import Phase, Sampler
 from .chart import Chart
 from .chords import Chord
@@ -222,9 +222,11 @@ class AutoStrategy:
         is_settled = chart.tally(self.space, self._shape(state))[1]
         state.reserve = 0 if is_settled else budget.kept_for_the_search(left)
         shape = earlier.mixture if earlier.distance < USABLE_DISTANCE else None
-        fewest = max(self.exact_draws or 0, limits.FEWEST_CHAIN_DRAWS)
         return Sampler(
-            dataclasses.replace(earlier, faults=earlier.faults or None), shape, is_settled, fewest
+            dataclasses.replace(earlier, faults=earlier.faults or None),
+            shape,
+            is_settled,
+            self.exact_draws,
         )
 
     def _is_outdated(self, state: AutoState, ground: Ground) -> bool:

@@ -56,8 +56,8 @@ class Tally:
     tries: np.ndarray  # (kinds,)
     accepted: np.ndarray  # (kinds,): the sum of their exact chances
     jumps: np.ndarray  # (kinds, d): of their chances times their squared jumps
-    # The network's proposals, and the true log density less the network's at each: NaN for a
-    # flatter chain's.
+    # The network's proposals, and the true log density less the network's at each: NaN for
+    # one that only a flatter density would make.
     guided: np.ndarray
     gaps: np.ndarray
     n_undefined: int = 0  # proposals at which the likelihood was NaN

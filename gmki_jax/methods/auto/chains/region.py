@@ -35,6 +35,7 @@ STEP_OCTAVES = (-3, 1)
 # stall the chains where it is still poor, and it would never see beyond them.
 LENIENCY = 5.0
 NOISE_STEPS = 3
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 Owner = Callable[[np.ndarray], np.ndarray]
 
@@ -163,7 +164,11 @@ class Region:
         jumps = wrapped(points - self.chains.points, ground.space.periods) / self.deviations(ground)
         tally.add(kinds[counted], (chances * stays)[counted], jumps[counted])
         tally.guided = np.append(tally.guided, found.runs[is_guided & asked])
-        gaps = np.where(counted, heights - emulated, np.nan)
+        # The umbrella is no error of the network, and its extra proposals are no mass. So it is
+        # taken off, and they are thinned evenly.
+        lifts = 0.0 if self.guide is None else self.guide.umbrella.log_lift(points)
+        is_typical = counted & (found.runs * GOLDEN_RATIO % 1 < np.exp(-lifts))
+        gaps = np.where(is_typical, heights - emulated + lifts, np.nan)
         tally.gaps = np.append(tally.gaps, gaps[is_guided & asked])
         tally.n_undefined += int((np.isnan(batch.misfits) & ~batch.failed).sum())
         if self.is_learning and (stepped := counted & (kinds == Move.STEP)).any():

@@ -58,7 +58,7 @@ class Sampler:
     answer: Answer
     shape: GaussianMixture | None = None  # kriging's, to start from in place of the search's peaks
     is_settled: bool = True  # the search, when the chains began
-    fewest_draws: int = limits.FEWEST_CHAIN_DRAWS
+    exact_draws: int | None = None  # the user's
     status: Status = Status.RUNNING
     phase: Phase = Phase.NEW
     seeds: list[Seed] = dataclasses.field(default_factory=list)
@@ -408,8 +408,9 @@ class Sampler:
     def _conclude(self, ground: Ground) -> tuple[list[Fault], np.ndarray]:
         """The faults that the standard errors show, and the runs that the sample needs in all."""
         fallbacks = [schooling.log_mass for schooling in self.schoolings]
+        fewest = max(self.exact_draws or 0, limits.FEWEST_CHAIN_DRAWS)
         self.answer, found, self.masses = sample.concluded(
-            ground, self.regions, self.samplings, fallbacks, self.fewest_draws
+            ground, self.regions, self.samplings, fallbacks, fewest
         )
         return found.faults, sample.needs(self.regions, self.samplings, found)
 
@@ -458,8 +459,10 @@ class Sampler:
         ):
             self.answer.runs_needed = runs_needed + self._reserve(ground)
         if not kinds:
-            self.answer = sample.without_noise(ground, self.regions, self.answer)
             self.status = Status.PASSED
+            # Only draws that are true runs predict an output that no data judge.
+            if self.exact_draws is None and ground.likelihood.used.all():
+                self.answer = sample.without_noise(ground, self.regions, self.answer)
         elif kinds <= {Kind.FAR_TAIL, Kind.UNDEFINED}:
             self.status = Status.GAVE_UP
 

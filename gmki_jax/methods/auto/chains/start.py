@@ -6,6 +6,7 @@ In a hierarchy the minimum holds no mass, and only the start from the prior find
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import softmax
 
@@ -46,7 +47,9 @@ class Seed(NamedTuple):
 def seeds_of(ground: Ground, shape: GaussianMixture | None) -> list[Seed]:
     """One for each of the search's modes, or of a `shape` that kriging has fitted to them."""
     laplace, periods = ground.laplace(), ground.space.periods
-    fits, whole = [peak.fit for peak in ground.peaks], shape or laplace
+    # Laid out as after loading, since the layout changes the last bits of their products.
+    laplace, whole = jax.tree.map(np.ascontiguousarray, (laplace, shape or laplace))
+    fits = [peak.fit for peak in ground.peaks]
     groups = modes_of(fits, periods, None) if shape is None else clusters(shape, periods)
     k = whole.log_weights.argmax()
     spread = np.linalg.norm(whole.factors[k], axis=1)
