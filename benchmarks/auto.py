@@ -25,6 +25,7 @@ from .report import OUT, Table, in_parallel, peak_memory, spread
 from .traps import TRAPS, crowded
 
 Errors = dict[str, float]
+LONG = 200_000  # the budget of the hardest problems
 
 
 class Row(NamedTuple):
@@ -132,7 +133,7 @@ def levels() -> list[Row]:
 
 
 def bare() -> list[Row]:
-    return [Row(name, build, (), 3, {}, 200_000) for name, build in shapes.CASES.items()]
+    return [Row(name, build, (), 3, {}, LONG) for name, build in shapes.CASES.items()]
 
 
 class Certified:
@@ -160,7 +161,7 @@ class Mirrored:
 def nist(folder: Path) -> list[Row]:
     paths, target = sorted(folder.glob("*.dat")), {"mode's offset": 0.5, "mean": 0.2, "std": 0.2}
     list(in_parallel(lambda path: Certified(path).best, [(path,) for path in paths]))
-    rows = [Row(path.stem, Certified, (path,), 3, target) for path in paths]
+    rows = [Row(p.stem, Certified, (p,), 3, target, {"Gauss1": LONG}.get(p.stem)) for p in paths]
     return [
         *rows,
         Row("Eckerle4, mirror modes", Mirrored, (folder / "Eckerle4.dat",), 10, {"mass": 0.03}),
@@ -172,8 +173,11 @@ def _study(name: str, folder: Path) -> Any:
 
 
 def real(folder: Path) -> list[Row]:
-    hard = ("two planets", "one planet, broad prior", "gp_pois_regr", "boehm", "aristoff_bangerth")
-    return [Row(name, _study, (name, folder), 2 if name in hard else 5, {}) for name in STUDIES]
+    list(in_parallel(lambda: _study("boehm", folder).log_evidence, [()]))
+    effort = dict.fromkeys(("two planets", "one planet, broad prior", "boehm"), (3, LONG))
+    effort |= {"gp_pois_regr": (2, None), "one_comp": (5, 10_000)}
+    settings = {name: effort.get(name, (5, None)) for name in STUDIES}
+    return [Row(name, _study, (name, folder), n, {}, cap) for name, (n, cap) in settings.items()]
 
 
 def _revised(name: str, factor: float, seed: int) -> tuple[float, bool]:

@@ -1,6 +1,7 @@
 """Hierarchical models on simulated data, against NUTS with true gradients."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -119,16 +120,18 @@ def growth_lines(n_groups: int = 48) -> Hierarchy:
     )
 
 
-def horseshoe(n_features: int = 20, n_rows: int = 60) -> Hierarchy:
+def horseshoe(in_logs: bool, n_features: int = 20, n_rows: int = 60) -> Hierarchy:
     """A regression in which three coefficients matter, with a half-Cauchy scale for each and one
-    for all: 42 unknowns. Such scales have no moments, so they are compared in logarithms."""
+    for all: 42 unknowns. Such scales have no moments, so they are compared in logarithms. With
+    `in_logs` those are the parameters, and have the hyperbolic secant distribution."""
     rng = np.random.default_rng(0)
     features = rng.normal(size=(n_rows, n_features))
     y = features[:, :3] @ [1.0, -0.7, 0.4] + rng.normal(size=n_rows)
-    coefficients = lambda p: p["overall"][..., None] * p["local"] * p["own"]
+    scale, zeros = jnp.exp if in_logs else jnp.asarray, np.zeros(n_features)
+    coefficients = lambda p: scale(p["overall"])[..., None] * scale(p["local"]) * p["own"]
     prior = {
-        "overall": stats.halfcauchy(0, 0.1),
-        "local": stats.halfcauchy(np.zeros(n_features), 1),
+        "overall": stats.hypsecant(np.log(0.1)) if in_logs else stats.halfcauchy(0, 0.1),
+        "local": stats.hypsecant(zeros) if in_logs else stats.halfcauchy(zeros, 1),
         "own": gmki.Normal(np.zeros(n_features), 1),
     }
     problem = gmki.Problem(
@@ -136,7 +139,7 @@ def horseshoe(n_features: int = 20, n_rows: int = 60) -> Hierarchy:
     )
 
     def log_posterior(p: Parameters) -> jax.Array:
-        scales = {name: jnp.exp(p[name]) for name in ("overall", "local")}
+        scales = {} if in_logs else {name: jnp.exp(p[name]) for name in ("overall", "local")}
         fit = density.norm.logpdf(
             y, features @ coefficients(p | scales), jnp.exp(p["noise_std"])
         ).sum()
@@ -151,10 +154,14 @@ def horseshoe(n_features: int = 20, n_rows: int = 60) -> Hierarchy:
         "own": np.zeros(n_features),
         "noise_std": 0.0,
     }
-    compared = lambda d: [coefficients(d), np.log(d["overall"]), np.log(d["local"]), d["noise_std"]]
-    return Hierarchy(
-        "horseshoe", problem, log_posterior, start, ("overall", "local", "noise_std"), compared
-    )
+    logs = lambda d: [np.log(scale(d[name])) for name in ("overall", "local")]
+    compared = lambda d: [coefficients(d), *logs(d), d["noise_std"]]
+    positive = ("noise_std",) if in_logs else ("overall", "local", "noise_std")
+    return Hierarchy("horseshoe", problem, log_posterior, start, positive, compared)
 
 
-CASES = {"growth lines": growth_lines, "horseshoe": horseshoe}
+CASES = {
+    "growth lines": growth_lines,
+    "horseshoe": functools.partial(horseshoe, False),
+    "horseshoe in logarithms": functools.partial(horseshoe, True),
+}

@@ -14,11 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats as density
 from scipy import stats
+from scipy.special import gammaln
 
 import gmki_jax as gmki
 
 from . import simulators
 from .cases import moment_errors
+from .report import OUT
+from .tempering import tempered_draws
 
 Draws = dict[str, np.ndarray]
 
@@ -252,24 +255,9 @@ def planets(folder: Path, count: int, broad: bool = False) -> Study:
     return Study(problem, columns, whole["computed_here"].get(key, {}), median * np.log(10))
 
 
-class BestFit(Study):
-    """No posterior is published, only the best likelihood known."""
-
-    def errors(self, result: gmki.Result) -> dict[str, float]:
-        squares = (
-            (result.runs.outputs[~result.runs.failed] - self.problem.observations) ** 2
-        ).mean(2)
-        lowest = (
-            np.log(2 * np.pi * np.e * squares).sum(1) * self.problem.observations.shape[1] / 2
-        ).min()
-        return {
-            "best run's log likelihood below the best known": lowest
-            - self.reference["best_negative_log_likelihood"]
-        }
-
-
 def boehm(folder: Path) -> Study:
-    data, whole = read(folder, "boehm")
+    """No posterior is published. The rates span ten decades, so they are compared in logarithms."""
+    data = read(folder, "boehm")[0]
     prior, level = (
         stats.loguniform(np.full(6, 1e-5), 1e5),
         stats.loguniform(np.full((3, 1), 1e-5), 1e5),
@@ -280,7 +268,25 @@ def boehm(folder: Path) -> Study:
         noise_std=level,
         prior=prior,
     )
-    return BestFit(problem, list, whole["reference"], None)
+    if not (cache := OUT / "boehm-reference.npz").exists():
+        OUT.mkdir(exist_ok=True)
+        np.savez(cache, **_boehm_reference(problem))
+    known = dict(np.load(cache))
+    columns = lambda d: [np.log(d["theta"]), np.log(d["noise_std"][..., 0])]
+    return Study(problem, columns, known, float(known["log_evidence"]))
+
+
+def _boehm_reference(problem: gmki.Problem) -> dict[str, Any]:
+    """The noise deviations are integrated out, and drawn afterwards."""
+    model, y, width = jax.jit(jax.vmap(problem.forward)), problem.observations, np.log(1e10)
+    rng, count = np.random.default_rng(0), y.shape[1]
+    squares = lambda u: ((np.asarray(model(np.exp(width * (u - 0.5)))) - y) ** 2).sum(2)
+    constant = gammaln(count / 2) - np.log(2 * width)
+    marginal = lambda u: (constant - count / 2 * np.log(np.pi * squares(u))).sum(1)
+    u, log_evidence = tempered_draws(marginal, 6, rng)
+    levels = np.log(squares(u) / rng.chisquare(count, (len(u), len(y)))) / 2
+    logs = np.hstack([width * (u - 0.5), levels])
+    return {"mean": logs.mean(0), "std": logs.std(0), "log_evidence": log_evidence}
 
 
 class Membrane(Study):
@@ -320,6 +326,6 @@ STUDIES: dict[str, Callable[[Path], Study]] = {
     "one planet": functools.partial(planets, count=1),
     "two planets": functools.partial(planets, count=2),
     "one planet, broad prior": functools.partial(planets, count=1, broad=True),
-    **{study.__name__: study for study in (gp_pois_regr, boehm, aristoff_bangerth)},
+    **{study.__name__: study for study in (gp_pois_regr, boehm)},
     **{study.__name__: study for study in (brownian, bball_drive, one_comp)},
 }

@@ -60,23 +60,45 @@ def stat5(k: Any, times: np.ndarray, steps: int = 12) -> jax.Array:
     decay, out_hetero, out_homo, in_hetero, in_homo, phosphorylation = k
     r, c, gamma = 0.45 / 1.4, 0.107, 1 - 0.5**0.5
 
-    def change(x: jax.Array) -> jax.Array:
-        a, b, t = x[0], x[1], x[8]
-        formed = 1.25e-7 * phosphorylation * jnp.exp(-decay * t) * jnp.array([a * a, a * b, b * b])
-        imported = jnp.array([in_homo, in_hetero, in_homo]) * x[2:5]
-        exported = jnp.array([out_homo, out_hetero, out_homo]) * x[5:8]
-        freed = np.array([[2, 1, 0], [0, 1, 2]]) @ (r * exported - formed)
-        return jnp.concatenate([freed, formed - imported, imported / r - exported, jnp.ones(1)])
+    entering, leaving = [in_homo, in_hetero, in_homo], [out_homo, out_hetero, out_homo]
 
-    def step(x: jax.Array, h: jax.Array) -> tuple[jax.Array, jax.Array]:
-        factors = jax.scipy.linalg.lu_factor(jnp.eye(9) - gamma * h * jax.jacfwd(change)(x))
-        first = jax.scipy.linalg.lu_solve(factors, change(x))
-        second = jax.scipy.linalg.lu_solve(factors, change(x + h * first) - 2 * first)
-        return (x + h * (1.5 * first + 0.5 * second),) * 2
+    def formed(a: Any, b: Any, t: Any) -> list:
+        rate = 1.25e-7 * phosphorylation * jnp.exp(-decay * t)
+        return [rate * a * a, rate * a * b, rate * b * b]
 
-    start = jnp.zeros(9).at[:2].set(207.6 * np.array([0.693, 0.307]))
+    def freed(made: list, nuclear: list) -> list:
+        net = [r * out * n - m for out, n, m in zip(leaving, nuclear, made)]
+        return [2 * net[0] + net[1], net[1] + 2 * net[2]]
+
+    def change(x: list) -> list:
+        """Of the two monomers, three dimers, three nuclear dimers, and the time."""
+        made, imported = formed(x[0], x[1], x[8]), [k * n for k, n in zip(entering, x[2:5])]
+        nuclear = [i / r - out * n for i, out, n in zip(imported, leaving, x[5:8])]
+        return [*freed(made, x[5:8]), *(m - i for m, i in zip(made, imported)), *nuclear, 1.0]
+
+    def solved(x: list, g: Any, f: list) -> list:
+        """(I − gJ)⁻¹f. The dimers follow from the monomers, which leaves two equations."""
+
+        def rest(a: Any, b: Any, f: list) -> tuple[list, list]:
+            made = jax.jvp(formed, (x[0], x[1], x[8]), tuple(0 * x[0] + v for v in (a, b, f[8])))[1]
+            dimers = [(v + g * m) / (1 + g * k) for v, m, k in zip(f[2:5], made, entering)]
+            parts = zip(f[5:8], entering, dimers, leaving)
+            nuclear = [(v + g * k * n / r) / (1 + g * out) for v, k, n, out in parts]
+            return dimers + nuclear, [v + g * w for v, w in zip(f, freed(made, nuclear))]
+
+        (p, q), (s, t), (u, v) = rest(1, 0, [0] * 9)[1], rest(0, 1, [0] * 9)[1], rest(0, 0, f)[1]
+        a, b = (w / (1 - p - t + p * t - s * q) for w in (u - t * u + s * v, v - p * v + q * u))
+        return [a, b, *rest(a, b, f)[0], f[8]]
+
+    def step(x: list, h: jax.Array) -> tuple[list, list]:
+        first = solved(x, gamma * h, change(x))
+        slopes = change([v + h * w for v, w in zip(x, first)])
+        second = solved(x, gamma * h, [v - 2 * w for v, w in zip(slopes, first)])
+        return ([v + h * (1.5 * one + 0.5 * two) for v, one, two in zip(x, first, second)],) * 2
+
+    start = list(jnp.zeros(9).at[:2].set(207.6 * np.array([0.693, 0.307])))
     later = jax.lax.scan(step, start, np.repeat(np.diff(times) / steps, steps))[1]
-    a, b, aa, ab, bb = jnp.vstack([start, later[steps - 1 :: steps]]).T[:5]
+    a, b, aa, ab, bb = (jnp.append(x, y[steps - 1 :: steps]) for x, y in zip(start[:5], later))
     first, second = ab + c * (a + 2 * aa), ab + (1 - c) * (b + 2 * bb)
     return 100 * jnp.stack(
         [(ab + 2 * c * aa) / first, (ab + 2 * (1 - c) * bb) / second, first / (first + second)]

@@ -19,14 +19,21 @@ DEPTH = 3
 WIDTHS = ((48, 64), (256, 128))
 # Training steps in one compiled call, and the runs in each.
 STEPS_A_CALL, BATCH = 20, 256
-LEARNING_RATE, WARM_UP_STEPS = 1.5e-2, 10
-# Muon's orthogonalisation costs more than the gradient, and need not be exact.
-NEWTON_SCHULZ_STEPS = 3
+LEARNING_RATE, WARM_UP_STEPS = 3e-2, 10
+# Muon's orthogonalisation would cost more than the gradient. It need not be exact, and does as well
+# on slabs of so many columns.
+NEWTON_SCHULZ_STEPS, SLAB = 3, 64
 AT_ONCE = 512
 # The ridges that are tried on the last layer, as shares of a feature's own square.
 RIDGES = np.geomspace(1e-6, 10, 15)
+# Training starts from a stiffer fit. A looser one has large terms that cancel, which the first step
+# upsets, and the gradients then only chase that.
+FIRST_RIDGES = RIDGES[RIDGES > 5e-3]
 # A linear map that misses by less than this, in the outputs' units, leaves nothing to learn.
 EXACT = 1e-3
+# Outputs so many times further out than three quarters of them need only be put that far out. To
+# reach them would take all of the network, and it would do nothing for the chains.
+FAR_ENOUGH = 3.0
 
 
 class Block(NamedTuple):
@@ -93,7 +100,7 @@ def evaluate(network: Network, z: Array) -> Array:
     return _terms(x) @ network.linear + bends
 
 
-def cost(network: Network) -> int:
+def cost(network: Network | Layers) -> int:
     """The multiplications for one point."""
     return sum(np.size(leaf) for leaf in jax.tree.leaves(network))
 
@@ -109,6 +116,26 @@ def new_layers(n: int, rng: np.random.Generator) -> Layers:
         for _ in range(DEPTH)
     ]
     return Layers(dense(n, width, 0.5), blocks)
+
+
+class Targets(NamedTuple):
+    """For each run, anything from `near` to `near + slack` is right."""
+
+    near: Array  # (n, r)
+    slack: Array
+
+    @classmethod
+    def of(cls, y: np.ndarray, weights: np.ndarray) -> "Targets":
+        quantile = functools.partial(np.quantile, axis=0, weights=weights, method="inverted_cdf")
+        offsets = y - quantile(y, 0.5)
+        radii = np.linalg.norm(offsets, axis=1)
+        excess = np.maximum(radii - FAR_ENOUGH * quantile(radii, 0.75), 0)
+        slack = offsets * (excess / np.maximum(radii, EXACT))[:, None]
+        return cls(y - slack, slack)
+
+    def nearest(self, outputs: Array) -> Array:
+        along, squares = (((outputs - self.near) * self.slack).sum(-1), (self.slack**2).sum(-1))
+        return self.near + self.slack * (along / (squares + EXACT**2)).clip(0, 1)[..., None]
 
 
 class Trained(NamedTuple):
@@ -127,34 +154,51 @@ class TrainingState(NamedTuple):
 def _optimiser() -> Any:
     import optax.contrib
 
-    return optax.contrib.muon(1.0, ns_steps=NEWTON_SCHULZ_STEPS)
+    axes = optax.contrib.MuonDimensionNumbers(reduction_axis=0, output_axis=2)
+    of_matrices = lambda tree: jax.tree.map(lambda a: axes if a.ndim == 3 else None, tree)
+    return optax.contrib.muon(
+        1.0, ns_steps=NEWTON_SCHULZ_STEPS, muon_weight_dimension_numbers=of_matrices
+    )
+
+
+def _in_slabs(trained: Trained) -> Trained:
+    """Each matrix as (rows, slabs, columns)."""
+
+    def cut(a: Array) -> Array:
+        return a.reshape(len(a), 1 if a.shape[1] % SLAB else a.shape[1] // SLAB, -1)
+
+    return jax.tree.map(lambda a: cut(a) if a.ndim == 2 else a, trained)
 
 
 @jax.jit
 def start_training(trained: Trained) -> TrainingState:
-    return TrainingState(trained, _optimiser().init(trained))
+    return TrainingState(trained, _optimiser().init(_in_slabs(trained)))
 
 
 @jax.jit
 @full_precision
 def train(
-    state: TrainingState, x: Array, targets: Array, rates: Array, usual: Array
+    state: TrainingState, x: Array, targets: Targets, rates: Array, usual: Array
 ) -> tuple[TrainingState, jax.Array]:
     """A step at each rate, on batches (steps, BATCH, ...), and each step's loss.
 
     The loss grows only linearly in errors whose square is beyond the `usual`.
     """
 
-    def loss(trained: Trained, x: Array, targets: Array) -> jax.Array:
+    def loss(trained: Trained, x: Array, targets: Targets) -> jax.Array:
         features = jnp.concatenate([_hidden(trained.layers, x), _terms(x)], -1)
-        return jnp.sqrt(1 + ((features @ trained.last - targets) ** 2).sum(-1) / usual).mean()
+        outputs = features @ trained.last
+        errors = outputs - jax.lax.stop_gradient(targets.nearest(outputs))
+        return jnp.sqrt(1 + (errors**2).sum(-1) / usual).mean()
 
-    def step(state: TrainingState, batch: tuple[Array, ...]) -> tuple[TrainingState, jax.Array]:
+    def step(state: TrainingState, batch: tuple[Any, ...]) -> tuple[TrainingState, jax.Array]:
         x, targets, rate = batch
         value, gradient = jax.value_and_grad(loss)(state.trained, x, targets)
-        updates, optimiser = _optimiser().update(gradient, state.optimiser, state.trained)
-        trained = jax.tree.map(lambda a, b: a + rate * b.astype(a.dtype), state.trained, updates)
-        return TrainingState(trained, optimiser), value
+        updates, optimiser = _optimiser().update(
+            _in_slabs(gradient), state.optimiser, _in_slabs(state.trained)
+        )
+        moved = lambda a, b: a + rate * b.astype(a.dtype).reshape(a.shape)
+        return TrainingState(jax.tree.map(moved, state.trained, updates), optimiser), value
 
     return jax.lax.scan(step, state, (x, targets, rates))
 
@@ -166,8 +210,8 @@ class _Solution(NamedTuple):
 
 
 def _least_squares(
-    hidden: np.ndarray, terms: np.ndarray, y: np.ndarray, weights: np.ndarray
-) -> _Solution:
+    hidden: np.ndarray, terms: np.ndarray, y: np.ndarray, weights: np.ndarray, ridges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """With a ridge on the hidden features alone, chosen by generalised cross-validation."""
     features, count = np.hstack([terms, hidden, y]), terms.shape[1]
     weighted = features * np.sqrt(weights)[:, None]
@@ -177,12 +221,11 @@ def _least_squares(
     sizes = np.sqrt(np.diag(gram)[count:][:width]) + np.finfo(float).tiny
     squares, axes = np.linalg.eigh(rest[:width, :width] / sizes / sizes[:, None])
     squares, pulls = np.maximum(squares, 0), axes.T @ (rest[:width, width:] / sizes[:, None])
-    shrunk = 1 / (squares + RIDGES[:, None])
+    shrunk = 1 / (squares + ridges[:, None])
     left = np.trace(rest[width:, width:]) - (2 * shrunk - squares * shrunk**2) @ (pulls**2).sum(1)
     spare = np.maximum(weights.sum() ** 2 / (weights @ weights) - count - shrunk @ squares, 1e-3)
     readout = axes @ (shrunk[(left / spare**2).argmin(), :, None] * pulls) / sizes[:, None]
-    linear = explained[:, width:] - explained[:, :width] @ readout
-    return _Solution(readout, linear, ((terms @ linear + hidden @ readout - y) ** 2).sum(1))
+    return readout, explained[:, width:] - explained[:, :width] @ readout
 
 
 def _typical(squares: np.ndarray, weights: np.ndarray) -> float:
@@ -190,14 +233,20 @@ def _typical(squares: np.ndarray, weights: np.ndarray) -> float:
     return float(median) + EXACT**2 / 4
 
 
-def _last_layer(layers: Layers, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> _Solution:
+def _last_layer(
+    layers: Layers, x: np.ndarray, targets: Targets, weights: np.ndarray, ridges: np.ndarray
+) -> _Solution:
     """Reweighted, for the same robust loss as in training."""
-    at = functools.partial(_features, jax.device_put(layers))
-    hidden, misses = in_chunks(at, AT_ONCE, x.astype(np.float32)).astype(float), (y**2).sum(1)
+    at, terms = functools.partial(_features, jax.device_put(layers)), np.asarray(_terms(x))
+    hidden = in_chunks(at, AT_ONCE, x.astype(np.float32)).astype(float)
+    y = np.asarray(targets.near + targets.slack)
+    misses = (y**2).sum(1)
     for _ in range(3):
         robust = weights / np.sqrt(1 + misses / _typical(misses, weights))
-        misses = (solution := _least_squares(hidden, np.asarray(_terms(x)), y, robust)).misses
-    return solution
+        readout, linear = _least_squares(hidden, terms, y, robust, ridges)
+        y = np.asarray(targets.nearest(outputs := terms @ linear + hidden @ readout))
+        misses = ((outputs - y) ** 2).sum(1)
+    return _Solution(readout, linear, misses)
 
 
 def fit(
@@ -210,13 +259,16 @@ def fit(
     rng: np.random.Generator,
 ) -> Network:
     """Trained on from these `layers`, to coefficients y (n, r). Least squares set the last."""
-    x = np.asarray(scaled(scaling, points))
-    readout, linear, misses = _last_layer(layers, x, y, weights)
+    x, targets = np.asarray(scaled(scaling, points)), Targets.of(y, weights)
+    readout, linear, misses = _last_layer(layers, x, targets, weights, FIRST_RIDGES)
     if misses @ weights > EXACT**2 * weights.sum():
-        targets = y - _terms(x) @ linear
-        unit = np.sqrt(_typical((targets**2).sum(1), weights) / y.shape[1])
+        rest = targets.near - _terms(x) @ linear
+        unit = np.sqrt(_typical((rest**2).sum(1), weights) / y.shape[1])
         last = np.vstack([readout / unit, 0 * linear]).astype(np.float32)
-        columns = [np.clip(a, -1e15, 1e15).astype(np.float32) for a in (x, targets / unit)]
+        columns = [
+            np.clip(a, -1e15, 1e15).astype(np.float32)
+            for a in (x, rest / unit, targets.slack / unit)
+        ]
         usual = np.float32(_typical(misses, weights) / unit**2)
         steps = np.arange(-(-n_steps // STEPS_A_CALL) * STEPS_A_CALL)
         rates = (
@@ -226,10 +278,12 @@ def fit(
         with jax.enable_x64(False):
             state = start_training(Trained(layers, last))
             for some in steps.reshape(-1, STEPS_A_CALL):
-                batches = (column[rows[some]] for column in columns)
-                state, _ = train(state, *batches, rates[some].astype(np.float32), usual)
+                inputs, *wanted = (column[rows[some]] for column in columns)
+                state, _ = train(
+                    state, inputs, Targets(*wanted), rates[some].astype(np.float32), usual
+                )
         trained = jax.device_get(state.trained.layers)
         if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(trained)):
             layers = trained
-            readout, linear, _ = _last_layer(layers, x, y, weights)
+            readout, linear, _ = _last_layer(layers, x, targets, weights, RIDGES)
     return Network(scaling, layers, readout.astype(np.float32), linear)

@@ -21,7 +21,8 @@ def bench():
 
 
 def stratum(points, modes=0, mass=1.0, error=0.01):
-    return Stratum(points, -(points**2).sum(2) / 2, np.broadcast_to(modes, SHAPE), mass, error)
+    heights, modes = -(points**2).sum(2) / 2, np.broadcast_to(modes, SHAPE)
+    return Stratum(points, heights, modes, mass, error, np.ones(SHAPE))
 
 
 def perfect(rng):
@@ -103,7 +104,7 @@ def test_an_edge_is_open_if_the_network_loses_the_model_where_the_draws_stop_sho
     points[:, 3] = np.minimum(rng.normal(size=2560), reach) + 0.01 * points[:, 0]
     tally.guided, is_outermost = bench.run(points).runs, points[:, 3] > np.sort(points[:, 3])[-50]
     tally.gaps = 0.5 * rng.normal(size=len(points)) + 8 * is_lost * is_outermost
-    faults = open_edge(bench.ground, points[None], tally)
+    faults = open_edge(bench.ground, points, tally)
     assert [fault.subject for fault in faults] == ["theta[3]"] * expected
 
 

@@ -69,6 +69,27 @@ def test_a_network_learns_cross_terms_in_spite_of_wild_runs(rng):
     assert np.median(abs(network.evaluate(learnt(spoilt, 6, rng), fresh) - model(fresh))) < 0.05
 
 
+def test_a_far_output_is_met_by_any_that_is_far_enough_the_same_way():
+    y = np.array([[-1.0], [0], [0], [1], [100]])
+    targets = network.Targets.of(y, np.ones(5))
+    for guess, expected in [(-5, 3), (2, 3), (50, 50), (200, 100)]:
+        np.testing.assert_allclose(targets.nearest(0 * y + guess), np.r_[y[:4], [[expected]]], 1e-6)
+
+
+@slow
+def test_a_network_that_is_trained_again_and_again_goes_on_improving(rng):
+    """A curved log likelihood, of which the first runs are all near the peak."""
+    model = lambda t: -((t[:, 1:] - t[:, :-1] ** 2 / 6) ** 2).sum(1, keepdims=True)
+    scaling = network.Scaling(np.zeros(6), np.empty(0, int), np.empty(0), np.eye(6))
+    points, layers = 0.1 * rng.normal(size=(1000, 6)), network.new_layers(6, rng)
+    for _ in range(5):
+        points = np.vstack([points, rng.normal(size=(300, 6))])
+        found = network.fit(scaling, layers, points, model(points), 0 * points[:, 0] + 1, 120, rng)
+        layers = found.layers
+    fresh = rng.normal(size=(500, 6))
+    assert np.median(abs(network.evaluate(found, fresh) - model(fresh))) < 0.04
+
+
 def test_an_angle_enters_a_network_the_same_at_every_turn(rng):
     scaling = network.Scaling(np.array([3.0, 1]), np.array([0]), np.array([2.0]), np.eye(3))
     z = rng.normal(size=(5, 2))
@@ -83,5 +104,6 @@ def test_kriging_and_training_export_for_cuda(rng):
     assert_exports_for_cuda(lambda u: kernel.predict(kernel.fit(*fitting)[0], u), x)
     with jax.enable_x64(False):
         trained = network.Trained(network.new_layers(2, rng), np.zeros((68, 2), "f4"))
-        step = lambda u: network.train(network.start_training(trained), u, u, np.ones(1), 1.0)[1]
+        start = network.start_training(trained)
+        step = lambda u: network.train(start, u, network.Targets(u, u), np.ones(1), 1.0)[1]
         assert_exports_for_cuda(step, x[None].astype("f4"))

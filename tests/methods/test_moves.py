@@ -9,6 +9,7 @@ import gmki_jax as gmki
 from gmki_jax._arrays import wrapped
 from gmki_jax.emulators import network
 from gmki_jax.methods.auto.chains import density, hamiltonian, moves
+from gmki_jax.methods.auto.chains.boost import Boost
 from gmki_jax.methods.auto.chains.evidence import bennett
 from gmki_jax.methods.auto.chains.region import SHARES
 from gmki_jax.methods.auto.proposal import Proposal
@@ -36,7 +37,8 @@ def wrong_landscape(lift=0.0):
     net = network.Network(scaling, layers, np.zeros((64, 2), "f4"), linear)
     misfit = PLAIN.known_noise.restricted(np.zeros(2), np.eye(2)).misfit
     umbrella = hamiltonian.Umbrella(np.zeros(2), np.eye(2), np.array([lift, 0]))
-    return hamiltonian.Landscape(net, misfit, -np.inf, np.ones(2), 1.0, 0.7 * np.eye(2), umbrella)
+    parts = (net, misfit, -np.inf, np.ones(2), 1.0, 0.7 * np.eye(2))
+    return hamiltonian.Landscape(*parts, umbrella, Boost.flat(2))
 
 
 def glide(key, z):
@@ -102,6 +104,12 @@ def test_bennetts_ratio_has_the_error_that_it_states():
 def test_paths_that_do_not_overlap_leave_the_evidence_unknown():
     forward, backward = np.random.default_rng(0).normal(size=(2, 400)) + [[-20], [20]]
     assert bennett(forward, backward, np.arange(400)).error > 10
+
+
+def test_a_lost_path_of_any_size_does_not_move_the_evidence():
+    forward, backward = np.random.default_rng(0).normal(size=(2, 400)) + [[-0.5], [0.5]]
+    forward[0], backward[0] = -1e300, 1e300
+    assert bennett(forward, backward, np.arange(400)).value == pytest.approx(0, abs=0.1)
 
 
 @slow

@@ -43,3 +43,20 @@ def test_guesses_are_no_hits_and_push_no_start_out(count):
     assert sum(second.tally(guided.space)[0]) <= second.n_by_chance == second.n_surveyed // 4
     assert np.isin(guesses, guided.archive.points).all()
     assert len(guided.archive) < len(plain.archive) + count + 600
+
+
+def test_the_search_tells_a_funnel_from_modes():
+    """With as many effects as data, the fit grows ever better as the noise goes to zero."""
+    walk = gmki.BlackBox(lambda p: p["scale"][:, None] * p["own"], batched=True)
+    prior = {"scale": gmki.LogNormal(0, 1), "own": gmki.Normal(np.zeros(26), 1)}
+    y = np.random.default_rng(0).normal(size=26)
+    funnel = gmki.Problem(walk, y, noise_std=gmki.LogNormal(0, 2), prior=prior)
+    for problem, expected in ((funnel, True), (unequal_modes(27), False)):
+        bench, seen = Bench(problem), []
+
+        def watched(search, seen=seen):
+            seen.append(bool(search.chart.all_fits()) and search.chart.is_down_a_funnel())
+            return search
+
+        bench.drive(bench.search, 3000, watched)
+        assert any(seen) == expected

@@ -10,9 +10,9 @@ from ...model.likelihood import Likelihood
 from ...model.space import Space
 from ..interface import Landmarks
 from . import chords, starts
-from .limits import NEGLIGIBLE_MASS
+from .limits import HITS_TOTAL, NEGLIGIBLE_MASS
 from .linearisation import Fit, Site
-from .minima import Minimum, modes_of, shortfall, tally
+from .minima import OUT_OF_REACH, Minimum, modes_of, shortfall, tally
 from .roughness import Roughness
 from .trails import Trails
 from .walker import Walker
@@ -65,6 +65,16 @@ class Chart:
         ends = [m.start for m in self.minima if m.fit.misfit < misfit]
         return int(
             self._hits(ends + [w.start for w in self.walkers if w.site.misfit < misfit]).sum()
+        )
+
+    def is_down_a_funnel(self) -> bool:
+        """Whether enough starts have gone past the mass, and the lowest has none and goes on."""
+        fits = self.all_fits()
+        lowest, heaviest = min(fits, key=lambda f: f.misfit), max(fits, key=lambda f: f.log_mass)
+        return (
+            not self.minima
+            and lowest.log_mass < heaviest.log_mass - OUT_OF_REACH
+            and self.n_below(heaviest.misfit + len(heaviest.point) / 2) >= HITS_TOTAL
         )
 
     def is_in_a_bowl(self, site: Site, space: Space) -> bool:

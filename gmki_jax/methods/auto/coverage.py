@@ -1,5 +1,6 @@
 """Whether the search has found every mode, in the light of what a later stage has learnt."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ...mixture import log_density
 from .chart import Chart
 from .limits import HITS_TOTAL
-from .stage import Answer, Ground
+from .stage import Answer, Fault, Ground, Kind
 from .tails import leverage_of
 
 # A minimum matters to a finished answer if it holds this share of the mass or of a variance, and is
@@ -17,7 +18,8 @@ NOTABLE_SHARE, LACKING = 1e-3, 3.0
 MASSLESS = 0.05
 
 
-def lacks_a_peak(ground: Ground, answer: Answer) -> bool:
+def lacking(ground: Ground, answer: Answer) -> np.ndarray:
+    """The masses of the peaks that matter, and that the answer lacks."""
     space, laplace, mixture = ground.space, ground.laplace(), answer.mixture
     covered = log_density(mixture, laplace.means, space.periods)
     excess, shares = (
@@ -31,8 +33,15 @@ def lacks_a_peak(ground: Ground, answer: Answer) -> bool:
             np.exp(np.minimum(ground.log_masses() - answer.log_evidence, 0)),
         )
     centre, spread = mixture.means[mixture.log_weights.argmax()], np.sqrt(np.diag(mixture.cov))
-    shares = shares * leverage_of(space, laplace.means, centre, spread, ground.unbounded)
-    return bool(((excess > level + LACKING) & (shares > NOTABLE_SHARE)).any())
+    stakes = shares * leverage_of(space, laplace.means, centre, spread, ground.unbounded)
+    return np.asarray(shares[(excess > level + LACKING) & (stakes > NOTABLE_SHARE)])
+
+
+def in_doubt(ground: Ground, answer: Answer) -> Answer | None:
+    """The chains' answer with a fault, if it lacks peaks but still has most of the mass."""
+    if answer.r_hat is None or (mass := lacking(ground, answer).sum()) > 0.5:
+        return None
+    return dataclasses.replace(answer, faults=[Fault(Kind.LOST_PEAK, mass)], runs_needed=None)
 
 
 def ends_in_funnels(ground: Ground, chart: Chart, answer: Answer) -> bool:

@@ -3,6 +3,7 @@
 import dataclasses
 
 from ...storage import Record, records_named
+from .chains.boost import Boost
 from .chart import Chart
 from .stage import Kind, Status
 
@@ -46,7 +47,13 @@ def _to_3(state: Record) -> None:
         ]
 
 
-STEPS = {2: _to_2, 3: _to_3}
+def _to_4(state: Record) -> None:
+    """Regions got a boost."""
+    for region in records_named("Region", state):
+        region.fields["boost"] = Boost.flat(region["chains"]["points"].shape[1])
+
+
+STEPS = {2: _to_2, 3: _to_3, 4: _to_4}
 
 
 def upgraded(version: int, state: Record, wanted: int) -> Record | None:

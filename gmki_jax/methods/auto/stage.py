@@ -69,6 +69,7 @@ class Kind(enum.StrEnum):
     UNDEFINED = "undefined"
     MOMENT_NOISE = "moment noise"
     HEAVY_TAIL = "heavy tail"
+    ENDLESS_TAIL = "endless tail"
     MASS_NOISE = "mass noise"
     EVIDENCE_NOISE = "evidence noise"
     R_HAT = "r-hat"

@@ -87,7 +87,7 @@ class AutoStrategy:
     round_size: int | None = None
     planned_runs: int | None = None
     searches_the_prior = True
-    state_version = 3
+    state_version = 4
     records: tuple[type, ...] = (
         *(AutoState, Search, Chart, Chord, Roughness, Landmarks),
         *(Walker, Stride, Site, Fit, Minimum, Trails),
@@ -147,7 +147,11 @@ class AutoStrategy:
         return [peak.fit for peak in search.chart.peaks(self.space)]
 
     def _first_allowance(self, search: Search, whole: int) -> int:
-        return budget.for_the_search(self.space, whole) if self._fits(search) else whole
+        if not self._fits(search):
+            return whole
+        if self.space.n_forward > MOST_FOR_A_KERNEL and search.chart.is_down_a_funnel():
+            return search.spent
+        return budget.for_the_search(self.space, whole)
 
     def _shape(self, state: AutoState) -> GaussianMixture | None:
         """A checked mixture, which shows the minima that lie on one ridge."""
@@ -235,7 +239,7 @@ class AutoStrategy:
             return True
         if state.revision == state.search.chart.revision:
             return False
-        return not ground.peaks or coverage.lacks_a_peak(ground, state.stage.answer)
+        return not ground.peaks or len(coverage.lacking(ground, state.stage.answer)) > 0
 
     def _is_settled(self, state: AutoState, context: Context) -> bool:
         chart, stage = state.search.chart, state.stage
@@ -291,7 +295,10 @@ class AutoStrategy:
                 landmarks=search.landmarks(),
             )
         answer = Answer(laplace_mixture(fits))
-        if state.stage is not None and not self._is_outdated(state, self._ground(state, context)):
+        ground = self._ground(state, context)
+        if state.stage is not None and self._is_outdated(state, ground):
+            answer = coverage.in_doubt(ground, state.stage.answer) or answer
+        elif state.stage is not None:
             found = state.stage.answer
             # Kriging that its check found this far off is no better than the search's own answer.
             is_lost = found.emulators and not found.distance < check.LOST_DISTANCE

@@ -82,6 +82,11 @@ def scores_by(
     return standard_scores(space, both, padded, unbounded)[len(draws) :]
 
 
+def lacks_variance(space: Space) -> np.ndarray:
+    """Which parameters' priors have none."""
+    return np.asarray((space.tail_indices <= 2 * INDEX_SLACK).any(0))
+
+
 def tail_trials(space: Space) -> tuple[np.ndarray, np.ndarray]:
     """Which coordinates to move, and to where."""
     trials = []

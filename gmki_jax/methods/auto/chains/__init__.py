@@ -4,6 +4,7 @@ So a poor emulator costs runs and nothing else, and more runs always give a bett
 """
 
 from ....emulators.network import Block, Layers, Network, Scaling
+from .boost import Boost
 from .evidence import Bridge
 from .guide import Guide
 from .hamiltonian import Umbrella
@@ -18,6 +19,6 @@ from .start import Seed
 
 # What a saved state may hold.
 RECORDS = (
-    *(Sampler, Seed, Averaging, Region, Chains, Trace, Tally, Out, Schooling),
+    *(Sampler, Seed, Averaging, Region, Chains, Trace, Tally, Out, Schooling, Boost),
     *(Guide, Umbrella, Network, Scaling, Layers, Block, Sampling, Bridge, Rays),
 )

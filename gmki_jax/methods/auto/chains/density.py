@@ -5,6 +5,7 @@ from scipy.special import softmax
 
 from ...._arrays import solve_lower, wrapped
 from ....mixture import (
+    Draws,
     GaussianMixture,
     from_factors,
     log_density,
@@ -13,7 +14,7 @@ from ....mixture import (
     weighted_log_densities,
 )
 
-MOST_COMPONENTS, MOST_POINTS, EM_STEPS = 24, 4096, 6
+MOST_COMPONENTS, MOST_POINTS, EM_STEPS = 48, 4096, 6
 # A component is split only if each half gets so many distinct points for each parameter.
 POINTS_TO_SPLIT = 3
 # Successive draws of a chain are alike, so each counts for this share of an independent one.
@@ -24,29 +25,61 @@ WORTHWHILE = 0.02
 STEEPEST_FALL = 1e-4
 
 
-def fitted(start: GaussianMixture, draws: np.ndarray, periods: np.ndarray) -> GaussianMixture:
-    """To draws (n, chains, d). It stays the `start`, which may be exact, unless that is beaten."""
-    draws = draws[:: -(-draws.shape[0] * draws.shape[1] // MOST_POINTS)]
+def _offsets(mixture: GaussianMixture, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mixture's mean, and each component's offset from it. An angle takes its nearest turn."""
+    heaviest = mixture.means[mixture.log_weights.argmax()]
+    offsets = wrapped(mixture.means - heaviest, periods)
+    return heaviest + mixture.weights @ offsets, offsets - mixture.weights @ offsets
+
+
+def deviations(mixture: GaussianMixture, periods: np.ndarray) -> np.ndarray:
+    squares = _offsets(mixture, periods)[1] ** 2 + (mixture.factors**2).sum(2)
+    return np.asarray(np.sqrt(mixture.weights @ squares))
+
+
+def moments(mixture: GaussianMixture, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and the lower factor of the covariance."""
+    mean, offsets = _offsets(mixture, periods)
+    roots = np.concatenate([mixture.factors, offsets[:, :, None]], axis=2)
+    return mean, lower_factor(np.concatenate(np.sqrt(mixture.weights)[:, None, None] * roots, 1))
+
+
+def fitted(
+    start: GaussianMixture,
+    draws: np.ndarray,
+    periods: np.ndarray,
+    weights: np.ndarray | None = None,
+) -> GaussianMixture:
+    """To draws (n, chains, d), with `weights` (n, chains) of mean 1. It stays the `start`, which
+    may be exact, unless that is beaten."""
+    weights = np.ones(draws.shape[:2]) if weights is None else weights
+    draws, weights = (x[:: -(-weights.size // MOST_POINTS)] for x in (draws, weights))
     # Chains that were resampled stand beside their copies, so neighbours stay on one side.
     is_held = np.arange(draws.shape[1]) // 4 % 3 == 1
-    seen, held = (np.concatenate(draws[:, side]) for side in (~is_held, is_held))
-    score = lambda mixture: float(log_density(mixture, held, periods).mean())
+    seen, held, whole = (
+        _distinct(draws[:, side], weights[:, side]) for side in (~is_held, is_held, slice(None))
+    )
+    score = lambda mixture: np.average(log_density(mixture, held.points, periods), 0, held.weights)
     best, candidate = start, _em(start, seen, periods)
     for _ in range(3):
         if score(candidate) > score(best) + WORTHWHILE:
             best = candidate
         elif best is not start:
             break
-        halved = _split(candidate, seen, periods)
+        halved = _split(candidate, seen.points, periods)
         if len(halved.means) == len(candidate.means):
             break
         candidate = _em(halved, seen, periods)
-    return start if best is start else _em(best, np.concatenate(draws), periods)
+    return start if best is start else _em(best, whole, periods)
 
 
-def _em(mixture: GaussianMixture, points: np.ndarray, periods: np.ndarray) -> GaussianMixture:
-    points, counts = np.unique(points, axis=0, return_counts=True)
-    priors = list(mixture.factors)
+def _distinct(draws: np.ndarray, weights: np.ndarray) -> Draws:
+    points, places = np.unique(np.concatenate(draws), axis=0, return_inverse=True)
+    return Draws(points, np.bincount(places.ravel(), weights.ravel()))
+
+
+def _em(mixture: GaussianMixture, draws: Draws, periods: np.ndarray) -> GaussianMixture:
+    (points, counts), priors = draws, list(mixture.factors)
     for _ in range(EM_STEPS if len(priors) > 1 else 1):
         claims = softmax(weighted_log_densities(mixture, points, periods), axis=0) * counts
         kept = np.flatnonzero(claims.sum(1) >= min(2, claims.sum(1).max()))
@@ -78,22 +111,21 @@ def _gaussian(
     )
     shift = weights @ u
     cov = (u - shift).T * weights @ (u - shift)
-    deviations = np.sqrt(
+    widths = np.sqrt(
         np.diag(cov) * size / (size + 1)
         + np.diag(cov).mean() / (size + 1)
         + STEEPEST_FALL
         + 1 / (1 + size) ** 2
     )
-    correlations = cov / deviations / deviations[:, None] * (1 - np.eye(dim))
+    correlations = cov / widths / widths[:, None] * (1 - np.eye(dim))
     # Ledoit and Wolf's share.
     lean = min(1.0, dim * (dim - 1) / size / max((correlations**2).sum(), np.finfo(float).eps))
     root = np.linalg.cholesky(np.eye(dim) + (1 - max(lean, STEEPEST_FALL)) * correlations)
-    return wrapped(mean + factor @ shift, periods), factor @ (deviations[:, None] * root)
+    return wrapped(mean + factor @ shift, periods), factor @ (widths[:, None] * root)
 
 
 def _split(mixture: GaussianMixture, points: np.ndarray, periods: np.ndarray) -> GaussianMixture:
     """The heaviest components in two, each across the direction that a Gaussian fits worst."""
-    points = np.unique(points, axis=0)
     owners = weighted_log_densities(mixture, points, periods).argmax(0)
     counts = np.bincount(owners, minlength=len(mixture.means))
     chosen = np.argsort(-counts, kind="stable")[: max(MOST_COMPONENTS - len(counts), 0)]
@@ -121,6 +153,6 @@ def _least_normal(u: np.ndarray, factor: np.ndarray) -> np.ndarray:
         [np.linalg.svd(factor)[2][:2], factor / np.linalg.norm(factor, axis=1)[:, None]]
     )
     x = (u - u.mean(0)) @ axes.T
-    x /= np.maximum(x.std(0), np.finfo(float).tiny)
+    x /= np.maximum(x.std(0), np.finfo(float).eps)
     bends = (((x**2 - 1).T @ u / len(u)) ** 2).sum(1)
     return axes[(bends / 2 + (np.minimum((x**4).mean(0), 3) - 3) ** 2 / 4).argmax()]

@@ -16,7 +16,7 @@ from ...._extras import blackjax
 from ....mixture import GaussianMixture, subset, weighted_log_densities
 from .. import limits
 from ..stage import Fault, Ground, Kind, above, below
-from ..tails import leverage_of, moment_statistics, standard_scores
+from ..tails import lacks_variance, leverage_of, moment_statistics, standard_scores
 from .records import Tally
 
 # A region's chains must agree from this mass on. Lighter ones count by their standard errors.
@@ -28,6 +28,10 @@ R_HAT_DRAWS = 16
 # With a kurtosis above this, a deviation needs seven times a normal's draws, and its error is
 # itself ill known.
 HEAVY_KURTOSIS = 15.0
+# So it asks for at most this many times its squared limit. Else it would starve the other figures.
+HEAVY_CLAIM = 2.0
+# If its prior has no variance and its error is above this, it is taken to have none either.
+ENDLESS = 0.15
 # The edge of the draws along a parameter is this share of the network's proposals, or so many. The
 # network has lost the model at a proposal whose gap is so far from the usual, and at an edge if
 # that holds for this share of it, and for so many standard errors more than elsewhere.
@@ -43,12 +47,14 @@ class Stratum(NamedTuple):
     modes: np.ndarray  # (n, C): the mode of each draw
     mass: float
     log_mass_error: float
+    weights: np.ndarray  # (n, C), of mean 1
 
 
 class Assessment(NamedTuple):
     faults: list[Fault]
     effective_draws: float
     r_hat: float
+    weights_noise: float  # what the draws' weights add to the log evidence's error
     # (regions, figures): the squared error that each region's sample and its evidence give each
     # figure, over the squared limit. And (regions,): the worst in the figures of that region alone.
     by_sample: np.ndarray
@@ -135,7 +141,7 @@ def _mixing(ground: Ground, stratum: Stratum) -> _Mixing:
         _drift(statistics),
         # The slowest sum has only half of the draws.
         max(float(_variances(statistics[..., :-1]).max()), float(_variances(slowest)[0]) / 2),
-        np.max([_variances(ranks), *tails], axis=0),
+        np.max([_variances(ranks), *tails], axis=0) * (stratum.weights**2).mean(),
     )
 
 
@@ -144,25 +150,27 @@ def assess(ground: Ground, strata: list[Stratum], fewest_draws: float) -> Assess
     errors = np.minimum([stratum.log_mass_error for stratum in strata], 1e3)
     flats = [np.concatenate(stratum.points) for stratum in strata]
     sizes = [len(flat) for flat in flats]
-    weights = np.repeat(masses / sizes, sizes)
+    weights = np.concatenate([s.mass * s.weights.ravel() / s.weights.size for s in strata])
     scores = standard_scores(ground.space, np.concatenate(flats), weights, ground.unbounded)
     n_modes = 1 + max(stratum.modes.max() for stratum in strata)
-    means, variances = [], []
-    for stratum, own in zip(strata, np.split(scores, np.cumsum(sizes)[:-1])):
-        figures = np.hstack([moment_statistics(own), np.eye(n_modes)[stratum.modes.ravel()]])
-        figures = figures.reshape(*stratum.heights.shape, -1)
-        means.append(figures.mean((0, 1)))
-        variances.append(_variances(figures))
     # The columns are each mean, each deviation, each mode's mass, and the log evidence.
+    shares = np.eye(n_modes)[np.concatenate([stratum.modes.ravel() for stratum in strata])]
+    figures = np.hstack(
+        [moment_statistics(scores), shares - weights @ shares, weights[:, None] ** 0]
+    )
+    effects, variances = [], []
+    for stratum, own in zip(strata, np.split(figures, np.cumsum(sizes)[:-1])):
+        terms = own.reshape(*stratum.weights.shape, -1) * stratum.weights[..., None]
+        effects.append(terms.mean((0, 1)))
+        variances.append(_variances(terms))
     allowed = np.repeat(
         [limits.LARGEST_MOMENT_NOISE, limits.LARGEST_MASS_NOISE, limits.LARGEST_EVIDENCE_NOISE],
         [2 * dim, n_modes, 1],
     )
-    effects = np.column_stack([means - masses @ means, np.ones(len(strata))])
-    by_sample = masses[:, None] ** 2 * np.pad(variances, ((0, 0), (0, 1))) / allowed**2
+    by_sample = masses[:, None] ** 2 * variances / allowed**2
     # An error in a log mass can add far more than its first order says.
     by_evidence = (
-        (masses * np.expm1(np.minimum(errors, 20)))[:, None] ** 2 * effects**2 / allowed**2
+        (masses * np.expm1(np.minimum(errors, 20)))[:, None] ** 2 * np.square(effects) / allowed**2
     )
     noise = np.sqrt((by_sample + by_evidence).sum(0)) * allowed
 
@@ -178,13 +186,16 @@ def assess(ground: Ground, strata: list[Stratum], fewest_draws: float) -> Assess
     is_open = (noise[: 2 * dim] > limits.LARGEST_MOMENT_NOISE).reshape(2, dim).any(0)
     is_heavy = is_open & (weights @ scores**4 > HEAVY_KURTOSIS)
     worst = noise[: 2 * dim].reshape(2, dim).max(0)
-    heavy, light = (
-        np.flatnonzero(x)[np.argsort(-worst[x])] for x in (is_heavy, is_open & ~is_heavy)
+    is_endless = is_heavy & lacks_variance(ground.space) & (worst > ENDLESS)
+    endless, heavy, light = (
+        np.flatnonzero(x)[np.argsort(-worst[x])]
+        for x in (is_endless, is_heavy & ~is_endless, is_open & ~is_heavy)
     )
     faults = [
         *above(Kind.R_HAT, r_hat, limits.LARGEST_R_HAT),
         *above(Kind.DRIFT, drifts[matters].max(), limits.LARGEST_DRIFT),
         *below(Kind.FEW_DRAWS, effective, fewest_draws),
+        *above(Kind.ENDLESS_TAIL, worst[endless].max(initial=0), ENDLESS, named(ground, endless)),
         *above(
             Kind.HEAVY_TAIL,
             worst[heavy].max(initial=0),
@@ -204,9 +215,13 @@ def assess(ground: Ground, strata: list[Stratum], fewest_draws: float) -> Assess
         (own_noise / limits.LARGEST_MOMENT_NOISE) ** 2,
         matters * (r_hats_**2 - 1) / (limits.LARGEST_R_HAT**2 - 1),
     )
+    excess = np.tile(is_heavy, 2) * (noise / allowed)[: 2 * dim] ** 2 / HEAVY_CLAIM
+    for claims in (by_sample, by_evidence):
+        claims[:, : 2 * dim] /= np.maximum(excess, 1)
+    weights_noise = float(np.sqrt(by_sample[:, -1].sum()) * allowed[-1])
     by_sample = np.column_stack([by_sample, fewest_draws * inverses])
     by_evidence = np.pad(by_evidence, ((0, 0), (0, dim)))
-    return Assessment(faults, effective, r_hat, by_sample, by_evidence, alone)
+    return Assessment(faults, effective, r_hat, weights_noise, by_sample, by_evidence, alone)
 
 
 def lost_peaks(
@@ -228,7 +243,7 @@ def lost_peaks(
 
 def open_edge(ground: Ground, draws: np.ndarray, tally: Tally) -> list[Fault]:
     """Whether the network loses the model at the outermost of its proposals along a parameter,
-    where the draws stop short or where those proposals would have set its deviation.
+    where the draws (n, d) stop short or where those proposals would have set its deviation.
 
     The chains may then stop there only because it does. A run of zero likelihood is a true edge.
     """
@@ -238,8 +253,8 @@ def open_edge(ground: Ground, draws: np.ndarray, tally: Tally) -> list[Fault]:
     if len(runs) < 10 * size:
         return []
     drawn, proposed = (
-        np.kron([1, -1], wrapped(x - draws[0, 0], periods)[:, :count])
-        for x in (np.concatenate(draws), ground.archive.points[runs])
+        np.kron([1, -1], wrapped(x - draws[0], periods)[:, :count])
+        for x in (draws, ground.archive.points[runs])
     )
     centre, spread = drawn.mean(0), np.maximum(drawn.std(0), np.finfo(float).eps)
     scores, is_lost = (proposed - centre) / spread, abs(gaps - np.median(gaps)) > LOST_GAP

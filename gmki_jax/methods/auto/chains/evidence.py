@@ -33,7 +33,7 @@ UNKNOWN = 1.0
 
 
 class Estimate(NamedTuple):
-    value: float  # log ∫ exp(−Φ_R) over the region
+    value: float  # log ∫ exp(−Φ_R) over the region, with its boost
     error: float
     pareto_k: float = 0.0  # of the paths' terms in it
 
@@ -45,7 +45,8 @@ def bennett(forward: np.ndarray, backward: np.ndarray, chains: np.ndarray) -> Es
         return Estimate(float(np.median(finite)) if len(finite) else -np.inf, np.inf)
     terms = lambda c: (expit(forward - c), expit(c - backward))
     gap = lambda c: np.subtract(*(x.mean() for x in terms(c)))
-    value = brentq(gap, finite.min() - 50, finite.max() + 50)
+    # A lost path's weight can be of any size, and bisection must get across it.
+    value = brentq(gap, finite.min() - 50, finite.max() + 50, maxiter=5000)
     ahead, back = (x / max(x.sum(), np.finfo(float).tiny) for x in terms(value))
     by_chain = np.bincount(chains, back - 1 / len(back))
     error = math.hypot(np.linalg.norm(ahead - 1 / len(ahead)), np.linalg.norm(by_chain))
@@ -110,7 +111,7 @@ class Bridge:
         """The ends of paths from the points, and their offsets. As many are annealed back."""
         guide = region.guide
         assert guide is not None
-        landscape = guide.landscape(ground, 1.0)
+        landscape = region.landscape(ground)
         course = hamiltonian.Course(guide.step_size, hamiltonian.ANNEALING_LEAPFROGS, self.n_steps)
         rounds, chains = (
             rng.integers(len(draws.runs), size=len(points)),
@@ -127,7 +128,7 @@ class Bridge:
         )
         with np.errstate(invalid="ignore"):
             offsets = weights - emulated
-        true = ground.heights(starts, draws.misfits[rounds, chains])
+        true = region.target(ground, starts, draws.misfits[rounds, chains])
         # The network gives a true draw no density, so no path could have reached it.
         self.backward = np.append(
             self.backward, np.nan_to_num(true + offsets[~is_forward], nan=np.inf, posinf=np.inf)
@@ -164,9 +165,12 @@ class Bridge:
                 -region.proposal.densities(archive.points[ran])[1],
                 np.concatenate(draws.points(ground)),
             )
-            backward = draws.heights(ground).ravel() - region.proposal.densities(starts)[1]
+            backward = (
+                region.target(ground, starts, draws.misfits.ravel())
+                - region.proposal.densities(starts)[1]
+            )
             chains = np.arange(len(starts)) % draws.runs.shape[1]
-        forward = ground.heights(archive.points[ran], archive.misfits[ran]) + offsets
+        forward = region.target(ground, archive.points[ran], archive.misfits[ran]) + offsets
         if archive.failed[ran].any() and not failures_are_a_region(archive):
             forward = forward[~archive.failed[ran]]
         n_outside = round((len(runs) - len(ran)) * len(forward) / len(ran))

@@ -3,23 +3,29 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...._arrays import in_chunks, wrapped
+from ...._arrays import in_chunks
 from ....emulators import network
 from ....emulators.network import Network, Scaling
 from ....emulators.outputs import compress
-from ....mixture import GaussianMixture, lower_factor
+from ....mixture import GaussianMixture
 from ..stage import Ground
 from . import hamiltonian
+from .boost import Boost
+from .density import moments
 from .hamiltonian import NEARBY, Course, Landscape, Umbrella
 
 CHAINS_A_CALL = 64
-# It learns from the latest so many runs, in so many passes, within these numbers of steps.
-WINDOW, PASSES, FEWEST_STEPS, MOST_STEPS = 16_384, 20, 100, 600
+# It learns from the latest so many runs: in the first number of passes if its proposals were all
+# accepted, and in up to the second as its errors had them rejected.
+WINDOW, PASSES = 16_384, (15, 70)
+# That takes at least so many steps, and at most so many multiplications for a run of each.
+FEWEST_STEPS, TRAINING_WORK = 100, 1.5e8
 # Its weights are drawn afresh once the chains have moved or shrunk by this factor of its scale.
 OUTDATED = 3.0
 # Runs below this weight are left out.
@@ -47,9 +53,12 @@ FEW_MOVES, MOST_MOVES = 4, 20
 # The metric takes no gradient as longer than this many times the median.
 STEEPEST = 6.0
 # A network errs most along the axes that bend, and its errors act there as a wall, behind which
-# chains stick. So its density is lifted along them: by this times the share that true runs reject,
+# chains stick. So its density is lifted along them: by the share that true runs reject for them,
 # up to a limit. An axis gets all of it if its mean square gradient exceeds a Gaussian's by so much.
-LIFT, LARGEST_LIFT, FULLY_BENT = 0.7, 0.3, 8.0
+LARGEST_LIFT, FULLY_BENT = 0.3, 8.0
+
+# How far runs with these points and misfits lie below the lowest chains.
+Depth = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclasses.dataclass
@@ -65,12 +74,12 @@ class Guide:
     step_size: float = 0.3
     n_leapfrogs: float = 16.0  # between two true runs
 
-    def landscape(self, ground: Ground, beta: float) -> Landscape:
+    def landscape(self, ground: Ground, beta: float, boost: Boost) -> Landscape:
         misfit = ground.likelihood.restricted(self.offset, self.basis).misfit
         parts = (self.network, misfit, self.lowest, ground.space.prior.proper, beta, self.metric)
         # A model that is guessed wrong fits badly, but a log likelihood may come out as anything.
         rise = ground.likelihood.is_linear * ground.space.n_forward / 2
-        return jax.tree.map(jnp.asarray, Landscape(*parts, self.umbrella, rise))
+        return jax.tree.map(jnp.asarray, Landscape(*parts, self.umbrella, boost, rise))
 
     @property
     def course(self) -> Course:
@@ -86,9 +95,9 @@ class Guide:
     def most_leapfrogs(self) -> float:
         return float(np.clip(WORK / network.cost(self.network), FEWEST_LEAPFROGS, MOST_LEAPFROGS))
 
-    def raise_umbrella(self, true_acceptance: float) -> None:
+    def raise_umbrella(self, misfire: float) -> None:
         """It takes effect when the metric is next measured."""
-        self.lift = min(LIFT * (1 - true_acceptance), LARGEST_LIFT)
+        self.lift = min(misfire, LARGEST_LIFT)
 
     def fix(self, true_acceptance: float) -> None:
         """For a sample. Its rare stiff or remote places show in no average, and set its errors, so
@@ -106,12 +115,12 @@ class Guide:
         self.n_leapfrogs = float(np.clip(factor * self.n_leapfrogs, fewest, self.most_leapfrogs))
 
     def measure(
-        self, ground: Ground, beta: float, points: np.ndarray, mixture: GaussianMixture
+        self, ground: Ground, landscape: Landscape, points: np.ndarray, mixture: GaussianMixture
     ) -> None:
         """The metric, from the mean outer product of the network's gradients at draws (n, d)."""
-        at = functools.partial(hamiltonian.heights_and_slopes, self.landscape(ground, beta))
+        at = functools.partial(hamiltonian.heights_and_slopes, landscape)
         slopes = np.nan_to_num(in_chunks(at, CHAINS_A_CALL, points)[1], posinf=0, neginf=0)
-        factor, dim = _whole_factor(mixture, ground.space.periods), points.shape[1]
+        factor, dim = moments(mixture, ground.space.periods)[1], points.shape[1]
         # In the chains' own deviations no direction is softer than 1, whatever few gradients show.
         slopes = slopes @ factor
         lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
@@ -128,24 +137,12 @@ class Guide:
         self.umbrella = Umbrella(centre, bent, self.lift * bends / max(bends[-1], FULLY_BENT))
 
 
-def _whole_factor(mixture: GaussianMixture, periods: np.ndarray) -> np.ndarray:
-    """Of the mixture's covariance."""
-    offsets = wrapped(mixture.means - mixture.means[mixture.log_weights.argmax()], periods)
-    offsets -= mixture.weights @ offsets
-    roots = np.concatenate([mixture.factors, offsets[:, :, None]], axis=2)
-    return lower_factor(np.concatenate(np.sqrt(mixture.weights)[:, None, None] * roots, axis=1))
-
-
 def _scaling(ground: Ground, mixture: GaussianMixture) -> Scaling:
     """A model bends with the size of a step, so each input is only scaled. A log likelihood bends
     in the posterior's own deviations, so its inputs are whitened."""
     count, periods = ground.space.n_forward, ground.space.periods
-    heaviest = mixture.means[mixture.log_weights.argmax()]
-    centre = (heaviest + mixture.weights @ wrapped(mixture.means - heaviest, periods))[:count]
-    factor, angles = (
-        _whole_factor(mixture, periods)[:count, :count],
-        np.flatnonzero(periods[:count]),
-    )
+    centre, factor = moments(mixture, periods)
+    centre, factor, angles = centre[:count], factor[:count, :count], np.flatnonzero(periods[:count])
     deviations = np.linalg.norm(factor, axis=1)
     whitening = np.diag(1 / np.r_[deviations, deviations[angles]])
     if ground.likelihood.is_linear:
@@ -160,7 +157,7 @@ def _is_outdated(old: Scaling, new: Scaling) -> bool:
 
 
 def _lessons(
-    ground: Ground, scaling: Scaling, beta: float, floor: float, own: np.ndarray
+    ground: Ground, scaling: Scaling, depth_of: Depth, own: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The runs to learn from, and their weights: less far from the chains, or far below them."""
     archive, dim = ground.archive, ground.space.dim
@@ -168,7 +165,7 @@ def _lessons(
     points, misfits = archive.points[runs], archive.misfits[runs]
     x = np.nan_to_num(network.scaled(scaling, points), nan=np.inf)
     with np.errstate(over="ignore", invalid="ignore"):
-        depths = np.maximum(floor - ground.heights(points, beta * misfits), 0) / (2 + dim**0.5 / 2)
+        depths = np.maximum(depth_of(points, misfits), 0) / (2 + dim**0.5 / 2)
         weights = np.maximum((1 + depths**2) ** -2, OWN_WEIGHT * np.isin(runs, own))
         weights /= (1 + np.maximum((x**2).mean(1) - NEARBY, 0) ** 2) ** 2
         weights *= 1 + np.minimum(abs(x).max(1) / FAR_OUT, LARGEST_EMPHASIS**0.25) ** 4
@@ -183,12 +180,12 @@ def learnt(
     ground: Ground,
     earlier: Guide | None,
     mixture: GaussianMixture,
-    beta: float,
-    floor: float,
+    depth_of: Depth,
     own: np.ndarray,
+    misfire: float,
     rng: np.random.Generator,
 ) -> Guide | None:
-    """Trained on the archive around chains with this `mixture`, whose lowest stand at `floor`.
+    """Trained on the archive around chains with this `mixture`.
 
     `None` if there are too few runs for even a linear map.
     """
@@ -197,16 +194,15 @@ def learnt(
         layers = network.new_layers(len(scaling.whitening), rng)
     else:
         scaling, layers = earlier.network.scaling, earlier.network.layers
-    runs, weights = _lessons(ground, scaling, beta, floor, own)
+    runs, weights = _lessons(ground, scaling, depth_of, own)
     if len(runs) < len(scaling.whitening) + 16:
         return None
     outputs, scales = ground.archive.outputs(runs), likelihood.output_scales()
     # An output that no data judge may be anything, and `predict` takes it from the true runs.
     outputs[:, ~likelihood.used] = np.nan
     offset, basis, y, _ = compress(outputs, weights, scales, whole_rank=True)
-    n_steps = int(
-        np.clip(PASSES * np.minimum(weights, 1).sum() / network.BATCH, FEWEST_STEPS, MOST_STEPS)
-    )
+    wanted = np.interp(misfire, (0, 0.5), PASSES) * np.minimum(weights, 1).sum() / network.BATCH
+    n_steps = int(max(min(wanted, TRAINING_WORK / network.cost(layers)), FEWEST_STEPS))
     fitted = network.fit(scaling, layers, ground.archive.points[runs], y, weights, n_steps, rng)
     lowest = np.fmin.reduce(ground.archive.misfits) - BELIEVED_FALL - ground.space.dim**0.5
     if earlier is None:

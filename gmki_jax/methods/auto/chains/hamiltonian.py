@@ -17,6 +17,7 @@ from ...._extras import blackjax
 from ....emulators.network import Network, evaluate, scaled
 from ..proposal import Proposal, log_proposal
 from . import moves
+from .boost import Boost
 
 # Each move draws its step from a range of multiples, evenly in their logarithm. The short steps
 # get into a funnel's neck, and varied ones keep a chain from circling back to its start.
@@ -55,6 +56,7 @@ class Landscape(NamedTuple):
     beta: Array | float  # the likelihood's power
     metric: Array  # (d, d): a unit step in v moves z by metric·v
     umbrella: Umbrella
+    boost: Boost
     rise: Array | float = 0.0  # of `lowest`, with the inputs' mean square beyond `NEARBY`
 
 
@@ -78,7 +80,7 @@ def log_density(landscape: Landscape, z: Array) -> jax.Array:
     lowest = landscape.lowest + landscape.rise * beyond
     misfit = jnp.maximum(landscape.misfit(evaluate(landscape.network, z), z), lowest)
     value = -landscape.beta * misfit - landscape.proper @ z**2 / 2
-    value += landscape.umbrella.log_lift(z)
+    value += landscape.umbrella.log_lift(z) + landscape.boost.log_factor(z)
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from ....mixture import log_density
 from ..stage import Ground
 from . import density, guide
+from .boost import LEAST_IN_THE_BULK
 from .diagnostics import open_edge
 from .moves import Move
-from .records import Chains, Tally, Trace
+from .records import Tally, Trace
 from .region import Region
 
 # An epoch adds this share to a region's runs, in at least so many rounds.
@@ -39,6 +40,7 @@ USUAL_DRAWS = 900
 # with a network, which goes on improving, and without.
 WORTH_OF_A_NETWORK, WORTH_OF_A_MIXTURE = 3.5, 0.8
 METRIC_POINTS = 1024
+SLOWEST_TO_BOOST = 6.0
 # A sample's chains start no lower than this quantile of the draws so far.
 LOWEST_START = 0.02
 
@@ -71,13 +73,11 @@ def recent(region: Region) -> Trace:
 
 def weigh_roughly(ground: Ground, region: Region, schooling: Schooling) -> None:
     """By how far the posterior stands above the mixture at the chains' draws."""
-    trace, periods = recent(region), ground.space.periods
-    ratios = trace.heights(ground).ravel() - log_density(
-        region.mixture, np.concatenate(trace.points(ground)), periods
-    )
+    draws, periods = recent(region).draws(ground), ground.space.periods
+    ratios = region.heights(ground, draws) - log_density(region.mixture, draws.points, periods)
     low, middle, high = np.quantile(ratios, [0.16, 0.5, 0.84])
     spread = (high - low) / 2
-    log_mass = middle - min(spread**2 / 2, 2 * spread)
+    log_mass = middle - min(spread**2 / 2, 2 * spread) + np.log(region.weights(draws.points).mean())
     if schooling.n_epochs:
         schooling.rise = float(max(log_mass - schooling.log_mass, 0))
     schooling.log_mass, schooling.doubt = float(log_mass), float(1 + 2 * spread)
@@ -112,6 +112,11 @@ def runs_for_a_draw(tally: Tally) -> float:
     return max(4 / max((slowest + np.median(jumps)) / 2, 1e-6) - 1, 1)
 
 
+def can_boost(region: Region) -> bool:
+    """Slow chains know their deviations too poorly, and would not come back from a tail."""
+    return not region.tally.tries.any() or runs_for_a_draw(region.tally) < SLOWEST_TO_BOOST
+
+
 def _jumps_will_do(tally: Tally, schooling: Schooling) -> bool:
     return tally.acceptance[Move.JUMP] > GOOD_JUMPS and not schooling.has_failed
 
@@ -119,13 +124,16 @@ def _jumps_will_do(tally: Tally, schooling: Schooling) -> bool:
 def is_ready(ground: Ground, region: Region, schooling: Schooling, mass: float) -> bool:
     """Whether more learning would cost more than it saves in a region that may hold this mass."""
     need = USUAL_DRAWS * min(2 * mass, 1) * (runs_for_a_draw(region.tally) - 1)
+    draws = recent(region).draws(ground)
+    if len(region.typical(draws).runs) < LEAST_IN_THE_BULK * len(draws.runs):
+        return False
     if _jumps_will_do(region.tally, schooling):
         return True
     if schooling.n_epochs < 2 or schooling.rise > schooling.doubt:
         return False
     if region.guide is None:
         return region.spent > WORTH_OF_A_MIXTURE * need
-    is_open = mass > 0.01 and open_edge(ground, recent(region).points(ground), region.tally)
+    is_open = mass > 0.01 and open_edge(ground, region.typical(draws).points, region.tally)
     return region.spent > WORTH_OF_A_NETWORK * need and not is_open
 
 
@@ -188,6 +196,8 @@ def finish(ground: Ground, region: Region, schooling: Schooling, rng: np.random.
     """Train once more, and then hold the proposals fixed."""
     if region.tally.tries.any():
         region.shares = best_shares(region.tally)
+    elif region.guide is not None:
+        region.shares[Move.NETWORK] = 1
     if region.guide is None or region.shares[Move.NETWORK] < VARIETY * POOR_GAIN:
         region.shares[Move.NETWORK] = 0
     else:
@@ -201,9 +211,8 @@ def finish(ground: Ground, region: Region, schooling: Schooling, rng: np.random.
 def _replace_the_lowest(ground: Ground, region: Region, rng: np.random.Generator) -> None:
     """Flatter chains that stand below the others' draws restart from those. Down there the network
     errs most, and where it errs low it would hold them for the whole sample."""
-    trace = recent(region)
-    heights, count = trace.heights(ground).ravel(), len(region.chains.runs)
-    draws = Chains(np.concatenate(trace.points(ground)), trace.misfits.ravel(), trace.runs.ravel())
+    draws, count = recent(region).draws(ground), len(region.chains.runs)
+    heights = region.heights(ground, draws)
     floor = np.quantile(heights, LOWEST_START)
     is_low = (region.powers < 1) & (region.heights(ground) < floor)
     region.move(is_low, draws.taken(rng.choice(np.flatnonzero(heights >= floor), count)))
@@ -211,14 +220,14 @@ def _replace_the_lowest(ground: Ground, region: Region, rng: np.random.Generator
 
 def _train(ground: Ground, region: Region, own: np.ndarray, rng: np.random.Generator) -> None:
     floor = float(np.quantile(region.heights(ground), 0.05))
-    found = guide.learnt(
-        ground, region.guide, region.mixture, region.beta, floor, own[len(own) // 3 :], rng
-    )
+    depth_of = lambda points, misfits: floor - region.target(ground, points, misfits)
+    own, misfire = own[len(own) // 3 :], region.tally.misfire
+    found = guide.learnt(ground, region.guide, region.mixture, depth_of, own, misfire, rng)
     if found is None:
         return
     n_calls, region.guide = 2 if region.guide is not None else 6, found
     if region.tally.tries[Move.NETWORK]:
-        found.raise_umbrella(region.tally.acceptance[Move.NETWORK])
+        found.raise_umbrella(misfire)
     # The flatter chains have met the stiff places that the others are yet to enter.
     points = np.concatenate(
         region.trace.part(slice(len(region.trace.runs) // 2, None)).points(ground)
@@ -227,7 +236,7 @@ def _train(ground: Ground, region: Region, own: np.ndarray, rng: np.random.Gener
     points = np.vstack([points if region.beta == 1 else points[:0], region.chains.points])
     # Moves on the network alone tune the step, and add gradients to the metric, at no cost in runs.
     for _ in range(n_calls):
-        found.measure(ground, region.beta, points[-METRIC_POINTS:], region.mixture)
+        found.measure(ground, region.landscape(ground), points[-METRIC_POINTS:], region.mixture)
         z, info = region.glide(ground, z, np.ones(len(z)), rng)
         found.tune(float(info.acceptance.mean()), 1.0, guide.LINKED)
         points = np.vstack([points, z])

@@ -8,18 +8,22 @@ import dataclasses
 import math
 
 import numpy as np
+from scipy.special import softmax
 
 from ...._arrays import wrapped
 from ....mixture import weighted_log_densities
 from ...interface import Batch
 from ..stage import Ground
 from ..tails import FURTHEST_DEPTH, leverage_of, scores_by
+from .records import Chains
 from .region import Owner, Region
 
 # In the region's deviations. Every ray is run at the first, and only heavy ones at the others.
 REACHES = np.array([4.0, 5.0, 6.5, 8.0, 10.0, 13.0, 17.0, 22.0, 29.0, 38.0, 50.0])
 # A ray is heavy if it bears on a variance there by so many times as much as a Gaussian's would.
 HEAVY = 1.5
+# The share of the chains that go on from a far tail that the probes have found.
+FOLLOWING = 0.25
 
 
 def usual_runs(count: int) -> int:
@@ -37,16 +41,21 @@ class Rays:
     heavy: np.ndarray | None = None  # the rays that go on; None until the first reach has run
     points: np.ndarray | None = None  # (heavy × REACHES, d); None until they have run
     densities: np.ndarray | None = None  # there: the mass per deviation
+    runs: np.ndarray | None = None  # those that count
 
     @classmethod
-    def of(cls, ground: Ground, region: Region, draws: np.ndarray, heights: np.ndarray) -> "Rays":
+    def of(cls, ground: Ground, region: Region, sample: Chains) -> "Rays":
         """From the region's peak, as the directions that draws give are too noisy to follow so far.
 
         Where the peak is no typical place, as in a funnel's neck, they start from a central draw.
         """
-        space, count, spread = ground.space, ground.space.n_forward, region.deviations(ground)
-        offsets = wrapped(draws - draws[0], space.periods)
-        centre = draws[0] + offsets.mean(0)
+        space, count, (draws, misfits, _) = (
+            ground.space,
+            ground.space.n_forward,
+            region.typical(sample),
+        )
+        offsets, heights = wrapped(draws - draws[0], space.periods), ground.heights(draws, misfits)
+        centre, spread = draws[0] + offsets.mean(0), offsets.std(0) + np.finfo(float).eps
         distance = lambda x: abs(wrapped(x - centre, space.periods) / spread).max(-1)
         fit = min((peak.fit for peak in ground.peaks), key=lambda fit: distance(fit.point))
         usual = np.median(heights)
@@ -87,7 +96,7 @@ class Rays:
         )
         if self.heavy is not None:
             counts = is_new[self.heavy].ravel() & is_own(batch.points)
-            self.points = batch.points
+            self.points, self.runs = batch.points, batch.runs[counts & np.isfinite(falls)]
             self.densities = counts * np.exp(-np.maximum(falls, 0)) / math.sqrt(2 * math.pi)
             return
         count = ground.space.n_forward
@@ -115,3 +124,15 @@ class Rays:
             (self.densities * along**2).reshape(is_beyond.shape) * is_beyond, REACHES
         )
         return np.bincount(self.heavy % count, shares, count)
+
+
+def follow(ground: Ground, region: Region, rays: Rays, rng: np.random.Generator) -> None:
+    """Move some chains onto the probes in the far tails, as the region's boost weighs them."""
+    if rays.runs is None:
+        return
+    found = Chains(ground.archive.points[rays.runs], ground.archive.misfits[rays.runs], rays.runs)
+    found = found.taken(region.boost.log_factor(found.points) > 0)
+    if len(found.runs):
+        count = len(region.chains.runs)
+        chosen = rng.choice(len(found.runs), count, p=softmax(region.heights(ground, found)))
+        region.move(rng.random(count) < FOLLOWING, found.taken(chosen))

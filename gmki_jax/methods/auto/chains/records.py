@@ -45,8 +45,9 @@ class Trace(NamedTuple):
         own = ground.archive.points[self.runs, : ground.space.n_forward]
         return np.concatenate([own, self.noise], axis=2)
 
-    def heights(self, ground: Ground) -> np.ndarray:
-        return ground.heights(self.points(ground), self.misfits)
+    def draws(self, ground: Ground) -> Chains:
+        """All rounds, one after another."""
+        return Chains(np.concatenate(self.points(ground)), self.misfits.ravel(), self.runs.ravel())
 
 
 @dataclasses.dataclass
@@ -75,6 +76,13 @@ class Tally:
     @property
     def acceptance(self) -> np.ndarray:
         return self.accepted / np.maximum(self.tries, 1)
+
+    @property
+    def misfire(self) -> float:
+        """The share of the network's proposals that its errors alone would have rejected:
+        at most a half, and that much before there are any."""
+        gaps = np.nan_to_num(self.gaps[~np.isnan(self.gaps)], neginf=-1e9, posinf=1e9)
+        return float(np.mean(1 - np.exp(-abs(np.diff(gaps))))) / 2 if len(gaps) > 1 else 0.5
 
     @property
     def gains(self) -> np.ndarray:

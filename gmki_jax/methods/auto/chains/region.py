@@ -17,7 +17,8 @@ from ....mixture import GaussianMixture, from_factors, joined, log_density, norm
 from ...interface import Batch
 from ..proposal import MANY_DIMENSIONS, Proposal, Shares
 from ..stage import Ground
-from . import hamiltonian, moves
+from . import density, hamiltonian, moves
+from .boost import LEAST_IN_THE_BULK, Boost, thinned
 from .guide import CHAINS_A_CALL, Guide
 from .moves import Move
 from .records import Chains, Tally, Trace
@@ -35,7 +36,8 @@ STEP_OCTAVES = (-3, 1)
 # stall the chains where it is still poor, and it would never see beyond them.
 LENIENCY = 5.0
 NOISE_STEPS = 3
-GOLDEN_RATIO = (1 + 5**0.5) / 2
+# Independent draws have a mean squared jump of 2, but noise puts the slowest parameters' near this.
+FREE_JUMP = 1.5
 
 Owner = Callable[[np.ndarray], np.ndarray]
 
@@ -59,6 +61,7 @@ class Region:
     tally: Tally
     proposal: Proposal
     shares: np.ndarray  # of each kind of move
+    boost: Boost
     beta: float = 1.0  # the likelihood's power: below 1 on the way from the prior
     is_learning: bool = False  # its moves adapt and are lenient, so no draw counts
     flatness: float = 1.0  # the power of every other chain's density
@@ -76,7 +79,8 @@ class Region:
     ) -> "Region":
         trace, shares = Trace.of(chains, ground.space.n_forward), np.array([0, 0.5, 0.47, 0.03])
         proposal = _proposal(ground, covering(mixture, peaks))
-        return cls(mixture, peaks, chains, trace, Tally.empty(ground.space.dim), proposal, shares)
+        tally, boost = Tally.empty(ground.space.dim), Boost.flat(ground.space.dim)
+        return cls(mixture, peaks, chains, trace, tally, proposal, shares, boost)
 
     @property
     def cover(self) -> GaussianMixture:
@@ -86,10 +90,32 @@ class Region:
     def powers(self) -> np.ndarray:
         return np.where(np.arange(len(self.chains.runs)) % 2, self.flatness, 1.0)
 
-    def heights(self, ground: Ground, chains: Chains | None = None) -> np.ndarray:
-        points, misfits, _ = self.chains if chains is None else chains
+    def target(self, ground: Ground, points: np.ndarray, misfits: np.ndarray) -> np.ndarray:
+        """The log density that the chains sample, up to a constant."""
         with np.errstate(invalid="ignore"):
-            return ground.heights(points, self.beta * misfits)
+            return ground.heights(points, self.beta * misfits) + self.boost.log_factor(points)
+
+    def heights(self, ground: Ground, chains: Chains | None = None) -> np.ndarray:
+        return self.target(ground, *(self.chains if chains is None else chains)[:2])
+
+    def weights(self, points: np.ndarray) -> np.ndarray:
+        """Those that make its chains' draws the posterior's.
+
+        While it learns, a few draws in the bulk must not outweigh all others. The deviations would
+        come out too small, and the next boost would drive yet more chains out.
+        """
+        weights = np.exp(-self.boost.log_factor(points))
+        cap = np.quantile(weights, 1 - LEAST_IN_THE_BULK) if self.is_learning else 1
+        return np.asarray(np.minimum(weights, cap))
+
+    def typical(self, draws: Chains) -> Chains:
+        """Its chains' draws, thinned to those of the posterior."""
+        factors = self.boost.log_factor(draws.points)
+        return draws.taken(thinned(draws.runs, factors - factors.min()))
+
+    def landscape(self, ground: Ground) -> hamiltonian.Landscape:
+        assert self.guide is not None
+        return self.guide.landscape(ground, self.beta, self.boost)
 
     def fit(self, ground: Ground, mixture: GaussianMixture) -> None:
         self.mixture = mixture
@@ -127,7 +153,7 @@ class Region:
     ) -> tuple[np.ndarray, hamiltonian.Info]:
         """HMC on the network alone."""
         assert self.guide is not None
-        fixed = [self.guide.landscape(ground, self.beta), self.proposal, self.guide.course]
+        fixed = [self.landscape(ground), self.proposal, self.guide.course]
         return keyed(hamiltonian.propose, fixed, rng, z, powers)
 
     def _tune_guide(self, ground: Ground, ends: np.ndarray, acceptance: float) -> None:
@@ -136,13 +162,10 @@ class Region:
         # Of the slowest few parameters, since the very slowest is mostly noise.
         slowest = np.quantile((jumps**2 * self.powers[:, None]).mean(0), min(0.1, 1 / len(jumps.T)))
         true = self.tally.acceptance[Move.NETWORK] if self.tally.tries[Move.NETWORK] else 1.0
-        self.guide.tune(acceptance, true**0.5, 1 - slowest / 1.5)
+        self.guide.tune(acceptance, true**0.5, 1 - slowest / FREE_JUMP)
 
     def deviations(self, ground: Ground) -> np.ndarray:
-        heaviest = self.mixture.means[self.mixture.log_weights.argmax()]
-        offsets = wrapped(self.mixture.means - heaviest, ground.space.periods)
-        offsets -= self.mixture.weights @ offsets
-        return np.sqrt(self.mixture.weights @ (offsets**2 + (self.mixture.factors**2).sum(2)))
+        return density.deviations(self.mixture, ground.space.periods)
 
     def absorb(
         self, ground: Ground, batch: Batch, is_own: Owner, rng: np.random.Generator
@@ -164,10 +187,9 @@ class Region:
         jumps = wrapped(points - self.chains.points, ground.space.periods) / self.deviations(ground)
         tally.add(kinds[counted], (chances * stays)[counted], jumps[counted])
         tally.guided = np.append(tally.guided, found.runs[is_guided & asked])
-        # The umbrella is no error of the network, and its extra proposals are no mass. So it is
-        # taken off, and they are thinned evenly.
+        # The umbrella is no error of the network. What it and the boost add is no mass.
         lifts = 0.0 if self.guide is None else self.guide.umbrella.log_lift(points)
-        is_typical = counted & (found.runs * GOLDEN_RATIO % 1 < np.exp(-lifts))
+        is_typical = counted & thinned(found.runs, lifts + self.boost.log_factor(points))
         gaps = np.where(is_typical, heights - emulated + lifts, np.nan)
         tally.gaps = np.append(tally.gaps, gaps[is_guided & asked])
         tally.n_undefined += int((np.isnan(batch.misfits) & ~batch.failed).sum())

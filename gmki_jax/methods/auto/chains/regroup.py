@@ -13,8 +13,7 @@ from .records import Chains
 from .region import Region
 from .start import CHAINS, MOST_PEAKS
 
-# Two regions merge if this share of the moves of each would have led into the other. A light mode
-# is easily left but seldom entered, so merged chains could not weigh it.
+# Two regions merge if this share of the moves of one would have led into the other.
 BUSY_BORDER = 0.05
 # Each of the merged keeps at least this share of the chains, so that they can still disagree.
 LEAST_SHARE = 0.15
@@ -41,8 +40,15 @@ def busy_borders(crossings: np.ndarray, regions: list[Region]) -> np.ndarray:
     """From the moves that each region's border held back, on their way into each other region."""
     # The tally counts every other chain.
     moves = 2 * np.array([region.tally.accepted.sum() for region in regions]) + crossings.sum(1)
-    is_busy = crossings > BUSY_BORDER * moves[:, None] + 2
-    return is_busy & is_busy.T
+    return np.asarray(crossings > BUSY_BORDER * moves[:, None] + 2)
+
+
+def reached(owned: list[np.ndarray], regions: list[Region]) -> np.ndarray:
+    """From the region that owns each chain: most of a region's chains stand in another, or chains
+    from the prior, which knew no border, have come there in numbers."""
+    shares = np.array([np.bincount(own, minlength=len(owned)) / len(own) for own in owned])
+    is_new = np.array([r.is_from_prior and not r.tally.tries.any() for r in regions])
+    return (shares == shares.max(1, keepdims=True)) | (is_new[:, None] & (shares > BUSY_BORDER))
 
 
 def groups_of(links: np.ndarray) -> list[np.ndarray]:
@@ -65,7 +71,9 @@ def merged(
     whole = whole and subset(whole, np.argsort(-whole.log_weights)[:MOST_PEAKS])
     mixture = joined([region.mixture for region in regions], np.log(shares))
     region, main = Region.at(ground, mixture, whole, chains), regions[int(shares.argmax())]
-    region.guide, region.flatness = main.guide, main.flatness
+    region.flatness, region.step_size, region.boost = main.flatness, main.step_size, main.boost
+    guided = [regions[i] for i in np.argsort(-shares, kind="stable") if regions[i].guide]
+    region.guide = guided[0].guide if guided else None
     region.is_from_prior = any(one.is_from_prior for one in regions)
     region.spent = sum(one.spent for one in regions)
     doubt = max(schooling.doubt for schooling in schoolings)

@@ -8,7 +8,7 @@ from scipy.special import logsumexp, softmax
 
 from ...._arrays import wrapped
 from ....clusters import clusters
-from ....mixture import Draws, GaussianMixture, joined, log_density, weighted_log_densities
+from ....mixture import Draws, joined, log_density, weighted_log_densities
 from ...interface import TrueDraws
 from .. import limits
 from ..minima import LOWEST_LOG_WEIGHT
@@ -19,7 +19,7 @@ from .evidence import Bridge, Estimate
 from .moves import Move
 from .probes import Rays
 from .records import Trace
-from .region import STEP_RANGE, Region
+from .region import AIMED_ACCEPTANCE, STEP_RANGE, Region
 
 # The first rounds, and then this share of all, let the chains forget the lenient ones.
 BURN_IN, BURN_IN_SHARE = 4, 0.1
@@ -40,10 +40,17 @@ ONLY_NOISE = {
     Kind.UNPROBED,
 }
 PREDICTABLE = 1.2
+DRAWS_FOR_QUANTILES = 1000
+# Proposals fall beyond an edge about so many times as often as the mass there would have it.
+STRAYING = 5
+# Steps this short are rejected by no smooth model.
+SHORT_STEP = 10 * STEP_RANGE[0]
 # Draws are thinned to so many numbers in a region.
 MOST_NUMBERS = 2**22
 # A mixture is the posterior if their log ratio varies by less than this.
 EXACT_MATCH = 0.01
+# Above this mean weight, the boost makes no difference to a mixture.
+UNBOOSTED = 0.98
 
 
 @dataclasses.dataclass
@@ -69,21 +76,38 @@ def counted(region: Region) -> Trace:
     return region.trace.part(slice(first, None, -(-(rounds - first) * numbers // MOST_NUMBERS)))
 
 
-def answer_of(
-    ground: Ground, traces: list[Trace], mixtures: list[GaussianMixture], log_masses: np.ndarray
-) -> Answer:
-    """From each region's draws, mixture and mass. Repeated draws become one, with their weights."""
-    log_masses = np.maximum(log_masses, log_masses.max() + LOWEST_LOG_WEIGHT)
-    points = np.concatenate([np.concatenate(trace.points(ground)) for trace in traces])
-    runs, sizes = (
-        np.concatenate([trace.runs.ravel() for trace in traces]),
-        [t.runs.size for t in traces],
-    )
+def pooled(
+    ground: Ground, regions: list[Region], traces: list[Trace], log_masses: np.ndarray
+) -> tuple[Draws, TrueDraws]:
+    """The posterior, from each region's draws and mass. Repeated draws become one."""
+    parts = [trace.draws(ground) for trace in traces]
+    points, _, runs = map(np.concatenate, zip(*parts))
+    own = [region.weights(part.points) for region, part in zip(regions, parts)]
+    shares = np.concatenate([mass * w / w.sum() for mass, w in zip(softmax(log_masses), own)])
     key = np.column_stack([runs, points[:, ground.space.n_forward :]])
     _, first, places = np.unique(key, axis=0, return_index=True, return_inverse=True)
-    weights = np.bincount(places.ravel(), np.repeat(softmax(log_masses) / sizes, sizes))
-    draws = Draws(wrapped(points[first], ground.space.periods), weights)
-    return Answer(joined(mixtures, log_masses), draws, true_draws=TrueDraws(runs[first], weights))
+    weights = np.bincount(places.ravel(), shares)
+    return Draws(wrapped(points[first], ground.space.periods), weights), TrueDraws(
+        runs[first], weights
+    )
+
+
+def answer_of(
+    ground: Ground, regions: list[Region], traces: list[Trace], log_masses: np.ndarray
+) -> Answer:
+    log_masses, mixtures = np.maximum(log_masses, log_masses.max() + LOWEST_LOG_WEIGHT), []
+    for region, trace in zip(regions, traces):
+        weights = region.weights(points := trace.points(ground))
+        # While it learns, a region's mixture has just been fitted to these draws.
+        mixtures.append(
+            region.mixture
+            if region.is_learning and weights.mean() > UNBOOSTED
+            else density.fitted(
+                region.mixture, points, ground.space.periods, weights / weights.mean()
+            )
+        )
+    draws, true_draws = pooled(ground, regions, traces, log_masses)
+    return Answer(joined(mixtures, log_masses), draws, true_draws=true_draws)
 
 
 def concluded(
@@ -98,32 +122,26 @@ def concluded(
     A region that no path has reached keeps the log evidence of its fallback.
     """
     periods, traces = ground.space.periods, [counted(region) for region in regions]
-    estimates = [
-        s.bridge.estimate(ground, *pair) for s, pair in zip(samplings, zip(regions, traces))
-    ]
-    estimates = [
-        e if np.isfinite(e.value) else Estimate(rough, np.inf)
-        for e, rough in zip(estimates, fallbacks)
-    ]
+    points = [trace.points(ground) for trace in traces]
+    weights, estimates = [region.weights(own) for region, own in zip(regions, points)], []
+    for region, sampling, trace, own, rough in zip(regions, samplings, traces, weights, fallbacks):
+        found = sampling.bridge.estimate(ground, region, trace)
+        found = found._replace(value=found.value + math.log(own.mean()))
+        estimates.append(found if np.isfinite(found.value) else Estimate(rough, np.inf))
     log_masses, errors, pareto_ks = np.array(estimates).T
-    points, masses = [trace.points(ground) for trace in traces], softmax(log_masses)
-    mixtures = [
-        density.fitted(region.mixture, own, periods) for region, own in zip(regions, points)
-    ]
-    answer = answer_of(ground, traces, mixtures, log_masses)
+    answer, masses = answer_of(ground, regions, traces, log_masses), softmax(log_masses)
     modes = np.empty(len(answer.mixture.means), int)
     for mode, members in enumerate(clusters(answer.mixture, periods)):
         modes[members] = mode
     strata = []
-    for trace, own, mass, error in zip(traces, points, masses, errors):
+    for trace, own, w, mass, error in zip(traces, points, weights, masses, errors):
         nearest = weighted_log_densities(answer.mixture, np.concatenate(own), periods).argmax(0)
-        strata.append(
-            Stratum(own, trace.heights(ground), modes[nearest].reshape(own.shape[:2]), mass, error)
-        )
+        heights, labels = ground.heights(own, trace.misfits), modes[nearest].reshape(w.shape)
+        strata.append(Stratum(own, heights, labels, mass, error, w / w.mean()))
     assessment = diagnostics.assess(ground, strata, fewest_draws)
     answer.log_evidence = float(logsumexp(log_masses))
-    answer.log_evidence_error = float(
-        np.linalg.norm(masses * np.minimum(errors, -LOWEST_LOG_WEIGHT))
+    answer.log_evidence_error = math.hypot(
+        *masses * np.minimum(errors, -LOWEST_LOG_WEIGHT), assessment.weights_noise
     )
     answer.pareto_k = float(pareto_ks[masses.argmax()])
     answer.effective_draws, answer.r_hat = assessment.effective_draws, assessment.r_hat
@@ -144,7 +162,7 @@ def needs(regions: list[Region], samplings: list[Sampling], found: Assessment) -
 
 
 def sizes(regions: list[Region], samplings: list[Sampling]) -> np.ndarray:
-    """(regions, 2): the moves that count, and the paths."""
+    """(regions, 2): the moves after the first few, and the paths."""
     found = [
         ((len(region.trace.runs) - BURN_IN) * len(region.chains.runs), s.bridge.n_paths(region))
         for region, s in zip(regions, samplings)
@@ -165,6 +183,24 @@ def plan(regions: list[Region], samplings: list[Sampling], more: np.ndarray, lef
     return any(s.rounds_left(r) or s.paths_left(r) for r, s in zip(regions, samplings))
 
 
+def far_tails(
+    ground: Ground,
+    regions: list[Region],
+    samplings: list[Sampling],
+    answer: Answer,
+    masses: np.ndarray,
+) -> list[Fault]:
+    """What the probes have found beyond the draws."""
+    assert answer.draws is not None
+    shares = np.zeros(ground.space.n_forward)
+    for region, sampling, mass in zip(regions, samplings, masses):
+        if sampling.rays is not None:
+            own = counted(region).draws(ground).points
+            shares += mass * sampling.rays.shares(ground, own, *answer.draws)
+    far = diagnostics.named(ground, np.flatnonzero(shares > limits.LARGEST_TAIL_SHARE))
+    return above(Kind.FAR_TAIL, shares.max(), limits.LARGEST_TAIL_SHARE, far)
+
+
 def other_faults(
     ground: Ground,
     regions: list[Region],
@@ -173,27 +209,18 @@ def other_faults(
     masses: np.ndarray,
 ) -> list[Fault]:
     """What the standard errors cannot show."""
-    assert answer.draws is not None and answer.log_evidence is not None
-    faults, shares = [], np.zeros(ground.space.n_forward)
+    assert answer.log_evidence is not None
+    faults = far_tails(ground, regions, samplings, answer, masses)
     for region, sampling, mass in zip(regions, samplings, masses):
-        tally, rays, draws = region.tally, sampling.rays, counted(region).points(ground)
-        faults += diagnostics.lost_peaks(
-            ground, region.peaks, np.concatenate(draws), answer.log_evidence
-        )
+        tally, rays, draws = region.tally, sampling.rays, counted(region).draws(ground)
+        faults += diagnostics.lost_peaks(ground, region.peaks, draws.points, answer.log_evidence)
         if mass < diagnostics.LEAST_MASS:
             continue
-        faults += diagnostics.open_edge(ground, draws, tally)
-        faults += above(
-            Kind.UNDEFINED, tally.n_undefined / tally.tries.sum() / 5, limits.LARGEST_UNDEFINED
-        )
+        faults += diagnostics.open_edge(ground, region.typical(draws).points, tally)
+        undefined = tally.n_undefined / tally.tries.sum() / STRAYING
+        faults += above(Kind.UNDEFINED, undefined, limits.LARGEST_UNDEFINED)
         if rays is None or not rays.is_done:
             faults.append(Fault(Kind.UNPROBED))
-        else:
-            shares += mass * rays.shares(ground, np.concatenate(draws), *answer.draws)
-    far = np.flatnonzero(shares > limits.LARGEST_TAIL_SHARE)
-    faults += above(
-        Kind.FAR_TAIL, shares.max(), limits.LARGEST_TAIL_SHARE, diagnostics.named(ground, far)
-    )
     return list({fault.kind: fault for fault in faults}.values())
 
 
@@ -213,6 +240,13 @@ def without_noise(ground: Ground, regions: list[Region], answer: Answer) -> Answ
     return dataclasses.replace(answer, draws=None, log_evidence=value, log_evidence_error=error)
 
 
+def is_in_vain(faults: list[Fault], answer: Answer, fewest_draws: float) -> bool:
+    """Whether the quantiles are well known, and no more draws would settle the deviations."""
+    kinds, enough = {fault.kind for fault in faults}, max(fewest_draws, DRAWS_FOR_QUANTILES)
+    return (
+        kinds - {Kind.HEAVY_TAIL} == {Kind.ENDLESS_TAIL} and (answer.effective_draws or 0) > enough
+    )
+
+
 def is_stalled_by_roughness(region: Region) -> bool:
-    """Even the shortest steps are rejected, which no smooth model does."""
-    return region.step_size < 10 * STEP_RANGE[0] and region.tally.acceptance[Move.STEP] < 0.3
+    return region.step_size < SHORT_STEP and region.tally.acceptance[Move.STEP] < AIMED_ACCEPTANCE

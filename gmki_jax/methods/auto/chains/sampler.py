@@ -12,16 +12,17 @@ from collections.abc import Callable
 import numpy as np
 
 from ...._threads import side_by_side
-from ....mixture import GaussianMixture, joined, subset
+from ....mixture import Draws, GaussianMixture, joined, subset
 from ...interface import Batch
 from .. import limits
 from ..stage import Answer, Fault, Ground, Kind, Status
 from . import density, diagnostics, learn, probes, regroup, sample, start
+from .boost import Boost
 from .evidence import Bridge
 from .kalman import Averaging
 from .learn import Schooling
 from .probes import Rays
-from .records import Tally
+from .records import Tally, Trace
 from .region import Owner, Region, owners
 from .sample import Sampling
 from .start import Seed
@@ -32,11 +33,15 @@ AVERAGING_SHARE, TEMPERING_SHARE = 0.15, 0.45
 LONGEST_LEARNING = 1.3
 # At most so many regions have a network. The lighter ones make do with their mixtures.
 MOST_NETWORKS = 4
-# A sample's length is planned so many times. If it would cost more than so many times the learning
-# and a perfect sample, the chains first learn more.
-MOST_PLANS, TOO_LONG = 4, 2.0
+# A sample's length is planned so many times. If it would cost more than most of what is left, or
+# so many times the learning and a perfect sample, the chains first learn more.
+MOST_PLANS, MOST_OF, TOO_LONG = 4, 0.75, 2.0
+# Unless a draw takes fewer runs than this. The length is then the posterior's doing.
+SLOW = 3.0
 # After that, or after a failed sample, they learn until their runs have grown by this factor.
 RELEARNING = 1.6
+# A sample is given up only if the runs left pay for one that is so many times as long.
+LONGER = 2.5
 
 
 class Phase(enum.StrEnum):
@@ -205,7 +210,7 @@ class Sampler:
         first = start.begun(ground, self.seeds, batch, rng)
         # Kriging's mixture has been held against true runs, so it is where the mass is.
         is_known = first.is_exact or (self.shape is not None and self.is_settled)
-        self.regions, self.seeds, self.shape = first.regions, [], None
+        self.regions, self.seeds = first.regions, []
         # An exact start gets one epoch to show it, before any network is trained.
         self.schoolings = [Schooling(next_try=first.is_exact * (r.spent + 1)) for r in self.regions]
         self.is_placed = bool(self.regions) and first.is_near and self.is_settled
@@ -239,7 +244,7 @@ class Sampler:
                 return region.propose(ground, None, rng)
             arrived = start.arrived(ground, region, rng)
             self.regions += arrived
-            self.schoolings += [Schooling(next_try=self.tempering.next_try) for _ in arrived]
+            self.schoolings += [Schooling() for _ in arrived]
         self.tempered, self.phase = None, Phase.LEARN
         if not self.regions:
             self.status = Status.GAVE_UP
@@ -247,7 +252,8 @@ class Sampler:
         for region, schooling in zip(self.regions, self.schoolings):
             learn.weigh_roughly(ground, region, schooling)
         self._regroup(ground, np.zeros((len(self.regions),) * 2), rng)
-        self._start_epoch(ground, rng)
+        self._start_epoch(ground, self.answer.draws if self.shape else None, rng)
+        self.shape = None
         return None
 
     # Learn
@@ -263,14 +269,17 @@ class Sampler:
             if is_late or is_ready:
                 self._start_sample(ground, rng)
                 return None
-            self._start_epoch(ground, rng)
+            self._start_epoch(ground, sample.pooled(ground, self.regions, *self._so_far())[0], rng)
             return self._learn(ground, left, rng)
         ask = lambda i, rng: self.regions[i].propose(ground, None, rng)
         return (
             self._gather(chosen, ask, rng) if (chosen := self._affordable(wanted, left)) else None
         )
 
-    def _start_epoch(self, ground: Ground, rng: np.random.Generator) -> None:
+    def _start_epoch(self, ground: Ground, draws: Draws | None, rng: np.random.Generator) -> None:
+        """`draws` are the best that there are of the posterior."""
+        flat = Boost.flat(ground.space.dim)
+        boost = flat if draws is None else Boost.of(ground.space, draws)
         order = np.argsort([-schooling.log_mass for schooling in self.schoolings], kind="stable")
         stakes = regroup.stakes(ground, self.regions, self.schoolings)
         guided = [i for i in order[:MOST_NETWORKS] if stakes[i] > np.log(diagnostics.LEAST_MASS)]
@@ -278,6 +287,7 @@ class Sampler:
         def prepare(i: int, rng: np.random.Generator) -> None:
             region = self.regions[i]
             region.flatness, region.is_learning = learn.flatness(ground.space.dim), True
+            region.boost = boost if learn.can_boost(region) else flat
             learn.prepare(ground, region, self.schoolings[i], i in guided, rng)
 
         chosen = [i for i, schooling in enumerate(self.schoolings) if not schooling.is_ready]
@@ -298,12 +308,13 @@ class Sampler:
                 and learn.is_ready(ground, region, schooling, stake / max(stakes.sum() / 2, 1))
             )
         if self.answer.faults is None or self.answer.r_hat is None:
-            traces = [learn.recent(region) for region in self.regions]
-            log_masses = np.array([schooling.log_mass for schooling in self.schoolings])
-            self.answer = sample.answer_of(
-                ground, traces, [r.mixture for r in self.regions], log_masses
-            )
+            self.answer = sample.answer_of(ground, self.regions, *self._so_far())
         return all(schooling.is_ready for schooling in self.schoolings)
+
+    def _so_far(self) -> tuple[list[Trace], np.ndarray]:
+        """Each region's recent draws and rough log mass."""
+        traces = [learn.recent(region) for region in self.regions]
+        return traces, np.array([schooling.log_mass for schooling in self.schoolings])
 
     def _regroup(self, ground: Ground, crossings: np.ndarray, rng: np.random.Generator) -> None:
         """Afterwards every chain stands inside its region."""
@@ -315,8 +326,7 @@ class Sampler:
         links = regroup.busy_borders(crossings[np.ix_(kept, kept)], self.regions)
         while True:
             owned = [self._owners(ground, region.chains.points) for region in self.regions]
-            for i, own in enumerate(owned):
-                links[i, np.bincount(own).argmax()] = True
+            links |= regroup.reached(owned, self.regions)
             if len(groups := regroup.groups_of(links)) == len(self.regions):
                 break
             pairs = [
@@ -382,16 +392,18 @@ class Sampler:
         """Learn more, probe, lengthen the sample, or else judge it."""
         faults, needs = self._conclude(ground)
         more = needs - (had := sample.sizes(self.regions, self.samplings))
-        is_too_long = (
-            more.sum() > TOO_LONG * (self.learnt + learn.USUAL_DRAWS * len(self._heavy))
-            and self.n_plans < 2
+        is_too_long = more.sum() > min(
+            TOO_LONG * (self.learnt + learn.USUAL_DRAWS * len(self._heavy)), MOST_OF * left
         )
-        if is_too_long and self._can_learn_more(left):
+        is_slow = (self.answer.effective_draws or 0) < had[self._heavy, 0].sum() / SLOW
+        is_poor = (is_too_long and is_slow) or self._has_far_tail(ground)
+        if is_poor and self._can_learn_more(left):
             self._learn_more(ground, rng)
         elif any(self.samplings[i].rays is None for i in self._heavy):
             self.phase = Phase.PROBE
         elif (
             faults
+            and not sample.is_in_vain(faults, self.answer, self._fewest_draws)
             and self.n_plans < MOST_PLANS
             and sample.plan(
                 self.regions, self.samplings, np.minimum(more, sample.LARGEST_GROWTH * had), left
@@ -402,43 +414,50 @@ class Sampler:
             self._judge(ground, faults, int(more.sum()))
 
     @property
+    def _fewest_draws(self) -> int:
+        return max(self.exact_draws or 0, limits.FEWEST_CHAIN_DRAWS)
+
+    @property
     def _heavy(self) -> list[int]:
         return np.flatnonzero(self.masses >= diagnostics.LEAST_MASS).tolist()
+
+    def _has_far_tail(self, ground: Ground) -> bool:
+        return bool(
+            sample.far_tails(ground, self.regions, self.samplings, self.answer, self.masses)
+        )
 
     def _conclude(self, ground: Ground) -> tuple[list[Fault], np.ndarray]:
         """The faults that the standard errors show, and the runs that the sample needs in all."""
         fallbacks = [schooling.log_mass for schooling in self.schoolings]
-        fewest = max(self.exact_draws or 0, limits.FEWEST_CHAIN_DRAWS)
         self.answer, found, self.masses = sample.concluded(
-            ground, self.regions, self.samplings, fallbacks, fewest
+            ground, self.regions, self.samplings, fallbacks, self._fewest_draws
         )
         return found.faults, sample.needs(self.regions, self.samplings, found)
 
     def _can_learn_more(self, left: int) -> bool:
-        """Whether the runs left would pay for that, and then for a longer sample than this."""
-        more = (RELEARNING - 1) * self.spent
-        return self.spent + more < LONGEST_LEARNING * (left - more)
+        """Whether the runs have grown since they last did, and pay for a longer sample."""
+        had = sample.sizes(self.regions, self.samplings).sum()
+        return self.spent >= self.least_learning and left > LONGER * had
 
     def _learn_more(self, ground: Ground, rng: np.random.Generator) -> None:
         self.least_learning = int(RELEARNING * self.spent)
-        for region, schooling in zip(self.regions, self.schoolings):
+        assert self.answer.draws is not None
+        boost, has_far_tail = Boost.of(ground.space, self.answer.draws), self._has_far_tail(ground)
+        for region, schooling, sampling in zip(self.regions, self.schoolings, self.samplings):
             schooling.is_ready, schooling.has_failed = False, True
             learn.review(ground, region, schooling)
+            if has_far_tail and sampling.rays is not None:
+                region.boost = boost
+                probes.follow(ground, region, sampling.rays, rng)
         self._regroup(ground, np.zeros((len(self.regions),) * 2), rng)
-        self._start_epoch(ground, rng)
+        self._start_epoch(ground, self.answer.draws, rng)
 
     def _probe(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
         asked = {}
         for i in self._heavy:
             region, sampling = self.regions[i], self.samplings[i]
             if sampling.rays is None:
-                trace = sample.counted(region)
-                sampling.rays = Rays.of(
-                    ground,
-                    region,
-                    np.concatenate(trace.points(ground)),
-                    trace.heights(ground).ravel(),
-                )
+                sampling.rays = Rays.of(ground, region, sample.counted(region).draws(ground))
             if not sampling.rays.is_done:
                 asked[i] = sampling.rays.request(ground)
         if chosen := self._affordable({i: len(points) for i, points in asked.items()}, left):
@@ -463,7 +482,9 @@ class Sampler:
             # Only draws that are true runs predict an output that no data judge.
             if self.exact_draws is None and ground.likelihood.used.all():
                 self.answer = sample.without_noise(ground, self.regions, self.answer)
-        elif kinds <= {Kind.FAR_TAIL, Kind.UNDEFINED}:
+        elif kinds == {Kind.UNDEFINED} or sample.is_in_vain(
+            self.answer.faults, self.answer, self._fewest_draws
+        ):
             self.status = Status.GAVE_UP
 
     def _try_again(self, ground: Ground, left: int, rng: np.random.Generator) -> None:

@@ -1,0 +1,58 @@
+"""The boost of far tails, and the weights that undo it."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import softmax
+
+import gmki_jax as gmki
+from gmki_jax.methods.auto.chains.boost import Boost, thinned
+from gmki_jax.methods.auto.chains.diagnostics import Stratum, assess
+from gmki_jax.mixture import Draws
+from tests.methods.stages import Bench
+
+LINE = np.linspace(-8, 8, 3201)
+
+
+def boost_of(prior):
+    """For a posterior that is the prior, and its logarithm along the line."""
+    space = gmki.Problem(None, [0], noise_std=1, prior={"a": prior}).statement.space
+    boost = Boost.of(space, Draws(LINE[:, None], softmax(-(LINE**2) / 2)))
+    return boost, boost.log_factor(LINE[:, None])
+
+
+@pytest.mark.parametrize("prior", [gmki.Normal(3, 2), gmki.Uniform(0, 1), stats.cauchy()])
+def test_short_tails_and_those_with_no_variance_get_next_to_nothing(prior):
+    logs = boost_of(prior)[1]
+    assert not logs[abs(LINE) < 3.5].any() and softmax(-(LINE**2) / 2) @ np.exp(logs) < 1.001
+
+
+def test_a_long_tail_is_boosted_by_its_square_in_the_users_units():
+    mean, variance = stats.lognorm(1.5).stats()
+    expected = np.log1p(np.maximum((np.exp(1.5 * LINE) - mean) ** 2 / variance - 16, 0) / 4)
+    near = (LINE > 3) & (LINE < 6)
+    np.testing.assert_allclose(boost_of(gmki.LogNormal(0, 1.5))[1][near], expected[near], atol=0.05)
+
+
+def test_boosted_draws_settle_a_long_tails_deviation_and_state_their_errors():
+    prior, (boost, logs) = gmki.LogNormal(0, 1.5), boost_of(gmki.LogNormal(0, 1.5))
+    model = gmki.BlackBox(lambda p: 0 * p["a"][:, None], batched=True)
+    ground = Bench(gmki.Problem(model, [0], noise_std=1, prior={"a": prior})).ground
+    chances, errors, scores = softmax(logs - LINE**2 / 2), [], []
+    for rng in map(np.random.default_rng, range(40)):
+        z = rng.choice(LINE, (40, 64, 1), p=chances)
+        weights = np.exp(-boost.log_factor(z))
+        variance = np.cov(np.exp(1.5 * z.ravel()), aweights=weights.ravel())
+        errors.append(variance**0.5 / stats.lognorm(1.5).std() - 1)
+        labels = np.zeros((40, 64), int)
+        found = assess(
+            ground, [Stratum(z, -z[..., 0], labels, 1, 0, weights / weights.mean())], 400
+        )
+        assert not found.faults
+        scores.append(np.log(weights.mean() / (chances @ np.exp(-logs))) / found.weights_noise)
+    assert np.sqrt(np.mean(np.square(errors))) < 0.04 and 0.7 < np.std(scores) < 1.3
+
+
+def test_thinning_undoes_a_factor():
+    kept = thinned(np.arange(4000), np.log(np.tile([1, 4], 2000)))
+    assert kept[::2].all() and kept[1::2].mean() == pytest.approx(0.25, abs=0.005)
