@@ -262,7 +262,7 @@ def fit(
     x, targets = np.asarray(scaled(scaling, points)), Targets.of(y, weights)
     readout, linear, misses = _last_layer(layers, x, targets, weights, FIRST_RIDGES)
     if misses @ weights > EXACT**2 * weights.sum():
-        rest = targets.near - _terms(x) @ linear
+        rest = np.asarray(targets.near - _terms(x) @ linear)
         unit = np.sqrt(_typical((rest**2).sum(1), weights) / y.shape[1])
         last = np.vstack([readout / unit, 0 * linear]).astype(np.float32)
         columns = [

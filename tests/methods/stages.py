@@ -55,26 +55,31 @@ class Bench:
         chart = self.search.chart
         peaks, roughness = chart.peaks(self.space), chart.roughness.size
         return Ground(
-            self.likelihood, self.archive, peaks, chart.unbounded, roughness, self.capacity
+            self.space,
+            self.likelihood,
+            self.archive,
+            peaks,
+            chart.unbounded,
+            roughness,
+            self.capacity,
         )
 
     def drive(self, stage, budget=20_000, between=lambda stage: stage):
         """The stage once it asks for no more. It goes through `between` before every call."""
         end = len(self.archive) + budget
+        if isinstance(stage, Search):
+            stage.allowance = stage.spent + budget
         while True:
-            stage, left = between(stage), end - len(self.archive)
+            stage, left = self._kept(between(stage)), end - len(self.archive)
             rng = np.random.default_rng([self.seed, len(self.archive)])
-            if is_search := isinstance(stage, Search):
-                self.search = stage
-                points = stage.request(self.space, left, left, self.capacity, None, rng)
-            else:
-                points = stage.request(self.ground, left, rng)
-            if points is None:
+            if (points := stage.request(self.ground, left, rng)) is None:
                 return stage
-            stage, batch = between(stage), self.run(points)
-            stage.absorb(self.likelihood, batch) if is_search else stage.absorb(
-                self.ground, batch, rng
-            )
+            stage, batch = self._kept(between(stage)), self.run(points)
+            stage.absorb(self.ground, batch, rng)
+
+    def _kept(self, stage):
+        self.search = stage if isinstance(stage, Search) else self.search
+        return stage
 
     def searched(self, **options):
         self.drive(self.search, **options)

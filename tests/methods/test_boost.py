@@ -56,3 +56,12 @@ def test_boosted_draws_settle_a_long_tails_deviation_and_state_their_errors():
 def test_thinning_undoes_a_factor():
     kept = thinned(np.arange(4000), np.log(np.tile([1, 4], 2000)))
     assert kept[::2].all() and kept[1::2].mean() == pytest.approx(0.25, abs=0.005)
+
+
+def test_a_plateau_that_no_draw_has_seen_cannot_take_all_the_chains():
+    """It holds a thousandth of the mass, ten decades from the bulk."""
+    prior = {"a": stats.loguniform(1e-5, 1e5)}
+    space = gmki.Problem(None, [0], noise_std=1, prior=prior).statement.space
+    z = np.random.default_rng(0).normal(-1.5, 0.02, (500, 1))
+    boost = Boost.of(space, Draws(z, np.full(500, 1 / 500)))
+    assert 1e-2 < 1e-3 * np.exp(boost.log_factor(np.array([2.0]))) < 0.2

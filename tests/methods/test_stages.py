@@ -6,7 +6,7 @@ import pytest
 import gmki_jax as gmki
 from gmki_jax.methods.auto.chains.sampler import Sampler
 from gmki_jax.methods.auto.emulate import Emulation
-from gmki_jax.methods.auto.stage import Answer
+from gmki_jax.methods.auto.stage import Answer, Status
 from tests.methods.stages import Bench, revived
 
 
@@ -28,7 +28,9 @@ def test_a_stage_that_is_saved_and_revived_at_every_turn_runs_the_same_points(na
     for between in (lambda stage: stage, revived):
         bench = Bench(unequal_modes(dim))
         stage, before = start(bench), len(bench.archive)
-        bench.drive(stage, between=between)
+        stage = bench.drive(stage, between=between)
+        assert stage.status == Status.PASSED
+        assert stage.estimate(bench.ground).mixture.mean[1] == pytest.approx(1 / 1.01, abs=0.01)
         points.append(bench.archive.points[before:])
     assert len(points[0]) >= 100 and len(bench.ground.peaks) == 2
     np.testing.assert_array_equal(*points)

@@ -71,6 +71,9 @@ class Emulation:
     def activity(self) -> str:
         return "emulate"
 
+    def estimate(self, ground: Ground) -> Answer:
+        return self.answer
+
     def request(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
         if self.status in (Status.RUNNING, Status.OUT_OF_RUNS):
             self.status = Status.RUNNING if left >= FEWEST_DRAWS else Status.OUT_OF_RUNS

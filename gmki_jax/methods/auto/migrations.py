@@ -48,7 +48,11 @@ def _to_3(state: Record) -> None:
 
 
 def _to_4(state: Record) -> None:
-    """Regions got a boost."""
+    """Regions got a boost, and the search keeps its own allowance and the answer's shape."""
+    search, stage = state["search"].fields, state["stage"]
+    search["allowance"] = state.fields.pop("allowance", 0)
+    if stage is not None and stage["answer"]["faults"] == []:
+        search["shape"] = stage["answer"]["mixture"]
     for region in records_named("Region", state):
         region.fields["boost"] = Boost.flat(region["chains"]["points"].shape[1])
 

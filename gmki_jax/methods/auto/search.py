@@ -16,6 +16,7 @@ from .chords import Chord
 from .linearisation import Fit, Site, sites_of
 from .minima import OUT_OF_REACH, is_thorough
 from .roughness import PROBE_POSITIONS, Roughness, probe_line
+from .stage import Answer, Ground, Status
 from .starts import SURVEYED_PER_START, WAVE
 from .walker import Move
 
@@ -63,6 +64,28 @@ class Search:
     chords_run: list[Chord] = dataclasses.field(default_factory=list)  # with those that are out
     n_chords_out: int = 0
     n_guesses_out: int = 0
+    status: Status = Status.RUNNING
+    allowance: int = 0  # the runs that it may have spent before a later stage goes on
+    # A later stage's checked mixture, which shows the minima that lie on one ridge.
+    shape: GaussianMixture | None = None
+
+    @property
+    def activity(self) -> str:
+        return "search"
+
+    def estimate(self, ground: Ground) -> Answer:
+        return Answer(ground.laplace())
+
+    def hits(self, space: Space) -> list[int]:
+        """Of each mode that matters."""
+        return self.chart.tally(space, self.shape)[0]
+
+    def has_enough_hits(self, space: Space) -> bool:
+        return self.chart.tally(space, self.shape)[1]
+
+    def is_settled(self, space: Space) -> bool:
+        is_waiting = len(self.guesses) > 0 or self.chart.walkers_matter(space)
+        return not is_waiting and self.has_enough_hits(space)
 
     def landmarks(self) -> Landmarks | None:
         return self.chart.landmarks() or self.known
@@ -76,22 +99,20 @@ class Search:
     def _is_central(self) -> bool:
         return self.chart.roughness.is_rough or self.n_holed > HOLED_SHARE * self.n_stencils + 1
 
-    def request(
-        self,
-        space: Space,
-        room: int,
-        left: int,
-        capacity: int,
-        shape: GaussianMixture | None,
-        rng: np.random.Generator,
-    ) -> np.ndarray | None:
-        """The next points, within `room` more runs, or `None` if the search is over.
+    def request(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
+        points = self._next(ground, left, rng)
+        if points is not None:
+            self.status = Status.RUNNING
+        else:
+            self.status = Status.PASSED if self.is_settled(ground.space) else Status.OUT_OF_RUNS
+        return points
 
-        Chords, which are cheap and tell how many modes there are, may use all runs that are `left`.
-        The outputs of `capacity` runs fit in memory, and half of that is left to the walkers'
-        Jacobians.
+    def _next(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
+        """Within its allowance. Chords, which are cheap and tell how many modes there are, may use
+        all runs that are `left`. Half of the memory's capacity is left to the walkers' Jacobians.
         """
-        chart = self.chart
+        chart, space, capacity, shape = self.chart, ground.space, ground.capacity, self.shape
+        room = min(left, self.allowance - self.spent)
         count = space.n_forward
         size = (2 if self._is_central() else 1) * count + 1
         if self.known is not None and room > 0:
@@ -194,10 +215,9 @@ class Search:
         # all.
         return tails.trial_points(space, best.fit.point)[moved < space.n_forward]
 
-    def absorb(self, likelihood: Likelihood | None, batch: Batch) -> None:
-        """There is no likelihood until a run has shown the shape of the outputs."""
+    def absorb(self, ground: Ground, batch: Batch, rng: np.random.Generator) -> None:
         self.spent += len(batch.points)
-        if likelihood is None:
+        if (likelihood := ground.known_likelihood) is None:
             self._pass_over(len(batch.points))
             return
         if batch.outputs is None:

@@ -19,7 +19,8 @@ FEWEST_DRAWS = 30
 
 
 class Ground(NamedTuple):
-    likelihood: Likelihood
+    space: Space
+    known_likelihood: Likelihood | None  # None until a run has shown the shape of the outputs
     archive: Archive
     peaks: list[Minimum]
     unbounded: np.ndarray  # the parameters that have no variance
@@ -27,8 +28,9 @@ class Ground(NamedTuple):
     capacity: int
 
     @property
-    def space(self) -> Space:
-        return self.likelihood.space
+    def likelihood(self) -> Likelihood:
+        assert self.known_likelihood is not None
+        return self.known_likelihood
 
     def laplace(self) -> GaussianMixture:
         """A Gaussian at each peak."""
@@ -120,11 +122,13 @@ class Stage(Protocol):
     """A dataclass of plain data, so that it can be saved between any two calls."""
 
     status: Status
-    answer: Answer
 
     @property
     def activity(self) -> str:
         """What its runs are for, in a word."""
+
+    def estimate(self, ground: Ground) -> Answer:
+        """Its answer so far, with the faults that it has found in it."""
 
     def request(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
         """At most `left` points, or `None` with a status that says why."""

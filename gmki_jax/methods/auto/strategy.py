@@ -22,7 +22,7 @@ from .emulate import Emulation
 from .frontier import Outposts
 from .inspection import Inspection
 from .linearisation import Fit, Site
-from .minima import Minimum, laplace_mixture
+from .minima import Minimum
 from .proposal import Components, Proposal
 from .roughness import Roughness
 from .search import Search
@@ -72,14 +72,22 @@ class Auto(Method):
 class AutoState:
     seed: np.ndarray
     search: Search
-    stage: Stage | None = None
+    stage: Emulation | Sampler | None = None  # the one after the search
     searching: bool = True  # whose runs are out
     n_requests: int = 0
     revision: int = -1  # of the search, when the stage began
     budget: int = 0  # a resumed run may bring another
-    allowance: int = 0  # the runs that the search may have spent before the stage goes on
     reserve: int = 0  # the runs that the stage must leave to the search
     shown: int = 0  # the runs at the stage's last entry in the history
+
+    @property
+    def active(self) -> Stage:
+        return self.search if self.searching or self.stage is None else self.stage
+
+    def share_shape(self) -> None:
+        """With the search, if the later stage's answer has passed."""
+        is_passed = self.stage is not None and self.stage.answer.faults == []
+        self.search.shape = self.stage.answer.mixture if self.stage and is_passed else None
 
 
 class AutoStrategy:
@@ -132,32 +140,16 @@ class AutoStrategy:
         return context.budget or budget.default(self.space, self.exact_draws)
 
     def _ground(self, state: AutoState, context: Context) -> Ground:
-        assert context.likelihood is not None
         chart = state.search.chart
-        return Ground(
-            context.likelihood,
-            context.archive,
-            chart.peaks(self.space),
-            chart.unbounded,
-            chart.roughness.size,
-            context.capacity,
-        )
+        known = (chart.peaks(self.space), chart.unbounded, chart.roughness.size)
+        return Ground(self.space, context.likelihood, context.archive, *known, context.capacity)
 
-    def _fits(self, search: Search) -> list[Fit]:
-        return [peak.fit for peak in search.chart.peaks(self.space)]
-
-    def _first_allowance(self, search: Search, whole: int) -> int:
-        if not self._fits(search):
+    def _first_allowance(self, search: Search, ground: Ground, whole: int) -> int:
+        if not ground.peaks:
             return whole
         if self.space.n_forward > MOST_FOR_A_KERNEL and search.chart.is_down_a_funnel():
             return search.spent
         return budget.for_the_search(self.space, whole)
-
-    def _shape(self, state: AutoState) -> GaussianMixture | None:
-        """A checked mixture, which shows the minima that lie on one ridge."""
-        return (
-            state.stage.answer.mixture if state.stage and state.stage.answer.faults == [] else None
-        )
 
     def request(self, state: AutoState, context: Context) -> np.ndarray | None:
         rng = np.random.default_rng([*state.seed, state.n_requests + 1])
@@ -168,47 +160,42 @@ class AutoStrategy:
     def _next(
         self, state: AutoState, context: Context, rng: np.random.Generator
     ) -> np.ndarray | None:
-        search, whole = state.search, self._budget(context)
-        left = whole - context.spent
+        search, whole, ground = state.search, self._budget(context), self._ground(state, context)
+        left, is_new_budget = whole - context.spent, whole != state.budget
 
-        def searched(allowance: int) -> np.ndarray | None:
-            room = min(left, allowance - search.spent)
-            points = search.request(
-                self.space, room, left, context.capacity, self._shape(state), rng
-            )
+        def searched() -> np.ndarray | None:
+            points = search.request(ground, left, rng)
             state.searching = points is not None
             return points
 
-        if whole != state.budget:
+        if is_new_budget:
             state.budget, state.searching = whole, not isinstance(state.stage, Sampler)
-            state.allowance = self._first_allowance(search, whole)
-        if state.searching:
-            allowance = state.allowance if state.stage else self._first_allowance(search, whole)
-            if (points := searched(allowance)) is not None:
-                return points
-        if not self._fits(search):
+        if is_new_budget or state.stage is None:
+            search.allowance = self._first_allowance(search, ground, whole)
+        if state.searching and (points := searched()) is not None:
+            return points
+        if not ground.peaks:
             return None
-        if (points := self._staged(state, context, left, rng)) is not None:
+        if (points := self._staged(state, ground, left, rng)) is not None:
             return points
         reserve, state.reserve = state.reserve, 0
-        if not self._is_settled(state, context) and left > 0:
-            state.allowance = search.spent + budget.for_more_search(
-                left, context.spent - search.spent
-            )
-            if (points := searched(state.allowance)) is not None:
+        if not self._is_settled(state, ground) and left > 0:
+            more = budget.for_more_search(left, context.spent - search.spent)
+            search.allowance = search.spent + more
+            if (points := searched()) is not None:
                 return points
-        return self._staged(state, context, left, rng) if reserve else None
+        return self._staged(state, ground, left, rng) if reserve else None
 
     def _staged(
-        self, state: AutoState, context: Context, left: int, rng: np.random.Generator
+        self, state: AutoState, ground: Ground, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
         """The next points of the stage after the search, which may give way to another."""
-        ground, stage = self._ground(state, context), state.stage
+        stage = state.stage
         needed = budget.FEWEST_FOR_CHAINS if isinstance(stage, Sampler) else FEWEST_DRAWS
         if stage is None or (left >= needed and self._is_outdated(state, ground)):
             state.revision = state.search.chart.revision
             if self.space.n_forward > MOST_FOR_A_KERNEL or isinstance(stage, Sampler):
-                stage = self._sampler(state, Answer(ground.laplace()), left)
+                stage = self._sampler(state, state.search.estimate(ground), left)
             else:
                 stage = Emulation.start(ground, stage if isinstance(stage, Emulation) else None)
         state.stage, points = stage, stage.request(ground, left - state.reserve, rng)
@@ -218,12 +205,12 @@ class AutoStrategy:
         if points is None and isinstance(stage, Emulation) and wants_chains:
             state.stage = self._sampler(state, stage.answer, left)
             points = state.stage.request(ground, left - state.reserve, rng)
+        state.share_shape()
         return points
 
     def _sampler(self, state: AutoState, earlier: Answer, left: int) -> Sampler:
         """The `earlier` answer stands until the chains have one, but no longer counts as passed."""
-        chart = state.search.chart
-        is_settled = chart.tally(self.space, self._shape(state))[1]
+        is_settled = state.search.has_enough_hits(self.space)
         state.reserve = 0 if is_settled else budget.kept_for_the_search(left)
         shape = earlier.mixture if earlier.distance < USABLE_DISTANCE else None
         return Sampler(
@@ -241,30 +228,30 @@ class AutoStrategy:
             return False
         return not ground.peaks or len(coverage.lacking(ground, state.stage.answer)) > 0
 
-    def _is_settled(self, state: AutoState, context: Context) -> bool:
-        chart, stage = state.search.chart, state.stage
-        if len(state.search.guesses):
-            return False
-        if chart.tally(self.space, self._shape(state))[1] and not chart.walkers_matter(self.space):
-            return True
-        is_from_prior = isinstance(stage, Sampler) and stage.is_from_prior
-        return (
-            is_from_prior
-            and stage is not None
-            and coverage.ends_in_funnels(self._ground(state, context), chart, stage.answer)
+    def _is_settled(self, state: AutoState, ground: Ground) -> bool:
+        search, stage = state.search, state.stage
+        return search.is_settled(self.space) or (
+            not len(search.guesses)
+            and isinstance(stage, Sampler)
+            and stage.is_from_prior
+            and coverage.ends_in_funnels(ground, search.chart, stage.answer)
         )
 
     def absorb(self, state: AutoState, context: Context, batch: Batch) -> Progress | None:
+        ground, rng = (
+            self._ground(state, context),
+            np.random.default_rng([*state.seed, state.n_requests, 1]),
+        )
+        state.active.absorb(ground, batch, rng)
+        state.share_shape()
         if state.searching or state.stage is None:
-            state.search.absorb(context.likelihood, batch)
-            fits = self._fits(state.search)
-            if not fits or not len(batch.points):
+            ground = self._ground(state, context)
+            if not ground.peaks or not len(batch.points):
                 return None
-            mixture = self.prior.mixture_from_standard(laplace_mixture(fits))
-            return Progress("search", mixture, np.array([fit.misfit for fit in fits]), len(fits))
-        ground = self._ground(state, context)
-        state.stage.absorb(ground, batch, np.random.default_rng([*state.seed, state.n_requests, 1]))
-        answer, totals = state.stage.answer, ground.totals(batch.points, batch.misfits)
+            mixture = self.prior.mixture_from_standard(state.search.estimate(ground).mixture)
+            misfits = np.array([peak.fit.misfit for peak in ground.peaks])
+            return Progress(self.activity(state), mixture, misfits, len(misfits))
+        answer, totals = state.stage.estimate(ground), ground.totals(batch.points, batch.misfits)
         # The chains have thousands of rounds, and their answer changes in few of them.
         is_due = (
             not isinstance(state.stage, Sampler)
@@ -279,23 +266,21 @@ class AutoStrategy:
             answer.mixture, batch.points[ran], self.space.periods
         ).argmax(1)
         mixture, name = self.prior.mixture_from_standard(answer.mixture), self.activity(state)
-        n_modes = len(state.search.chart.tally(self.space, self._shape(state))[0])
+        n_modes = len(state.search.hits(self.space))
         return Progress(name, mixture, totals[ran][nearest], n_modes, answer.distance)
 
     def activity(self, state: AutoState) -> str:
-        return "search" if state.searching or state.stage is None else state.stage.activity
+        return state.active.activity
 
     def verdict(self, state: AutoState, context: Context) -> Verdict:
-        search = state.search
-        fits, left = self._fits(search), self._budget(context) - context.spent
-        if not fits:
+        search, ground = state.search, self._ground(state, context)
+        if not ground.peaks:
             return dataclasses.replace(
                 Verdict.of_prior(self.space),
                 warnings=[messages.on_nothing_found(context.archive)],
                 landmarks=search.landmarks(),
             )
-        answer = Answer(laplace_mixture(fits))
-        ground = self._ground(state, context)
+        answer = search.estimate(ground)
         if state.stage is not None and self._is_outdated(state, ground):
             answer = coverage.in_doubt(ground, state.stage.answer) or answer
         elif state.stage is not None:
@@ -305,10 +290,10 @@ class AutoStrategy:
             answer = (
                 dataclasses.replace(found, mixture=answer.mixture, draws=None) if is_lost else found
             )
-        settled = self._is_settled(state, context)
+        settled = self._is_settled(state, ground)
         warnings = messages.on_the_check(answer, self.space, context.spent)
         if not settled:
-            hits = search.chart.tally(self.space, self._shape(state))[0]
+            hits, left = search.hits(self.space), self._budget(context) - context.spent
             warnings.append(
                 messages.on_the_search(hits, search.chart.n_by_chance, context.spent, left)
             )

@@ -4,11 +4,11 @@ In the user's units a thousandth of the mass can set a deviation. Chains on the 
 would go there too seldom, and neither the network nor the mixture would learn the way.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ...._arguments import Array
+from ...._arguments import Array, Same
 from ...._arrays import namespace
 from ....mixture import Draws
 from ....model.space import Space
@@ -20,6 +20,9 @@ from ..tails import FURTHEST_DEPTH, LARGEST_LEVERAGE, lacks_variance
 REACH, RATE = 4.0, 0.25
 # With many such tails the rate falls, so that together they get at most this many.
 MOST_IN_TAILS = 1.0
+# Beyond the outermost draw it grows by at most this factor. A plateau out there may hold far more
+# than the deviation so far suggests, and would take every chain from the bulk.
+UNSEEN = 30.0
 # With less than this share of the chains in the bulk, it rests on deviations that are too small.
 LEAST_IN_THE_BULK = 0.35
 # It is tabulated at so many knots, this far apart in the arsinh of a coordinate's score.
@@ -59,18 +62,20 @@ class Boost(NamedTuple):
         excess = np.where((variances > 0) & (space.prior.proper > 0), excess, 0)
         in_tails = weights @ excess[: len(points)].max(1)
         rate = MOST_IN_TAILS / max(in_tails, MOST_IN_TAILS / RATE)
-        return cls(centre, spread, np.ascontiguousarray(np.log1p(rate * excess[len(points) :]).T))
+        seen, table = np.split(np.log1p(rate * excess), [len(points)])
+        table = np.minimum(table, seen[weights > 0].max(0) + np.log(UNSEEN))
+        return cls(centre, spread, np.ascontiguousarray(table.T))
 
-    def log_factor(self, z: Array) -> Array:
+    def log_factor(self, z: Same) -> Same:
         """At points (..., d)."""
         xp = namespace(z, self.table)
         places = xp.arcsinh(xp.nan_to_num(z - self.centre) / self.spread) / SPACING + KNOTS // 2
         places = xp.clip(places, 0, KNOTS - 1)
         below = xp.minimum(places.astype(int), KNOTS - 2)
         low, high = (self.table[np.arange(len(self.table)), below + i] for i in (0, 1))
-        return (low + (places - below) * (high - low)).max(-1)
+        return cast(Same, (low + (places - below) * (high - low)).max(-1))
 
 
-def thinned(runs: np.ndarray, log_factors: np.ndarray) -> np.ndarray:
+def thinned(runs: np.ndarray, log_factors: Array) -> np.ndarray:
     """Which of the runs to keep, evenly and the same each time, to undo such factors."""
     return np.asarray(runs * GOLDEN_RATIO % 1 < np.exp(-log_factors))

@@ -27,9 +27,9 @@ STEEPEST_FALL = 1e-4
 
 def _offsets(mixture: GaussianMixture, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mixture's mean, and each component's offset from it. An angle takes its nearest turn."""
-    heaviest = mixture.means[mixture.log_weights.argmax()]
-    offsets = wrapped(mixture.means - heaviest, periods)
-    return heaviest + mixture.weights @ offsets, offsets - mixture.weights @ offsets
+    means, weights = np.asarray(mixture.means), np.asarray(mixture.weights)
+    offsets = wrapped(means - means[weights.argmax()], periods)
+    return means[weights.argmax()] + weights @ offsets, offsets - weights @ offsets
 
 
 def deviations(mixture: GaussianMixture, periods: np.ndarray) -> np.ndarray:

@@ -16,6 +16,9 @@ from .region import Region
 
 # An epoch adds this share to a region's runs, in at least so many rounds.
 GROWTH, FEWEST_ROUNDS = 0.3, 4
+# Chains are slow if a draw takes more runs than this. They then get little beyond what the
+# proposals know, so an epoch has at most so many rounds.
+SLOW, ROUNDS_IF_SLOW = 6.0, 32
 # Every other chain samples the density's square root, so that the runs reach past the posterior: a
 # network walls off what it has not seen. With more parameters than this, less reaches as far.
 FLATNESS, FLATTEST_UP_TO = 0.5, 32
@@ -40,7 +43,6 @@ USUAL_DRAWS = 900
 # with a network, which goes on improving, and without.
 WORTH_OF_A_NETWORK, WORTH_OF_A_MIXTURE = 3.5, 0.8
 METRIC_POINTS = 1024
-SLOWEST_TO_BOOST = 6.0
 # A sample's chains start no lower than this quantile of the draws so far.
 LOWEST_START = 0.02
 
@@ -112,9 +114,8 @@ def runs_for_a_draw(tally: Tally) -> float:
     return max(4 / max((slowest + np.median(jumps)) / 2, 1e-6) - 1, 1)
 
 
-def can_boost(region: Region) -> bool:
-    """Slow chains know their deviations too poorly, and would not come back from a tail."""
-    return not region.tally.tries.any() or runs_for_a_draw(region.tally) < SLOWEST_TO_BOOST
+def is_slow(tally: Tally) -> bool:
+    return bool(tally.tries.any()) and runs_for_a_draw(tally) > SLOW
 
 
 def _jumps_will_do(tally: Tally, schooling: Schooling) -> bool:
@@ -187,9 +188,8 @@ def prepare(
     if region.guide is not None and not tally.tries[Move.NETWORK]:
         shares[Move.NETWORK] = 4 * shares[1:].sum()
     region.shares, region.tally = shares / shares.sum(), Tally.empty(ground.space.dim)
-    schooling.rounds_left = max(
-        FEWEST_ROUNDS, math.ceil(GROWTH * region.spent / len(region.chains.runs))
-    )
+    rounds = max(FEWEST_ROUNDS, math.ceil(GROWTH * region.spent / len(region.chains.runs)))
+    schooling.rounds_left = min(rounds, ROUNDS_IF_SLOW) if is_slow(tally) else rounds
 
 
 def finish(ground: Ground, region: Region, schooling: Schooling, rng: np.random.Generator) -> None:

@@ -244,7 +244,8 @@ def is_in_vain(faults: list[Fault], answer: Answer, fewest_draws: float) -> bool
     """Whether the quantiles are well known, and no more draws would settle the deviations."""
     kinds, enough = {fault.kind for fault in faults}, max(fewest_draws, DRAWS_FOR_QUANTILES)
     return (
-        kinds - {Kind.HEAVY_TAIL} == {Kind.ENDLESS_TAIL} and (answer.effective_draws or 0) > enough
+        kinds - {Kind.HEAVY_TAIL, Kind.FAR_TAIL} == {Kind.ENDLESS_TAIL}
+        and (answer.effective_draws or 0) > enough
     )
 
 

@@ -42,6 +42,8 @@ SLOW = 3.0
 RELEARNING = 1.6
 # A sample is given up only if the runs left pay for one that is so many times as long.
 LONGER = 2.5
+# Chains that have come back so often from a far tail will not stay there.
+MOST_FOLLOWED = 2
 
 
 class Phase(enum.StrEnum):
@@ -80,6 +82,7 @@ class Sampler:
     learnt: int = 0  # the runs spent when the present sample began
     least_learning: int = 0
     n_plans: int = 0
+    n_followed: int = 0  # how often the chains have been sent into far tails
     is_placed: bool = False  # the search's peaks are where the mass is, as far as can be told
 
     @property
@@ -95,6 +98,9 @@ class Sampler:
         """Whether chains from the prior have reached the heaviest region."""
         is_weighed = len(self.masses) == len(self.regions) > 0
         return is_weighed and self.regions[int(self.masses.argmax())].is_from_prior
+
+    def estimate(self, ground: Ground) -> Answer:
+        return self.answer
 
     def request(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
         """Each phase gives points, or passes on to another, or else can do no more."""
@@ -287,7 +293,8 @@ class Sampler:
         def prepare(i: int, rng: np.random.Generator) -> None:
             region = self.regions[i]
             region.flatness, region.is_learning = learn.flatness(ground.space.dim), True
-            region.boost = boost if learn.can_boost(region) else flat
+            # Slow chains know their deviations too poorly, and would not come back from a tail.
+            region.boost = flat if learn.is_slow(region.tally) else boost
             learn.prepare(ground, region, self.schoolings[i], i in guided, rng)
 
         chosen = [i for i, schooling in enumerate(self.schoolings) if not schooling.is_ready]
@@ -396,7 +403,7 @@ class Sampler:
             TOO_LONG * (self.learnt + learn.USUAL_DRAWS * len(self._heavy)), MOST_OF * left
         )
         is_slow = (self.answer.effective_draws or 0) < had[self._heavy, 0].sum() / SLOW
-        is_poor = (is_too_long and is_slow) or self._has_far_tail(ground)
+        is_poor = (is_too_long and is_slow) or self._would_follow(ground)
         if is_poor and self._can_learn_more(left):
             self._learn_more(ground, rng)
         elif any(self.samplings[i].rays is None for i in self._heavy):
@@ -421,8 +428,8 @@ class Sampler:
     def _heavy(self) -> list[int]:
         return np.flatnonzero(self.masses >= diagnostics.LEAST_MASS).tolist()
 
-    def _has_far_tail(self, ground: Ground) -> bool:
-        return bool(
+    def _would_follow(self, ground: Ground) -> bool:
+        return self.n_followed < MOST_FOLLOWED and bool(
             sample.far_tails(ground, self.regions, self.samplings, self.answer, self.masses)
         )
 
@@ -442,11 +449,12 @@ class Sampler:
     def _learn_more(self, ground: Ground, rng: np.random.Generator) -> None:
         self.least_learning = int(RELEARNING * self.spent)
         assert self.answer.draws is not None
-        boost, has_far_tail = Boost.of(ground.space, self.answer.draws), self._has_far_tail(ground)
+        boost, follows = Boost.of(ground.space, self.answer.draws), self._would_follow(ground)
+        self.n_followed += follows
         for region, schooling, sampling in zip(self.regions, self.schoolings, self.samplings):
             schooling.is_ready, schooling.has_failed = False, True
             learn.review(ground, region, schooling)
-            if has_far_tail and sampling.rays is not None:
+            if follows and sampling.rays is not None:
                 region.boost = boost
                 probes.follow(ground, region, sampling.rays, rng)
         self._regroup(ground, np.zeros((len(self.regions),) * 2), rng)
@@ -469,8 +477,8 @@ class Sampler:
         others = sample.other_faults(ground, self.regions, self.samplings, self.answer, self.masses)
         if faults and sample.is_stalled_by_roughness(self.regions[int(self.masses.argmax())]):
             others.append(Fault(Kind.ROUGH, ground.roughness))
-        self.answer.faults, self.phase = faults + others, Phase.JUDGED
-        kinds = {fault.kind for fault in self.answer.faults}
+        faults = self.answer.faults = faults + others
+        kinds, self.phase = {fault.kind for fault in faults}, Phase.JUDGED
         if (
             kinds
             and kinds <= sample.ONLY_NOISE
@@ -482,8 +490,8 @@ class Sampler:
             # Only draws that are true runs predict an output that no data judge.
             if self.exact_draws is None and ground.likelihood.used.all():
                 self.answer = sample.without_noise(ground, self.regions, self.answer)
-        elif kinds == {Kind.UNDEFINED} or sample.is_in_vain(
-            self.answer.faults, self.answer, self._fewest_draws
+        elif sample.is_in_vain(faults, self.answer, self._fewest_draws) or (
+            kinds <= {Kind.FAR_TAIL, Kind.UNDEFINED} and not self._would_follow(ground)
         ):
             self.status = Status.GAVE_UP
 
