@@ -183,9 +183,10 @@ def learnt(
     depth_of: Depth,
     own: np.ndarray,
     misfire: float,
+    n_own: int,
     rng: np.random.Generator,
 ) -> Guide | None:
-    """Trained on the archive around chains with this `mixture`.
+    """Trained on the archive around chains with this `mixture`, which have made `n_own` runs.
 
     `None` if there are too few runs for even a linear map.
     """
@@ -201,7 +202,9 @@ def learnt(
     # An output that no data judge may be anything, and `predict` takes it from the true runs.
     outputs[:, ~likelihood.used] = np.nan
     offset, basis, y, _ = compress(outputs, weights, scales, whole_rank=True)
-    wanted = np.interp(misfire, (0, 0.5), PASSES) * np.minimum(weights, 1).sum() / network.BATCH
+    # The search's runs, however many, lie on few paths.
+    size = min(np.minimum(weights, 1).sum(), 2 * n_own)
+    wanted = np.interp(misfire, (0, 0.5), PASSES) * size / network.BATCH
     n_steps = int(max(min(wanted, TRAINING_WORK / network.cost(layers)), FEWEST_STEPS))
     fitted = network.fit(scaling, layers, ground.archive.points[runs], y, weights, n_steps, rng)
     lowest = np.fmin.reduce(ground.archive.misfits) - BELIEVED_FALL - ground.space.dim**0.5

@@ -222,7 +222,9 @@ def _train(ground: Ground, region: Region, own: np.ndarray, rng: np.random.Gener
     floor = float(np.quantile(region.heights(ground), 0.05))
     depth_of = lambda points, misfits: floor - region.target(ground, points, misfits)
     own, misfire = own[len(own) // 3 :], region.tally.misfire
-    found = guide.learnt(ground, region.guide, region.mixture, depth_of, own, misfire, rng)
+    found = guide.learnt(
+        ground, region.guide, region.mixture, depth_of, own, misfire, region.spent, rng
+    )
     if found is None:
         return
     n_calls, region.guide = 2 if region.guide is not None else 6, found

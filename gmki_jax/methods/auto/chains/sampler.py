@@ -429,8 +429,13 @@ class Sampler:
         return np.flatnonzero(self.masses >= diagnostics.LEAST_MASS).tolist()
 
     def _would_follow(self, ground: Ground) -> bool:
-        return self.n_followed < MOST_FOLLOWED and bool(
-            sample.far_tails(ground, self.regions, self.samplings, self.answer, self.masses)
+        is_slow = all(learn.is_slow(self.regions[i].tally) for i in self._heavy)
+        return (
+            self.n_followed < MOST_FOLLOWED
+            and not is_slow
+            and bool(
+                sample.far_tails(ground, self.regions, self.samplings, self.answer, self.masses)
+            )
         )
 
     def _conclude(self, ground: Ground) -> tuple[list[Fault], np.ndarray]:
