@@ -5,6 +5,7 @@ import runpy
 import time
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -16,6 +17,11 @@ from .real import aristoff_bangerth
 from .report import Table, in_parallel, peak_memory
 
 DARCY = str(Path(__file__).parent.parent / "examples" / "darcy.py")
+SIZES = [(64, 100), (64, 1000), (128, 100), (256, 100), (512, 100)]  # parameters, observations
+
+
+def _cost(result: gmki.Result) -> dict[str, Any]:
+    return {"reliable": result.reliable, "runs": result.n_evaluations, "rounds": result.n_rounds}
 
 
 def darcy(seed: int) -> dict[str, Any]:
@@ -25,15 +31,27 @@ def darcy(seed: int) -> dict[str, Any]:
     data = lambda t: (problem.forward(t) - problem.observations) / example["NOISE"]
     residual = lambda t: jax.numpy.concatenate([data(t), t])
     draws = hamiltonian_draws(residual, result.mean, 32, 600)[100:]
-    found = {"seed": seed, "reliable": result.reliable, "runs": result.n_evaluations}
     errors = distances(result.mean, result.std, draws)
-    return found | errors | {"HMC's own noise in a mean": own_noise(draws)}
+    return {"seed": seed} | _cost(result) | errors | {"HMC's own noise in a mean": own_noise(draws)}
+
+
+def kalman(seed: int) -> dict[str, Any]:
+    """Darcy flow with the chains started from GMKI's mixture, and from the search's own."""
+    problem = runpy.run_path(DARCY)["problem"]
+    results = {"with GMKI": gmki.solve(problem, seed=seed, progress=False)}
+    with mock.patch("gmki_jax.methods.auto.chains.start.AVERAGED_ABOVE", np.inf):
+        results["without"] = gmki.solve(problem, seed=seed, progress=False)
+    found = {
+        name: f"{r.n_evaluations:,}" + ", unreliable" * (not r.reliable)
+        for name, r in results.items()
+    }
+    return {"seed": seed} | found
 
 
 def membrane(folder: Path, budget: int) -> dict[str, Any]:
     study = aristoff_bangerth(folder)
     result = gmki.solve(study.problem, max_evaluations=budget, progress=False)
-    return {"runs": result.n_evaluations, "reliable": result.reliable} | study.errors(result)
+    return _cost(result) | study.errors(result)
 
 
 def growth(dim: int, size: int) -> dict[str, Any]:
@@ -47,14 +65,13 @@ def growth(dim: int, size: int) -> dict[str, Any]:
     forward, prior = gmki.BlackBox(model, batched=True), gmki.Normal(np.zeros(dim), 1)
     start = time.perf_counter()
     result = gmki.solve(gmki.Problem(forward, y, noise_std=noise, prior=prior), progress=False)
-    found = {"reliable": result.reliable, "runs": result.n_evaluations}
     cost = {"seconds": round(time.perf_counter() - start), "peak GB": peak_memory()}
-    return {"d": dim, "observations": size} | found | cost
+    return {"d": dim, "observations": size} | _cost(result) | cost
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["darcy", "membrane", "growth"])
+    parser.add_argument("part", choices=["darcy", "kalman", "membrane", "growth"])
     parser.add_argument("folder", nargs="?", type=Path, help="for membrane: the outside problems'")
     args = parser.parse_args()
     if (args.part == "membrane") != (args.folder is not None):
@@ -62,11 +79,11 @@ if __name__ == "__main__":
     table = Table(f"many-{args.part}")
     if args.part == "growth":
         # Each in a process of its own, for its peak memory.
-        rows = (
-            row for n in [(64, 100), (64, 1000), (128, 100)] for row in in_parallel(growth, [n])
+        rows = (row for sizes in SIZES for row in in_parallel(growth, [sizes]))
+    elif args.part in ("darcy", "kalman"):
+        rows = in_parallel(
+            {"darcy": darcy, "kalman": kalman}[args.part], [(seed,) for seed in range(4)]
         )
-    elif args.part == "darcy":
-        rows = in_parallel(darcy, [(seed,) for seed in range(4)])
     else:
         rows = in_parallel(membrane, [(args.folder, budget) for budget in (20_000, 200_000)])
     for found in rows:

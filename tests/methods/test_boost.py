@@ -8,6 +8,9 @@ from scipy.special import softmax
 import gmki_jax as gmki
 from gmki_jax.methods.auto.chains.boost import Boost, thinned
 from gmki_jax.methods.auto.chains.diagnostics import Stratum, assess
+from gmki_jax.methods.auto.chains.probes import Rays, follow
+from gmki_jax.methods.auto.chains.records import Chains
+from gmki_jax.methods.auto.chains.region import Region
 from gmki_jax.mixture import Draws
 from tests.methods.stages import Bench
 
@@ -65,3 +68,27 @@ def test_a_plateau_that_no_draw_has_seen_cannot_take_all_the_chains():
     z = np.random.default_rng(0).normal(-1.5, 0.02, (500, 1))
     boost = Boost.of(space, Draws(z, np.full(500, 1 / 500)))
     assert 1e-2 < 1e-3 * np.exp(boost.log_factor(np.array([2.0]))) < 0.2
+
+
+def test_probes_measure_a_plateau_beyond_the_draws_and_chains_follow_them():
+    """Five noise deviations from the data the model saturates, and the prior's tail takes over."""
+    model = gmki.BlackBox(lambda t: t / (1 + t), batched=True)
+    problem = gmki.Problem(model, [0.5], noise_std=0.1, prior=gmki.LogNormal([0], 2.2))
+    bench, rng = Bench(problem).searched(), np.random.default_rng(0)
+    values = np.exp(2.2 * LINE)
+    masses = softmax(-(LINE**2) / 2 - (values / (1 + values) - 0.5) ** 2 / 0.02)
+    near = LINE < 1
+    batch = bench.run(rng.choice(LINE[near], (2000, 1), p=masses[near] / masses[near].sum()))
+    ground, chains = bench.ground, Chains(batch.points, batch.misfits, batch.runs)
+    region, draws = (
+        Region.at(ground, ground.laplace(), None, chains),
+        Draws(batch.points, np.full(2000, 1 / 2000)),
+    )
+    rays = Rays.of(ground, region, chains)
+    while not rays.is_done:
+        rays.absorb(ground, bench.run(rays.request(ground)), lambda z: np.ones(len(z), bool))
+    beyond = masses[~near] @ (values[~near] - 1) ** 2 / np.exp(2.2 * batch.points).var()
+    assert rays.shares(ground, draws.points, *draws)[0] == pytest.approx(beyond, rel=0.4)
+    region.boost = Boost.of(ground.space, draws)
+    follow(ground, region, rays, rng)
+    assert 0.2 < (region.boost.log_factor(region.chains.points) > 0).mean() < 0.3

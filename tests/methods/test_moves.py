@@ -131,6 +131,9 @@ def test_the_mixture_grows_to_two_heaps_and_stays_where_it_is_exact():
         rng.normal(size=(30, 64, 2)),
     )
     assert density.fitted(start, draws, periods) is start
+    nearly = draws + [0.1, 0]
+    found = density.fitted(start, nearly, periods, np.ones(draws.shape[:2]))
+    np.testing.assert_allclose(found.mean, nearly.mean((0, 1)), atol=1e-9)
     draws[..., 1] += rng.choice([-4, 4], draws.shape[:2])
     points = np.concatenate(draws)
     true = stats.norm.logpdf(np.c_[points[:, 0], abs(points[:, 1]) - 4]).sum(1) - np.log(2)

@@ -50,8 +50,11 @@ def fitted(
     periods: np.ndarray,
     weights: np.ndarray | None = None,
 ) -> GaussianMixture:
-    """To draws (n, chains, d), with `weights` (n, chains) of mean 1. It stays the `start`, which
-    may be exact, unless that is beaten."""
+    """To draws (n, chains, d). It stays the `start`, which may be exact, unless that is beaten.
+
+    With `weights` (n, chains), of mean 1, it is for a result, and always takes the draws' moments.
+    """
+    may_stay = weights is None
     weights = np.ones(draws.shape[:2]) if weights is None else weights
     draws, weights = (x[:: -(-weights.size // MOST_POINTS)] for x in (draws, weights))
     # Chains that were resampled stand beside their copies, so neighbours stay on one side.
@@ -70,7 +73,7 @@ def fitted(
         if len(halved.means) == len(candidate.means):
             break
         candidate = _em(halved, seen, periods)
-    return start if best is start else _em(best, whole, periods)
+    return start if best is start and may_stay else _em(best, whole, periods)
 
 
 def _distinct(draws: np.ndarray, weights: np.ndarray) -> Draws:

@@ -8,7 +8,7 @@ from scipy.special import logsumexp, softmax
 
 from ...._arrays import wrapped
 from ....clusters import clusters
-from ....mixture import Draws, joined, log_density, weighted_log_densities
+from ....mixture import Draws, GaussianMixture, joined, log_density, weighted_log_densities
 from ...interface import TrueDraws
 from .. import limits
 from ..minima import LOWEST_LOG_WEIGHT
@@ -92,20 +92,32 @@ def pooled(
     )
 
 
+def _log_ratios(
+    ground: Ground, mixture: GaussianMixture, points: np.ndarray, misfits: np.ndarray
+) -> np.ndarray:
+    """Of the posterior to a mixture."""
+    return ground.heights(points, misfits) - log_density(mixture, points, ground.space.periods)
+
+
+def _is_level(log_ratios: np.ndarray) -> bool:
+    return bool(log_ratios.min() > log_ratios.max() - EXACT_MATCH)
+
+
+def _mixture_of(ground: Ground, region: Region, trace: Trace) -> GaussianMixture:
+    """For the region's posterior, without its boost."""
+    weights = region.weights(points := trace.points(ground))
+    # While it learns, its own mixture has just been fitted to these draws.
+    is_fresh = region.is_learning and weights.mean() > UNBOOSTED
+    if is_fresh or _is_level(_log_ratios(ground, region.mixture, *trace.draws(ground)[:2])):
+        return region.mixture
+    return density.fitted(region.mixture, points, ground.space.periods, weights / weights.mean())
+
+
 def answer_of(
     ground: Ground, regions: list[Region], traces: list[Trace], log_masses: np.ndarray
 ) -> Answer:
-    log_masses, mixtures = np.maximum(log_masses, log_masses.max() + LOWEST_LOG_WEIGHT), []
-    for region, trace in zip(regions, traces):
-        weights = region.weights(points := trace.points(ground))
-        # While it learns, a region's mixture has just been fitted to these draws.
-        mixtures.append(
-            region.mixture
-            if region.is_learning and weights.mean() > UNBOOSTED
-            else density.fitted(
-                region.mixture, points, ground.space.periods, weights / weights.mean()
-            )
-        )
+    log_masses = np.maximum(log_masses, log_masses.max() + LOWEST_LOG_WEIGHT)
+    mixtures = [_mixture_of(ground, *pair) for pair in zip(regions, traces)]
     draws, true_draws = pooled(ground, regions, traces, log_masses)
     return Answer(joined(mixtures, log_masses), draws, true_draws=true_draws)
 
@@ -232,9 +244,8 @@ def without_noise(ground: Ground, regions: list[Region], answer: Answer) -> Answ
     if len(fresh) < limits.FEWEST_CHAIN_DRAWS or ground.space.has_angles:
         return answer
     runs = np.r_[answer.true_draws.runs, fresh[fresh >= 0]]
-    heights = ground.heights(archive.points[runs], archive.misfits[runs])
-    ratios = heights - log_density(answer.mixture, archive.points[runs], ground.space.periods)
-    if not ratios.min() > ratios.max() - EXACT_MATCH:
+    ratios = _log_ratios(ground, answer.mixture, archive.points[runs], archive.misfits[runs])
+    if not _is_level(ratios):
         return answer
     value, error = float(ratios.mean()), float(ratios.std())
     return dataclasses.replace(answer, draws=None, log_evidence=value, log_evidence_error=error)
