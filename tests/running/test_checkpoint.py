@@ -36,6 +36,16 @@ from tests.helpers import (
 from tests.running.test_black_box import each_method, is_gone
 
 
+def test_an_inversion_that_is_saved_while_runs_are_out_asks_for_the_same(tmp_path):
+    problem = base_problem(None)
+    inversion = gmki.Inversion(problem, CHEAP)
+    inversion.tell([square_and_identity(t) for t in inversion.ask()])
+    asked = inversion.ask()
+    inversion.save(tmp_path / "state")
+    np.testing.assert_array_equal(gmki.Inversion.load(tmp_path / "state", problem).ask(), asked)
+    np.testing.assert_array_equal(problem.observations, [1, 0])
+
+
 @each_method
 def test_interrupts_repeat_no_finished_run(method, tmp_path):
     unbroken, model = base_result(method), Counted()

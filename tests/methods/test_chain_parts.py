@@ -1,0 +1,59 @@
+"""The chains' start, their guide and their view of the search, each alone on a closed form."""
+
+import numpy as np
+import pytest
+
+import gmki_jax as gmki
+from gmki_jax.methods.auto import coverage
+from gmki_jax.methods.auto.chains import guide, hamiltonian
+from gmki_jax.methods.auto.chains.boost import Boost
+from gmki_jax.methods.auto.chains.kalman import Averaging
+from gmki_jax.methods.auto.stage import Answer, Kind
+from gmki_jax.mixture import from_factors, subset
+from tests.methods.stages import Bench
+
+MATRIX, Y = np.array([[30.0, 1], [20, -1]]), np.array([1.0, 2])
+COV = np.linalg.inv(np.eye(2) + MATRIX @ MATRIX.T)
+POSTERIOR = from_factors(np.zeros(1), (COV @ MATRIX @ Y)[None], np.linalg.cholesky(COV)[None])
+
+
+def bench_of(model):
+    forward, prior = gmki.BlackBox(model, batched=True), gmki.Normal([0, 0], 1)
+    return Bench(gmki.Problem(forward, Y, noise_std=1, prior=prior))
+
+
+def test_a_guide_to_a_linear_model_has_its_density_and_its_metric():
+    bench, rng = bench_of(lambda t: t @ MATRIX), np.random.default_rng(0)
+    batch = bench.run(np.asarray(POSTERIOR.sample(0, 1024)))
+    ground, no_depth = bench.ground, lambda points, misfits: 0 * misfits
+    found = guide.learnt(ground, None, POSTERIOR, no_depth, batch.runs[:0], 0.5, 1024, rng)
+    landscape = found.landscape(ground, 1.0, Boost.flat(2))
+    heights = hamiltonian.heights_and_slopes(landscape, batch.points[:64])[0]
+    np.testing.assert_allclose(heights, ground.heights(batch.points, batch.misfits)[:64], atol=1e-4)
+    found.measure(ground, landscape, batch.points, POSTERIOR)
+    np.testing.assert_allclose(
+        found.metric.T @ np.linalg.inv(COV) @ found.metric, np.eye(2), atol=0.2
+    )
+
+
+def test_gmki_brings_a_start_nearer_to_the_posterior_if_the_runs_allow():
+    bench = bench_of(lambda t: t @ MATRIX)
+    start = from_factors(np.zeros(1), POSTERIOR.means + [0.3, 0], POSTERIOR.factors)
+    averaging = Averaging.start(bench.ground, start, 10)
+    while (points := averaging.request(bench.ground, 10)) is not None:
+        averaging.absorb(bench.ground, bench.run(points))
+    offsets = averaging.state.mixture.means - POSTERIOR.means
+    assert len(bench.archive) == 10 and np.linalg.norm(offsets) < 0.15
+    assert Averaging.start(bench.ground, start, 9) is None
+
+
+def test_an_answer_that_lacks_a_peak_stands_in_doubt_only_if_that_is_the_lighter():
+    ground = bench_of(lambda t: np.c_[10 * abs(t[:, 0] - 0.5) - 9, t[:, 1]]).searched().ground
+    both, log_evidence = ground.laplace(), np.logaddexp.reduce(ground.log_masses())
+    assert len(both.means) == 2 and not len(coverage.lacking(ground, Answer(both)))
+    for k, mass in enumerate(both.weights):
+        one = subset(both, np.array([k]))
+        answer = Answer(one, faults=[], log_evidence=log_evidence, r_hat=1.0)
+        assert coverage.lacking(ground, answer) == pytest.approx([1 - mass])
+        doubted = coverage.in_doubt(ground, answer)
+        assert doubted is None if mass < 0.5 else doubted.faults[0].kind == Kind.LOST_PEAK
