@@ -22,6 +22,8 @@ N_REPEATS = 4
 # A repeated run may differ by this many noise deviations in all, beyond this share of each output,
 # which is what six printed digits or float32 lose.
 LARGEST_CHANGE, ROUNDING = 0.2, 1e-5
+# Where that is more than the noise allows, only this share of it counts: float32's last digit.
+LAST_DIGIT = 0.01
 # An earlier search covers this problem only if that has the same data and nearly the same prior,
 # out to so many deviations, where the search's own starts and probes end...
 PRIOR_REACH, LARGEST_SHIFT, N_PROBES = 5.0, 0.25, 256
@@ -248,7 +250,7 @@ def check_repeats(
             change = np.where((new == old) | (np.isnan(new) & np.isnan(old)), 0, new - old)
         allowed = ROUNDING * np.nan_to_num(abs(old), posinf=0)
         if scales is not None:
-            allowed = np.fmin(allowed, np.maximum(scales * LARGEST_CHANGE, 0.01 * allowed))
+            allowed = np.fmin(allowed, np.maximum(scales * LARGEST_CHANGE, LAST_DIGIT * allowed))
         change = np.sign(change) * np.maximum(abs(change) - allowed, 0)
         felt = np.where(likelihood.used, change, 0)
         size = likelihood.sizes(felt[None], old, archive.points[run])[0] if felt.any() else 0
