@@ -82,17 +82,21 @@ def scores_by(
     return standard_scores(space, both, padded, unbounded)[len(draws) :]
 
 
+def _heavy_sides(space: Space) -> np.ndarray:
+    """(2, d): the priors' lower and upper tails that leave no variance."""
+    return space.tail_indices <= 2 * INDEX_SLACK
+
+
 def lacks_variance(space: Space) -> np.ndarray:
     """Which parameters' priors have none."""
-    return np.asarray((space.tail_indices <= 2 * INDEX_SLACK).any(0))
+    return np.asarray(_heavy_sides(space).any(0))
 
 
 def tail_trials(space: Space) -> tuple[np.ndarray, np.ndarray]:
     """Which coordinates to move, and to where."""
-    trials = []
+    trials, heavy = [], _heavy_sides(space)
     for j in np.flatnonzero(~space.linear & ~space.periodic):
-        for side, index in zip((-1, 1), space.tail_indices[:, j]):
-            is_heavy = index <= 2 * INDEX_SLACK
+        for side, is_heavy in zip((-1, 1), heavy[:, j]):
             if is_heavy or space.dim <= MOST_TRIED:
                 trials += [
                     (j, side * depth)

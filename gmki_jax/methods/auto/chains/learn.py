@@ -9,7 +9,7 @@ from ....mixture import log_density
 from ..stage import Ground
 from . import density, guide
 from .boost import LEAST_IN_THE_BULK
-from .diagnostics import open_edge
+from .diagnostics import LEAST_MASS, open_edge
 from .moves import Move
 from .records import Tally, Trace
 from .region import Region
@@ -126,7 +126,8 @@ def is_ready(ground: Ground, region: Region, schooling: Schooling, mass: float) 
     """Whether more learning would cost more than it saves in a region that may hold this mass."""
     need = USUAL_DRAWS * min(2 * mass, 1) * (runs_for_a_draw(region.tally) - 1)
     draws = recent(region).draws(ground)
-    if len(region.typical(draws).runs) < LEAST_IN_THE_BULK * len(draws.runs):
+    typical = region.typical(draws).points
+    if len(typical) < LEAST_IN_THE_BULK * len(draws.points):
         return False
     if _jumps_will_do(region.tally, schooling):
         return True
@@ -134,7 +135,7 @@ def is_ready(ground: Ground, region: Region, schooling: Schooling, mass: float) 
         return False
     if region.guide is None:
         return region.spent > WORTH_OF_A_MIXTURE * need
-    is_open = mass > 0.01 and open_edge(ground, region.typical(draws).points, region.tally)
+    is_open = mass > LEAST_MASS and open_edge(ground, typical, region.tally)
     return region.spent > WORTH_OF_A_NETWORK * need and not is_open
 
 

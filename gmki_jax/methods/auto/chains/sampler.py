@@ -454,12 +454,13 @@ class Sampler:
     def _learn_more(self, ground: Ground, rng: np.random.Generator) -> None:
         self.least_learning = int(RELEARNING * self.spent)
         assert self.answer.draws is not None
-        boost, follows = Boost.of(ground.space, self.answer.draws), self._would_follow(ground)
+        follows = self._would_follow(ground)
+        boost = Boost.of(ground.space, self.answer.draws) if follows else None
         self.n_followed += follows
         for region, schooling, sampling in zip(self.regions, self.schoolings, self.samplings):
             schooling.is_ready, schooling.has_failed = False, True
             learn.review(ground, region, schooling)
-            if follows and sampling.rays is not None:
+            if boost is not None and sampling.rays is not None:
                 region.boost = boost
                 probes.follow(ground, region, sampling.rays, rng)
         self._regroup(ground, np.zeros((len(self.regions),) * 2), rng)
