@@ -19,7 +19,7 @@ DEPTH = 3
 WIDTHS = ((48, 64), (256, 128))
 # Training steps in one compiled call, and the runs in each.
 STEPS_A_CALL, BATCH = 20, 256
-LEARNING_RATE, WARM_UP_STEPS = 3e-2, 10
+LEARNING_RATE, WEIGHT_DECAY, WARM_UP_STEPS = 0.07, 0.25, 10
 # Muon's orthogonalisation would cost more than the gradient. It need not be exact, and does as well
 # on slabs of so many columns.
 NEWTON_SCHULZ_STEPS, SLAB = 3, 64
@@ -31,6 +31,9 @@ RIDGES = np.geomspace(1e-6, 10, 15)
 FIRST_RIDGES = RIDGES[RIDGES > 5e-3]
 # A linear map that misses by less than this, in the outputs' units, leaves nothing to learn.
 EXACT = 1e-3
+# Errors below this cost few proposals. However small most are, the loss stays quadratic up to it,
+# so that training turns to the rare places where they are large.
+HARMLESS = 1.0
 # Outputs so many times further out than three quarters of them need only be put that far out. To
 # reach them would take all of the network, and it would do nothing for the chains.
 FAR_ENOUGH = 3.0
@@ -143,6 +146,21 @@ class Trained(NamedTuple):
 
     layers: Layers
     last: Array
+    # A log gain on each row and each column of each of the layers' arrays. Muon's steps are even
+    # in all directions, so without them it would be slow to sharpen one gate or to mute one input.
+    gains: list[tuple[Array, Array]]
+
+    @classmethod
+    def of(cls, layers: Layers, last: Array) -> "Trained":
+        ends = [(len(a), a.shape[-1]) for a in jax.tree.leaves(layers)]
+        return cls(layers, last, [(np.zeros(m, "f4"), np.zeros(n, "f4")) for m, n in ends])
+
+    def gained(self) -> Layers:
+        leaves, tree = jax.tree.flatten(self.layers)
+        return tree.unflatten(
+            a * namespace(a).exp(rows[:, None] + columns[None]) if a.ndim == 2 else a
+            for a, (rows, columns) in zip(leaves, self.gains)
+        )
 
 
 class TrainingState(NamedTuple):
@@ -157,7 +175,10 @@ def _optimiser() -> Any:
     axes = optax.contrib.MuonDimensionNumbers(reduction_axis=0, output_axis=2)
     of_matrices = lambda tree: jax.tree.map(lambda a: axes if a.ndim == 3 else None, tree)
     return optax.contrib.muon(
-        1.0, ns_steps=NEWTON_SCHULZ_STEPS, muon_weight_dimension_numbers=of_matrices
+        1.0,
+        weight_decay=WEIGHT_DECAY,
+        ns_steps=NEWTON_SCHULZ_STEPS,
+        muon_weight_dimension_numbers=of_matrices,
     )
 
 
@@ -186,7 +207,7 @@ def train(
     """
 
     def loss(trained: Trained, x: Array, targets: Targets) -> jax.Array:
-        features = jnp.concatenate([_hidden(trained.layers, x), _terms(x)], -1)
+        features = jnp.concatenate([_hidden(trained.gained(), x), _terms(x)], -1)
         outputs = features @ trained.last
         errors = outputs - jax.lax.stop_gradient(targets.nearest(outputs))
         return jnp.sqrt(1 + (errors**2).sum(-1) / usual).mean()
@@ -233,6 +254,11 @@ def _typical(squares: np.ndarray, weights: np.ndarray) -> float:
     return float(median) + EXACT**2 / 4
 
 
+def _usual(misses: np.ndarray, weights: np.ndarray) -> float:
+    """The squared error up to which the loss is quadratic."""
+    return max(_typical(misses, weights), HARMLESS**2)
+
+
 def _last_layer(
     layers: Layers, x: np.ndarray, targets: Targets, weights: np.ndarray, ridges: np.ndarray
 ) -> _Solution:
@@ -242,7 +268,7 @@ def _last_layer(
     y = np.asarray(targets.near + targets.slack)
     misses = (y**2).sum(1)
     for _ in range(3):
-        robust = weights / np.sqrt(1 + misses / _typical(misses, weights))
+        robust = weights / np.sqrt(1 + misses / _usual(misses, weights))
         readout, linear = _least_squares(hidden, terms, y, robust, ridges)
         y = np.asarray(targets.nearest(outputs := terms @ linear + hidden @ readout))
         misses = ((outputs - y) ** 2).sum(1)
@@ -269,20 +295,20 @@ def fit(
             np.clip(a, -1e15, 1e15).astype(np.float32)
             for a in (x, rest / unit, targets.slack / unit)
         ]
-        usual = np.float32(_typical(misses, weights) / unit**2)
+        usual = np.float32(_usual(misses, weights) / unit**2)
         steps = np.arange(-(-n_steps // STEPS_A_CALL) * STEPS_A_CALL)
         rates = (
             LEARNING_RATE * np.minimum((steps + 1) / WARM_UP_STEPS, 1) * (1 - steps / len(steps))
         )
         rows = rng.choice(len(x), (len(steps), BATCH), p=weights / weights.sum())
         with jax.enable_x64(False):
-            state = start_training(Trained(layers, last))
+            state = start_training(Trained.of(layers, last))
             for some in steps.reshape(-1, STEPS_A_CALL):
                 inputs, *wanted = (column[rows[some]] for column in columns)
                 state, _ = train(
                     state, inputs, Targets(*wanted), rates[some].astype(np.float32), usual
                 )
-        trained = jax.device_get(state.trained.layers)
+        trained = jax.device_get(state.trained).gained()
         if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(trained)):
             layers = trained
             readout, linear, _ = _last_layer(layers, x, targets, weights, RIDGES)

@@ -103,7 +103,7 @@ def test_kriging_and_training_export_for_cuda(rng):
     fitting = (x, x, np.eye(2), np.full(8, 1e-6), np.ones(6, bool))
     assert_exports_for_cuda(lambda u: kernel.predict(kernel.fit(*fitting)[0], u), x)
     with jax.enable_x64(False):
-        trained = network.Trained(network.new_layers(2, rng), np.zeros((68, 2), "f4"))
+        trained = network.Trained.of(network.new_layers(2, rng), np.zeros((68, 2), "f4"))
         start = network.start_training(trained)
         step = lambda u: network.train(start, u, network.Targets(u, u), np.ones(1), 1.0)[1]
         assert_exports_for_cuda(step, x[None].astype("f4"))

@@ -5,6 +5,7 @@ So a poor emulator costs runs and nothing else, and more runs always give a bett
 
 from ....emulators.network import Block, Layers, Network, Scaling
 from .boost import Boost
+from .detours import Choice
 from .evidence import Bridge
 from .guide import Guide
 from .hamiltonian import Umbrella
@@ -20,5 +21,5 @@ from .start import Seed
 # What a saved state may hold.
 RECORDS = (
     *(Sampler, Seed, Averaging, Region, Chains, Trace, Tally, Out, Schooling, Boost),
-    *(Guide, Umbrella, Network, Scaling, Layers, Block, Sampling, Bridge, Rays),
+    *(Guide, Umbrella, Network, Scaling, Layers, Block, Sampling, Bridge, Rays, Choice),
 )

@@ -24,8 +24,8 @@ CHAINS_A_CALL = 64
 # It learns from the latest so many runs: in the first number of passes if its proposals were all
 # accepted, and in up to the second as its errors had them rejected.
 WINDOW, PASSES = 16_384, (15, 70)
-# That takes at least so many steps, and at most so many multiplications for a run of each.
-FEWEST_STEPS, TRAINING_WORK = 100, 1.5e8
+# That takes between so many steps, and at most so many multiplications for a run of each.
+FEWEST_STEPS, MOST_STEPS, TRAINING_WORK = 100, 1500, 1.5e8
 # Its weights are drawn afresh once the chains have moved or shrunk by this factor of its scale.
 OUTDATED = 3.0
 # Runs below this weight are left out.
@@ -205,7 +205,7 @@ def learnt(
     # The search's runs, however many, lie on few paths.
     size = min(np.minimum(weights, 1).sum(), 2 * n_own)
     wanted = np.interp(misfire, (0, 0.5), PASSES) * size / network.BATCH
-    n_steps = int(max(min(wanted, TRAINING_WORK / network.cost(layers)), FEWEST_STEPS))
+    n_steps = int(max(min(wanted, MOST_STEPS, TRAINING_WORK / network.cost(layers)), FEWEST_STEPS))
     fitted = network.fit(scaling, layers, ground.archive.points[runs], y, weights, n_steps, rng)
     lowest = np.fmin.reduce(ground.archive.misfits) - BELIEVED_FALL - ground.space.dim**0.5
     if earlier is None:

@@ -119,19 +119,20 @@ def state_at(landscape: Landscape, z: Array) -> State:
 @jax.jit
 @full_precision
 def glide(
-    landscape: Landscape, course: Course, key: jax.Array, state: State, powers: Array
+    landscape: Landscape, course: Course, key: jax.Array, state: State, powers: Array, paces: Array
 ) -> tuple[State, jax.Array]:
-    """One move of each chain, and its chance."""
+    """One move of each chain, with its step times its pace, and the move's chance."""
 
-    def one(key: jax.Array, state: State, power: Array) -> tuple[State, jax.Array]:
+    def one(key: jax.Array, state: State, power: Array, pace: Array) -> tuple[State, jax.Array]:
         z, metric = state.points, landscape.metric
+        own = course._replace(step_size=pace * course.step_size)
         density = lambda v: power * log_density(landscape, z + metric @ v)
         start = (jnp.zeros_like(z), power * state.heights, power * state.slopes)
-        end, chance = _move(density, blackjax().mcmc.hmc.HMCState(*start), course, key)
+        end, chance = _move(density, blackjax().mcmc.hmc.HMCState(*start), own, key)
         slopes = end.logdensity_grad / power
         return State(z + metric @ end.position, end.logdensity / power, slopes), chance
 
-    return jax.vmap(one)(jax.random.split(key, len(powers)), state, powers)
+    return jax.vmap(one)(jax.random.split(key, len(powers)), state, powers, paces)
 
 
 @jax.jit
@@ -147,10 +148,12 @@ def propose(
     key: jax.Array,
     z: Array,
     powers: Array,
+    paces: Array,
 ) -> tuple[Array, Info]:
     """Where each chain (C, d) gets to, on the network's posterior raised to the chain's power.
 
     A jump of the `proposal` lies between each two moves, so the order reads the same backwards.
+    A chain whose pace is below 1 takes shorter steps and no jumps, so stays near its start.
     The parts are compiled apart, since the proposal changes its shape and HMC compiles slowly.
     """
     first = state = state_at(landscape, z)
@@ -159,8 +162,9 @@ def propose(
         key, for_jump, for_rule, for_glide = jax.random.split(key, 4)
         if i:
             points, log_bias = moves.crank_nicolson(proposal, for_jump, state.points, whole)
+            log_bias = np.where(paces < 1, -np.inf, log_bias)
             state = _jumped(for_rule, state, state_at(landscape, points), log_bias, powers)
-        state, chances = glide(landscape, course, for_glide, state, powers)
+        state, chances = glide(landscape, course, for_glide, state, powers, paces)
         total += chances
     return state.points, Info(total / course.n_moves, first.heights, state.heights)
 

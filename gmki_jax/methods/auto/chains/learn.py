@@ -41,7 +41,7 @@ STRAGGLING = 5.0
 USUAL_DRAWS = 900
 # A region learns until it has spent so many times what perfect proposals would save its sample:
 # with a network, which goes on improving, and without.
-WORTH_OF_A_NETWORK, WORTH_OF_A_MIXTURE = 3.5, 0.8
+WORTH_OF_A_NETWORK, WORTH_OF_A_MIXTURE = 2.5, 0.8
 METRIC_POINTS = 1024
 # A sample's chains start no lower than this quantile of the draws so far.
 LOWEST_START = 0.02
@@ -205,7 +205,7 @@ def finish(ground: Ground, region: Region, schooling: Schooling, rng: np.random.
         _train(ground, region, np.append(schooling.guided, region.tally.guided), rng)
         region.guide.fix(region.tally.acceptance[Move.NETWORK])
     _replace_the_lowest(ground, region, rng)
-    region.flatness, region.is_learning = 1.0, False
+    region.flatness, region.is_learning, region.threshold = 1.0, False, None
     region.restart(ground)
 
 
@@ -240,6 +240,6 @@ def _train(ground: Ground, region: Region, own: np.ndarray, rng: np.random.Gener
     # Moves on the network alone tune the step, and add gradients to the metric, at no cost in runs.
     for _ in range(n_calls):
         found.measure(ground, region.landscape(ground), points[-METRIC_POINTS:], region.mixture)
-        z, info = region.glide(ground, z, np.ones(len(z)), rng)
+        z, info = region.glide(ground, z, *np.ones((2, len(z))), rng)
         found.tune(float(info.acceptance.mean()), 1.0, guide.LINKED)
         points = np.vstack([points, z])

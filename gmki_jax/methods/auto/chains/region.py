@@ -17,8 +17,9 @@ from ....mixture import GaussianMixture, from_factors, joined, log_density, norm
 from ...interface import Batch
 from ..proposal import MANY_DIMENSIONS, Proposal, Shares
 from ..stage import Ground
-from . import density, hamiltonian, moves
+from . import density, detours, hamiltonian, moves
 from .boost import LEAST_IN_THE_BULK, Boost, thinned
+from .detours import Choice
 from .guide import CHAINS_A_CALL, Guide
 from .moves import Move
 from .records import Chains, Tally, Trace
@@ -50,6 +51,7 @@ class Out(NamedTuple):
     log_bias: np.ndarray
     emulated: np.ndarray  # the network's log density there
     asked: np.ndarray  # which of them are run
+    choice: Choice | None = None
 
 
 @dataclasses.dataclass
@@ -72,6 +74,7 @@ class Region:
     spent: int = 0
     # Its fresh draws of the proposal: their runs, or −1 for one outside the region.
     fresh: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, int))
+    threshold: float | None = None  # in a sample, the network's error beyond which chains detour
 
     @classmethod
     def at(
@@ -125,18 +128,35 @@ class Region:
         """Forget the draws so far."""
         self.trace, self.fresh = Trace.of(self.chains, ground.space.n_forward), self.fresh[:0]
 
+    def _errors(self, ground: Ground, chains: Chains) -> np.ndarray:
+        """By how much the network's log density is too low."""
+        at = functools.partial(hamiltonian.heights_and_slopes, self.landscape(ground))
+        with np.errstate(invalid="ignore"):
+            return self.heights(ground, chains) - in_chunks(at, CHAINS_A_CALL, chains.points)[0]
+
+    def allow_detours(self, ground: Ground) -> None:
+        """From the network's proposals so far. No draw may count before this."""
+        runs, archive = self.tally.guided, ground.archive
+        if len(runs := runs[np.isfinite(archive.misfits[runs])]):
+            errors = self._errors(ground, Chains(archive.points[runs], archive.misfits[runs], runs))
+            self.threshold = float(np.quantile(errors, detours.UNAFFECTED, method="lower"))
+
     def propose(self, ground: Ground, is_own: Owner | None, rng: np.random.Generator) -> np.ndarray:
         """The points to run. Those that `is_own` puts outside the region are rejected unrun."""
         z, periods = self.chains.points, ground.space.periods
         kinds = rng.choice(len(Move), len(z), p=self.shares / self.shares.sum())
         sizes = np.minimum(self.step_size * 2 ** rng.uniform(*STEP_OCTAVES, len(z)), STEP_RANGE[1])
         sizes[kinds == Move.JUMP] = 1
+        choice, paces, mine = None, np.ones(len(z)), kinds == Move.NETWORK
+        if self.threshold is not None:
+            choice = Choice.of(mine, self._errors(ground, self.chains) - self.threshold, rng)
+            paces, mine = choice.paces(rng), mine & ~(choice.is_short & (rng.random(len(z)) < 0.5))
         points, log_bias = keyed(moves.crank_nicolson, [self.proposal], rng, z, sizes)
         again = keyed(moves.redraw, [periods, ground.space.n_forward], rng, z)
-        mine, emulated = kinds == Move.REDRAW, np.full(len(z), np.nan)
-        points[mine], log_bias[mine] = again.points[mine], again.log_bias[mine]
-        if self.guide is not None and (mine := kinds == Move.NETWORK).any():
-            ends, info = self.glide(ground, z, self.powers, rng)
+        redrawn, emulated = kinds == Move.REDRAW, np.full(len(z), np.nan)
+        points[redrawn], log_bias[redrawn] = again.points[redrawn], again.log_bias[redrawn]
+        if self.guide is not None and mine.any():
+            ends, info = self.glide(ground, z, self.powers, paces, rng)
             with np.errstate(invalid="ignore"):
                 bias = self.powers * (info.start - info.end)
             points[mine], log_bias[mine], emulated[:] = ends[mine], bias[mine], info.end
@@ -145,16 +165,21 @@ class Region:
         asked = np.isfinite(log_bias) & np.isfinite(points).all(1) & (points != z).any(1)
         points = wrapped(np.where(asked[:, None], points, z), periods)
         asked &= True if is_own is None else is_own(points)
-        self.out = Out(kinds, points, log_bias, emulated, asked)
+        self.out = Out(kinds, points, log_bias, emulated, asked, choice)
         return points[asked]
 
     def glide(
-        self, ground: Ground, z: np.ndarray, powers: np.ndarray, rng: np.random.Generator
+        self,
+        ground: Ground,
+        z: np.ndarray,
+        powers: np.ndarray,
+        paces: np.ndarray,
+        rng: np.random.Generator,
     ) -> tuple[np.ndarray, hamiltonian.Info]:
         """HMC on the network alone."""
         assert self.guide is not None
         fixed = [self.landscape(ground), self.proposal, self.guide.course]
-        return keyed(hamiltonian.propose, fixed, rng, z, powers)
+        return keyed(hamiltonian.propose, fixed, rng, z, powers, paces)
 
     def _tune_guide(self, ground: Ground, ends: np.ndarray, acceptance: float) -> None:
         assert self.guide is not None
@@ -172,10 +197,13 @@ class Region:
     ) -> np.ndarray:
         """Accept or reject the proposals. Returns those that only the region's border held back."""
         assert self.out is not None
-        (kinds, points, log_bias, emulated, asked), self.out = self.out, None
+        (kinds, points, log_bias, emulated, asked, choice), self.out = self.out, None
         found = Chains(points, np.full(len(points), np.nan), np.full(len(points), -1))
         found.misfits[asked], found.runs[asked] = batch.misfits, batch.runs
         heights, is_guided = self.heights(ground, found), kinds == Move.NETWORK
+        if choice is not None and self.threshold is not None:
+            log_bias = log_bias + choice.log_bias(self._errors(ground, found) - self.threshold)
+            is_guided &= ~choice.is_short
         leniency = np.where(is_guided & self.is_learning, LENIENCY, 1.0)
         rises = self.powers * (heights - self.heights(ground))
         taken, chances = keyed(

@@ -41,7 +41,7 @@ SLOW = 3.0
 # After that, or after a failed sample, they learn until their runs have grown by this factor.
 RELEARNING = 1.6
 # A sample is given up only if the runs left pay for one that is so many times as long.
-LONGER = 2.5
+LONGER = 1.2
 # Chains that have come back so often from a far tail will not stay there.
 MOST_FOLLOWED = 2
 
@@ -154,6 +154,8 @@ class Sampler:
             if self.phase == Phase.LEARN:
                 np.add.at(self.crossings[i], self._owners(ground, held_back), 1)
                 self.schoolings[i].rounds_left -= 1
+            elif len(region.trace.runs) == sample.BURN_IN:
+                region.allow_detours(ground)
 
     def _owners(self, ground: Ground, points: np.ndarray) -> np.ndarray:
         return owners([region.cover for region in self.regions], ground.space.periods, points)
@@ -293,6 +295,7 @@ class Sampler:
         def prepare(i: int, rng: np.random.Generator) -> None:
             region = self.regions[i]
             region.flatness, region.is_learning = learn.flatness(ground.space.dim), True
+            region.threshold = None
             # Slow chains know their deviations too poorly, and would not come back from a tail.
             region.boost = flat if learn.is_slow(region.tally) else boost
             learn.prepare(ground, region, self.schoolings[i], i in guided, rng)
@@ -506,7 +509,7 @@ class Sampler:
         if self.answer.runs_needed is None and self._can_learn_more(left):
             self._learn_more(ground, rng)
         elif left > sample.LEAST_GROWTH * had.sum():
-            more = np.maximum(self._conclude(ground)[1] - had, had / 2)
+            more = np.maximum(self._conclude(ground)[1] - had, had * [0.5, 0])
             if sample.plan(self.regions, self.samplings, more, left):
                 self.phase, self.n_plans = Phase.SAMPLE, MOST_PLANS
                 # Probes that found no runs get them now.
