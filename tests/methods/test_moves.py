@@ -12,6 +12,7 @@ from gmki_jax.methods.auto.chains import density, hamiltonian, moves
 from gmki_jax.methods.auto.chains.boost import Boost
 from gmki_jax.methods.auto.chains.evidence import bennett
 from gmki_jax.methods.auto.chains.region import SHARES
+from gmki_jax.methods.auto.chains.short_moves import Choice
 from gmki_jax.methods.auto.proposal import Proposal
 from gmki_jax.mixture import from_factors, log_density
 from tests.helpers import assert_exports_for_cuda, slow
@@ -44,7 +45,7 @@ def wrong_landscape(lift=0.0):
 def glide(key, z):
     course = hamiltonian.Course(0.8, 2, 2)
     ends, info = hamiltonian.propose(
-        wrong_landscape(0.3), proposal_for(PLAIN.space), course, key, z, np.ones(len(z))
+        wrong_landscape(0.3), proposal_for(PLAIN.space), course, key, z, *np.ones((2, len(z)))
     )
     return ends, info.start - info.end
 
@@ -78,6 +79,25 @@ def test_a_move_keeps_the_posterior_however_wrong_its_proposal(name):
     assert stats.kstest(TRUE.cdf(walked(MOVES[name], start, height)).ravel(), "uniform")[1] > 1e-3
     unjudged = walked(lambda key, z: (MOVES[name](key, z)[0], np.zeros(COUNT)), start, height)
     assert stats.kstest(TRUE.cdf(unjudged).ravel(), "uniform")[1] < 1e-6
+
+
+def walked_with_short_moves(threshold, is_corrected=True):
+    """Chains on N(0, 1) whose long moves are draws of N(0, 0.6²), which is too low in the tails."""
+    rng, error = np.random.default_rng(0), lambda z: z**2 / 0.72 - z**2 / 2 - threshold
+    start = z = rng.normal(size=40_000)
+    for _ in range(40):
+        choice, noise = Choice.of(z == z, error(z), rng), rng.normal(size=len(z))
+        new = np.where(choice.is_short, z + choice.paces(rng) * noise, 0.6 * noise)
+        rises = np.where(choice.is_short, (z**2 - new**2) / 2, error(new) - error(z))
+        rises += choice.log_bias(error(new)) if is_corrected else 0
+        z = np.where(np.log(rng.random(len(z))) < rises, new, z)
+    return stats.kstest(z, "norm")[1], (z == start)[abs(start) > 2].mean()
+
+
+def test_short_moves_keep_the_posterior_and_free_the_chains_in_its_tails():
+    (p, stuck), (_, without) = walked_with_short_moves(0.5), walked_with_short_moves(1e3)
+    assert p > 1e-3 and stuck < 0.01 and without > 0.3
+    assert walked_with_short_moves(0.5, is_corrected=False)[0] < 1e-6
 
 
 @pytest.mark.parametrize("size", [0.7, 1.0])

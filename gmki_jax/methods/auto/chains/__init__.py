@@ -5,7 +5,6 @@ So a poor emulator costs runs and nothing else, and more runs always give a bett
 
 from ....emulators.network import Block, Layers, Network, Scaling
 from .boost import Boost
-from .detours import Choice
 from .evidence import Bridge
 from .guide import Guide
 from .hamiltonian import Umbrella
@@ -16,6 +15,7 @@ from .records import Chains, Tally, Trace
 from .region import Out, Region
 from .sample import Sampling
 from .sampler import Sampler
+from .short_moves import Choice
 from .start import Seed
 
 # What a saved state may hold.

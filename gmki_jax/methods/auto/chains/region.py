@@ -17,12 +17,12 @@ from ....mixture import GaussianMixture, from_factors, joined, log_density, norm
 from ...interface import Batch
 from ..proposal import MANY_DIMENSIONS, Proposal, Shares
 from ..stage import Ground
-from . import density, detours, hamiltonian, moves
+from . import density, hamiltonian, moves, short_moves
 from .boost import LEAST_IN_THE_BULK, Boost, thinned
-from .detours import Choice
 from .guide import CHAINS_A_CALL, Guide
 from .moves import Move
 from .records import Chains, Tally, Trace
+from .short_moves import Choice
 
 SHARES = Shares((0.87, 0.1, 0.02), prior=0.01, most_tilts=4)
 # In many dimensions a wide copy is never accepted, and each component is dear.
@@ -74,7 +74,7 @@ class Region:
     spent: int = 0
     # Its fresh draws of the proposal: their runs, or −1 for one outside the region.
     fresh: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, int))
-    threshold: float | None = None  # in a sample, the network's error beyond which chains detour
+    threshold: float | None = None  # in a sample, the network's error beyond which moves shorten
 
     @classmethod
     def at(
@@ -134,12 +134,12 @@ class Region:
         with np.errstate(invalid="ignore"):
             return self.heights(ground, chains) - in_chunks(at, CHAINS_A_CALL, chains.points)[0]
 
-    def allow_detours(self, ground: Ground) -> None:
+    def allow_short_moves(self, ground: Ground) -> None:
         """From the network's proposals so far. No draw may count before this."""
         runs, archive = self.tally.guided, ground.archive
         if len(runs := runs[np.isfinite(archive.misfits[runs])]):
             errors = self._errors(ground, Chains(archive.points[runs], archive.misfits[runs], runs))
-            self.threshold = float(np.quantile(errors, detours.UNAFFECTED, method="lower"))
+            self.threshold = float(np.quantile(errors, short_moves.UNAFFECTED, method="lower"))
 
     def propose(self, ground: Ground, is_own: Owner | None, rng: np.random.Generator) -> np.ndarray:
         """The points to run. Those that `is_own` puts outside the region are rejected unrun."""

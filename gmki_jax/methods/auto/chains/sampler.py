@@ -155,7 +155,7 @@ class Sampler:
                 np.add.at(self.crossings[i], self._owners(ground, held_back), 1)
                 self.schoolings[i].rounds_left -= 1
             elif len(region.trace.runs) == sample.BURN_IN:
-                region.allow_detours(ground)
+                region.allow_short_moves(ground)
 
     def _owners(self, ground: Ground, points: np.ndarray) -> np.ndarray:
         return owners([region.cover for region in self.regions], ground.space.periods, points)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Detours begin where the network is further below the posterior than at this share of its
+# They begin where the network is further below the posterior than at this share of its
 # proposals. Long moves between two such places are all that they cost.
 UNAFFECTED = 0.95
 # A short move on the network has a pace in this range. The other half ignore the network.
