@@ -39,7 +39,7 @@ def kalman(seed: int) -> dict[str, Any]:
     """Darcy flow with the chains started from GMKI's mixture, and from the search's own."""
     problem = runpy.run_path(DARCY)["problem"]
     results = {"with GMKI": gmki.solve(problem, seed=seed, progress=False)}
-    with mock.patch("gmki_jax.methods.auto.chains.start.AVERAGED_ABOVE", np.inf):
+    with mock.patch("gmki_jax.methods.auto.chains.start.KALMAN_SHARE", 0):
         results["without"] = gmki.solve(problem, seed=seed, progress=False)
     found = {
         name: f"{r.n_evaluations:,}" + ", unreliable" * (not r.reliable)

@@ -127,15 +127,18 @@ def revive(tree: Any, classes: Iterable[type]) -> Any:
     return revived(tree)
 
 
-def records_named(name: str, tree: Any) -> Iterator[Record]:
+def records_in(tree: Any) -> Iterator[Record]:
     """Those in a saved tree, for a migration to change in place."""
     if isinstance(tree, Record):
-        if tree.name == name:
-            yield tree
+        yield tree
         tree = tree.fields
     if isinstance(tree, dict | list):
         for item in tree.values() if isinstance(tree, dict) else tree:
-            yield from records_named(name, item)
+            yield from records_in(item)
+
+
+def records_named(name: str, tree: Any) -> Iterator[Record]:
+    return (record for record in records_in(tree) if record.name == name)
 
 
 def fingerprint(content: Any) -> str:

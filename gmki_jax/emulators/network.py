@@ -157,10 +157,11 @@ class Trained(NamedTuple):
 
     def gained(self) -> Layers:
         leaves, tree = jax.tree.flatten(self.layers)
-        return tree.unflatten(
+        gained = [
             a * namespace(a).exp(rows[:, None] + columns[None]) if a.ndim == 2 else a
             for a, (rows, columns) in zip(leaves, self.gains)
-        )
+        ]
+        return jax.tree.unflatten(tree, gained)
 
 
 class TrainingState(NamedTuple):

@@ -5,10 +5,10 @@ import io
 import numpy as np
 
 from gmki_jax import storage
-from gmki_jax.methods.auto.chart import Chart
-from gmki_jax.methods.auto.roughness import Roughness
-from gmki_jax.methods.auto.search import Search
-from gmki_jax.methods.auto.stage import Ground
+from gmki_jax.methods.auto.search.basins import Basins
+from gmki_jax.methods.auto.search.model_noise import ModelNoise
+from gmki_jax.methods.auto.search.multistart import Search
+from gmki_jax.methods.auto.stage import StageInputs
 from gmki_jax.methods.auto.strategy import AutoStrategy
 from gmki_jax.methods.interface import Batch
 from gmki_jax.model.archive import Archive, capacity
@@ -28,8 +28,8 @@ class Bench:
         self.likelihood = self.statement.likelihood(layout)
         self.archive = Archive(self.space.dim, self.space.n_forward, layout)
         guesses = np.empty((0, self.space.dim)) if guesses is None else guesses
-        chart = Chart(Roughness(1e-15, 1e-16), np.full(self.space.dim, 2))
-        self.search, self.capacity = Search(chart, guesses, seed, None), capacity(layout.size)
+        basins = Basins(ModelNoise(1e-15, 1e-16), np.full(self.space.dim, 2))
+        self.search, self.capacity = Search(basins, guesses, seed, None), capacity(layout.size)
 
     def run(self, points):
         values = self.space.values(self.space.prior.from_standard(points))[
@@ -51,16 +51,16 @@ class Bench:
         return Batch(points, misfits, failed, self.likelihood.cleaned(rows), runs)
 
     @property
-    def ground(self):
-        chart = self.search.chart
-        peaks, roughness = chart.peaks(self.space), chart.roughness.size
-        return Ground(
+    def inputs(self):
+        basins = self.search.basins
+        peaks, model_noise = basins.peaks(self.space), basins.model_noise.size
+        return StageInputs(
             self.space,
             self.likelihood,
             self.archive,
             peaks,
-            chart.unbounded,
-            roughness,
+            basins.unbounded,
+            model_noise,
             self.capacity,
         )
 
@@ -72,10 +72,10 @@ class Bench:
         while True:
             stage, left = self._kept(between(stage)), end - len(self.archive)
             rng = np.random.default_rng([self.seed, len(self.archive)])
-            if (points := stage.request(self.ground, left, rng)) is None:
+            if (points := stage.request(self.inputs, left, rng)) is None:
                 return stage
             stage, batch = self._kept(between(stage)), self.run(points)
-            stage.absorb(self.ground, batch, rng)
+            stage.absorb(self.inputs, batch, rng)
 
     def _kept(self, stage):
         self.search = stage if isinstance(stage, Search) else self.search

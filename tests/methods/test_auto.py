@@ -6,7 +6,7 @@ from scipy import stats
 import gmki_jax as gmki
 from benchmarks import cases, grids
 from benchmarks.traps import TRAPS
-from gmki_jax.methods.auto.check import pareto_smoothed
+from gmki_jax.methods.auto.checks.pareto import pareto_smoothed
 from tests.helpers import (
     Counted,
     assert_both_modes,
@@ -150,8 +150,8 @@ def test_mirror_modes_closer_than_a_step_are_both_found():
 
 @slow
 def test_where_no_emulator_passes_true_runs_do_the_work(monkeypatch):
-    monkeypatch.setattr("gmki_jax.methods.auto.emulate.MOST_ROUNDS", 0)
-    monkeypatch.setattr("gmki_jax.methods.auto.patches.learn", lambda *_: None)
+    monkeypatch.setattr("gmki_jax.methods.auto.kriging.convergence.MOST_ROUNDS", 0)
+    monkeypatch.setattr("gmki_jax.methods.auto.kriging.regions.learn", lambda *_: None)
     case = cases.HARD["funnel, deviation 1"]()
     result = gmki.solve(case.problem)
     assert (

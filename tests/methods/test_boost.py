@@ -7,10 +7,11 @@ from scipy.special import softmax
 
 import gmki_jax as gmki
 from gmki_jax.methods.auto.chains.boost import Boost, thinned
-from gmki_jax.methods.auto.chains.diagnostics import Stratum, assess
-from gmki_jax.methods.auto.chains.probes import Rays, follow
 from gmki_jax.methods.auto.chains.records import Chains
 from gmki_jax.methods.auto.chains.region import Region
+from gmki_jax.methods.auto.chains.sampling import follow
+from gmki_jax.methods.auto.checks.diagnostics import Stratum, assess
+from gmki_jax.methods.auto.checks.tail_probes import TailProbes
 from gmki_jax.mixture import Draws
 from tests.methods.stages import Bench
 
@@ -40,7 +41,7 @@ def test_a_long_tail_is_boosted_by_its_square_in_the_users_units():
 def test_boosted_draws_settle_a_long_tails_deviation_and_state_their_errors():
     prior, (boost, logs) = gmki.LogNormal(0, 1.5), boost_of(gmki.LogNormal(0, 1.5))
     model = gmki.BlackBox(lambda p: 0 * p["a"][:, None], batched=True)
-    ground = Bench(gmki.Problem(model, [0], noise_std=1, prior={"a": prior})).ground
+    inputs = Bench(gmki.Problem(model, [0], noise_std=1, prior={"a": prior})).inputs
     chances, errors, scores = softmax(logs - LINE**2 / 2), [], []
     for rng in map(np.random.default_rng, range(40)):
         z = rng.choice(LINE, (40, 64, 1), p=chances)
@@ -49,7 +50,7 @@ def test_boosted_draws_settle_a_long_tails_deviation_and_state_their_errors():
         errors.append(variance**0.5 / stats.lognorm(1.5).std() - 1)
         labels = np.zeros((40, 64), int)
         found = assess(
-            ground, [Stratum(z, -z[..., 0], labels, 1, 0, weights / weights.mean())], 400
+            inputs, [Stratum(z, -z[..., 0], labels, 1, 0, weights / weights.mean())], 400
         )
         assert not found.faults
         scores.append(np.log(weights.mean() / (chances @ np.exp(-logs))) / found.weights_noise)
@@ -79,16 +80,16 @@ def test_probes_measure_a_plateau_beyond_the_draws_and_chains_follow_them():
     masses = softmax(-(LINE**2) / 2 - (values / (1 + values) - 0.5) ** 2 / 0.02)
     near = LINE < 1
     batch = bench.run(rng.choice(LINE[near], (2000, 1), p=masses[near] / masses[near].sum()))
-    ground, chains = bench.ground, Chains(batch.points, batch.misfits, batch.runs)
+    inputs, chains = bench.inputs, Chains(batch.points, batch.misfits, batch.runs)
     region, draws = (
-        Region.at(ground, ground.laplace(), None, chains),
+        Region.at(inputs, inputs.laplace(), None, chains),
         Draws(batch.points, np.full(2000, 1 / 2000)),
     )
-    rays = Rays.of(ground, region, chains)
-    while not rays.is_done:
-        rays.absorb(ground, bench.run(rays.request(ground)), lambda z: np.ones(len(z), bool))
+    probes = TailProbes.of(inputs, region.mixture, chains.points, chains.misfits)
+    while not probes.is_done:
+        probes.absorb(inputs, bench.run(probes.request(inputs)), lambda z: np.ones(len(z), bool))
     beyond = masses[~near] @ (values[~near] - 1) ** 2 / np.exp(2.2 * batch.points).var()
-    assert rays.shares(ground, draws.points, *draws)[0] == pytest.approx(beyond, rel=0.4)
-    region.boost = Boost.of(ground.space, draws)
-    follow(ground, region, rays, rng)
+    assert probes.shares(inputs, draws.points, *draws)[0] == pytest.approx(beyond, rel=0.4)
+    region.boost = Boost.of(inputs.space, draws)
+    follow(inputs, region, probes, rng)
     assert 0.2 < (region.boost.log_factor(region.chains.points) > 0).mean() < 0.3

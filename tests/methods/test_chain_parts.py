@@ -7,8 +7,8 @@ import gmki_jax as gmki
 from gmki_jax.methods.auto import coverage
 from gmki_jax.methods.auto.chains import guide, hamiltonian
 from gmki_jax.methods.auto.chains.boost import Boost
-from gmki_jax.methods.auto.chains.kalman import Averaging
-from gmki_jax.methods.auto.stage import Answer, Kind
+from gmki_jax.methods.auto.chains.kalman import KalmanStart
+from gmki_jax.methods.auto.stage import Estimate, Kind
 from gmki_jax.mixture import from_factors, subset
 from tests.methods.stages import Bench
 
@@ -25,12 +25,12 @@ def bench_of(model):
 def test_a_guide_to_a_linear_model_has_its_density_and_its_metric():
     bench, rng = bench_of(lambda t: t @ MATRIX), np.random.default_rng(0)
     batch = bench.run(np.asarray(POSTERIOR.sample(0, 1024)))
-    ground, no_depth = bench.ground, lambda points, misfits: 0 * misfits
-    found = guide.learnt(ground, None, POSTERIOR, no_depth, batch.runs[:0], 0.5, 1024, rng)
-    landscape = found.landscape(ground, 1.0, Boost.flat(2))
+    inputs, no_depth = bench.inputs, lambda points, misfits: 0 * misfits
+    found = guide.learnt(inputs, None, POSTERIOR, no_depth, batch.runs[:0], 0.5, 1024, rng)
+    landscape = found.landscape(inputs, 1.0, Boost.flat(2))
     heights = hamiltonian.heights_and_slopes(landscape, batch.points[:64])[0]
-    np.testing.assert_allclose(heights, ground.heights(batch.points, batch.misfits)[:64], atol=1e-4)
-    found.measure(ground, landscape, batch.points, POSTERIOR)
+    np.testing.assert_allclose(heights, inputs.heights(batch.points, batch.misfits)[:64], atol=1e-4)
+    found.measure(inputs, landscape, batch.points, POSTERIOR)
     np.testing.assert_allclose(
         found.metric.T @ np.linalg.inv(COV) @ found.metric, np.eye(2), atol=0.2
     )
@@ -39,21 +39,21 @@ def test_a_guide_to_a_linear_model_has_its_density_and_its_metric():
 def test_gmki_brings_a_start_nearer_to_the_posterior_if_the_runs_allow():
     bench = bench_of(lambda t: t @ MATRIX)
     start = from_factors(np.zeros(1), POSTERIOR.means + [0.3, 0], POSTERIOR.factors)
-    averaging = Averaging.start(bench.ground, start, 10)
-    while (points := averaging.request(bench.ground, 10)) is not None:
-        averaging.absorb(bench.ground, bench.run(points))
-    offsets = averaging.state.mixture.means - POSTERIOR.means
+    kalman_start = KalmanStart.start(bench.inputs, start, 10)
+    while (points := kalman_start.request(bench.inputs, 10)) is not None:
+        kalman_start.absorb(bench.inputs, bench.run(points))
+    offsets = kalman_start.state.mixture.means - POSTERIOR.means
     assert len(bench.archive) == 10 and np.linalg.norm(offsets) < 0.15
-    assert Averaging.start(bench.ground, start, 9) is None
+    assert KalmanStart.start(bench.inputs, start, 9) is None
 
 
 def test_an_answer_that_lacks_a_peak_stands_in_doubt_only_if_that_is_the_lighter():
-    ground = bench_of(lambda t: np.c_[10 * abs(t[:, 0] - 0.5) - 9, t[:, 1]]).searched().ground
-    both, log_evidence = ground.laplace(), np.logaddexp.reduce(ground.log_masses())
-    assert len(both.means) == 2 and not len(coverage.lacking(ground, Answer(both)))
+    inputs = bench_of(lambda t: np.c_[10 * abs(t[:, 0] - 0.5) - 9, t[:, 1]]).searched().inputs
+    both, log_evidence = inputs.laplace(), np.logaddexp.reduce(inputs.log_masses())
+    assert len(both.means) == 2 and not len(coverage.lacking(inputs, Estimate(both)))
     for k, mass in enumerate(both.weights):
         one = subset(both, np.array([k]))
-        answer = Answer(one, faults=[], log_evidence=log_evidence, r_hat=1.0)
-        assert coverage.lacking(ground, answer) == pytest.approx([1 - mass])
-        doubted = coverage.in_doubt(ground, answer)
+        estimate = Estimate(one, faults=[], log_evidence=log_evidence, r_hat=1.0)
+        assert coverage.lacking(inputs, estimate) == pytest.approx([1 - mass])
+        doubted = coverage.in_doubt(inputs, estimate)
         assert doubted is None if mass < 0.5 else doubted.faults[0].kind == Kind.LOST_PEAK

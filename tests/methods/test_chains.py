@@ -10,7 +10,7 @@ import gmki_jax as gmki
 from benchmarks import cases, shapes
 from benchmarks.traps import TRAPS
 from gmki_jax.methods.auto.chains.sampler import Sampler
-from gmki_jax.methods.auto.stage import Answer
+from gmki_jax.methods.auto.stage import Estimate
 from tests.helpers import Counted, assert_same, base_problem, slow, square_and_identity
 from tests.methods.stages import Bench, revived
 
@@ -70,9 +70,9 @@ def test_chains_with_a_network_are_saved_and_revived_at_every_turn():
     trap, ends = TRAPS["winding ridge"](np.random.default_rng(0)), []
     for between in (lambda stage: stage, revived):
         bench = Bench(trap.problem).searched(budget=600)
-        stage = bench.drive(Sampler(Answer(bench.ground.laplace())), 4_000, between)
+        stage = bench.drive(Sampler.start(Estimate(bench.inputs.laplace())), 4_000, between)
         ends.append(bench.archive.points)
-    assert any(region.guide is not None for region in stage.regions)
+    assert any(region.guide is not None for region in stage.population.regions)
     np.testing.assert_array_equal(*ends)
 
 

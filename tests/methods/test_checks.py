@@ -5,10 +5,10 @@ import pytest
 from scipy.special import softmax
 
 import gmki_jax as gmki
-from gmki_jax.methods.auto import check, limits, messages
-from gmki_jax.methods.auto.chains.diagnostics import Stratum, assess, lost_peaks, open_edge
-from gmki_jax.methods.auto.chains.records import Tally
-from gmki_jax.methods.auto.stage import Answer, Fault, Kind
+from gmki_jax.methods.auto import limits, messages
+from gmki_jax.methods.auto.checks import comparison
+from gmki_jax.methods.auto.checks.diagnostics import Stratum, assess, lost_peaks, open_edge
+from gmki_jax.methods.auto.stage import Estimate, Fault, Kind
 from tests.methods.stages import Bench
 
 DIM, SHAPE, SEEDS = 20, (40, 64), range(5)
@@ -69,7 +69,7 @@ PLANTED = {
 
 def found(bench, planted):
     return [
-        assess(bench.ground, planted(np.random.default_rng(seed)), limits.FEWEST_CHAIN_DRAWS)
+        assess(bench.inputs, planted(np.random.default_rng(seed)), limits.FEWEST_CHAIN_DRAWS)
         for seed in SEEDS
     ]
 
@@ -99,23 +99,23 @@ def test_the_effective_draws_are_those_of_an_autoregression(bench):
 def test_an_edge_is_open_if_the_network_loses_the_model_where_the_draws_stop_short(
     reach, is_lost, expected, bench
 ):
-    rng, tally = np.random.default_rng(0), Tally.empty(DIM)
+    rng = np.random.default_rng(0)
     points = rng.laplace(size=(2560, DIM))
     points[:, 3] = np.minimum(rng.normal(size=2560), reach) + 0.01 * points[:, 0]
-    tally.guided, is_outermost = bench.run(points).runs, points[:, 3] > np.sort(points[:, 3])[-50]
-    tally.gaps = 0.5 * rng.normal(size=len(points)) + 8 * is_lost * is_outermost
-    faults = open_edge(bench.ground, points, tally)
+    runs, is_outermost = bench.run(points).runs, points[:, 3] > np.sort(points[:, 3])[-50]
+    gaps = 0.5 * rng.normal(size=len(points)) + 8 * is_lost * is_outermost
+    faults = open_edge(bench.inputs, points, runs, gaps)
     assert [fault.subject for fault in faults] == ["theta[3]"] * expected
 
 
 def test_chains_that_agree_on_one_of_two_peaks_are_found_out():
     model = gmki.BlackBox(lambda t: np.hstack([abs(t[:, :1] - 1), t[:, 1:]]), batched=True)
     problem = gmki.Problem(model, [1, 0], noise_std=0.1, prior=gmki.Normal([0, 0], 1))
-    ground = Bench(problem).searched().ground
-    peaks, log_evidence = ground.laplace(), np.logaddexp.reduce(ground.log_masses())
+    inputs = Bench(problem).searched().inputs
+    peaks, log_evidence = inputs.laplace(), np.logaddexp.reduce(inputs.log_masses())
     draws = np.asarray(peaks.sample(0, 1000))
-    assert not lost_peaks(ground, peaks, draws, log_evidence)
-    assert lost_peaks(ground, peaks, draws[draws[:, 0] < 1], log_evidence)
+    assert not lost_peaks(inputs, peaks, draws, log_evidence)
+    assert lost_peaks(inputs, peaks, draws[draws[:, 0] < 1], log_evidence)
 
 
 @pytest.mark.parametrize("shift", [0, 0.3])
@@ -123,12 +123,12 @@ def test_krigings_check_sees_a_shift_along_a_sum_of_parameters(shift):
     for rng in map(np.random.default_rng, SEEDS):
         x = rng.normal(size=(600, 24))
         true = softmax(shift * x.sum(1) / 24**0.5 + 0.05 * rng.normal(size=600))
-        faults = check.compare(true, np.full(600, 1 / 600), x, np.ones((600, 1))).faults()
+        faults = comparison.compare(true, np.full(600, 1 / 600), x, np.ones((600, 1))).faults()
         assert (Kind.SHIFT in [fault.kind for fault in faults]) == bool(faults) == bool(shift)
 
 
 @pytest.mark.parametrize("kind", Kind)
 def test_every_fault_is_a_sentence_and_promises_no_budget_by_itself(kind, bench):
-    answer = Answer(None, faults=[Fault(kind, 0.5, 0.1, "theta[2]")])
-    (warning,) = messages.on_the_check(answer, bench.space, 1000)
+    estimate = Estimate(None, faults=[Fault(kind, 0.5, 0.1, "theta[2]")])
+    (warning,) = messages.on_the_check(estimate, bench.space, 1000)
     assert "{" not in warning and "nan" not in warning and "to about" not in warning

@@ -10,10 +10,10 @@ import gmki_jax as gmki
 from benchmarks.cases import is_wrong
 from benchmarks.hamiltonian import distances, hamiltonian_draws
 from benchmarks.traps import crowded
-from gmki_jax.methods.auto.hazards import failures_cluster
-from gmki_jax.methods.auto.linearisation import Fit, Site
-from gmki_jax.methods.auto.roughness import Roughness
-from gmki_jax.methods.auto.walker import Walker
+from gmki_jax.methods.auto.checks.failures import failures_cluster
+from gmki_jax.methods.auto.gauss_newton import Fit, Site
+from gmki_jax.methods.auto.search.model_noise import ModelNoise
+from gmki_jax.methods.auto.search.trust_region import Descent
 from tests.helpers import ROOT, slow, turning_problem
 
 
@@ -133,15 +133,15 @@ def test_a_failing_disc_shows_among_many_coordinates_and_accidents_do_not():
 
 
 @pytest.mark.parametrize("dim", [2, 12])
-def test_a_walker_whose_every_step_fails_stalls(dim):
-    prior, roughness = gmki.Normal(np.zeros(dim), 1), Roughness(1e-15, 1e-16)
+def test_a_descent_whose_every_step_fails_stalls(dim):
+    prior, model_noise = gmki.Normal(np.zeros(dim), 1), ModelNoise(1e-15, 1e-16)
     likelihood = gmki.Problem(
         lambda t: t, np.zeros(dim), noise_std=1, prior=prior
     ).statement.known_noise
-    walker, runs = Walker.at(0, Site(np.ones(dim), np.ones(dim), dim), dim, False), 0
-    walker.advance(likelihood, roughness, None, walker.points(roughness, dim, False))
-    while walker.progress > 0 and runs < 100:
-        rows = np.nan * walker.points(roughness, dim, False)
-        walker.advance(likelihood, roughness, None, rows)
+    descent, runs = Descent.at(0, Site(np.ones(dim), np.ones(dim), dim), dim, False), 0
+    descent.advance(likelihood, model_noise, None, descent.points(model_noise, dim, False))
+    while descent.progress > 0 and runs < 100:
+        rows = np.nan * descent.points(model_noise, dim, False)
+        descent.advance(likelihood, model_noise, None, rows)
         runs += len(rows)
     assert runs < 32

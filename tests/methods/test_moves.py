@@ -42,10 +42,10 @@ def wrong_landscape(lift=0.0):
     return hamiltonian.Landscape(*parts, umbrella, Boost.flat(2))
 
 
-def glide(key, z):
-    course = hamiltonian.Course(0.8, 2, 2)
+def hmc_move(key, z):
+    trajectory = hamiltonian.Trajectory(0.8, 2, 2)
     ends, info = hamiltonian.propose(
-        wrong_landscape(0.3), proposal_for(PLAIN.space), course, key, z, *np.ones((2, len(z)))
+        wrong_landscape(0.3), proposal_for(PLAIN.space), trajectory, key, z, *np.ones((2, len(z)))
     )
     return ends, info.start - info.end
 
@@ -69,7 +69,7 @@ MOVES = {
     "step": crank_nicolson(PLAIN.space, 0.5),
     "jump": crank_nicolson(PLAIN.space, 1.0),
     "redraw": lambda key, z: moves.redraw(np.zeros(2), 2, key, z),
-    "network": glide,
+    "network": hmc_move,
 }
 
 
@@ -136,9 +136,9 @@ def test_a_lost_path_of_any_size_does_not_move_the_evidence():
 def test_annealing_both_ways_gives_the_networks_evidence():
     rng, proposal = np.random.default_rng(0), proposal_for(PLAIN.space)
     z = np.vstack([proposal.draw(COUNT, rng), rng.normal(0.5, 0.5**0.5, (COUNT, 2))])
-    is_forward, course = np.arange(2 * COUNT) < COUNT, hamiltonian.Course(0.8, 4, 5)
+    is_forward, trajectory = np.arange(2 * COUNT) < COUNT, hamiltonian.Trajectory(0.8, 4, 5)
     found = hamiltonian.anneal(
-        wrong_landscape(), proposal, course, jax.random.key(0), z, is_forward
+        wrong_landscape(), proposal, trajectory, jax.random.key(0), z, is_forward
     )
     value, error, _ = bennett(*np.split(np.asarray(found[1]), 2), np.arange(COUNT))
     assert error < 0.01 and value == pytest.approx(np.log(np.pi) - 0.5, abs=3 * error)
@@ -163,10 +163,10 @@ def test_the_mixture_grows_to_two_heaps_and_stays_where_it_is_exact():
 
 @slow
 def test_the_moves_export_for_cuda():
-    key, z, course = jax.random.key(0), np.zeros((8, 2)), hamiltonian.Course(0.8, 4, 5)
-    fixed = (wrong_landscape(), proposal_for(PLAIN.space), course, key)
+    key, z, trajectory = jax.random.key(0), np.zeros((8, 2)), hamiltonian.Trajectory(0.8, 4, 5)
+    fixed = (wrong_landscape(), proposal_for(PLAIN.space), trajectory, key)
     for step in (
-        lambda z: moves.accept(key, z[:, 0], glide(key, z)[1], 1.0),
+        lambda z: moves.accept(key, z[:, 0], hmc_move(key, z)[1], 1.0),
         lambda z: moves.crank_nicolson(fixed[1], key, z, z[:, 0]),
         lambda z: hamiltonian.anneal(*fixed, z, z[:, 0] > 0),
     ):

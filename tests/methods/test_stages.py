@@ -1,12 +1,16 @@
 """What holds for each of Auto's stages alone."""
 
+import re
+
 import numpy as np
 import pytest
 
 import gmki_jax as gmki
 from gmki_jax.methods.auto.chains.sampler import Sampler
-from gmki_jax.methods.auto.emulate import Emulation
-from gmki_jax.methods.auto.stage import Answer, Status
+from gmki_jax.methods.auto.kriging.emulation import Emulation
+from gmki_jax.methods.auto.stage import Estimate, Status
+from gmki_jax.methods.auto.strategy import AutoStrategy
+from tests.helpers import ROOT
 from tests.methods.stages import Bench, revived
 
 
@@ -17,8 +21,8 @@ def unequal_modes(dim):
 
 STAGES = {
     "search": (40, lambda bench: bench.search),
-    "emulate": (2, lambda bench: Emulation.start(bench.searched().ground)),
-    "chains": (2, lambda bench: Sampler(Answer(bench.searched().ground.laplace()))),
+    "emulate": (2, lambda bench: Emulation.start(bench.searched().inputs)),
+    "chains": (2, lambda bench: Sampler.start(Estimate(bench.searched().inputs.laplace()))),
 }
 
 
@@ -30,9 +34,11 @@ def test_a_stage_that_is_saved_and_revived_at_every_turn_runs_the_same_points(na
         stage, before = start(bench), len(bench.archive)
         stage = bench.drive(stage, between=between)
         assert stage.status == Status.PASSED
-        assert stage.estimate(bench.ground).mixture.mean[1] == pytest.approx(1 / 1.01, abs=0.01)
+        assert stage.current_estimate(bench.inputs).mixture.mean[1] == pytest.approx(
+            1 / 1.01, abs=0.01
+        )
         points.append(bench.archive.points[before:])
-    assert len(points[0]) >= 100 and len(bench.ground.peaks) == 2
+    assert len(points[0]) >= 100 and len(bench.inputs.peaks) == 2
     np.testing.assert_array_equal(*points)
 
 
@@ -40,7 +46,7 @@ def test_a_stage_that_is_saved_and_revived_at_every_turn_runs_the_same_points(na
 def test_guesses_are_no_hits_and_push_no_start_out(count):
     guesses = [1.2, 1, 1] + 0.05 * np.random.default_rng(0).normal(size=(count, 3))
     plain, guided = (Bench(unequal_modes(3), x).searched() for x in (None, guesses))
-    first, second = (bench.search.chart for bench in (plain, guided))
+    first, second = (bench.search.basins for bench in (plain, guided))
     assert second.n_surveyed >= first.n_surveyed and len(second.minima) == 2
     assert sum(second.tally(guided.space)[0]) <= second.n_by_chance == second.n_surveyed // 4
     assert np.isin(guesses, guided.archive.points).all()
@@ -57,8 +63,21 @@ def test_the_search_tells_a_funnel_from_modes():
         bench, seen = Bench(problem), []
 
         def watched(search, seen=seen):
-            seen.append(bool(search.chart.all_fits()) and search.chart.is_down_a_funnel())
+            seen.append(bool(search.basins.all_fits()) and search.basins.is_down_a_funnel())
             return search
 
         bench.drive(bench.search, 3000, watched)
         assert any(seen) == expected
+
+
+def test_no_stage_imports_another_and_the_checks_import_none():
+    stages, root = {"search", "kriging", "chains"}, ROOT / "gmki_jax" / "methods" / "auto"
+    for folder in [*stages, "checks"]:
+        text = "".join(path.read_text() for path in (root / folder).glob("*.py"))
+        imported = set(re.findall(r"^from \.\.(\w+)", text, re.MULTILINE))
+        assert "stage" in imported and not imported & {*stages, "strategy", "coverage"}
+
+
+def test_saved_classes_have_names_of_their_own():
+    names = [record.__name__ for record in set(AutoStrategy.records)]
+    assert len(names) == len(set(names))

@@ -397,7 +397,7 @@ def test_an_earlier_caveat_becomes_a_fault():
     state = storage.read(DATA / "format-2" / "auto-many.npz").content["state"]["content"]
     state["stage"]["answer"].fields |= {"faults": [], "caveat": "tails"}
     strategy = AutoStrategy(turning_problem(1).statement, 1e-16)
-    assert storage.revive(strategy.upgraded(1, state), strategy.records).stage.answer.faults
+    assert storage.revive(strategy.upgraded(1, state), strategy.records).stage.estimate.faults
 
 
 @pytest.mark.parametrize("name", ["auto-search", "auto-refit", "gmki"])

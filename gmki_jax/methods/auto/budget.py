@@ -2,8 +2,9 @@
 
 from ...model.space import Space
 from .stage import FEWEST_DRAWS
-from .starts import MOST_FOR_A_KERNEL
 
+# With more parameters than this, a kernel cannot fill a mode with runs, and the chains take over.
+MOST_FOR_A_KERNEL = 24
 USUAL_BUDGET, BUDGET_PER_PARAMETER, BUDGET_PER_DRAW = 20_000, 300, 10
 # The search's first share: before kriging; before the chains, which need more, and for whose sake
 # it must not end in a funnel; and where they could not be afforded anyway.

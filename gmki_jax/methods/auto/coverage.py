@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from ...mixture import log_density
-from .chart import Chart
 from .limits import HITS_TOTAL
-from .stage import Answer, Fault, Ground, Kind
-from .tails import leverage_of
+from .search.basins import Basins
+from .stage import Estimate, Fault, Kind, StageInputs
+from .units import leverage_of
 
 # A minimum matters to a finished answer if it holds this share of the mass or of a variance, and is
 # lacking if its peak stands this many nats above the answer.
@@ -18,44 +18,44 @@ NOTABLE_SHARE, LACKING = 1e-3, 3.0
 MASSLESS = 0.05
 
 
-def lacking(ground: Ground, answer: Answer) -> np.ndarray:
+def lacking(inputs: StageInputs, estimate: Estimate) -> np.ndarray:
     """The masses of the peaks that matter, and that the answer lacks."""
-    space, laplace, mixture = ground.space, ground.laplace(), answer.mixture
+    space, laplace, mixture = inputs.space, inputs.laplace(), estimate.mixture
     covered = log_density(mixture, laplace.means, space.periods)
     excess, shares = (
-        -np.array([peak.fit.misfit for peak in ground.peaks]) - covered,
+        -np.array([peak.fit.misfit for peak in inputs.peaks]) - covered,
         laplace.weights,
     )
     level = excess[covered.argmax()]
-    if answer.r_hat is not None and answer.log_evidence is not None:
+    if estimate.r_hat is not None and estimate.log_evidence is not None:
         level, shares = (
-            answer.log_evidence,
-            np.exp(np.minimum(ground.log_masses() - answer.log_evidence, 0)),
+            estimate.log_evidence,
+            np.exp(np.minimum(inputs.log_masses() - estimate.log_evidence, 0)),
         )
     centre, spread = mixture.means[mixture.log_weights.argmax()], np.sqrt(np.diag(mixture.cov))
-    stakes = shares * leverage_of(space, laplace.means, centre, spread, ground.unbounded)
+    stakes = shares * leverage_of(space, laplace.means, centre, spread, inputs.unbounded)
     return np.asarray(shares[(excess > level + LACKING) & (stakes > NOTABLE_SHARE)])
 
 
-def in_doubt(ground: Ground, answer: Answer) -> Answer | None:
+def in_doubt(inputs: StageInputs, estimate: Estimate) -> Estimate | None:
     """The chains' answer with a fault, if it lacks peaks but still has most of the mass."""
-    if answer.r_hat is None or (mass := lacking(ground, answer).sum()) > 0.5:
+    if estimate.r_hat is None or (mass := lacking(inputs, estimate).sum()) > 0.5:
         return None
-    return dataclasses.replace(answer, faults=[Fault(Kind.LOST_PEAK, mass)], runs_needed=None)
+    return dataclasses.replace(estimate, faults=[Fault(Kind.LOST_PEAK, mass)], runs_needed=None)
 
 
-def ends_in_funnels(ground: Ground, chart: Chart, answer: Answer) -> bool:
+def ends_in_funnels(inputs: StageInputs, basins: Basins, estimate: Estimate) -> bool:
     """Whether enough starts went down past the posterior, and found no mass below it.
 
     In a hierarchy they go on down a funnel and never arrive, so they give no hits.
     """
-    if answer.log_evidence is None or answer.true_draws is None or answer.draws is None:
+    if estimate.log_evidence is None or estimate.true_draws is None or estimate.draws is None:
         return False
-    if np.logaddexp.reduce(ground.log_masses()) > answer.log_evidence + math.log(MASSLESS):
+    if np.logaddexp.reduce(inputs.log_masses()) > estimate.log_evidence + math.log(MASSLESS):
         return False
-    runs, weights = answer.true_draws
-    totals = ground.totals(ground.archive.points[runs], ground.archive.misfits[runs])
+    runs, weights = estimate.true_draws
+    totals = inputs.totals(inputs.archive.points[runs], inputs.archive.misfits[runs])
     return (
-        chart.n_below(float(np.quantile(totals, 0.5, weights=weights, method="inverted_cdf")))
+        basins.n_below(float(np.quantile(totals, 0.5, weights=weights, method="inverted_cdf")))
         >= HITS_TOTAL
     )

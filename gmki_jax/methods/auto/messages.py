@@ -4,7 +4,7 @@ import numpy as np
 
 from ...model.archive import Archive
 from ...model.space import Space
-from .stage import Answer, Fault, Kind
+from .stage import Estimate, Fault, Kind
 
 SENTENCES = {
     Kind.FEW_DRAWS: "only {value:.0f} draws count, where {limit:.0f} are needed",
@@ -52,7 +52,7 @@ def on_nothing_found(archive: Archive) -> str:
     )
 
 
-def _remedy(answer: Answer, faults: list[Fault], space: Space, spent: int) -> str:
+def _remedy(estimate: Estimate, faults: list[Fault], space: Space, spent: int) -> str:
     found = {fault.kind: fault for fault in faults}
     if Kind.UNDEFINED in found:
         return "Make log_likelihood return −inf where it is zero, and a number everywhere else."
@@ -61,8 +61,8 @@ def _remedy(answer: Answer, faults: list[Fault], space: Space, spent: int) -> st
             "Tighten the model's tolerances, or add its error to the noise. The model is rough: "
             f"its outputs jitter by {found[Kind.ROUGH].value:.2g} noise deviations in all."
         )
-    if answer.runs_needed is not None:
-        thousands = -(-(spent + 2 * answer.runs_needed) // 1000)
+    if estimate.runs_needed is not None:
+        thousands = -(-(spent + 2 * estimate.runs_needed) // 1000)
         return f"Raise max_evaluations to about {1000 * thousands:,}. {KEEP_RUNS}"
     if not (space.prior.proper + space.periodic).all():
         return (
@@ -77,17 +77,17 @@ def _remedy(answer: Answer, faults: list[Fault], space: Space, spent: int) -> st
     return f"Raise max_evaluations. {KEEP_RUNS}"
 
 
-def on_the_check(answer: Answer, space: Space, spent: int) -> list[str]:
-    if answer.faults is None:
+def on_the_check(estimate: Estimate, space: Space, spent: int) -> list[str]:
+    if estimate.faults is None:
         return [
             "Raise max_evaluations: the result is unchecked, as too few forward runs were left "
             "or succeeded."
         ]
-    if not answer.faults:
+    if not estimate.faults:
         return []
     return [
-        f"{_remedy(answer, answer.faults, space, spent)} Until then take the masses, widths and "
-        f"evidence as rough. The check failed: {'; '.join(map(sentence, answer.faults))}."
+        f"{_remedy(estimate, estimate.faults, space, spent)} Until then take the masses, widths "
+        f"and evidence as rough. The check failed: {'; '.join(map(sentence, estimate.faults))}."
     ]
 
 

@@ -17,7 +17,7 @@ from ..._arguments import Array
 from ..._arrays import full_precision, in_chunks, log_determinants, pad_rows, padded_size, wrapped
 from ...mixture import GaussianMixture, normalised
 from ...model.space import Space
-from .tails import in_user_units
+from .units import in_user_units
 
 DENSITIES_AT_ONCE = 1024
 # Up to this dimension XLA is quicker with products written out than with its matrix kernel.

@@ -18,14 +18,16 @@ from .minima import Minimum, laplace_mixture
 FEWEST_DRAWS = 30
 
 
-class Ground(NamedTuple):
+class StageInputs(NamedTuple):
     space: Space
     known_likelihood: Likelihood | None  # None until a run has shown the shape of the outputs
     archive: Archive
     peaks: list[Minimum]
     unbounded: np.ndarray  # the parameters that have no variance
-    roughness: float  # of the model, in noise deviations
+    model_noise: float  # of the model, in noise deviations
     capacity: int
+    # The mixture of an answer that has passed, which shows the minima that lie on one ridge.
+    shape: GaussianMixture | None = None
 
     @property
     def likelihood(self) -> Likelihood:
@@ -37,7 +39,7 @@ class Ground(NamedTuple):
         return laplace_mixture([peak.fit for peak in self.peaks])
 
     def log_masses(self) -> np.ndarray:
-        """Of those Gaussians, in the units of `Answer.log_evidence`."""
+        """Of those Gaussians, in the units of `Estimate.log_evidence`."""
         log_volume = self.space.dim / 2 * np.log(2 * np.pi)
         return np.array([peak.fit.log_mass for peak in self.peaks]) + log_volume
 
@@ -101,7 +103,7 @@ def below(kind: Kind, value: float, limit: float) -> list[Fault]:
 
 
 @dataclasses.dataclass
-class Answer:
+class Estimate:
     """A posterior, and what a check on true runs said of it."""
 
     mixture: GaussianMixture
@@ -127,10 +129,12 @@ class Stage(Protocol):
     def activity(self) -> str:
         """What its runs are for, in a word."""
 
-    def estimate(self, ground: Ground) -> Answer:
+    def current_estimate(self, inputs: StageInputs) -> Estimate:
         """Its answer so far, with the faults that it has found in it."""
 
-    def request(self, ground: Ground, left: int, rng: np.random.Generator) -> np.ndarray | None:
+    def request(
+        self, inputs: StageInputs, left: int, rng: np.random.Generator
+    ) -> np.ndarray | None:
         """At most `left` points, or `None` with a status that says why."""
 
-    def absorb(self, ground: Ground, batch: Batch, rng: np.random.Generator) -> None: ...
+    def absorb(self, inputs: StageInputs, batch: Batch, rng: np.random.Generator) -> None: ...

@@ -7,30 +7,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from ... import emulators
 from ..._arguments import whole_number
 from ...mixture import Draws, GaussianMixture, weighted_log_densities
 from ...model.statement import Statement
 from ...storage import Record
 from ..flow_driver import FlowStrategy
 from ..interface import Batch, Context, Landmarks, Method, Progress, TrueDraws, Verdict
-from . import budget, chains, check, coverage, messages, migrations
-from .chains.sampler import Phase, Sampler
-from .chart import Chart
-from .chords import Chord
-from .emulate import Emulation
-from .frontier import Outposts
-from .inspection import Inspection
-from .linearisation import Fit, Site
-from .minima import Minimum
+from . import budget, chains, coverage, kriging, messages, migrations
+from .budget import MOST_FOR_A_KERNEL
+from .chains.sampler import Sampler
+from .checks import comparison
+from .kriging.emulation import Emulation
 from .proposal import Components, Proposal
-from .roughness import Roughness
-from .search import Search
-from .stage import FEWEST_DRAWS, Answer, Fault, Ground, Stage, Status
-from .starts import MOST_FOR_A_KERNEL
-from .surrogate import Patch
-from .trails import Trails
-from .walker import Stride, Walker
+from .search import RECORDS as SEARCH_RECORDS
+from .search.basins import Basins
+from .search.model_noise import ModelNoise
+from .search.multistart import Search
+from .stage import FEWEST_DRAWS, Estimate, Fault, Stage, StageInputs, Status
 
 # Kriging's mixture is a better start for the chains than the search's peaks within this distance.
 USABLE_DISTANCE = 1.0
@@ -84,10 +77,11 @@ class AutoState:
     def active(self) -> Stage:
         return self.search if self.searching or self.stage is None else self.stage
 
-    def share_shape(self) -> None:
-        """With the search, if the later stage's answer has passed."""
-        is_passed = self.stage is not None and self.stage.answer.faults == []
-        self.search.shape = self.stage.answer.mixture if self.stage and is_passed else None
+    @property
+    def shape(self) -> GaussianMixture | None:
+        """The later stage's mixture, if its answer has passed."""
+        is_passed = self.stage is not None and self.stage.estimate.faults == []
+        return self.stage.estimate.mixture if self.stage and is_passed else None
 
 
 class AutoStrategy:
@@ -95,22 +89,10 @@ class AutoStrategy:
     round_size: int | None = None
     planned_runs: int | None = None
     searches_the_prior = True
-    state_version = 4
+    state_version = 5
     records: tuple[type, ...] = (
-        *(AutoState, Search, Chart, Chord, Roughness, Landmarks),
-        *(Walker, Stride, Site, Fit, Minimum, Trails),
-        *(
-            Answer,
-            Fault,
-            Draws,
-            TrueDraws,
-            Emulation,
-            Inspection,
-            Outposts,
-            Patch,
-            *emulators.RECORDS,
-        ),
-        *(Proposal, Components, *chains.RECORDS, *FlowStrategy.records),
+        *(AutoState, Landmarks, Estimate, Fault, Draws, TrueDraws, Proposal, Components),
+        *(*SEARCH_RECORDS, *kriging.RECORDS, *chains.RECORDS, *FlowStrategy.records),
     )
 
     def __init__(
@@ -129,9 +111,9 @@ class AutoStrategy:
             np.empty((0, dim)) if init is None else self.prior.to_standard(np.asarray(init.means))
         )
         sobol_seed = int(np.random.default_rng(seed).integers(2**31))
-        roughness = Roughness(10 * self.epsilon, self.epsilon)
-        chart = Chart(roughness, np.full(dim, 2))
-        return AutoState(seed, Search(chart, guesses, sobol_seed, known))
+        model_noise = ModelNoise(10 * self.epsilon, self.epsilon)
+        basins = Basins(model_noise, np.full(dim, 2))
+        return AutoState(seed, Search(basins, guesses, sobol_seed, known))
 
     def upgraded(self, version: int, state: Record) -> Record | None:
         return migrations.upgraded(version, state, self.state_version)
@@ -139,15 +121,17 @@ class AutoStrategy:
     def _budget(self, context: Context) -> int:
         return context.budget or budget.default(self.space, self.exact_draws)
 
-    def _ground(self, state: AutoState, context: Context) -> Ground:
-        chart = state.search.chart
-        known = (chart.peaks(self.space), chart.unbounded, chart.roughness.size)
-        return Ground(self.space, context.likelihood, context.archive, *known, context.capacity)
+    def _inputs(self, state: AutoState, context: Context) -> StageInputs:
+        basins = state.search.basins
+        known = (basins.peaks(self.space), basins.unbounded, basins.model_noise.size)
+        return StageInputs(
+            self.space, context.likelihood, context.archive, *known, context.capacity, state.shape
+        )
 
-    def _first_allowance(self, search: Search, ground: Ground, whole: int) -> int:
-        if not ground.peaks:
+    def _first_allowance(self, search: Search, inputs: StageInputs, whole: int) -> int:
+        if not inputs.peaks:
             return whole
-        if self.space.n_forward > MOST_FOR_A_KERNEL and search.chart.is_down_a_funnel():
+        if self.space.n_forward > MOST_FOR_A_KERNEL and search.basins.is_down_a_funnel():
             return search.spent
         return budget.for_the_search(self.space, whole)
 
@@ -160,102 +144,108 @@ class AutoStrategy:
     def _next(
         self, state: AutoState, context: Context, rng: np.random.Generator
     ) -> np.ndarray | None:
-        search, whole, ground = state.search, self._budget(context), self._ground(state, context)
+        search, whole, inputs = state.search, self._budget(context), self._inputs(state, context)
         left, is_new_budget = whole - context.spent, whole != state.budget
 
         def searched() -> np.ndarray | None:
-            points = search.request(ground, left, rng)
+            points = search.request(inputs, left, rng)
             state.searching = points is not None
             return points
 
         if is_new_budget:
             state.budget, state.searching = whole, not isinstance(state.stage, Sampler)
         if is_new_budget or state.stage is None:
-            search.allowance = self._first_allowance(search, ground, whole)
+            search.allowance = self._first_allowance(search, inputs, whole)
         if state.searching and (points := searched()) is not None:
             return points
-        if not ground.peaks:
+        if not inputs.peaks:
             return None
-        if (points := self._staged(state, ground, left, rng)) is not None:
+        if (points := self._staged(state, inputs, left, rng)) is not None:
             return points
-        reserve, state.reserve = state.reserve, 0
-        if not self._is_settled(state, ground) and left > 0:
+        reserve, state.reserve, inputs = state.reserve, 0, inputs._replace(shape=state.shape)
+        if not self._is_settled(state, inputs) and left > 0:
             more = budget.for_more_search(left, context.spent - search.spent)
             search.allowance = search.spent + more
             if (points := searched()) is not None:
                 return points
-        return self._staged(state, ground, left, rng) if reserve else None
+        return self._staged(state, inputs, left, rng) if reserve else None
 
     def _staged(
-        self, state: AutoState, ground: Ground, left: int, rng: np.random.Generator
+        self, state: AutoState, inputs: StageInputs, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
         """The next points of the stage after the search, which may give way to another."""
         stage = state.stage
         needed = budget.FEWEST_FOR_CHAINS if isinstance(stage, Sampler) else FEWEST_DRAWS
-        if stage is None or (left >= needed and self._is_outdated(state, ground)):
-            state.revision = state.search.chart.revision
+        if stage is None or (left >= needed and self._is_outdated(state, inputs)):
+            state.revision = state.search.basins.revision
             if self.space.n_forward > MOST_FOR_A_KERNEL or isinstance(stage, Sampler):
-                stage = self._sampler(state, state.search.estimate(ground), left)
+                stage = self._sampler(state, inputs, state.search.current_estimate(inputs), left)
             else:
-                stage = Emulation.start(ground, stage if isinstance(stage, Emulation) else None)
-        state.stage, points = stage, stage.request(ground, left - state.reserve, rng)
+                stage = Emulation.start(inputs, stage if isinstance(stage, Emulation) else None)
+        state.stage, points = stage, stage.request(inputs, left - state.reserve, rng)
         wants_chains = stage.status == Status.GAVE_UP or (
             stage.status == Status.PASSED and self.exact_draws
         )
         if points is None and isinstance(stage, Emulation) and wants_chains:
-            state.stage = self._sampler(state, stage.answer, left)
-            points = state.stage.request(ground, left - state.reserve, rng)
-        state.share_shape()
+            state.stage = self._sampler(state, inputs, stage.estimate, left)
+            points = state.stage.request(inputs, left - state.reserve, rng)
         return points
 
-    def _sampler(self, state: AutoState, earlier: Answer, left: int) -> Sampler:
+    def _sampler(
+        self, state: AutoState, inputs: StageInputs, earlier: Estimate, left: int
+    ) -> Sampler:
         """The `earlier` answer stands until the chains have one, but no longer counts as passed."""
-        is_settled = state.search.has_enough_hits(self.space)
+        is_settled = state.search.has_enough_hits(inputs)
         state.reserve = 0 if is_settled else budget.kept_for_the_search(left)
         shape = earlier.mixture if earlier.distance < USABLE_DISTANCE else None
-        return Sampler(
+        return Sampler.start(
             dataclasses.replace(earlier, faults=earlier.faults or None),
             shape,
             is_settled,
             self.exact_draws,
         )
 
-    def _is_outdated(self, state: AutoState, ground: Ground) -> bool:
+    def _is_outdated(self, state: AutoState, inputs: StageInputs) -> bool:
         """Whether the search has since found a minimum that the stage's answer lacks."""
         if state.stage is None:
             return True
-        if state.revision == state.search.chart.revision:
+        if state.revision == state.search.basins.revision:
             return False
-        return not ground.peaks or len(coverage.lacking(ground, state.stage.answer)) > 0
+        return not inputs.peaks or len(coverage.lacking(inputs, state.stage.estimate)) > 0
 
-    def _is_settled(self, state: AutoState, ground: Ground) -> bool:
+    def _is_settled(self, state: AutoState, inputs: StageInputs) -> bool:
         search, stage = state.search, state.stage
-        return search.is_settled(self.space) or (
+        return search.is_settled(inputs) or (
             not len(search.guesses)
             and isinstance(stage, Sampler)
             and stage.is_from_prior
-            and coverage.ends_in_funnels(ground, search.chart, stage.answer)
+            and coverage.ends_in_funnels(inputs, search.basins, stage.estimate)
         )
 
     def absorb(self, state: AutoState, context: Context, batch: Batch) -> Progress | None:
-        ground, rng = (
-            self._ground(state, context),
+        inputs, rng = (
+            self._inputs(state, context),
             np.random.default_rng([*state.seed, state.n_requests, 1]),
         )
-        state.active.absorb(ground, batch, rng)
-        state.share_shape()
+        state.active.absorb(inputs, batch, rng)
+        inputs = inputs._replace(shape=state.shape)
         if state.searching or state.stage is None:
-            ground = self._ground(state, context)
-            if not ground.peaks or not len(batch.points):
+            inputs = self._inputs(state, context)
+            if not inputs.peaks or not len(batch.points):
                 return None
-            mixture = self.prior.mixture_from_standard(state.search.estimate(ground).mixture)
-            misfits = np.array([peak.fit.misfit for peak in ground.peaks])
+            mixture = self.prior.mixture_from_standard(
+                state.search.current_estimate(inputs).mixture
+            )
+            misfits = np.array([peak.fit.misfit for peak in inputs.peaks])
             return Progress(self.activity(state), mixture, misfits, len(misfits))
-        answer, totals = state.stage.estimate(ground), ground.totals(batch.points, batch.misfits)
+        estimate, totals = (
+            state.stage.current_estimate(inputs),
+            inputs.totals(batch.points, batch.misfits),
+        )
         # The chains have thousands of rounds, and their answer changes in few of them.
         is_due = (
             not isinstance(state.stage, Sampler)
-            or state.stage.phase in (Phase.WEIGH, Phase.PROBE)
+            or state.stage.is_concluding
             or context.spent > HISTORY_GROWTH * state.shown
         )
         if not (is_due and (ran := np.isfinite(totals)).any()):
@@ -263,41 +253,43 @@ class AutoStrategy:
         state.shown = context.spent
         # No run was made at the means: each component reports the nearest of this round.
         nearest = weighted_log_densities(
-            answer.mixture, batch.points[ran], self.space.periods
+            estimate.mixture, batch.points[ran], self.space.periods
         ).argmax(1)
-        mixture, name = self.prior.mixture_from_standard(answer.mixture), self.activity(state)
-        n_modes = len(state.search.hits(self.space))
-        return Progress(name, mixture, totals[ran][nearest], n_modes, answer.distance)
+        mixture, name = self.prior.mixture_from_standard(estimate.mixture), self.activity(state)
+        n_modes = len(state.search.hits(inputs))
+        return Progress(name, mixture, totals[ran][nearest], n_modes, estimate.distance)
 
     def activity(self, state: AutoState) -> str:
         return state.active.activity
 
     def verdict(self, state: AutoState, context: Context) -> Verdict:
-        search, ground = state.search, self._ground(state, context)
-        if not ground.peaks:
+        search, inputs = state.search, self._inputs(state, context)
+        if not inputs.peaks:
             return dataclasses.replace(
                 Verdict.of_prior(self.space),
                 warnings=[messages.on_nothing_found(context.archive)],
                 landmarks=search.landmarks(),
             )
-        answer = search.estimate(ground)
-        if state.stage is not None and self._is_outdated(state, ground):
-            answer = coverage.in_doubt(ground, state.stage.answer) or answer
+        estimate = search.current_estimate(inputs)
+        if state.stage is not None and self._is_outdated(state, inputs):
+            estimate = coverage.in_doubt(inputs, state.stage.estimate) or estimate
         elif state.stage is not None:
-            found = state.stage.answer
+            found = state.stage.estimate
             # Kriging that its check found this far off is no better than the search's own answer.
-            is_lost = found.emulators and not found.distance < check.LOST_DISTANCE
-            answer = (
-                dataclasses.replace(found, mixture=answer.mixture, draws=None) if is_lost else found
+            is_lost = found.emulators and not found.distance < comparison.LOST_DISTANCE
+            estimate = (
+                dataclasses.replace(found, mixture=estimate.mixture, draws=None)
+                if is_lost
+                else found
             )
-        settled = self._is_settled(state, ground)
-        warnings = messages.on_the_check(answer, self.space, context.spent)
+        settled = self._is_settled(state, inputs)
+        warnings = messages.on_the_check(estimate, self.space, context.spent)
         if not settled:
-            hits, left = search.hits(self.space), self._budget(context) - context.spent
+            hits, left = search.hits(inputs), self._budget(context) - context.spent
             warnings.append(
-                messages.on_the_search(hits, search.chart.n_by_chance, context.spent, left)
+                messages.on_the_search(hits, search.basins.n_by_chance, context.spent, left)
             )
-        warnings += messages.on_moments(self.space, search.chart.finite_moments)
+        warnings += messages.on_moments(self.space, search.basins.finite_moments)
         landmarks = search.landmarks()
         if landmarks is not None and not settled:
             landmarks = landmarks._replace(hits=0 * landmarks.hits)
@@ -305,20 +297,20 @@ class AutoStrategy:
             self.prior.proper.sum() / 2 * math.log(2 * math.pi)
             + np.log(self.space.periods[self.space.periodic]).sum()
         )
-        is_checked = answer.faults is not None and answer.log_evidence is not None
+        is_checked = estimate.faults is not None and estimate.log_evidence is not None
         return Verdict(
-            self.prior.mixture_from_standard(answer.mixture),
+            self.prior.mixture_from_standard(estimate.mixture),
             warnings,
-            log_evidence=float((answer.log_evidence or 0) - log_volume) if is_checked else None,
-            log_evidence_error=answer.log_evidence_error if is_checked else None,
-            pareto_k=answer.pareto_k if is_checked else None,
+            log_evidence=float((estimate.log_evidence or 0) - log_volume) if is_checked else None,
+            log_evidence_error=estimate.log_evidence_error if is_checked else None,
+            pareto_k=estimate.pareto_k if is_checked else None,
             reliable=not warnings,
-            draws=answer.draws
-            and answer.draws._replace(points=self.prior.from_standard(answer.draws.points)),
-            emulators=answer.emulators,
-            true_draws=answer.true_draws,
-            effective_draws=answer.effective_draws,
-            r_hat=answer.r_hat,
-            finite_moments=search.chart.finite_moments,
+            draws=estimate.draws
+            and estimate.draws._replace(points=self.prior.from_standard(estimate.draws.points)),
+            emulators=estimate.emulators,
+            true_draws=estimate.true_draws,
+            effective_draws=estimate.effective_draws,
+            r_hat=estimate.r_hat,
+            finite_moments=search.basins.finite_moments,
             landmarks=landmarks,
         )

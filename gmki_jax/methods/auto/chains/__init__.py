@@ -4,22 +4,27 @@ So a poor emulator costs runs and nothing else, and more runs always give a bett
 """
 
 from ....emulators.network import Block, Layers, Network, Scaling
+from ..checks.tail_probes import TailProbes
+from .adaptation import Adaptation
 from .boost import Boost
 from .evidence import Bridge
 from .guide import Guide
 from .hamiltonian import Umbrella
-from .kalman import Averaging
-from .learn import Schooling
-from .probes import Rays
+from .kalman import KalmanStart
+from .learning import Learning
+from .planning import SamplePlan
+from .population import Population
 from .records import Chains, Tally, Trace
-from .region import Out, Region
-from .sample import Sampling
+from .region import PendingMoves, Region
 from .sampler import Sampler
+from .sampling import Sampling
 from .short_moves import Choice
-from .start import Seed
+from .start import Seed, Seeding
+from .tempering import Tempering
 
 # What a saved state may hold.
 RECORDS = (
-    *(Sampler, Seed, Averaging, Region, Chains, Trace, Tally, Out, Schooling, Boost),
-    *(Guide, Umbrella, Network, Scaling, Layers, Block, Sampling, Bridge, Rays, Choice),
+    *(Sampler, Population, Seeding, Seed, KalmanStart, Tempering, Learning, Sampling),
+    *(Region, Chains, Trace, Tally, PendingMoves, Choice, Adaptation, Boost),
+    *(Guide, Umbrella, Network, Scaling, Layers, Block, SamplePlan, Bridge, TailProbes),
 )

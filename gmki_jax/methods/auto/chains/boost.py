@@ -12,7 +12,8 @@ from ...._arguments import Array, Same
 from ...._arrays import namespace
 from ....mixture import Draws
 from ....model.space import Space
-from ..tails import FURTHEST_DEPTH, LARGEST_LEVERAGE, lacks_variance
+from ..checks.moments import FURTHEST_DEPTH, lacks_variance
+from ..units import LARGEST_LEVERAGE
 
 # The boost is 1 within so many deviations, where a normal keeps all but 0.1% of its variance.
 # Beyond, it grows with the squared distance at this rate: a tail that holds a whole variance then

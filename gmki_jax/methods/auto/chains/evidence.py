@@ -15,10 +15,11 @@ from scipy.special import expit
 from ...._arrays import wrapped
 from ....emulators import network
 from ...interface import Batch
-from ..check import tail_index
-from ..hazards import failures_are_a_region
-from ..stage import Ground
+from ..checks.failures import failures_are_a_region
+from ..checks.pareto import tail_index
+from ..stage import StageInputs
 from . import hamiltonian
+from .guide import Guide
 from .moves import Move
 from .records import Trace
 from .region import Owner, Region, keyed
@@ -32,17 +33,17 @@ FIRST_STEPS, AIMED_LOSS, WORK = 60, 0.5, 4e8
 UNKNOWN = 1.0
 
 
-class Estimate(NamedTuple):
+class LogEvidence(NamedTuple):
     value: float  # log ∫ exp(−Φ_R) over the region, with its boost
     error: float
     pareto_k: float = 0.0  # of the paths' terms in it
 
 
-def bennett(forward: np.ndarray, backward: np.ndarray, chains: np.ndarray) -> Estimate:
+def bennett(forward: np.ndarray, backward: np.ndarray, chains: np.ndarray) -> LogEvidence:
     """From the log weights of paths that began at the mixture, and at draws of these `chains`."""
     finite = np.concatenate([x[np.isfinite(x)] for x in (forward, backward)])
     if not (np.isfinite(forward).any() and np.isfinite(backward).any()):
-        return Estimate(float(np.median(finite)) if len(finite) else -np.inf, np.inf)
+        return LogEvidence(float(np.median(finite)) if len(finite) else -np.inf, np.inf)
     terms = lambda c: (expit(forward - c), expit(c - backward))
     gap = lambda c: np.subtract(*(x.mean() for x in terms(c)))
     # A lost path's weight can be of any size, and bisection must get across it.
@@ -56,7 +57,7 @@ def bennett(forward: np.ndarray, backward: np.ndarray, chains: np.ndarray) -> Es
     if error > UNKNOWN / 2:
         error = max(abs(np.median(backward) - forward.max()) / 2, UNKNOWN)
     with np.errstate(divide="ignore"):
-        return Estimate(
+        return LogEvidence(
             float(value),
             error,
             tail_index(np.log(ahead[ahead > 0])) if (ahead > 0).sum() > 30 else 0.0,
@@ -85,7 +86,7 @@ class Bridge:
 
     def request(
         self,
-        ground: Ground,
+        inputs: StageInputs,
         region: Region,
         draws: Trace,
         is_own: Owner,
@@ -93,8 +94,8 @@ class Bridge:
         rng: np.random.Generator,
     ) -> np.ndarray:
         points = region.proposal.draw(count, rng)
-        if self.n_steps:
-            points, offsets = self._annealed(ground, region, draws, points, rng)
+        if self.n_steps and region.guide is not None:
+            points, offsets = self._annealed(inputs, region, region.guide, draws, points, rng)
             self.offsets = np.concatenate([self.offsets, offsets, np.zeros(count - len(points))])
         inside = is_own(points) & np.isfinite(points).all(1)
         self.asked = np.pad(inside, (0, count - len(points)))
@@ -102,33 +103,34 @@ class Bridge:
 
     def _annealed(
         self,
-        ground: Ground,
+        inputs: StageInputs,
         region: Region,
+        guide: Guide,
         draws: Trace,
         points: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The ends of paths from the points, and their offsets. As many are annealed back."""
-        guide = region.guide
-        assert guide is not None
-        landscape = region.landscape(ground)
-        course = hamiltonian.Course(guide.step_size, hamiltonian.ANNEALING_LEAPFROGS, self.n_steps)
+        landscape = region.landscape(inputs, guide)
+        trajectory = hamiltonian.Trajectory(
+            guide.step_size, hamiltonian.ANNEALING_LEAPFROGS, self.n_steps
+        )
         rounds, chains = (
             rng.integers(len(draws.runs), size=len(points)),
             np.arange(len(points)) % draws.runs.shape[1],
         )
-        starts = draws.points(ground)[rounds, chains]
+        starts = draws.points(inputs)[rounds, chains]
         is_forward = np.repeat([True, False], len(points))
         ends, weights, emulated = keyed(
             hamiltonian.anneal,
-            [landscape, region.proposal, course],
+            [landscape, region.proposal, trajectory],
             rng,
             np.vstack([points, starts]),
             is_forward,
         )
         with np.errstate(invalid="ignore"):
             offsets = weights - emulated
-        true = region.target(ground, starts, draws.misfits[rounds, chains])
+        true = region.target(inputs, starts, draws.misfits[rounds, chains])
         # The network gives a true draw no density, so no path could have reached it.
         self.backward = np.append(
             self.backward, np.nan_to_num(true + offsets[~is_forward], nan=np.inf, posinf=np.inf)
@@ -138,7 +140,7 @@ class Bridge:
         most = WORK / network.cost(guide.network) / (hamiltonian.ANNEALING_LEAPFROGS + 2)
         wanted = self.n_steps * np.clip(np.nan_to_num(loss / AIMED_LOSS, nan=1), 1, 8)
         self.n_steps = int(np.clip(wanted, self.n_steps, max(min(most, 1500), self.n_steps)))
-        return wrapped(ends[is_forward], ground.space.periods), np.nan_to_num(
+        return wrapped(ends[is_forward], inputs.space.periods), np.nan_to_num(
             offsets[is_forward], nan=-np.inf, neginf=-np.inf
         )
 
@@ -150,11 +152,11 @@ class Bridge:
         else:
             region.fresh = np.append(region.fresh, runs)
 
-    def estimate(self, ground: Ground, region: Region, draws: Trace) -> Estimate:
-        archive, runs = ground.archive, self.runs if self.n_steps else region.fresh
+    def estimate(self, inputs: StageInputs, region: Region, draws: Trace) -> LogEvidence:
+        archive, runs = inputs.archive, self.runs if self.n_steps else region.fresh
         ran = runs[runs >= 0]
         if not len(ran):
-            return Estimate(-np.inf, np.inf)
+            return LogEvidence(-np.inf, np.inf)
         offsets, backward, chains = (
             self.offsets[runs >= 0] if self.n_steps else None,
             self.backward,
@@ -163,14 +165,14 @@ class Bridge:
         if offsets is None:
             offsets, starts = (
                 -region.proposal.densities(archive.points[ran])[1],
-                np.concatenate(draws.points(ground)),
+                np.concatenate(draws.points(inputs)),
             )
             backward = (
-                region.target(ground, starts, draws.misfits.ravel())
+                region.target(inputs, starts, draws.misfits.ravel())
                 - region.proposal.densities(starts)[1]
             )
             chains = np.arange(len(starts)) % draws.runs.shape[1]
-        forward = region.target(ground, archive.points[ran], archive.misfits[ran]) + offsets
+        forward = region.target(inputs, archive.points[ran], archive.misfits[ran]) + offsets
         if archive.failed[ran].any() and not failures_are_a_region(archive):
             forward = forward[~archive.failed[ran]]
         n_outside = round((len(runs) - len(ran)) * len(forward) / len(ran))

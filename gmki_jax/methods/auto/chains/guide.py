@@ -14,11 +14,11 @@ from ....emulators import network
 from ....emulators.network import Network, Scaling
 from ....emulators.outputs import compress
 from ....mixture import GaussianMixture
-from ..stage import Ground
+from ..stage import StageInputs
 from . import hamiltonian
 from .boost import Boost
 from .density import moments
-from .hamiltonian import NEARBY, Course, Landscape, Umbrella
+from .hamiltonian import NEARBY, Landscape, Trajectory, Umbrella
 
 CHAINS_A_CALL = 64
 # It learns from the latest so many runs: in the first number of passes if its proposals were all
@@ -74,22 +74,22 @@ class Guide:
     step_size: float = 0.3
     n_leapfrogs: float = 16.0  # between two true runs
 
-    def landscape(self, ground: Ground, beta: float, boost: Boost) -> Landscape:
-        misfit = ground.likelihood.restricted(self.offset, self.basis).misfit
-        parts = (self.network, misfit, self.lowest, ground.space.prior.proper, beta, self.metric)
+    def landscape(self, inputs: StageInputs, beta: float, boost: Boost) -> Landscape:
+        misfit = inputs.likelihood.restricted(self.offset, self.basis).misfit
+        parts = (self.network, misfit, self.lowest, inputs.space.prior.proper, beta, self.metric)
         # A model that is guessed wrong fits badly, but a log likelihood may come out as anything.
-        rise = ground.likelihood.is_linear * ground.space.n_forward / 2
+        rise = inputs.likelihood.is_linear * inputs.space.n_forward / 2
         return jax.tree.map(jnp.asarray, Landscape(*parts, self.umbrella, boost, rise))
 
     @property
-    def course(self) -> Course:
+    def trajectory(self) -> Trajectory:
         """Each move turns the widest direction by about a quarter of a circle, if it can."""
         whole = math.pi / 2 * self.spread / (self.step_size * np.mean(hamiltonian.STEP_RANGE))
         # With several moves, a rejected one seldom leaves a chain where it was.
         n_moves = max(round(self.n_leapfrogs / max(whole, 1)), 2)
         leapfrogs, n_moves = math.ceil(self.n_leapfrogs / n_moves), min(n_moves, MOST_MOVES)
         shortest = hamiltonian.STEP_RANGE[0] * min(1, FEW_MOVES / n_moves)
-        return Course(self.step_size, leapfrogs, n_moves, shortest)
+        return Trajectory(self.step_size, leapfrogs, n_moves, shortest)
 
     @property
     def most_leapfrogs(self) -> float:
@@ -115,12 +115,16 @@ class Guide:
         self.n_leapfrogs = float(np.clip(factor * self.n_leapfrogs, fewest, self.most_leapfrogs))
 
     def measure(
-        self, ground: Ground, landscape: Landscape, points: np.ndarray, mixture: GaussianMixture
+        self,
+        inputs: StageInputs,
+        landscape: Landscape,
+        points: np.ndarray,
+        mixture: GaussianMixture,
     ) -> None:
         """The metric, from the mean outer product of the network's gradients at draws (n, d)."""
         at = functools.partial(hamiltonian.heights_and_slopes, landscape)
         slopes = np.nan_to_num(in_chunks(at, CHAINS_A_CALL, points)[1], posinf=0, neginf=0)
-        factor, dim = moments(mixture, ground.space.periods)[1], points.shape[1]
+        factor, dim = moments(mixture, inputs.space.periods)[1], points.shape[1]
         # In the chains' own deviations no direction is softer than 1, whatever few gradients show.
         slopes = slopes @ factor
         lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
@@ -130,22 +134,22 @@ class Guide:
         squares, axes = np.linalg.eigh(slopes.T @ slopes / len(slopes))
         stiffness = np.sqrt(np.maximum(squares, 0) + min(1, dim / len(points) + 0.05))
         self.metric, self.spread = factor @ axes / stiffness, float(stiffness.max())
-        count, is_angle = len(self.umbrella.lifts), ground.space.periodic[:, None]
+        count, is_angle = len(self.umbrella.lifts), inputs.space.periodic[:, None]
         bends = np.maximum(squares[-count:] - 1, 0)
         bent = np.where(is_angle, 0, np.linalg.solve(factor.T, axes[:, -count:]))
         centre = mixture.weights @ mixture.means
         self.umbrella = Umbrella(centre, bent, self.lift * bends / max(bends[-1], FULLY_BENT))
 
 
-def _scaling(ground: Ground, mixture: GaussianMixture) -> Scaling:
+def _scaling(inputs: StageInputs, mixture: GaussianMixture) -> Scaling:
     """A model bends with the size of a step, so each input is only scaled. A log likelihood bends
     in the posterior's own deviations, so its inputs are whitened."""
-    count, periods = ground.space.n_forward, ground.space.periods
+    count, periods = inputs.space.n_forward, inputs.space.periods
     centre, factor = moments(mixture, periods)
     centre, factor, angles = centre[:count], factor[:count, :count], np.flatnonzero(periods[:count])
     deviations = np.linalg.norm(factor, axis=1)
     whitening = np.diag(1 / np.r_[deviations, deviations[angles]])
-    if ground.likelihood.is_linear:
+    if inputs.likelihood.is_linear:
         whitening[:count, :count] = np.linalg.inv(factor).T
     return Scaling(centre, angles, 2 * np.pi / periods[angles], whitening)
 
@@ -157,10 +161,10 @@ def _is_outdated(old: Scaling, new: Scaling) -> bool:
 
 
 def _lessons(
-    ground: Ground, scaling: Scaling, depth_of: Depth, own: np.ndarray
+    inputs: StageInputs, scaling: Scaling, depth_of: Depth, own: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The runs to learn from, and their weights: less far from the chains, or far below them."""
-    archive, dim = ground.archive, ground.space.dim
+    archive, dim = inputs.archive, inputs.space.dim
     runs = np.arange(max(archive.first_kept, len(archive) - 8 * WINDOW), len(archive))
     points, misfits = archive.points[runs], archive.misfits[runs]
     x = np.nan_to_num(network.scaled(scaling, points), nan=np.inf)
@@ -171,13 +175,13 @@ def _lessons(
         weights *= 1 + np.minimum(abs(x).max(1) / FAR_OUT, LARGEST_EMPHASIS**0.25) ** 4
         is_apart = np.linalg.norm(np.diff(x, axis=0, prepend=np.inf), axis=1) > STENCIL_STEP
     # Where a model's likelihood is zero its outputs still hold. A log likelihood has none there.
-    has_outputs = np.isfinite(misfits) if ground.likelihood.is_linear else ~archive.failed[runs]
+    has_outputs = np.isfinite(misfits) if inputs.likelihood.is_linear else ~archive.failed[runs]
     kept = np.flatnonzero(has_outputs & is_apart & (weights > NEGLIGIBLE_WEIGHT))[-WINDOW:]
     return runs[kept], weights[kept]
 
 
 def learnt(
-    ground: Ground,
+    inputs: StageInputs,
     earlier: Guide | None,
     mixture: GaussianMixture,
     depth_of: Depth,
@@ -190,15 +194,15 @@ def learnt(
 
     `None` if there are too few runs for even a linear map.
     """
-    scaling, likelihood = _scaling(ground, mixture), ground.likelihood
+    scaling, likelihood = _scaling(inputs, mixture), inputs.likelihood
     if earlier is None or _is_outdated(earlier.network.scaling, scaling):
         layers = network.new_layers(len(scaling.whitening), rng)
     else:
         scaling, layers = earlier.network.scaling, earlier.network.layers
-    runs, weights = _lessons(ground, scaling, depth_of, own)
+    runs, weights = _lessons(inputs, scaling, depth_of, own)
     if len(runs) < len(scaling.whitening) + 16:
         return None
-    outputs, scales = ground.archive.outputs(runs), likelihood.output_scales()
+    outputs, scales = inputs.archive.outputs(runs), likelihood.output_scales()
     # An output that no data judge may be anything, and `predict` takes it from the true runs.
     outputs[:, ~likelihood.used] = np.nan
     offset, basis, y, _ = compress(outputs, weights, scales, whole_rank=True)
@@ -206,16 +210,16 @@ def learnt(
     size = min(np.minimum(weights, 1).sum(), 2 * n_own)
     wanted = np.interp(misfire, (0, 0.5), PASSES) * size / network.BATCH
     n_steps = int(max(min(wanted, MOST_STEPS, TRAINING_WORK / network.cost(layers)), FEWEST_STEPS))
-    fitted = network.fit(scaling, layers, ground.archive.points[runs], y, weights, n_steps, rng)
-    lowest = np.fmin.reduce(ground.archive.misfits) - BELIEVED_FALL - ground.space.dim**0.5
+    fitted = network.fit(scaling, layers, inputs.archive.points[runs], y, weights, n_steps, rng)
+    lowest = np.fmin.reduce(inputs.archive.misfits) - BELIEVED_FALL - inputs.space.dim**0.5
     if earlier is None:
         return Guide(
             fitted,
             offset,
             basis,
             float(lowest),
-            np.eye(ground.space.dim),
-            Umbrella.flat(ground.space.dim),
+            np.eye(inputs.space.dim),
+            Umbrella.flat(inputs.space.dim),
         )
     return dataclasses.replace(
         earlier, network=fitted, offset=offset, basis=basis, lowest=float(lowest)

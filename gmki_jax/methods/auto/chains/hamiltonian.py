@@ -60,10 +60,10 @@ class Landscape(NamedTuple):
     rise: Array | float = 0.0  # of `lowest`, with the inputs' mean square beyond `NEARBY`
 
 
-class Course(NamedTuple):
+class Trajectory(NamedTuple):
     """How far the chains go between two true runs."""
 
-    step_size: float
+    step_size: Array | float
     n_leapfrogs: int
     n_moves: int
     shortest: float = STEP_RANGE[0]
@@ -91,14 +91,16 @@ def heights_and_slopes(landscape: Landscape, z: Array) -> tuple[jax.Array, jax.A
 
 
 def _move(
-    density: Callable[[Array], Array], state: Any, course: Course, key: jax.Array
+    density: Callable[[Array], Array], state: Any, trajectory: Trajectory, key: jax.Array
 ) -> tuple[Any, jax.Array]:
-    (for_size, for_move), v, low = jax.random.split(key), state.position, course.shortest
+    (for_size, for_move), v, low = jax.random.split(key), state.position, trajectory.shortest
     size = (
-        course.step_size * low * (STEP_RANGE[1] / low) ** jax.random.uniform(for_size, (), v.dtype)
+        trajectory.step_size
+        * low
+        * (STEP_RANGE[1] / low) ** jax.random.uniform(for_size, (), v.dtype)
     )
     kernel = blackjax().mcmc.hmc.build_kernel()
-    state, info = kernel(for_move, state, density, size, jnp.ones_like(v), course.n_leapfrogs)
+    state, info = kernel(for_move, state, density, size, jnp.ones_like(v), trajectory.n_leapfrogs)
     return state, jnp.nan_to_num(info.acceptance_rate)
 
 
@@ -118,14 +120,19 @@ def state_at(landscape: Landscape, z: Array) -> State:
 
 @jax.jit
 @full_precision
-def glide(
-    landscape: Landscape, course: Course, key: jax.Array, state: State, powers: Array, paces: Array
+def hmc_move(
+    landscape: Landscape,
+    trajectory: Trajectory,
+    key: jax.Array,
+    state: State,
+    powers: Array,
+    paces: Array,
 ) -> tuple[State, jax.Array]:
     """One move of each chain, with its step times its pace, and the move's chance."""
 
     def one(key: jax.Array, state: State, power: Array, pace: Array) -> tuple[State, jax.Array]:
         z, metric = state.points, landscape.metric
-        own = course._replace(step_size=pace * course.step_size)
+        own = trajectory._replace(step_size=pace * trajectory.step_size)
         density = lambda v: power * log_density(landscape, z + metric @ v)
         start = (jnp.zeros_like(z), power * state.heights, power * state.slopes)
         end, chance = _move(density, blackjax().mcmc.hmc.HMCState(*start), own, key)
@@ -144,7 +151,7 @@ def _jumped(key: jax.Array, here: State, there: State, log_bias: Array, powers: 
 def propose(
     landscape: Landscape,
     proposal: Proposal,
-    course: Course,
+    trajectory: Trajectory,
     key: jax.Array,
     z: Array,
     powers: Array,
@@ -158,15 +165,15 @@ def propose(
     """
     first = state = state_at(landscape, z)
     total, whole = jnp.zeros(len(z)), np.ones(len(z))
-    for i in range(int(course.n_moves)):
+    for i in range(int(trajectory.n_moves)):
         key, for_jump, for_rule, for_glide = jax.random.split(key, 4)
         if i:
             points, log_bias = moves.crank_nicolson(proposal, for_jump, state.points, whole)
             log_bias = np.where(paces < 1, -np.inf, log_bias)
             state = _jumped(for_rule, state, state_at(landscape, points), log_bias, powers)
-        state, chances = glide(landscape, course, for_glide, state, powers, paces)
+        state, chances = hmc_move(landscape, trajectory, for_glide, state, powers, paces)
         total += chances
-    return state.points, Info(total / course.n_moves, first.heights, state.heights)
+    return state.points, Info(total / trajectory.n_moves, first.heights, state.heights)
 
 
 @jax.jit
@@ -174,12 +181,12 @@ def propose(
 def anneal(
     landscape: Landscape,
     proposal: Proposal,
-    course: Course,
+    trajectory: Trajectory,
     key: jax.Array,
     z: Array,
     is_forward: Array,
 ) -> tuple[jax.Array, ...]:
-    """From draws of the proposal to the network's posterior, or back, in `course.n_moves` steps.
+    """From draws of the proposal to the network's posterior, or back, a step for each move.
 
     Returns the ends, each path's log weight of the posterior over the proposal, and the network's
     log density at the path's posterior end. The way back takes the same moves in reverse order.
@@ -188,7 +195,7 @@ def anneal(
     def one(key: jax.Array, z: Array, is_forward: Array) -> tuple[jax.Array, ...]:
         def share(i: Array | int) -> jax.Array:
             # Slow at both ends: each density has places where the other is far lower.
-            gone = i / (course.n_moves + 1)
+            gone = i / (trajectory.n_moves + 1)
             gone = jnp.where(is_forward, gone, 1 - gone)
             return gone**2 * (3 - 2 * gone)
 
@@ -200,13 +207,15 @@ def anneal(
             (v, log_weight), mix = carry, jnp.stack([1 - share(i), share(i)])
             values, pull = jax.vjp(both, v)
             state = blackjax().mcmc.hmc.HMCState(v, mix @ values, pull(mix)[0])
-            state, _ = _move(lambda v: mix @ both(v), state, course, jax.random.fold_in(key, i))
+            state, _ = _move(lambda v: mix @ both(v), state, trajectory, jax.random.fold_in(key, i))
             return state.position, log_weight + abs(share(i) - share(i - 1)) * jnp.diff(values)[0]
 
         zero = jnp.zeros_like(z)
-        v, log_weight = jax.lax.fori_loop(1, course.n_moves + 1, step, (zero, zero[0]))
+        v, log_weight = jax.lax.fori_loop(1, trajectory.n_moves + 1, step, (zero, zero[0]))
         first, last = jax.vmap(both)(jnp.stack([zero, v]))
-        log_weight += abs(share(course.n_moves + 1) - share(course.n_moves)) * (last[1] - last[0])
+        log_weight += abs(share(trajectory.n_moves + 1) - share(trajectory.n_moves)) * (
+            last[1] - last[0]
+        )
         return z + landscape.metric @ v, log_weight, jnp.where(is_forward, last[1], first[1])
 
     return jax.vmap(one)(jax.random.split(key, len(z)), z, is_forward)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..stage import Ground
+from ...interface import Batch
+from ..stage import StageInputs
 from .moves import Move
 
 # A jump counts for at most this square, in a parameter's deviations. A fresh draw's is 2.
@@ -18,6 +19,14 @@ class Chains(NamedTuple):
     points: np.ndarray  # (C, d)
     misfits: np.ndarray  # (C,): Φ
     runs: np.ndarray  # (C,): in the archive
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Chains":
+        return cls(batch.points, batch.misfits, batch.runs)
+
+    @classmethod
+    def in_archive(cls, inputs: StageInputs, runs: np.ndarray) -> "Chains":
+        return cls(inputs.archive.points[runs], inputs.archive.misfits[runs], runs)
 
     def taken(self, chosen: np.ndarray) -> "Chains":
         return Chains(*(column[chosen] for column in self))
@@ -40,14 +49,14 @@ class Trace(NamedTuple):
     def part(self, rounds: slice, chains: slice | np.ndarray = slice(None)) -> "Trace":
         return Trace(*(column[rounds][:, chains] for column in self))
 
-    def points(self, ground: Ground) -> np.ndarray:
+    def points(self, inputs: StageInputs) -> np.ndarray:
         """(n, C, d)."""
-        own = ground.archive.points[self.runs, : ground.space.n_forward]
+        own = inputs.archive.points[self.runs, : inputs.space.n_forward]
         return np.concatenate([own, self.noise], axis=2)
 
-    def draws(self, ground: Ground) -> Chains:
+    def draws(self, inputs: StageInputs) -> Chains:
         """All rounds, one after another."""
-        return Chains(np.concatenate(self.points(ground)), self.misfits.ravel(), self.runs.ravel())
+        return Chains(np.concatenate(self.points(inputs)), self.misfits.ravel(), self.runs.ravel())
 
 
 @dataclasses.dataclass

@@ -16,7 +16,7 @@ from ...._arrays import in_chunks, wrapped
 from ....mixture import GaussianMixture, from_factors, joined, log_density, normalised
 from ...interface import Batch
 from ..proposal import MANY_DIMENSIONS, Proposal, Shares
-from ..stage import Ground
+from ..stage import StageInputs
 from . import density, hamiltonian, moves, short_moves
 from .boost import LEAST_IN_THE_BULK, Boost, thinned
 from .guide import CHAINS_A_CALL, Guide
@@ -24,6 +24,8 @@ from .moves import Move
 from .records import Chains, Tally, Trace
 from .short_moves import Choice
 
+# A region's chains, and those of each of more than two regions. It keeps so many of the peaks.
+CHAINS, FEWER_CHAINS, MOST_PEAKS = 64, 32, 64
 SHARES = Shares((0.87, 0.1, 0.02), prior=0.01, most_tilts=4)
 # In many dimensions a wide copy is never accepted, and each component is dear.
 SHARES_FOR_MANY = Shares((0.96, 0.03, 0.01), most_tilts=0)
@@ -43,7 +45,7 @@ FREE_JUMP = 1.5
 Owner = Callable[[np.ndarray], np.ndarray]
 
 
-class Out(NamedTuple):
+class PendingMoves(NamedTuple):
     """The proposals of a round whose runs are out."""
 
     kinds: np.ndarray
@@ -70,7 +72,7 @@ class Region:
     is_from_prior: bool = False
     step_size: float = 0.5
     guide: Guide | None = None
-    out: Out | None = None
+    pending: PendingMoves | None = None
     spent: int = 0
     # Its fresh draws of the proposal: their runs, or −1 for one outside the region.
     fresh: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, int))
@@ -78,11 +80,15 @@ class Region:
 
     @classmethod
     def at(
-        cls, ground: Ground, mixture: GaussianMixture, peaks: GaussianMixture | None, chains: Chains
+        cls,
+        inputs: StageInputs,
+        mixture: GaussianMixture,
+        peaks: GaussianMixture | None,
+        chains: Chains,
     ) -> "Region":
-        trace, shares = Trace.of(chains, ground.space.n_forward), np.array([0, 0.5, 0.47, 0.03])
-        proposal = _proposal(ground, covering(mixture, peaks))
-        tally, boost = Tally.empty(ground.space.dim), Boost.flat(ground.space.dim)
+        trace, shares = Trace.of(chains, inputs.space.n_forward), np.array([0, 0.5, 0.47, 0.03])
+        proposal = _proposal(inputs, covering(mixture, peaks))
+        tally, boost = Tally.empty(inputs.space.dim), Boost.flat(inputs.space.dim)
         return cls(mixture, peaks, chains, trace, tally, proposal, shares, boost)
 
     @property
@@ -93,13 +99,13 @@ class Region:
     def powers(self) -> np.ndarray:
         return np.where(np.arange(len(self.chains.runs)) % 2, self.flatness, 1.0)
 
-    def target(self, ground: Ground, points: np.ndarray, misfits: np.ndarray) -> np.ndarray:
+    def target(self, inputs: StageInputs, points: np.ndarray, misfits: np.ndarray) -> np.ndarray:
         """The log density that the chains sample, up to a constant."""
         with np.errstate(invalid="ignore"):
-            return ground.heights(points, self.beta * misfits) + self.boost.log_factor(points)
+            return inputs.heights(points, self.beta * misfits) + self.boost.log_factor(points)
 
-    def heights(self, ground: Ground, chains: Chains | None = None) -> np.ndarray:
-        return self.target(ground, *(self.chains if chains is None else chains)[:2])
+    def heights(self, inputs: StageInputs, chains: Chains | None = None) -> np.ndarray:
+        return self.target(inputs, *(self.chains if chains is None else chains)[:2])
 
     def weights(self, points: np.ndarray) -> np.ndarray:
         """Those that make its chains' draws the posterior's.
@@ -116,103 +122,107 @@ class Region:
         factors = self.boost.log_factor(draws.points)
         return draws.taken(thinned(draws.runs, factors - factors.min()))
 
-    def landscape(self, ground: Ground) -> hamiltonian.Landscape:
-        assert self.guide is not None
-        return self.guide.landscape(ground, self.beta, self.boost)
+    def landscape(self, inputs: StageInputs, guide: Guide) -> hamiltonian.Landscape:
+        return guide.landscape(inputs, self.beta, self.boost)
 
-    def fit(self, ground: Ground, mixture: GaussianMixture) -> None:
+    def fit(self, inputs: StageInputs, mixture: GaussianMixture) -> None:
         self.mixture = mixture
-        self.proposal = _proposal(ground, self.cover)
+        self.proposal = _proposal(inputs, self.cover)
 
-    def restart(self, ground: Ground) -> None:
+    def restart(self, inputs: StageInputs) -> None:
         """Forget the draws so far."""
-        self.trace, self.fresh = Trace.of(self.chains, ground.space.n_forward), self.fresh[:0]
+        self.trace, self.fresh = Trace.of(self.chains, inputs.space.n_forward), self.fresh[:0]
 
-    def _errors(self, ground: Ground, chains: Chains) -> np.ndarray:
+    def _errors(self, inputs: StageInputs, guide: Guide, chains: Chains) -> np.ndarray:
         """By how much the network's log density is too low."""
-        at = functools.partial(hamiltonian.heights_and_slopes, self.landscape(ground))
+        at = functools.partial(hamiltonian.heights_and_slopes, self.landscape(inputs, guide))
         with np.errstate(invalid="ignore"):
-            return self.heights(ground, chains) - in_chunks(at, CHAINS_A_CALL, chains.points)[0]
+            return self.heights(inputs, chains) - in_chunks(at, CHAINS_A_CALL, chains.points)[0]
 
-    def allow_short_moves(self, ground: Ground) -> None:
+    def allow_short_moves(self, inputs: StageInputs) -> None:
         """From the network's proposals so far. No draw may count before this."""
-        runs, archive = self.tally.guided, ground.archive
-        if len(runs := runs[np.isfinite(archive.misfits[runs])]):
-            errors = self._errors(ground, Chains(archive.points[runs], archive.misfits[runs], runs))
+        runs, archive = self.tally.guided, inputs.archive
+        if self.guide is not None and len(runs := runs[np.isfinite(archive.misfits[runs])]):
+            errors = self._errors(inputs, self.guide, Chains.in_archive(inputs, runs))
             self.threshold = float(np.quantile(errors, short_moves.UNAFFECTED, method="lower"))
 
-    def propose(self, ground: Ground, is_own: Owner | None, rng: np.random.Generator) -> np.ndarray:
+    def propose(
+        self, inputs: StageInputs, is_own: Owner | None, rng: np.random.Generator
+    ) -> np.ndarray:
         """The points to run. Those that `is_own` puts outside the region are rejected unrun."""
-        z, periods = self.chains.points, ground.space.periods
+        z, periods = self.chains.points, inputs.space.periods
         kinds = rng.choice(len(Move), len(z), p=self.shares / self.shares.sum())
         sizes = np.minimum(self.step_size * 2 ** rng.uniform(*STEP_OCTAVES, len(z)), STEP_RANGE[1])
         sizes[kinds == Move.JUMP] = 1
         choice, paces, mine = None, np.ones(len(z)), kinds == Move.NETWORK
-        if self.threshold is not None:
-            choice = Choice.of(mine, self._errors(ground, self.chains) - self.threshold, rng)
+        if self.guide is not None and self.threshold is not None:
+            choice = Choice.of(
+                mine, self._errors(inputs, self.guide, self.chains) - self.threshold, rng
+            )
             paces, mine = choice.paces(rng), mine & ~(choice.is_short & (rng.random(len(z)) < 0.5))
         points, log_bias = keyed(moves.crank_nicolson, [self.proposal], rng, z, sizes)
-        again = keyed(moves.redraw, [periods, ground.space.n_forward], rng, z)
+        again = keyed(moves.redraw, [periods, inputs.space.n_forward], rng, z)
         redrawn, emulated = kinds == Move.REDRAW, np.full(len(z), np.nan)
         points[redrawn], log_bias[redrawn] = again.points[redrawn], again.log_bias[redrawn]
         if self.guide is not None and mine.any():
-            ends, info = self.glide(ground, z, self.powers, paces, rng)
+            ends, info = self.hmc_move(inputs, self.guide, z, self.powers, paces, rng)
             with np.errstate(invalid="ignore"):
                 bias = self.powers * (info.start - info.end)
             points[mine], log_bias[mine], emulated[:] = ends[mine], bias[mine], info.end
             if self.is_learning:
-                self._tune_guide(ground, ends, float(info.acceptance.mean()))
+                self._tune(inputs, self.guide, ends, float(info.acceptance.mean()))
         asked = np.isfinite(log_bias) & np.isfinite(points).all(1) & (points != z).any(1)
         points = wrapped(np.where(asked[:, None], points, z), periods)
         asked &= True if is_own is None else is_own(points)
-        self.out = Out(kinds, points, log_bias, emulated, asked, choice)
+        self.pending = PendingMoves(kinds, points, log_bias, emulated, asked, choice)
         return points[asked]
 
-    def glide(
+    def hmc_move(
         self,
-        ground: Ground,
+        inputs: StageInputs,
+        guide: Guide,
         z: np.ndarray,
         powers: np.ndarray,
         paces: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, hamiltonian.Info]:
         """HMC on the network alone."""
-        assert self.guide is not None
-        fixed = [self.landscape(ground), self.proposal, self.guide.course]
+        fixed = [self.landscape(inputs, guide), self.proposal, guide.trajectory]
         return keyed(hamiltonian.propose, fixed, rng, z, powers, paces)
 
-    def _tune_guide(self, ground: Ground, ends: np.ndarray, acceptance: float) -> None:
-        assert self.guide is not None
-        jumps = wrapped(ends - self.chains.points, ground.space.periods) / self.deviations(ground)
+    def _tune(self, inputs: StageInputs, guide: Guide, ends: np.ndarray, acceptance: float) -> None:
+        jumps = wrapped(ends - self.chains.points, inputs.space.periods) / self.deviations(inputs)
         # Of the slowest few parameters, since the very slowest is mostly noise.
         slowest = np.quantile((jumps**2 * self.powers[:, None]).mean(0), min(0.1, 1 / len(jumps.T)))
         true = self.tally.acceptance[Move.NETWORK] if self.tally.tries[Move.NETWORK] else 1.0
-        self.guide.tune(acceptance, true**0.5, 1 - slowest / FREE_JUMP)
+        guide.tune(acceptance, true**0.5, 1 - slowest / FREE_JUMP)
 
-    def deviations(self, ground: Ground) -> np.ndarray:
-        return density.deviations(self.mixture, ground.space.periods)
+    def deviations(self, inputs: StageInputs) -> np.ndarray:
+        return density.deviations(self.mixture, inputs.space.periods)
 
     def absorb(
-        self, ground: Ground, batch: Batch, is_own: Owner, rng: np.random.Generator
+        self, inputs: StageInputs, batch: Batch, is_own: Owner, rng: np.random.Generator
     ) -> np.ndarray:
         """Accept or reject the proposals. Returns those that only the region's border held back."""
-        assert self.out is not None
-        (kinds, points, log_bias, emulated, asked, choice), self.out = self.out, None
+        assert self.pending is not None
+        (kinds, points, log_bias, emulated, asked, choice), self.pending = self.pending, None
         found = Chains(points, np.full(len(points), np.nan), np.full(len(points), -1))
         found.misfits[asked], found.runs[asked] = batch.misfits, batch.runs
-        heights, is_guided = self.heights(ground, found), kinds == Move.NETWORK
-        if choice is not None and self.threshold is not None:
-            log_bias = log_bias + choice.log_bias(self._errors(ground, found) - self.threshold)
+        heights, is_guided = self.heights(inputs, found), kinds == Move.NETWORK
+        if choice is not None and self.guide is not None and self.threshold is not None:
+            log_bias = log_bias + choice.log_bias(
+                self._errors(inputs, self.guide, found) - self.threshold
+            )
             is_guided &= ~choice.is_short
         leniency = np.where(is_guided & self.is_learning, LENIENCY, 1.0)
-        rises = self.powers * (heights - self.heights(ground))
+        rises = self.powers * (heights - self.heights(inputs))
         taken, chances = keyed(
             moves.accept, [], rng, rises, np.where(asked, log_bias, -np.inf), leniency
         )
         stays = is_own(points)
 
         tally, counted = self.tally, self.powers == 1
-        jumps = wrapped(points - self.chains.points, ground.space.periods) / self.deviations(ground)
+        jumps = wrapped(points - self.chains.points, inputs.space.periods) / self.deviations(inputs)
         tally.add(kinds[counted], (chances * stays)[counted], jumps[counted])
         tally.guided = np.append(tally.guided, found.runs[is_guided & asked])
         # The umbrella is no error of the network. What it and the boost add is no mass.
@@ -226,8 +236,8 @@ class Region:
             self.step_size = float(np.clip(self.step_size * np.exp(2 * change), *STEP_RANGE))
 
         self.move(taken & stays, found)
-        self._move_noise(ground, is_own, rng)
-        self.trace = self.trace.extended(self.chains, ground.space.n_forward)
+        self._move_noise(inputs, is_own, rng)
+        self.trace = self.trace.extended(self.chains, inputs.space.n_forward)
         self.fresh = np.append(self.fresh, found.runs[kinds == Move.JUMP])
         self.spent += len(batch.points)
         return points[taken & ~stays]
@@ -237,19 +247,19 @@ class Region:
         both = Chains(*map(np.concatenate, zip(self.chains, to)))
         self.chains = both.taken(np.arange(count) + count * taken)
 
-    def _move_noise(self, ground: Ground, is_own: Owner, rng: np.random.Generator) -> None:
+    def _move_noise(self, inputs: StageInputs, is_own: Owner, rng: np.random.Generator) -> None:
         """Random-walk steps of the noise parameters, on the outputs that the chains have."""
-        count, runs = ground.space.n_forward, self.chains.runs
-        if count == ground.space.dim or runs.min() < ground.archive.first_kept:
+        count, runs = inputs.space.n_forward, self.chains.runs
+        if count == inputs.space.dim or runs.min() < inputs.archive.first_kept:
             return
-        rows, widths = ground.archive.outputs(runs), self.deviations(ground)[count:]
+        rows, widths = inputs.archive.outputs(runs), self.deviations(inputs)[count:]
         for _ in range(NOISE_STEPS):
             sizes = 2 * 4 ** rng.uniform(-1, 0, (len(runs), 1)) / len(widths) ** 0.5
             points = self.chains.points.copy()
             points[:, count:] += sizes * widths * rng.standard_normal((len(runs), len(widths)))
-            points = wrapped(points, ground.space.periods)
-            found = Chains(points, ground.likelihood.misfits(rows, points), runs)
-            rises = self.powers * (self.heights(ground, found) - self.heights(ground))
+            points = wrapped(points, inputs.space.periods)
+            found = Chains(points, inputs.likelihood.misfits(rows, points), runs)
+            rises = self.powers * (self.heights(inputs, found) - self.heights(inputs))
             taken, _ = keyed(moves.accept, [], rng, rises, np.zeros(len(runs)), np.ones(len(runs)))
             self.move(taken & is_own(points), found)
 
@@ -264,6 +274,10 @@ def keyed(
     )
 
 
+def n_chains(n_regions: int) -> int:
+    return CHAINS if n_regions <= 2 else FEWER_CHAINS
+
+
 def covering(mixture: GaussianMixture, peaks: GaussianMixture | None) -> GaussianMixture:
     if peaks is None or len(peaks.means) == 1 or peaks.means.shape[1] > MANY_DIMENSIONS:
         return mixture
@@ -271,9 +285,9 @@ def covering(mixture: GaussianMixture, peaks: GaussianMixture | None) -> Gaussia
     return joined([mixture, evened], np.log([1 - PEAKS_SHARE, PEAKS_SHARE]))
 
 
-def _proposal(ground: Ground, cover: GaussianMixture) -> Proposal:
-    shares = SHARES if ground.space.dim <= MANY_DIMENSIONS else SHARES_FOR_MANY
-    return Proposal.around(cover, ground.space, ground.unbounded, shares)
+def _proposal(inputs: StageInputs, cover: GaussianMixture) -> Proposal:
+    shares = SHARES if inputs.space.dim <= MANY_DIMENSIONS else SHARES_FOR_MANY
+    return Proposal.around(cover, inputs.space, inputs.unbounded, shares)
 
 
 def owners(covers: list[GaussianMixture], periods: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -36,7 +36,8 @@ class Choice(NamedTuple):
         return cls(is_offered, is_short, excess)
 
     def paces(self, rng: np.random.Generator) -> np.ndarray:
-        return np.exp(self.is_short * rng.uniform(*np.log(PACES), len(self.is_short)))
+        low, high = np.log(PACES)
+        return np.exp(self.is_short * rng.uniform(low, high, len(self.is_short)))
 
     def log_bias(self, excess: np.ndarray) -> np.ndarray:
         """From the excess at the proposals."""

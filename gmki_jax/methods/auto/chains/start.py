@@ -1,40 +1,33 @@
-"""Where chains start: on the modes that are known, and on the prior, from which they are tempered.
-
-In a hierarchy the minimum holds no mass, and only the start from the prior finds it.
-"""
+"""The first phase: chains on the modes that are known."""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import softmax
 
 from ....clusters import clusters
-from ....mixture import GaussianMixture, draw, from_factors, log_density, subset
+from ....mixture import GaussianMixture, draw, joined, log_density, subset
 from ...interface import Batch
+from ..budget import MOST_FOR_A_KERNEL
 from ..minima import modes_of
-from ..proposal import effective_size, systematic
-from ..stage import Ground
-from ..tails import leverage_of
+from ..proposal import systematic
+from ..stage import StageInputs, Status
+from ..units import leverage_of
+from .adaptation import FEWEST_ROUNDS, Adaptation
+from .kalman import KalmanStart
+from .population import Population
 from .records import Chains
-from .region import Region, covering, owners
+from .region import MOST_PEAKS, Region, covering, n_chains, owners
+from .tempering import Tempering, can_temper
 
-# A region's chains, and those of each of more than two regions. The lightest modes share the last.
-CHAINS, FEWER_CHAINS, MOST_REGIONS, MOST_PEAKS = 64, 32, 6, 64
-# Chains from the prior. Twice as many draws are run for any start.
-TEMPERED_CHAINS = 128
-# Each temperature leaves this share of the chains effective. Its moves end when they have carried
-# the chains this far, in mean squared deviations, within these numbers of rounds.
-KEPT_SHARE, FAR_ENOUGH, FEWEST_ROUNDS, MOST_ROUNDS = 0.35, 1.0, 2, 5
+# The lightest modes share the last of so many regions.
+MOST_REGIONS = 6
 # A start whose log ratios vary by less than this is the posterior already.
 EXACT = 0.7
-# Beyond so many temperatures, chains from the prior cost more than all the rest.
-MOST_TEMPERATURES, FEWEST_TEMPERATURES = 25, 6
-# Where the peaks are a good start, a second one may take this share of the runs left.
-SECOND_START_SHARE, RUNS_A_TEMPERATURE = 0.25, 300
-# With more parameters than this, GMKI first averages the model over each mode.
-AVERAGED_ABOVE = 24
+# Where kriging was not tried, GMKI first averages the model over each mode, with at most this
+# share of the runs left.
+KALMAN_SHARE = 0.15
 
 
 class Seed(NamedTuple):
@@ -44,17 +37,17 @@ class Seed(NamedTuple):
     peaks: GaussianMixture | None
 
 
-def seeds_of(ground: Ground, shape: GaussianMixture | None) -> list[Seed]:
+def seeds_of(inputs: StageInputs, shape: GaussianMixture | None) -> list[Seed]:
     """One for each of the search's modes, or of a `shape` that kriging has fitted to them."""
-    laplace, periods = ground.laplace(), ground.space.periods
+    laplace, periods = inputs.laplace(), inputs.space.periods
     # Laid out as after loading, since the layout changes the last bits of their products.
     laplace, whole = jax.tree.map(np.ascontiguousarray, (laplace, shape or laplace))
-    fits = [peak.fit for peak in ground.peaks]
+    fits = [peak.fit for peak in inputs.peaks]
     groups = modes_of(fits, periods, None) if shape is None else clusters(shape, periods)
     k = whole.log_weights.argmax()
     spread = np.linalg.norm(whole.factors[k], axis=1)
     stakes = whole.weights * leverage_of(
-        ground.space, whole.means, whole.means[k], spread, ground.unbounded
+        inputs.space, whole.means, whole.means[k], spread, inputs.unbounded
     )
     groups.sort(key=lambda members: -stakes[members].sum() * whole.weights[members].sum())
     if len(groups) > MOST_REGIONS:
@@ -68,10 +61,6 @@ def seeds_of(ground: Ground, shape: GaussianMixture | None) -> list[Seed]:
     return [
         Seed(one, subset(laplace, own) if len(own) else None) for one, own in zip(mixtures, peaks)
     ]
-
-
-def n_chains(n_regions: int) -> int:
-    return CHAINS if n_regions <= 2 else FEWER_CHAINS
 
 
 def first_points(seeds: list[Seed], periods: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -89,9 +78,9 @@ class Begun(NamedTuple):
     is_near: bool  # the best seed's draws lie about as deep as a Gaussian's would
 
 
-def begun(ground: Ground, seeds: list[Seed], batch: Batch, rng: np.random.Generator) -> Begun:
+def begun(inputs: StageInputs, seeds: list[Seed], batch: Batch, rng: np.random.Generator) -> Begun:
     """Regions whose chains stand at the better half of their `first_points`."""
-    periods, heights = ground.space.periods, ground.heights(batch.points, batch.misfits)
+    periods, heights = inputs.space.periods, inputs.heights(batch.points, batch.misfits)
     owner = owners([covering(*seed) for seed in seeds], periods, batch.points)
     regions, spreads = [], []
     parts = np.split(np.arange(len(heights)), len(seeds))
@@ -103,77 +92,60 @@ def begun(ground: Ground, seeds: list[Seed], batch: Batch, rng: np.random.Genera
         if len(usable):
             best = usable[np.argsort(-ratios[usable], kind="stable")]
             chosen = part[rng.permutation(np.resize(best, n_chains(len(seeds))))]
-            regions.append(Region.at(ground, *seed, _chains(batch).taken(chosen)))
+            regions.append(Region.at(inputs, *seed, Chains.of(batch).taken(chosen)))
             regions[-1].spent = len(part)
-    depth = -ground.peaks[0].fit.misfit - np.median(heights[parts[0]])
-    return Begun(regions, max(spreads) < EXACT, bool(depth < 2 * ground.space.dim))
+    depth = -inputs.peaks[0].fit.misfit - np.median(heights[parts[0]])
+    return Begun(regions, max(spreads) < EXACT, bool(depth < 2 * inputs.space.dim))
 
 
-def _chains(batch: Batch) -> Chains:
-    return Chains(batch.points, batch.misfits, batch.runs)
+@dataclasses.dataclass
+class Seeding:
+    shape: GaussianMixture | None = None  # kriging's, to start from in place of the search's peaks
+    is_settled: bool = True  # the search, when the chains began
+    seeds: list[Seed] = dataclasses.field(default_factory=list)
+    kalman_start: KalmanStart | None = None
 
+    def request(
+        self, inputs: StageInputs, population: Population, left: int, rng: np.random.Generator
+    ) -> np.ndarray | Status:
+        if not self.seeds:
+            self._seed(inputs, left)
+        if self.kalman_start is not None:
+            if (points := self.kalman_start.request(inputs, left)) is not None:
+                return points
+            found, self.kalman_start = self.kalman_start.state.mixture, None
+            self.seeds = [
+                seed._replace(mixture=subset(found, np.array([k])))
+                for k, seed in enumerate(self.seeds)
+            ]
+        points = first_points(self.seeds, inputs.space.periods, rng)
+        return points if len(points) * FEWEST_ROUNDS <= left else Status.OUT_OF_RUNS
 
-def can_temper(ground: Ground) -> bool:
-    """A flat prior has no draws."""
-    return bool((ground.space.prior.proper + ground.space.periodic).all())
+    def _seed(self, inputs: StageInputs, left: int) -> None:
+        self.seeds = seeds_of(inputs, self.shape)
+        if self.shape is None and inputs.space.n_forward > MOST_FOR_A_KERNEL:
+            heads = [subset(q, np.array([q.log_weights.argmax()])) for q, _ in self.seeds]
+            mixture = joined(heads, np.zeros(len(heads)))
+            self.kalman_start = KalmanStart.start(inputs, mixture, int(KALMAN_SHARE * left))
 
-
-def is_way_short(ground: Ground, left: int) -> bool:
-    """By its thermodynamic length from the prior, if the posterior were its best Gaussian."""
-    log_betas, stiffness = np.linspace(-40, 0, 161), ground.peaks[0].fit.stiffness
-    pulls = np.exp(log_betas)[:, None] * np.maximum(stiffness**2 - 1, 0)
-    length = np.trapezoid(np.linalg.norm(pulls / (1 + pulls), axis=1) / 2**0.5, log_betas)
-    return bool(length < min(MOST_TEMPERATURES, SECOND_START_SHARE * left / RUNS_A_TEMPERATURE))
-
-
-def prior_points(ground: Ground, rng: np.random.Generator) -> np.ndarray:
-    shape, periods = (2 * TEMPERED_CHAINS, ground.space.dim), ground.space.periods
-    return np.where(
-        periods > 0, periods * rng.uniform(-0.5, 0.5, shape), rng.standard_normal(shape)
-    )
-
-
-def from_prior(ground: Ground, batch: Batch) -> Region | None:
-    """`None` if too few of the `prior_points` have any likelihood."""
-    alive, dim = np.flatnonzero(np.isfinite(batch.misfits)), ground.space.dim
-    if len(alive) < FEWER_CHAINS / 2:
-        return None
-    prior = from_factors(np.zeros(1), np.zeros((1, dim)), np.eye(dim)[None])
-    region = Region.at(ground, prior, None, _chains(batch).taken(alive))
-    region.beta, region.is_from_prior, region.spent = 0.0, True, len(batch.points)
-    return region
-
-
-def cool(region: Region, rng: np.random.Generator) -> None:
-    """One step along the paper's flow, prior^(1−β) posterior^β, by resampling."""
-    misfits = region.chains.misfits - region.chains.misfits.min()
-    wanted = KEPT_SHARE * min(len(misfits), TEMPERED_CHAINS)
-    steps = (1 - region.beta) * 0.9 ** np.arange(2000)
-    step = next((s for s in steps if effective_size(softmax(-s * misfits)) >= wanted), steps[-1])
-    chosen = np.sort(systematic(softmax(-step * misfits), TEMPERED_CHAINS, rng))
-    region.beta = 1.0 if step == steps[0] else float(region.beta + step)
-    region.chains = region.chains.taken(chosen)
-
-
-def has_mixed(region: Region, is_in_haste: bool) -> bool:
-    """Whether the moves at this temperature have done enough."""
-    rounds = len(region.trace.runs) - 1
-    moved = np.median(region.tally.jumps.sum(0)) / max(region.tally.tries.sum(), 1) * rounds
-    return rounds >= FEWEST_ROUNDS and (is_in_haste or moved > FAR_ENOUGH or rounds >= MOST_ROUNDS)
-
-
-def arrived(ground: Ground, tempered: Region, rng: np.random.Generator) -> list[Region]:
-    """A region for each mode that chains from the prior have reached."""
-    periods, regions = ground.space.periods, []
-    mixtures = [
-        subset(tempered.mixture, members) for members in clusters(tempered.mixture, periods)
-    ]
-    owner = owners(mixtures, periods, tempered.chains.points)
-    for i in np.unique(owner):
-        mine = rng.permutation(np.flatnonzero(owner == i))
-        chains = tempered.chains.taken(np.sort(np.resize(mine, n_chains(len(mixtures)))))
-        region = Region.at(ground, mixtures[i], None, chains)
-        region.is_from_prior, region.spent = True, int(tempered.spent * (owner == i).mean())
-        region.guide = tempered.guide and dataclasses.replace(tempered.guide)
-        regions.append(region)
-    return regions
+    def absorb(
+        self, inputs: StageInputs, population: Population, batch: Batch, rng: np.random.Generator
+    ) -> "Seeding | Tempering":
+        if self.kalman_start is not None:
+            self.kalman_start.absorb(inputs, batch)
+        # With no seeds yet, the runs are those of an earlier release's stage.
+        if self.kalman_start is not None or not self.seeds:
+            return self
+        first = begun(inputs, self.seeds, batch, rng)
+        population.regions = regions = first.regions
+        # An exact start gets one epoch to show it, before any network is trained.
+        population.adaptations = [
+            Adaptation(next_try=first.is_exact * (region.spent + 1)) for region in regions
+        ]
+        # Kriging's mixture has been held against true runs, so it is where the mass is.
+        is_known = first.is_exact or (self.shape is not None and self.is_settled)
+        return Tempering(
+            may_start=not (regions and is_known) and can_temper(inputs),
+            is_placed=bool(regions) and first.is_near and self.is_settled,
+            is_shaped=self.shape is not None,
+        )

@@ -1,0 +1,1 @@
+"""What the stages hold their answers against. Each check reports typed faults."""

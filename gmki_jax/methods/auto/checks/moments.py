@@ -1,0 +1,57 @@
+"""Which moments exist: a few runs far out along each prior's tails, from the best minimum."""
+
+import numpy as np
+
+from ....model.space import Space
+
+# Where each parameter's tails are tried with the others at the best minimum, in prior deviations.
+TRIED_DEPTHS = (2.5, 5.0)
+# A prior without a variance is tried here too: its tail holds 1e-12.
+FURTHEST_DEPTH = 7.0
+# With more parameters than this, only such priors are tried.
+MOST_TRIED = 24
+# Tail indices are measured, so 1 and 2 come out a little high.
+INDEX_SLACK = 1.02
+
+
+def _heavy_sides(space: Space) -> np.ndarray:
+    """(2, d): the priors' lower and upper tails that leave no variance."""
+    return space.tail_indices <= 2 * INDEX_SLACK
+
+
+def lacks_variance(space: Space) -> np.ndarray:
+    """Which parameters' priors have none."""
+    return np.asarray(_heavy_sides(space).any(0))
+
+
+def tail_depths(space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """Which coordinates to move, and to where."""
+    trials, heavy = [], _heavy_sides(space)
+    for j in np.flatnonzero(~space.linear & ~space.periodic):
+        for side, is_heavy in zip((-1, 1), heavy[:, j]):
+            if is_heavy or space.dim <= MOST_TRIED:
+                trials += [
+                    (j, side * depth)
+                    for depth in (*TRIED_DEPTHS, *[FURTHEST_DEPTH] * int(is_heavy))
+                ]
+    return np.array([j for j, _ in trials], int), np.array([depth for _, depth in trials])
+
+
+def tail_points(space: Space, centre: np.ndarray) -> np.ndarray:
+    moved, depths = tail_depths(space)
+    return np.where(moved[:, None] == np.arange(space.dim), depths[:, None], centre)
+
+
+def finite_moments(space: Space, log_shares: np.ndarray) -> np.ndarray:
+    """How many of each parameter's first two moments exist.
+
+    `log_shares` is the density of its variance at each of `tail_depths`, relative to the mode's. If
+    that is large at the furthest and still rising, the data do not cut the prior's tail off.
+    """
+    moved, depths = tail_depths(space)
+    counts = np.full(space.dim, 2)
+    for i in np.flatnonzero(abs(depths) == FURTHEST_DEPTH):
+        index = space.tail_indices[int(depths[i] > 0), moved[i]]
+        if log_shares[i] > -FURTHEST_DEPTH and log_shares[i] > log_shares[i - 1] - 1:
+            counts[moved[i]] = min(counts[moved[i]], int(index > INDEX_SLACK))
+    return counts

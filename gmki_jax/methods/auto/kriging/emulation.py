@@ -1,0 +1,184 @@
+"""Learning the model from its runs, for up to a few dozen parameters.
+
+Each round fits emulators, samples the posterior on them, and spends true runs on draws from it and
+on candidates beyond them. Those runs first check the round's answer, and then teach the next.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ....mixture import Draws, GaussianMixture
+from ...interface import Batch
+from .. import limits
+from ..checks import comparison, pareto
+from ..proposal import Proposal
+from ..stage import FEWEST_DRAWS, Estimate, Fault, Kind, StageInputs, Status
+from . import acquisition, design, regions
+from .convergence import Convergence
+from .importance_sampling import FEW_PASSES, MOST_PASSES, adapt
+from .polish import polish
+from .surrogate import KrigingRegion, Surrogate
+from .validation import Validation
+
+# A round adds this share to the runs that the emulators have, and at least so many for each
+# parameter.
+GROWTH, RUNS_PER_PARAMETER, SMALLEST_ROUND, LARGEST_ROUND = 0.35, 6, 12, 400
+CHECK_DRAWS, DRAWS_PER_REGION, FEWEST_CANDIDATES = 100, 12, 16
+# After a check that was too noisy, the next takes this many times the draws, up to a limit.
+CARE_GROWTH, MOST_CARE = 1.5, 4.0
+# With the expected L1 distance below this for each √d, one passed check ends the stage. Else it
+# takes two.
+CLOSE_ENOUGH = 0.015
+
+
+@dataclasses.dataclass
+class Emulation:
+    estimate: Estimate
+    mixture: GaussianMixture  # the proposal, which also sets the frames
+    regions: list[KrigingRegion] = dataclasses.field(default_factory=list)
+    validation: Validation | None = None
+    convergence: Convergence = dataclasses.field(default_factory=Convergence)
+    other_doubt: float = 0.0  # at the candidates that were not run
+    care: float = 1.0  # how many times the usual draws a check needs here
+    n_passed: int = 0  # checks in a row
+    status: Status = Status.RUNNING
+
+    @classmethod
+    def start(cls, inputs: StageInputs, earlier: "Emulation | None" = None) -> "Emulation":
+        mixture = inputs.laplace()
+        if earlier is None:
+            return cls(Estimate(mixture), mixture)
+        return cls(Estimate(mixture), earlier.mixture, earlier.regions)
+
+    @property
+    def activity(self) -> str:
+        return "emulate"
+
+    def current_estimate(self, inputs: StageInputs) -> Estimate:
+        return self.estimate
+
+    def request(
+        self, inputs: StageInputs, left: int, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        if self.status in (Status.RUNNING, Status.OUT_OF_RUNS):
+            self.status = Status.RUNNING if left >= FEWEST_DRAWS else Status.OUT_OF_RUNS
+        if self.status != Status.RUNNING:
+            return None
+        space, progress, self.validation = inputs.space, self.convergence, None
+        progress.n_rounds += 1
+        self.mixture = design.covering(self.mixture, inputs)
+        frames = regions.frames_of(self.mixture, space.periods, space.n_forward, progress.n_splits)
+        dead, earlier = regions.dead_runs(inputs), [region.emulator for region in self.regions]
+        found = [regions.learn(inputs, frame, dead, earlier) for frame in frames]
+        learnt = [one for one in found if one is not None]
+        if len(learnt) < len(frames):
+            bare = [one is None for one in found]
+            points = design.first_runs(inputs, self.mixture, frames, bare, rng)
+            # A bare frame that no draw belongs to is served by the others.
+            if len(points) or not learnt:
+                return self._unchecked(points[:left])
+
+        self.regions = [one.region for one in learnt]
+        progress.n_full_rounds += any(
+            len(region.ran) == regions.MOST_RUNS for region in self.regions
+        )
+        surrogate = Surrogate(inputs.likelihood, self.regions)
+        # While the emulators are poor, close sampling of them is wasted.
+        passes = FEW_PASSES if not progress.errors or progress.errors[-1] > 1 else MOST_PASSES
+        adapted = adapt(surrogate, self.mixture, inputs.unbounded, passes, rng)
+        if adapted is None:
+            self.mixture = inputs.laplace()
+            proposal = Proposal.around(self.mixture, space, inputs.unbounded, design.FIRST_DESIGN)
+            return self._unchecked(proposal.draw(min(self._round_size(inputs), left), rng))
+        progress.n_unsettled = (
+            0 if adapted.settled else progress.n_unsettled + (passes == MOST_PASSES)
+        )
+        adapted, seen = design.surveyed(inputs, surrogate, learnt, adapted, rng)
+        self.mixture, sample = adapted.mixture, adapted.sample
+        n_draws, n_candidates = self._wanted(inputs, seen, adapted.settled, len(frames), left)
+        candidates = seen.choose(surrogate, min(n_candidates, max(left // 4, left - n_draws)))
+        progress.expect(seen.core_error, seen.doubt, sample.distance)
+        self.other_doubt = seen.doubt - candidates.doubts.sum()
+        n_draws = min(n_draws, left - len(candidates.points))
+        faults = [] if adapted.settled else [Fault(Kind.UNSETTLED)]
+        self.validation = Validation.of(inputs, surrogate, sample, n_draws, candidates, faults, rng)
+        log_evidence, error = sample.log_evidence(space.has_angles)
+        self.estimate = Estimate(
+            self.mixture,
+            Draws(sample.points, sample.weights),
+            [region.emulator for region in self.regions],
+            log_evidence=log_evidence,
+            log_evidence_error=error,
+            pareto_k=pareto.tail_index(sample.log_ratios),
+        )
+        return np.vstack([self.validation.points, candidates.points])
+
+    def _round_size(self, inputs: StageInputs) -> int:
+        # Reused runs show nothing of how hard the problem is, so only new ones set the pace.
+        n_new = len(inputs.archive) - inputs.archive.n_reused
+        size = int(GROWTH * min(sum(len(region.ran) for region in self.regions), n_new))
+        least = RUNS_PER_PARAMETER * inputs.space.n_forward + SMALLEST_ROUND
+        return min(max(size, least), LARGEST_ROUND)
+
+    def _wanted(
+        self,
+        inputs: StageInputs,
+        seen: acquisition.Acquisition,
+        is_settled: bool,
+        n_frames: int,
+        left: int,
+    ) -> tuple[int, int]:
+        """How many draws and candidates to run. A full check is worth it only if it might pass."""
+        size, limit = self._round_size(inputs), comparison.largest_distance(inputs.space.dim)
+        posts = max(FEWEST_CANDIDATES, min(size // 2, int(2 * seen.doubt / limits.LARGEST_DOUBT)))
+        may_close = seen.doubt < 2 * posts * limits.LARGEST_DOUBT
+        if is_settled and seen.core_error < limit and may_close:
+            usual = max(CHECK_DRAWS, DRAWS_PER_REGION * n_frames)
+            return int(usual * (1 + 2 * (seen.core_error / limit) ** 2) * self.care), posts
+        if left < size + CHECK_DRAWS:
+            return 3 * left // 4, left - 3 * left // 4
+        return size // 2, size - size // 2
+
+    def _unchecked(self, points: np.ndarray) -> np.ndarray | None:
+        if not self.convergence.is_overdue and len(points):
+            return points
+        self.status = Status.GAVE_UP
+        return None
+
+    def absorb(self, inputs: StageInputs, batch: Batch, rng: np.random.Generator) -> None:
+        validation, estimate, space = self.validation, self.estimate, inputs.space
+        if validation is None:
+            return
+        self.validation = None
+        report = validation.report(inputs, batch, estimate.mixture, self.other_doubt)
+        if report is None:
+            self.convergence.miss()
+            self._judge_progress(inputs)
+            return
+        found = report.found
+        estimate.faults, estimate.distance = report.faults, found.distance
+        estimate.true_draws = report.true_draws
+        self.convergence.measure(found.distance, report.surprise)
+        if len(validation.points) >= CHECK_DRAWS and found.noise > limits.LARGEST_NOISE:
+            self.care = min(CARE_GROWTH * self.care, MOST_CARE)
+        self.n_passed = 0 if estimate.faults else self.n_passed + 1
+        is_last = self.n_passed > (found.distance > CLOSE_ENOUGH * math.sqrt(space.dim))
+        if not estimate.faults:
+            surrogate = Surrogate(inputs.likelihood, self.regions)
+            self.estimate = estimate = polish(surrogate, estimate, inputs, is_last, rng)
+            self.mixture = estimate.mixture
+            self.status = Status.PASSED if is_last and not estimate.faults else Status.RUNNING
+        if estimate.faults:
+            self._judge_progress(inputs)
+        assert estimate.log_evidence is not None and estimate.log_evidence_error is not None
+        estimate.log_evidence += report.log_factor
+        estimate.log_evidence_error = math.hypot(
+            estimate.log_evidence_error, report.log_factor_error
+        )
+        estimate.pareto_k = max(estimate.pareto_k or 0, report.pareto_k)
+
+    def _judge_progress(self, inputs: StageInputs) -> None:
+        if self.convergence.gives_up(inputs, self.estimate.distance):
+            self.status = Status.GAVE_UP

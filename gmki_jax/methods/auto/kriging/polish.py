@@ -1,0 +1,148 @@
+"""The last work on a checked emulator: a close mixture if one can be had, and else many draws."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ....mixture import Draws, GaussianMixture
+from ....model.moments import mixture_moments
+from ..checks import comparison, pareto
+from ..limits import HEAVIEST_DRAW, LARGEST_MOVE
+from ..proposal import Sample, effective_size
+from ..stage import Estimate, Fault, Kind, StageInputs
+from ..units import standard_scores
+from .importance_sampling import draw_sample, improved, leverages, moved, pass_size
+from .mixture_fit import parameters_per_component, refit
+from .surrogate import Surrogate
+
+# Refits stop at this L1 distance, or when one no longer brings it below this share of the last.
+POLISHED, SLOW_REFIT, MOST_REFITS = 0.006, 0.8, 5
+REFIT_DRAWS, FEW_COMPONENTS, MOST_POLISHED = 2048, 7, 30
+# A refit pays only with this many draws for each parameter of a mixture of a dozen components or
+# more.
+DRAWS_FOR_A_POLISH, DOZEN = 5, 12
+# The mixture stands for the posterior within this distance and these errors in its moments.
+GOOD_DISTANCE, GOOD_MOMENTS = 0.04, 0.015
+# Nor may more of it than this lie where the posterior is zero.
+LARGEST_LEAK = 1e-4
+# Otherwise draws do: enough for this many effective ones, within so many passes' worth.
+EFFECTIVE_DRAWS, LEAST_PASSES, MOST_FINAL_PASSES = 20_000, 3, 8
+
+
+def polish(
+    surrogate: Surrogate,
+    estimate: Estimate,
+    inputs: StageInputs,
+    is_last: bool,
+    rng: np.random.Generator,
+) -> Estimate:
+    """The same distribution, sampled or fitted more closely. Only the last answer gets refits."""
+    space, mixture, size = inputs.space, estimate.mixture, pass_size(surrogate)
+    sample = draw_sample(surrogate, mixture, inputs.unbounded, size, rng)
+    if is_last:
+        mixture, sample = _refitted(surrogate, mixture, sample, inputs, rng)
+        wanted = EFFECTIVE_DRAWS / effective_size(sample.weights)
+        # Even a close mixture meets more draws than it was fitted to, which may find a tail.
+        passes = (
+            LEAST_PASSES
+            if sample.distance < GOOD_DISTANCE
+            else int(np.clip(wanted, LEAST_PASSES, MOST_FINAL_PASSES))
+        )
+        sample = draw_sample(surrogate, mixture, inputs.unbounded, passes * size, rng)
+    leverage = leverages(surrogate, sample, inputs.unbounded)
+    harm = sample.weights * leverage / (sample.weights @ leverage)
+    settled, is_exact = harm.max() < HEAVIEST_DRAW, _stands_for(mixture, sample, inputs)
+    settled = settled and not (estimate.draws and _has_moved(estimate.draws, sample, inputs))
+    if not settled:
+        mixture, is_exact = improved(surrogate, mixture, sample, leverage), False
+    log_evidence, error = sample.log_evidence(space.has_angles)
+    counts = harm > np.finfo(float).eps / len(harm)
+    return dataclasses.replace(
+        estimate,
+        mixture=mixture,
+        draws=None if is_exact else Draws(sample.points[counts], sample.weights[counts]),
+        faults=[] if settled else [Fault(Kind.UNSETTLED)],
+        log_evidence=log_evidence,
+        # About one draw's share of the mass lies where none fell.
+        log_evidence_error=math.hypot(error, 1 / sample.n_drawn),
+        pareto_k=min(pareto.tail_index(sample.log_ratios), estimate.pareto_k or 0),
+    )
+
+
+def _refitted(
+    surrogate: Surrogate,
+    mixture: GaussianMixture,
+    sample: Sample,
+    inputs: StageInputs,
+    rng: np.random.Generator,
+) -> tuple[GaussianMixture, Sample]:
+    space, peaks = inputs.space, np.stack([peak.fit.point for peak in inputs.peaks])
+    supported = REFIT_DRAWS / (DRAWS_FOR_A_POLISH * parameters_per_component(space.dim))
+    for _ in range(MOST_REFITS):
+        if sample.distance < POLISHED:
+            break
+        leverage = leverages(surrogate, sample, inputs.unbounded)
+        if max(len(mixture.means), DOZEN) <= min(supported, MOST_POLISHED):
+            part = sample.first(REFIT_DRAWS)
+            # Few components may do, and are cheap. The padding of the next size holds the most.
+            most = FEW_COMPONENTS if len(mixture.means) <= FEW_COMPONENTS // 2 else MOST_POLISHED
+            new = refit(mixture, part, leverage[:REFIT_DRAWS], peaks, space.periods, most)
+        else:
+            new = moved(mixture, sample, leverage, space.periods)
+        fresh = draw_sample(surrogate, new, inputs.unbounded, sample.n_drawn, rng)
+        # A closer mixture must not have dropped a tail on the way.
+        as_safe = _heaviest(surrogate, fresh, inputs) < max(
+            2 * _heaviest(surrogate, sample, inputs), HEAVIEST_DRAW / 3
+        )
+        is_slow = fresh.distance > SLOW_REFIT * sample.distance
+        if fresh.distance < sample.distance and as_safe:
+            mixture, sample = new, fresh
+        if is_slow:
+            break
+    return mixture, sample
+
+
+def _has_moved(earlier: Draws, sample: Sample, inputs: StageInputs) -> bool:
+    """Whether more draws have found mass on the emulator that the checked ones did not hold."""
+    points, count = np.vstack([earlier.points, sample.points]), len(sample.points)
+    checked = np.pad(earlier.weights, (0, count))
+    new = np.pad(sample.weights, (len(points) - count, 0))
+    scores = standard_scores(inputs.space, points, new, inputs.unbounded)
+    errors = abs((new - checked) @ np.hstack([scores, scores**2 / 2]))
+    return bool(errors.max() > LARGEST_MOVE)
+
+
+def _heaviest(surrogate: Surrogate, sample: Sample, inputs: StageInputs) -> float:
+    harm = sample.weights * leverages(surrogate, sample, inputs.unbounded)
+    return float(harm.max() / harm.sum())
+
+
+def _stands_for(mixture: GaussianMixture, sample: Sample, inputs: StageInputs) -> bool:
+    """Whether the mixture has the sample's shape, and its moments in the user's units."""
+    space = inputs.space
+    if (
+        sample.distance > GOOD_DISTANCE
+        or sample.own_weights @ np.isinf(sample.log_target) > LARGEST_LEAK
+    ):
+        return False
+    scores = standard_scores(space, sample.points, sample.weights, inputs.unbounded)
+    found = comparison.compare(
+        sample.weights, sample.own_weights, scores, np.ones((len(scores), 1))
+    )
+    return (
+        found.moment_error < GOOD_MOMENTS
+        and _unseen_variance(mixture, sample, inputs) < GOOD_MOMENTS
+    )
+
+
+def _unseen_variance(mixture: GaussianMixture, sample: Sample, inputs: StageInputs) -> float:
+    """By how many deviations the mixture's exact deviation differs from what its draws show, beyond
+    their noise. Neither weighting sees a light component, or a far tail, that no draw came from."""
+    space, own = inputs.space, sample.own_weights
+    mean, std = mixture_moments(space, space.prior.mixture_from_standard(mixture), quick=True)
+    judged = ~(space.periodic | inputs.unbounded)
+    with np.errstate(all="ignore"):
+        excess = ((space.standard_values(sample.points) - mean) / std)[:, judged] ** 2 - 1
+        unseen = np.abs(own @ excess) - 3 * np.sqrt(own**2 @ (excess - own @ excess) ** 2)
+    return float(np.nan_to_num(unseen, nan=np.inf).max(initial=0) / 2)

@@ -1,0 +1,193 @@
+"""Fitting an emulator to each part of the posterior, from the runs around it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ...._arrays import log_determinants, wrapped
+from ....emulators import Frame, KernelEmulator, kernel, owners
+from ....emulators.local import RUNS_PER_TERM, Fitted, fit_emulator
+from ....emulators.outputs import compress
+from ....mixture import GaussianMixture, subset
+from ....model.likelihood import Likelihood
+from ..checks.failures import failures_are_a_region
+from ..stage import StageInputs
+from .surrogate import KrigingRegion, misfits_of
+
+# Components closer than this, in squared joint deviations, share an emulator.
+LINKED = 30.0
+# Runs are used out to this many of the frame's deviations beyond its typical radius.
+REACH = 7.0
+# A run this close to another, as a share of that radius, adds nothing.
+CLOSEST = 0.01
+STENCIL_STEP = 0.15
+# A log likelihood plunges. This many times below the bulk's edge it is enough to know that it is
+# low.
+PLUNGE = 4.0
+# A fit costs the cube of this.
+MOST_RUNS = 1024
+# Where runs have not shown it, Φ_R is believed to fall at most this far below the lowest seen.
+BELIEVED_FALL = 3.0
+# Each point's error is judged by the left-out errors of so many runs around it.
+ERROR_NEIGHBOURS = 6
+LARGEST_ERROR = 1e6
+# How far beyond its runs an emulator is sampled, in the frame's deviations; and one whose left-out
+# errors are those of rounding.
+TRUSTED, TRUSTED_IF_EXACT, ROUNDING_LOSS = 2.0, 6.0, 1e-8
+
+
+def edge_depth(dim: int) -> float:
+    """How far below its peak, in Φ, the posterior's bulk ends."""
+    return 5.0 + dim
+
+
+def fewest_runs(likelihood: Likelihood) -> int:
+    """What an emulator needs to start. One of a log likelihood says nothing until it can bend."""
+    count = likelihood.space.n_forward
+    return (
+        3 * count + 8 + (int(RUNS_PER_TERM * kernel.n_terms(count)) if likelihood.is_linear else 0)
+    )
+
+
+class Learnt(NamedTuple):
+    """A region, with what it takes to say how unsure it is."""
+
+    region: KrigingRegion
+    fitted: Fitted
+    ratios: np.ndarray  # at each of region.ran: the left-out error in Φ over its expected size
+    best: float  # the lowest Φ seen
+
+    def expected_errors(
+        self, inputs: StageInputs, points: np.ndarray, misfits: np.ndarray
+    ) -> np.ndarray:
+        """The likely size of the error in Φ at each point, where the emulator gives `misfits`."""
+        from scipy.spatial import KDTree
+
+        u = self.region.emulator.frame.whiten(points)
+        around = KDTree(self.region.ran).query(u, ERROR_NEIGHBOURS)[1]
+        ratios = np.sqrt((self.ratios[around] ** 2).mean(1))
+        return (
+            ratios
+            * self.fitted.unsureness(inputs.space, points)
+            * _leverage(inputs, misfits - self.best)
+        )
+
+
+def _leverage(inputs: StageInputs, depths: np.ndarray) -> np.ndarray:
+    """An error in the outputs changes Φ in proportion to the residual."""
+    depths = np.nan_to_num(depths, nan=0, posinf=0)
+    return 1 + np.sqrt(2 * np.maximum(depths, 0))
+
+
+def frames_of(
+    mixture: GaussianMixture, periods: np.ndarray, count: int, n_splits: int
+) -> list[Frame]:
+    """One for each linked group of components, halved `n_splits` times, in `count` parameters."""
+    gaps = wrapped(mixture.means[:, None] - mixture.means, periods)[..., :count, None]
+    covariances = mixture.covariances[:, :count, :count]
+    joint = covariances[:, None] + covariances
+    ridge = np.finfo(float).eps * 10 * joint * np.eye(count)
+    squared = (gaps * np.linalg.solve(joint + ridge, gaps)).sum((2, 3))
+    total, labels = connected_components(squared < LINKED)
+    groups = [subset(mixture, np.flatnonzero(labels == i)) for i in range(total)]
+    for _ in range(n_splits):
+        groups = [half for group in groups for half in _halves(group, periods)]
+    return [Frame.around(group, periods).leading(count) for group in groups]
+
+
+def _halves(mixture: GaussianMixture, periods: np.ndarray) -> list[GaussianMixture]:
+    """Split along whichever direction, or between wide and narrow, leaves the smallest frames."""
+    u, volumes = (
+        Frame.around(mixture, periods).whiten(mixture.means),
+        log_determinants(mixture.factors),
+    )
+    options = []
+    for score in [volumes, *(u @ np.linalg.svd(u, full_matrices=False)[2][:3].T).T]:
+        if (upper := score > np.median(score)).any():
+            halves = [subset(mixture, np.flatnonzero(side)) for side in (upper, ~upper)]
+            options.append(
+                (sum(log_determinants(Frame.around(h, periods).factor) for h in halves), halves)
+            )
+    return min(options, key=lambda option: option[0])[1] if options else [mixture]
+
+
+def _spread_out(u: np.ndarray, priorities: np.ndarray, most: int) -> np.ndarray:
+    """Indices of points that keep apart, by taking the furthest from those so far, in turn."""
+    squared, chosen = np.full(len(u), np.inf), [int(priorities.argmax())]
+    lengths = (u**2).sum(1)
+    while len(chosen) < most:
+        squared = np.minimum(squared, lengths - 2 * u @ u[chosen[-1]] + lengths[chosen[-1]])
+        scores = np.where(squared > CLOSEST**2 * u.shape[1], squared * priorities, 0)
+        if not scores.any():
+            break
+        chosen.append(int(scores.argmax()))
+    return np.sort(chosen)
+
+
+def dead_runs(inputs: StageInputs) -> np.ndarray:
+    """Which runs mark a region of zero posterior that no emulator of the outputs can show."""
+    archive = inputs.archive
+    inside = np.isfinite(archive.points).all(1)
+    dead = (archive.misfits == np.inf) & inputs.likelihood.is_linear
+    if failures_are_a_region(archive):
+        dead |= archive.failed
+    return dead & inside
+
+
+def learn(
+    inputs: StageInputs, frame: Frame, dead: np.ndarray, earlier: list[KernelEmulator]
+) -> Learnt | None:
+    """The emulator for a frame, or `None` if too few runs lie in it."""
+    archive, space, likelihood = inputs.archive, inputs.space, inputs.likelihood
+    count, edge = space.n_forward, edge_depth(space.dim)
+    u = frame.whiten(archive.points)
+    radii = np.linalg.norm(u, axis=1)
+    near = radii < np.sqrt(count) + REACH
+    usable = near & ~archive.failed & ~dead & (np.arange(len(archive)) >= archive.first_kept)
+    # A stencil's runs follow one another. They would vouch for each other when one is left out.
+    steps = np.linalg.norm(np.diff(u, axis=0, prepend=np.inf), axis=1)
+    usable[1:] &= ~(usable[:-1] & (steps[1:] < STENCIL_STEP))
+    runs = np.flatnonzero(usable)
+    if not np.isfinite(archive.misfits[runs]).any():
+        return None
+    best = float(np.nanmin(archive.misfits[runs]))
+    lowest = (
+        float(np.nanmin(inputs.totals(archive.points[runs], archive.misfits[runs]))) - BELIEVED_FALL
+    )
+    if likelihood.is_linear:
+        dead = dead | (archive.misfits > best + PLUNGE * edge)
+        runs = runs[~dead[runs]]
+    # Where the likelihood is zero or undefined the outputs still hold, and place that region's
+    # edge.
+    depths = np.minimum(np.nan_to_num((archive.misfits[runs] - best) / edge, nan=1, posinf=1), 1e12)
+    # Nor need it do well far outside its frame.
+    depths = depths + np.maximum(radii[runs] - np.sqrt(count) - 2, 0) / 2
+    priorities = 1 / (1 + np.sqrt(depths)) / (1 + radii[runs] ** 2 / count)
+    chosen = _spread_out(u[runs], priorities, MOST_RUNS)
+    if len(chosen) < fewest_runs(likelihood):
+        return None
+    runs, depths, points = runs[chosen], depths[chosen], archive.points[runs[chosen]]
+    outputs = archive.outputs(runs)
+    compressed = compress(outputs, 1 / (1 + depths**2), likelihood.output_scales())
+    start = (
+        earlier[owners([e.frame for e in earlier], frame.centre[None])[0]].settings
+        if earlier
+        else None
+    )
+    fitted = fit_emulator(space, frame, points, compressed, depths, start)
+    if fitted.loss == np.inf:
+        return None
+    restricted = likelihood.restricted(compressed.offset, compressed.basis)
+    true = archive.misfits[runs]
+    with np.errstate(invalid="ignore"):
+        errors = np.nan_to_num(
+            abs(misfits_of(restricted, fitted.left_out, points) - true), nan=0, posinf=0
+        )
+    ratios = np.minimum(errors, LARGEST_ERROR) / (
+        fitted.deviations * _leverage(inputs, true - best)
+    )
+    reach = TRUSTED_IF_EXACT if fitted.loss < ROUNDING_LOSS else TRUSTED
+    return Learnt(
+        KrigingRegion(fitted.emulator, u[runs], u[near & dead], reach, lowest), fitted, ratios, best
+    )

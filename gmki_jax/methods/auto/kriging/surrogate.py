@@ -1,0 +1,113 @@
+"""The posterior with emulators in the model's place. Evaluating it costs no run."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ...._arrays import full_precision, in_chunks
+from ....emulators import KernelEmulator, kernel, owners
+from ....model.likelihood import BATCH_NUMBERS, Likelihood, Restricted
+from ..gauss_newton import Fit, Site, fit_at
+
+MISFITS_AT_ONCE = 1024
+# A point is near the edge of a failing region if a good run is at most this much further than a
+# failed one.
+NEAR_THE_EDGE = 2.0
+DIFFERENCE_STEP = 1e-3  # in the frame's deviations
+
+
+@dataclasses.dataclass
+class KrigingRegion:
+    """An emulator, and the places of the runs around it in its frame."""
+
+    emulator: KernelEmulator
+    ran: np.ndarray  # (n, n_forward)
+    dead: np.ndarray  # (k, n_forward): where the posterior is zero because the model fails
+    reach: float  # it is sampled no further from a run than this, plus the frame's typical radius
+    lowest: float  # no Φ_R below this is believed
+
+
+class Values(NamedTuple):
+    misfits: np.ndarray  # Φ: infinite for zero likelihood, NaN where it is undefined
+    trusted: np.ndarray
+    alive: np.ndarray  # the nearest run did not fail
+    doubtful: np.ndarray  # it may be on either side of a failing region's edge
+
+
+@jax.jit
+@full_precision
+def _misfits(
+    misfit: Callable[[jax.Array, jax.Array], jax.Array], coefficients: jax.Array, z: jax.Array
+) -> jax.Array:
+    return jax.vmap(misfit)(coefficients, z)
+
+
+def misfits_of(restricted: Restricted, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
+    size = int(np.clip(BATCH_NUMBERS // restricted.cost, 1, MISFITS_AT_ONCE))
+    return in_chunks(functools.partial(_misfits, restricted.misfit), size, coefficients, points)
+
+
+class Surrogate:
+    def __init__(self, likelihood: Likelihood, regions: list[KrigingRegion]) -> None:
+        self.likelihood, self.space, self.regions = likelihood, likelihood.space, regions
+        self.restricted = [
+            likelihood.restricted(p.emulator.offset, p.emulator.basis) for p in regions
+        ]
+        self.cost = max(restricted.cost for restricted in self.restricted)
+
+    def owners(self, points: np.ndarray) -> np.ndarray:
+        return owners([region.emulator.frame for region in self.regions], points)
+
+    def values(self, points: np.ndarray) -> Values:
+        found, owner = (
+            Values(np.empty(len(points)), *np.ones((3, len(points)), bool)),
+            self.owners(points),
+        )
+        for i in np.unique(owner):
+            region, mine = self.regions[i], owner == i
+            coefficients = region.emulator.coefficients(self.space, points[mine])
+            misfits = misfits_of(self.restricted[i], coefficients, points[mine])
+            found.misfits[mine] = np.maximum(
+                misfits, region.lowest - points[mine] ** 2 @ self.space.prior.proper / 2
+            )
+            u = region.emulator.frame.whiten(points[mine])
+            to_run = kernel.nearest(region.ran, u)
+            to_dead = kernel.nearest(region.dead, u) if len(region.dead) else np.inf
+            found.trusted[mine] = np.minimum(to_run, to_dead) < region.reach + np.sqrt(u.shape[1])
+            found.alive[mine] = to_run <= to_dead
+            found.doubtful[mine] = (to_run < NEAR_THE_EDGE * to_dead) & (
+                to_dead < NEAR_THE_EDGE * to_run
+            )
+        return found
+
+    def unmasked(self, points: np.ndarray, values: Values) -> np.ndarray:
+        """−Φ_R, as if the emulators held everywhere and the model never failed."""
+        totals = values.misfits + points**2 @ self.space.prior.proper / 2
+        return -np.nan_to_num(totals, nan=np.inf, posinf=np.inf)
+
+    def log_target(self, points: np.ndarray) -> np.ndarray:
+        values = self.values(points)
+        return np.where(values.trusted & values.alive, self.unmasked(points, values), -np.inf)
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        return self.unmasked(points, self.values(points))
+
+    def fits_at(self, points: np.ndarray) -> list[Fit | None]:
+        """The Gauss-Newton model at each point, if the likelihood gives one."""
+        fits: list[Fit | None] = [None] * len(points)
+        owner = self.owners(points)
+        for k in () if self.likelihood.is_linear else np.unique(owner):
+            emulator, mine = self.regions[k].emulator, np.flatnonzero(owner == k)
+            steps = DIFFERENCE_STEP * emulator.frame.factor.T
+            stencils = points[mine, None, : len(steps)] + np.vstack([0 * steps[0], steps, -steps])
+            found = emulator.coefficients(self.space, np.concatenate(stencils))
+            for i, rows in zip(mine, np.split(found, len(mine))):
+                slopes = np.linalg.solve(steps, np.subtract(*np.split(rows[1:], 2)) / 2)
+                site = Site(points[i], emulator.offset + rows[0] @ emulator.basis, 0.0)
+                fit, is_curved = fit_at(self.likelihood, site, (slopes @ emulator.basis).T)
+                fits[i] = fit if is_curved else None
+        return fits

@@ -1,0 +1,60 @@
+"""Which minima matter, and whether enough starts have reached them."""
+
+import math
+
+import numpy as np
+
+from ....clusters import LIGHT
+from ....mixture import subset
+from ....model.space import Space
+from ..gauss_newton import Fit
+from ..limits import HITS_EACH, HITS_TOTAL
+from ..minima import OUT_OF_REACH, laplace_mixture
+from ..units import leverage_of
+
+# While its share of the budget lasts, the search goes beyond its limits to these hits. One more
+# such mode is then missed once in 150.
+HITS_PER_MODE, MOST_HITS = 7, 29
+# A fit that is out of reach still matters if it could hold this share of a variance.
+NOTABLE_VARIANCE = 0.01
+# Light modes that widen a deviation by this factor need hits of their own.
+NOTABLE_WIDENING = 1.2
+
+
+def shortfall(fit: Fit, best: Fit, space: Space, unbounded: np.ndarray) -> float:
+    """How far a fit is from mattering beside the best, in nats; zero if it does matter."""
+    below = min(fit.misfit - best.misfit, best.log_mass - fit.log_mass)
+    if below <= OUT_OF_REACH:
+        return 0.0
+    spread = np.linalg.norm(fit.root, axis=1)
+    around = fit.point + np.outer([-1, 1], spread)
+    leverage = leverage_of(
+        space, around, best.point, np.linalg.norm(best.root, axis=1), unbounded
+    ).max()
+    return max(0.0, below - max(OUT_OF_REACH, math.log(leverage / NOTABLE_VARIANCE)))
+
+
+def is_thorough(hits: list[int]) -> bool:
+    """Whether one more mode, as easy to reach as these, would nearly surely have been met."""
+    return sum(hits) >= min(HITS_PER_MODE * len(hits) + 1, MOST_HITS)
+
+
+def tally(
+    fits: list[Fit], hits: np.ndarray, modes: list[np.ndarray], lightest: float
+) -> tuple[list[int], bool]:
+    """The starts that reached each mode above the `lightest` mass, and whether that is enough."""
+    mixture = laplace_mixture(fits)
+    masses = np.array([mixture.weights[members].sum() for members in modes])
+    counts = np.array([hits[members].sum() for members in modes])
+    weighty = counts[masses > min(lightest, masses.max() / 2)].tolist()
+    if sum(weighty) < HITS_TOTAL or min(weighty) < HITS_EACH:
+        return weighty, False
+    n_heavy = max(1, (masses > LIGHT).sum())
+    heavy = subset(mixture, np.concatenate(modes[:n_heavy]))
+    variances = np.diag(heavy.cov)
+    if (np.diag(mixture.cov) <= NOTABLE_WIDENING**2 * variances).all():
+        return weighty, True
+    # Light modes set a deviation. The more of them do, the likelier is another that was not met.
+    shares = mixture.weights * ((mixture.means - heavy.mean) ** 2 / variances).max(1)
+    n_notable = sum(shares[members].sum() > NOTABLE_VARIANCE for members in modes[n_heavy:])
+    return weighty, bool(counts[n_heavy:].sum() >= min(HITS_TOTAL * max(n_notable, 1), MOST_HITS))
