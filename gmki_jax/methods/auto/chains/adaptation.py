@@ -41,7 +41,7 @@ STRAGGLING = 5.0
 USUAL_DRAWS = 900
 # A region learns until it has spent so many times what perfect proposals would save its sample:
 # with a network, which goes on improving, and without.
-WORTH_OF_A_NETWORK, WORTH_OF_A_MIXTURE = 2.5, 0.8
+WORTH_OF_A_NETWORK, WORTH_OF_A_MIXTURE = 3.0, 0.8
 METRIC_POINTS = 1024
 # A sample's chains start no lower than this quantile of the draws so far.
 LOWEST_START = 0.02

@@ -162,7 +162,12 @@ class Sampling:
         is_slow = (estimate.effective_draws or 0) < had[heavy, 0].sum() / QUICK_DRAW
         far = self._far_tails(inputs, population)
         follows = bool(far) and _may_follow(population)
-        if ((is_too_long and is_slow) or follows) and self._can_learn_more(population, left):
+        blind = verdict.blind_spots(inputs, population, self.plans, estimate.log_evidence or 0.0)
+        # No longer sample closes an open edge. A network that has seen this one's runs may.
+        is_open = any(fault.kind == Kind.OPEN_EDGE for fault in blind)
+        if ((is_too_long and is_slow) or follows or is_open) and self._can_learn_more(
+            population, left
+        ):
             return self._learn_more(inputs, population, follows, rng)
         if any(self.plans[i].probes is None for i in heavy):
             return self._then(Step.PROBE)
@@ -175,7 +180,7 @@ class Sampling:
             self.n_plans += 1
             return self._then(Step.SAMPLE)
         self.step = Step.JUDGED
-        return self._judge(inputs, population, faults, far, int(more.sum()))
+        return self._judge(inputs, population, faults, far + blind, int(more.sum()))
 
     def _conclude(
         self, inputs: StageInputs, population: Population
@@ -196,13 +201,12 @@ class Sampling:
         inputs: StageInputs,
         population: Population,
         noise: list[Fault],
-        far: list[Fault],
+        others: list[Fault],
         runs_needed: int,
     ) -> "Outcome":
-        """From the faults that the standard errors show, and those that the probes do."""
+        """From the faults that the standard errors show, and the `others`."""
         estimate, heaviest = population.estimate, population.regions[population.masses.argmax()]
-        blind = verdict.blind_spots(inputs, population, self.plans, estimate.log_evidence or 0.0)
-        faults = estimate.faults = noise + far + blind
+        faults = estimate.faults = noise + others
         if noise and verdict.is_stalled_by_roughness(heaviest):
             faults.append(Fault(Kind.ROUGH, inputs.model_noise))
         if verdict.is_only_noise(faults, estimate):
@@ -212,8 +216,9 @@ class Sampling:
             if self.exact_draws is None and inputs.likelihood.used.all():
                 population.estimate = pooling.without_noise(inputs, population.regions, estimate)
             return Status.PASSED
-        is_beyond_reach = {fault.kind for fault in faults} <= {Kind.FAR_TAIL, Kind.UNDEFINED}
-        if is_beyond_reach and not (far and _may_follow(population)):
+        kinds = {fault.kind for fault in faults}
+        follows = Kind.FAR_TAIL in kinds and _may_follow(population)
+        if kinds <= {Kind.FAR_TAIL, Kind.UNDEFINED} and not follows:
             return Status.GAVE_UP
         return Status.GAVE_UP if verdict.is_in_vain(faults, estimate, self._fewest_draws) else self
 
