@@ -18,7 +18,7 @@ import numpy as np
 
 import gmki_jax as gmki
 
-from . import cases, hierarchies, shapes
+from . import cases, hierarchies, joint, shapes
 from .nist import Regression
 from .real import STUDIES
 from .report import OUT, Table, in_parallel, peak_memory, spread
@@ -134,6 +134,10 @@ def levels() -> list[Row]:
 
 def bare() -> list[Row]:
     return [Row(name, build, (), 3, {}, LONG) for name, build in shapes.CASES.items()]
+
+
+def priors() -> list[Row]:
+    return [Row(name, build, (), 5, {}, 2000) for name, build in joint.CASES.items()]
 
 
 class Certified:
@@ -253,7 +257,8 @@ def resources(table: Table) -> None:
 
 
 PARTS: dict[str, Callable[..., list[Row]]] = {
-    part.__name__: part for part in (targets, stress, traps, crowds, levels, bare, nist, real)
+    part.__name__: part
+    for part in (targets, stress, traps, crowds, levels, bare, priors, nist, real)
 }
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ class Study:
     columns: Callable[[Draws], list[np.ndarray]]
     reference: dict[str, Any]
     log_evidence: float | None
-    mirror_mass: Callable[[gmki.Result], float] | None = None
+    mass_error: Callable[[gmki.Result], float] | None = None
 
     def moment_errors(self, draws: Draws) -> dict[str, float]:
         columns = np.column_stack(self.columns(draws))
@@ -47,7 +47,7 @@ class Study:
         found = self.moment_errors(result.sample(100_000)) if "std" in self.reference else {}
         if self.log_evidence is not None:
             found["evidence"] = abs((result.log_evidence or np.inf) - self.log_evidence)
-        return found | ({"mass": abs(self.mirror_mass(result) - 0.5)} if self.mirror_mass else {})
+        return found | ({"mass": self.mass_error(result)} if self.mass_error else {})
 
 
 def read(folder: Path, name: str) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -101,7 +101,7 @@ def kilpisjarvi(folder: Path) -> Study:
     return _study(problem, lambda d: list(d.values()), whole)
 
 
-def eight_schools(folder: Path) -> Study:
+def eight_schools(folder: Path, conditional: bool = False) -> Study:
     data, whole = read(folder, "eight_schools")
     prior = {
         "eta": gmki.Normal(np.zeros(8), 1),
@@ -109,6 +109,10 @@ def eight_schools(folder: Path) -> Study:
         "tau": stats.halfcauchy(0, 5),
     }
     forward = lambda p: p["mu"] + p["tau"] * p["eta"]
+    if conditional:
+        del prior["eta"]
+        prior["effects"] = lambda p: gmki.Normal(p["mu"], p["tau"] * np.ones(8))
+        forward = lambda p: p["effects"]
     problem = gmki.Problem(forward, data["y"], noise_std=data["sigma"], prior=prior)
     return _study(problem, lambda d: [jax.vmap(forward)(d), d["mu"], d["tau"]], whole)
 
@@ -144,7 +148,7 @@ def gp_pois_regr(folder: Path) -> Study:
     return _study(problem, lambda d: [d["rho"], d["alpha"], jax.vmap(forward)(d)], whole)
 
 
-def low_dim_gauss_mix(folder: Path) -> Study:
+def low_dim_gauss_mix(folder: Path, ordered: bool = False) -> Study:
     data, whole = read(folder, "low_dim_gauss_mix")
 
     def log_likelihood(p: dict[str, Any]) -> jax.Array:
@@ -159,22 +163,25 @@ def low_dim_gauss_mix(folder: Path) -> Study:
         return [mu, sigma, np.where(order[:, 0], 1 - d["theta"], d["theta"])]
 
     prior = {
-        "mu": gmki.Normal([0, 0], 2),
+        "mu": gmki.Ordered(gmki.Normal(0, 2), 2) if ordered else gmki.Normal([0, 0], 2),
         "sigma": stats.halfnorm([0, 0], 2),
         "theta": stats.beta(5, 5),
     }
     study = _study(gmki.Problem.from_log_likelihood(log_likelihood, prior), relabelled, whole)
-    study.mirror_mass = lambda result: sum(
-        m.mass for m in result.modes if m.mean["mu"][0] < m.mean["mu"][1]
-    )
+    rising = lambda result: sum(m.mass for m in result.modes if m.mean["mu"][0] < m.mean["mu"][1])
+    # With ordered means, one mode must hold all of the mass.
+    study.mass_error = lambda r: 1 - r.modes[0].mass if ordered else abs(rising(r) - 0.5)
     return study
 
 
-def brownian(folder: Path) -> Study:
+def brownian(folder: Path, conditional: bool = False) -> Study:
     data, whole = read(folder, "brownian")
     walk = lambda p: p["step"][..., None] * p["z"].cumsum(-1)
     scale = gmki.LogNormal(0, 2)
     prior = {"step": scale, "z": gmki.Normal(np.zeros(30), 1)}
+    if conditional:
+        prior = {"step": scale, "steps": lambda p: gmki.Normal(np.zeros(30), p["step"])}
+        walk = lambda p: p["steps"].cumsum(-1)
     problem = gmki.Problem(walk, gmki.masked(data["y"].astype(float)), noise_std=scale, prior=prior)
     return _study(problem, lambda d: [d["step"], d["noise_std"], walk(d)], whole)
 
@@ -328,4 +335,7 @@ STUDIES: dict[str, Callable[[Path], Study]] = {
     "one planet, broad prior": functools.partial(planets, count=1, broad=True),
     **{study.__name__: study for study in (gp_pois_regr, boehm)},
     **{study.__name__: study for study in (brownian, bball_drive, one_comp)},
+    "eight_schools, conditional": functools.partial(eight_schools, conditional=True),
+    "brownian, conditional": functools.partial(brownian, conditional=True),
+    "low_dim_gauss_mix, ordered": functools.partial(low_dim_gauss_mix, ordered=True),
 }

@@ -8,8 +8,10 @@ from .methods.gmvi import GMVI
 from .mixture import GaussianMixture
 from .model.black_box import BlackBox
 from .model.data import masked
+from .model.ordered import Ordered
 from .model.priors import Flat, LogNormal, MultivariateNormal, Normal, Periodic, Uniform
 from .model.problem import Problem
+from .model.transforms import PriorTransform
 from .reporting.result import Result, load
 from .running.inversion import Inversion
 from .running.run import InversionError
@@ -30,7 +32,9 @@ __all__ = [
     "LogNormal",
     "MultivariateNormal",
     "Normal",
+    "Ordered",
     "Periodic",
+    "PriorTransform",
     "Problem",
     "Result",
     "Uniform",

@@ -23,6 +23,10 @@ def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
 
 
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
 def special(x: Array) -> Any:
     return scipy.special if namespace(x) is np else jax.scipy.special
 

@@ -247,3 +247,15 @@ def draw(mixture: GaussianMixture, counts: np.ndarray, rng: np.random.Generator)
             for count, mean, factor in zip(counts, mixture.means, mixture.factors)
         ]
     )
+
+
+def even_draws(mixture: GaussianMixture, count: int) -> Draws:
+    """About so many weighted Sobol points, at least one from each component."""
+    from scipy.stats import qmc
+
+    weights = np.asarray(mixture.weights)
+    counts = np.maximum(np.round(count * weights).astype(int), 1)
+    cube = qmc.Sobol(mixture.means.shape[1], seed=0).random_base2(math.ceil(math.log2(count)))
+    normal = special(cube).ndtri(np.maximum(cube, np.finfo(float).eps))
+    parts = [m + normal[:n] @ f.T for n, m, f in zip(counts, mixture.means, mixture.factors)]
+    return Draws(np.concatenate(parts), np.repeat(weights / counts, counts))

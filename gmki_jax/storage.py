@@ -15,7 +15,7 @@ import numpy as np
 
 from .mixture import GaussianMixture, from_factors
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # Each member of a zip archive costs time, so arrays up to this size are written into the tree.
 INLINE_SIZE = 64
 

@@ -7,7 +7,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from scipy.stats import nbinom, norm
+from scipy.stats import multivariate_normal, nbinom, norm
 
 import gmki_jax as gmki
 from benchmarks.grids import Grid
@@ -86,6 +86,30 @@ def test_influenza_agrees_with_a_grid():
         list(result.std.values()), np.sqrt(grid.masses @ (rates - mean) ** 2), rtol=0.03
     )
     assert result.reliable and result.log_evidence == pytest.approx(grid.log_evidence, abs=0.02)
+
+
+def test_problems_written_for_dynesty_agree_with_their_truths():
+    example = runpy.run_path(str(EXAMPLES / "from_dynesty.py"))
+    decay, shares, groups = results = list(example["results"].values())
+
+    def log_density(u):
+        curves = 10 * u[:, :1] * np.exp(-(10 ** (2 * u[:, 1:] - 1)) * example["TIMES"])
+        return norm.logpdf(example["DECAY"], curves, 0.15).sum(1)
+
+    grid = Grid(log_density, [(0.4, 0.6), (0.3, 0.5)], 200)
+    cov = 4 + 1.25 * np.eye(2)
+    # Under a flat prior on three shares, all ways of splitting 40 counts are equally likely.
+    expected = [
+        grid.log_evidence,
+        -np.log(41 * 42 / 2),
+        multivariate_normal.logpdf([0.3, 1.9], cov=cov),
+    ]
+    assert all(result.reliable for result in results)
+    np.testing.assert_allclose([result.log_evidence for result in results], expected, atol=0.03)
+    half_life = grid.masses @ (np.log(2) / 10 ** (2 * grid.points[:, 1] - 1))
+    assert decay.predict(4000)["extras"][:, 0].mean() == pytest.approx(half_life, abs=0.005)
+    assert shares.predict(4000)["third"].mean() == pytest.approx(24 / 43, abs=0.005)
+    assert groups.predict(4000)["extras"].mean() == pytest.approx(0.8 * 1.6, abs=0.04)
 
 
 def test_ask_and_tell_across_processes(tmp_path, monkeypatch):

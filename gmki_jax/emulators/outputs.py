@@ -11,6 +11,8 @@ FEW_OUTPUTS = 32
 MOST_COEFFICIENTS, MOST_BASIS_NUMBERS = 128, 2**23
 # Directions in which the runs vary by less than this share of the largest hold only rounding.
 NEGLIGIBLE_SHARE = 1e-7
+# Extra outputs count so many times less than others.
+FAINT = 1e4
 # A run is wild if its outputs lie this many times further out than most.
 WILD = 100.0
 
@@ -25,13 +27,18 @@ class Compressed(NamedTuple):
 
 
 def compress(
-    outputs: np.ndarray, weights: np.ndarray, scales: np.ndarray | None, whole_rank: bool = False
+    outputs: np.ndarray,
+    weights: np.ndarray,
+    scales: np.ndarray | None,
+    whole_rank: bool = False,
+    is_extra: np.ndarray | bool = False,
 ) -> Compressed:
     """Principal components of outputs (n, size), which it overwrites.
 
     `weights` say how much each run matters. `scales` are the outputs' noise deviations; without
     them, each output is measured by its own spread. With `whole_rank`, later runs may vary in ways
-    that these do not, so nothing is dropped that need not be.
+    that these do not, so nothing is dropped that need not be. An output that `is_extra` is carried
+    along, and has no say in the emulator's settings.
     """
     whole = np.isfinite(outputs).all(0)
     outputs[:, ~whole] = 0
@@ -46,6 +53,7 @@ def compress(
     )
     spreads[spreads == 0] = 1
     scales = spreads if scales is None else np.where(np.isfinite(scales), scales, spreads)
+    scales = scales * np.where(is_extra, FAINT, 1)
     outputs /= scales
     offset[~whole] = np.nan
     # A wild run keeps its direction, but must not drown the others.

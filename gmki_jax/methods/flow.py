@@ -68,6 +68,7 @@ class Flow(Method):
                 "step needs a JAX forward model. Run a BlackBox with solve or Inversion."
             )
         self.check_problem(problem.statement)
+        problem.statement.space.check_traceable("step")
         check_start(state.mixture, problem.statement, "state.mixture")
         dtype = state.mixture.means.dtype
         setting = Setting(problem.statement.space.prior.astype(dtype), float(jnp.finfo(dtype).eps))

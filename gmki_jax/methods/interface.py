@@ -151,6 +151,8 @@ class Method(abc.ABC):
                 f"{name} needs Gaussian noise of known size, as noise_std or noise_cov. For "
                 "unknown noise or another likelihood use Auto, the default."
             )
+        if self.needs_derivatives:
+            statement.space.check_traceable(name)
         if self.needs_derivatives and not statement.is_traceable:
             raise TypeError(
                 f"{name} differentiates the model, so forward must be a JAX function. "

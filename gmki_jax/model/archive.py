@@ -92,8 +92,9 @@ class Archive:
         start = self.first_kept
         for block in self._blocks:
             inside = np.flatnonzero((start <= runs) & (runs < start + len(block)))
-            # Runs that failed before any had shown the outputs' shape have no columns.
-            found[inside] = block[runs[inside] - start] if block.shape[1] else np.nan
+            # Runs from before any had shown all of the outputs lack those columns.
+            found[inside, : block.shape[1]] = block[runs[inside] - start]
+            found[inside, block.shape[1] :] = np.nan
             start += len(block)
         return found
 

@@ -75,6 +75,20 @@ class Custom(Likelihood):
             total += jnp.where(counted[: np.size(piece)], jnp.ravel(jnp.asarray(piece)), 0).sum()
         return total
 
+    def _terms(self, row: jax.Array, values: jax.Array) -> jax.Array:
+        """One for each observation, unless the function sums some of them itself."""
+        terms = self._call(row, values)
+        is_whole = not isinstance(terms, Mapping) and np.shape(terms) == ()
+        pieces = [terms] if is_whole else self.data.layout.by_part(terms, NAME)
+        return jnp.concatenate([jnp.ravel(jnp.asarray(piece)) for piece in pieces])
+
+    def pointwise(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+        """Each observation's log likelihood (n, size), at the parameters' `values` (n, d)."""
+        with jax.enable_x64(True), jax.set_mesh(None):
+            if jax.eval_shape(self._terms, rows[0], values[0]).size != len(self.data.full):
+                return None
+            return np.asarray(self._over_rows(self._terms)(rows, values), float)
+
     def traced(self, row: jax.Array, values: jax.Array) -> jax.Array:
         total = self._total(self._call(row, values)).astype(row.dtype)
         return jnp.where(total < ZERO_OF_OUTPUTS, jnp.inf, -total)
@@ -92,6 +106,9 @@ class Custom(Likelihood):
                 terms = jax.eval_shape(self._call, row, values)
             except Exception as error:
                 names = {*self.space.parameters(np.zeros(self.space.dim)), *self.user.constants}
+                everything = {*self.space.untraceable, *(self.space.names or [])}
+                if isinstance(error, KeyError) and set(error.args) & (everything - names):
+                    self.space.check_traceable("log_likelihood")
                 # An array raises no KeyError, so that is a parameter's name; a dict of outputs may.
                 misnamed = isinstance(error, KeyError) and self.layout.is_single
                 never_entered = isinstance(error, TypeError) and "positional argument" in str(error)
@@ -133,12 +150,12 @@ def _negative(
 
 
 class Direct(Likelihood):
-    """The model's one output is the log likelihood. −inf is zero likelihood, not a failure."""
+    """The model's first output is the log likelihood. −inf is zero likelihood, not a failure."""
 
     is_linear = True
 
     def __init__(self, layout: Layout, space: Space) -> None:
-        super().__init__(layout, space, np.ones(1, bool))
+        super().__init__(layout, space, ~layout.is_extra)
 
     def traced(self, row: jax.Array, values: jax.Array) -> jax.Array:
         return jnp.where(row[0] < ZERO_ALONE, jnp.inf, -row[0])
@@ -149,13 +166,13 @@ class Direct(Likelihood):
         )
 
     def bad_entries(self, rows: np.ndarray) -> np.ndarray:
-        return ~(rows < np.inf)
+        return ~(rows < np.inf) & self.used
 
     def misfits(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
         return np.where(self.failed(rows), np.nan, -self.cleaned(rows)[:, 0])
 
     def output_scales(self) -> np.ndarray:
-        return np.ones(1)
+        return np.where(self.used, 1, np.nan)
 
     def sizes(self, errors: np.ndarray, row: np.ndarray, z: np.ndarray) -> np.ndarray:
         return abs(errors[:, 0])

@@ -67,8 +67,8 @@ class Data:
         return self.layout.split(np.ma.array(self.full, mask=~self.used))
 
     def select(self, rows: Same) -> Same:
-        """The unmasked entries (..., size) of rows (..., layout.size)."""
-        return rows if self.size == len(self.full) else cast(Same, rows[..., self.indices])
+        """The unmasked entries (..., size) of rows (..., layout.size or more)."""
+        return rows if self.size == rows.shape[-1] else cast(Same, rows[..., self.indices])
 
     def describe(self) -> dict[str, Any]:
         return {"layout": self.layout.describe(), "full": self.full, "indices": self.indices}

@@ -1,7 +1,6 @@
 """Gaussian likelihoods: with known noise, and with unknown levels."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import cast
 
@@ -11,8 +10,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._arguments import Array, Same
-from .._arrays import log_determinants, namespace, pad_rows, solve_lower, upper_factor
+from .._arrays import namespace, pad_rows, solve_lower, upper_factor
 from .data import Data
+from .layout import Layout
 from .likelihood import Curvature, Likelihood, Restricted
 from .noise import KNOWN, Noise
 from .space import Space
@@ -22,13 +22,10 @@ FURTHEST = {"float64": 1e100, "float32": 1e15}
 
 
 class Gaussian(Likelihood):
-    def __init__(self, data: Data, noise: Noise, space: Space) -> None:
-        super().__init__(data.layout, space, data.used)
-        self.data, self.noise = data, noise
-        log_det = (
-            np.log(noise.std).sum() if noise.factor is None else log_determinants(noise.factor)
-        )
-        self.log_normaliser = float(-log_det - data.size / 2 * math.log(2 * math.pi))
+    def __init__(self, data: Data, noise: Noise, layout: Layout, space: Space) -> None:
+        """The `layout` is that of the data, and of any extra outputs."""
+        super().__init__(layout, space, np.isin(np.arange(layout.size), data.indices))
+        self.data, self.noise, self.log_normaliser = data, noise, noise.log_normaliser
 
     def _too_far(self, selected: Array) -> Array:
         dtype = selected.dtype

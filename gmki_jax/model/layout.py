@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -16,6 +16,8 @@ from .labels import Axes, Labelled, matched, read_columns, read_labelled
 
 Key = str | int | None
 ENTRIES_NAMED = 3
+# The key of a log likelihood that comes with extra outputs.
+LOG_LIKELIHOOD = "log_likelihood"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +73,13 @@ def entries(value: Any) -> dict[Key, Any]:
     return {None: value}
 
 
+def by_key(value: Any) -> Any:
+    """A table or a pandas series as a dict. Anything else stays as it is."""
+    if instance_of(value, "pandas", "Series"):
+        return dict(value.items())
+    return named_columns(value) or value
+
+
 def read_part(key: Key, value: Any, name: str) -> tuple[Part, Numbers]:
     unit = first_unit(value)
     found = read_labelled(value, name if key is None else f"{name}[{key!r}]", unit)
@@ -81,6 +90,23 @@ def read_part(key: Key, value: Any, name: str) -> tuple[Part, Numbers]:
 class Layout:
     parts: tuple[Part, ...]
     source: str = "observations"  # what set the shapes, for messages
+    n_extra: int = 0  # the last so many parts have no data, and a run may leave them out
+
+    @property
+    def required(self) -> "Layout":
+        """Without the extra parts."""
+        return Layout(self.parts[: len(self.parts) - self.n_extra], self.source)
+
+    @property
+    def is_extra(self) -> np.ndarray:
+        """(size,)."""
+        return np.arange(self.size) >= self.required.size
+
+    def extended(self, parts: Iterable[Part]) -> "Layout":
+        """With those of the parts that it lacks as extra ones. A lone part is a log likelihood."""
+        own = (Part(LOG_LIKELIHOOD, self.parts[0].axes),) if self.is_single else self.parts
+        new = [part for part in parts if part.key not in [known.key for known in own]]
+        return Layout((*own, *new), self.source, self.n_extra + len(new)) if new else self
 
     @property
     def size(self) -> int:
@@ -121,21 +147,20 @@ class Layout:
         return "; ".join(names) + (f" and {more} more" if more else "")
 
     def by_part(self, value: Any, name: str) -> list[Any]:
-        """The piece of `value` for each part."""
+        """The piece of `value` for each part, or `None` for an extra one that it lacks."""
         if self.is_single:
             return [value]
-        if instance_of(value, "pandas", "Series"):
-            value = dict(value.items())
-        elif (columns := named_columns(value)) is not None:
-            value = columns
-        elif isinstance(value, tuple) and self.parts[0].key == 0:
+        keys, required = ([part.key for part in x.parts] for x in (self, self.required))
+        if self.n_extra and required == [LOG_LIKELIHOOD] and not isinstance(value, Mapping):
+            value = {LOG_LIKELIHOOD: value}
+        elif isinstance(value, tuple) and keys[0] == 0:
             value = dict(enumerate(value))
-        keys = [part.key for part in self.parts]
+        value = by_key(value)
         if not isinstance(value, Mapping):
             raise TypeError(f"{name} must be a dict with the keys {keys}, not {value!r:.80}.")
-        if set(value) != set(keys):
+        if not set(required) <= set(value) <= set(keys):
             raise ValueError(f"{name} has the keys {list(value)}, but {self.source} has {keys}.")
-        return [value[key] for key in keys]
+        return [value.get(key) for key in keys]
 
     def check_shape(self, part: Part, shape: tuple[int, ...], name: str) -> None:
         if not part.fits(shape):
@@ -161,6 +186,8 @@ class Layout:
         pieces = []
         for part, piece in zip(self.parts, self.by_part(output, name)):
             title = part.title(name)
+            if piece is None and part.key not in dict(self.required.shapes):
+                piece = np.full(part.axes.shape, np.nan)
             values = matched(part.read(piece, title), part.axes, title).filled()
             self.check_shape(part, values.shape, title)
             pieces.append(values.ravel())
@@ -179,6 +206,8 @@ class Layout:
         pieces = []
         for part, piece in zip(self.parts, self.by_part(outputs, name)):
             title = part.title(name)
+            if piece is None and part.key not in dict(self.required.shapes):
+                piece = np.full((count, *part.axes.shape), np.nan)
             given = _runs_first(part.read(piece, title), part.axes, count)
             values = matched(given, part.axes.under(count), title).filled()
             if values.shape[:1] != (count,):
@@ -228,7 +257,7 @@ class Layout:
             }
             for part in self.parts
         ]
-        return {"parts": parts, "source": self.source}
+        return {"parts": parts, "source": self.source, "n_extra": self.n_extra}
 
     @classmethod
     def rebuild(cls, description: dict[str, Any]) -> "Layout":
@@ -238,7 +267,9 @@ class Layout:
                 saved["key"], Axes(shape, names, labels, saved["names_bind"]), None, saved["unit"]
             )
 
-        return cls(tuple(map(part, description["parts"])), description["source"])
+        # Before format 5 no part was extra.
+        parts, n_extra = tuple(map(part, description["parts"])), description.get("n_extra", 0)
+        return cls(parts, description["source"], n_extra)
 
     @classmethod
     def plain(cls, shape: tuple[int, ...], source: str = "observations") -> "Layout":

@@ -36,7 +36,7 @@ def mixture_moments(
                 (block.quick if quick else block).moments(
                     mixture.means[:, where], mixture.factors[:, where]
                 )
-                for block, where in zip(space.blocks, space.slices)
+                for block, where in zip(space.blocks, space.block_slices)
             ]
             means, variances = (np.concatenate(part, axis=-1) for part in zip(*parts))
         mean = mixture.weights @ means
@@ -77,7 +77,7 @@ def draw_quantiles(
 def mixture_quantiles(space: Space, mixture: GaussianMixture, levels: np.ndarray) -> np.ndarray:
     """(levels, dim), as `draw_quantiles` has them."""
     centre, columns = mixture_moments(space, mixture, quick=True)[0], []
-    for block, where in zip(space.blocks, space.slices):
+    for block, where in zip(space.blocks, space.block_slices):
         means, factors = mixture.means[:, where], mixture.factors[:, where]
         to_values, means, spreads = block.marginals(means, factors)
         if space.is_identity:

@@ -10,13 +10,14 @@ import numpy as np
 import scipy.linalg
 
 from .._arguments import cholesky_factor, finite_array, positive_array
+from .._arrays import log_determinants
 from .._numbers import named_columns
 from .._units import instance_of, step_of, unit_name
 from .data import Data
+from .distributions import as_distribution, is_prior
 from .labels import Axes, joined_label, matched, positions, read_labelled, warn_if_renumbered
 from .layout import Part
 from .priors import Distribution
-from .space import as_distribution, is_prior
 
 LEVEL_NAME = "noise_std"
 KNOWN = -1
@@ -31,6 +32,12 @@ class Noise:
     priors: dict[str, Distribution]
     cov: np.ndarray | None = None
     factor: np.ndarray | None = None
+
+    @property
+    def log_normaliser(self) -> float:
+        """The log likelihood plus Φ."""
+        log_det = np.log(self.std).sum() if self.factor is None else log_determinants(self.factor)
+        return float(-log_det - len(self.std) / 2 * math.log(2 * math.pi))
 
 
 def read_deviations(noise_std: Any, data: Data) -> Noise:

@@ -2,13 +2,15 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Array, cholesky_factor, finite_array, positive_array, whole_number
-from .._arrays import full_precision, namespace, solve_lower, special
+from .._arrays import full_precision, is_traced, namespace, solve_lower, special
 
 # An angle's coordinate has this period, over which a uniform variable has deviation one.
 PERIOD = math.sqrt(12)
@@ -24,6 +26,7 @@ class Distribution(abc.ABC):
     """A prior on an array of this `shape`. Its methods see the array flat, on the last axis."""
 
     shape: tuple[int, ...]
+    tail_depths: tuple[tuple[float, float], ...] = TAIL_DEPTHS
 
     @abc.abstractmethod
     def arguments(self) -> dict[str, Any]:
@@ -66,7 +69,7 @@ class Distribution(abc.ABC):
         """α (2, size) for the lower and the upper tail, where P(|value| > x) falls as x^(−α)."""
         size, sides = math.prod(self.shape), np.array([[-1.0], [1.0]])
         centre, indices = self.quick.from_normal(np.zeros((1, size))), np.full((2, size), np.inf)
-        for depths in TAIL_DEPTHS[::-1]:
+        for depths in self.tail_depths[::-1]:
             near, far = (
                 np.abs(self.quick.from_normal(sides * np.full(size, z)) - centre) for z in depths
             )
@@ -85,7 +88,28 @@ class Distribution(abc.ABC):
         return f"{type(self).__name__}({listed})"
 
 
-def _broadcast(**arrays: np.ndarray) -> list[np.ndarray]:
+class Joint(Distribution):
+    """A prior in which an entry may depend on other coordinates than its own, and on earlier ones.
+
+    It has a coordinate for each entry, and leaves those idle that it does not need.
+    """
+
+    # The keys and shapes of its parts, if it gives a dict.
+    parts: dict[str, tuple[int, ...]] | None = None
+    is_traceable = True
+    reads_earlier = False
+
+    def given(self, z: Array, earlier: Array) -> Array:
+        """`from_normal`, where the prior's earlier entries have these values (..., m)."""
+        return self.from_normal(z)
+
+
+def _broadcast(**given: tuple[Any, Callable[[Any, str], np.ndarray]]) -> list[Any]:
+    """Each argument through its check. Those that JAX traces, in a conditional prior, have none."""
+    values = [value for value, _ in given.values()]
+    if is_traced(values):
+        return jnp.broadcast_arrays(*(jnp.asarray(value, float) for value in values))
+    arrays = {name: check(value, name) for name, (value, check) in given.items()}
     try:
         return [a.copy() for a in np.broadcast_arrays(*arrays.values())]
     except ValueError:
@@ -103,9 +127,7 @@ class Normal(Distribution):
     """Independent normals. `mean` and `std` broadcast."""
 
     def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
-        self.mean, self.std = _broadcast(
-            mean=finite_array(mean, "mean"), std=positive_array(std, "std")
-        )
+        self.mean, self.std = _broadcast(mean=(mean, finite_array), std=(std, positive_array))
         self.shape = self.mean.shape
 
     def arguments(self) -> dict[str, Any]:
@@ -122,9 +144,7 @@ class LogNormal(Distribution):
     """Independent positive values whose logs are N(mu, sigma²). `mu` and `sigma` broadcast."""
 
     def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
-        self.mu, self.sigma = _broadcast(
-            mu=finite_array(mu, "mu"), sigma=positive_array(sigma, "sigma")
-        )
+        self.mu, self.sigma = _broadcast(mu=(mu, finite_array), sigma=(sigma, positive_array))
         self.shape = self.mu.shape
 
     def arguments(self) -> dict[str, Any]:
@@ -142,10 +162,8 @@ class Uniform(Distribution):
     """Independent values between `low` and `high`, which broadcast."""
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
-        self.low, self.high = _broadcast(
-            low=finite_array(low, "low"), high=finite_array(high, "high")
-        )
-        if (self.low >= self.high).any():
+        self.low, self.high = _broadcast(low=(low, finite_array), high=(high, finite_array))
+        if not is_traced(self.low) and (self.low >= self.high).any():
             raise ValueError(
                 "low must be below high. In a dict prior, a plain number is a fixed parameter."
             )
@@ -183,15 +201,17 @@ class MultivariateNormal(Distribution):
     """N(mean, cov), with `mean` (d,) or a scalar and `cov` (d, d)."""
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
-        mean, self.cov = finite_array(mean, "mean"), np.atleast_2d(finite_array(cov, "cov"))
-        self.mean = np.full(len(self.cov), mean) if mean.ndim == 0 else mean
+        xp: Any = jnp if is_traced(mean, cov) else np
+        read: Any = finite_array if xp is np else lambda value, _: jnp.asarray(value, float)
+        centre, self.cov = read(mean, "mean"), xp.atleast_2d(read(cov, "cov"))
+        self.mean = xp.full(len(self.cov), centre) if centre.ndim == 0 else centre
         self.shape = self.mean.shape
         if self.mean.ndim != 1 or self.cov.shape != 2 * self.shape:
             raise ValueError(
-                f"mean and cov must have shapes (d,) and (d, d), not {mean.shape} and "
+                f"mean and cov must have shapes (d,) and (d, d), not {centre.shape} and "
                 f"{self.cov.shape}."
             )
-        self.factor = cholesky_factor(self.cov, "cov")
+        self.factor = cholesky_factor(self.cov, "cov") if xp is np else xp.linalg.cholesky(self.cov)
 
     def arguments(self) -> dict[str, Any]:
         return {"mean": self.mean, "cov": self.cov}

@@ -6,9 +6,9 @@ from typing import Any
 from .._arguments import finite_array
 from .custom import UserFunction
 from .data import Data
+from .distributions import is_fixed
 from .noise import Noise, read_covariance, read_deviations
-from .priors import Distribution
-from .space import Space, as_distribution, is_fixed
+from .space import Space
 from .statement import Statement
 
 
@@ -19,8 +19,8 @@ class Problem:
 
     Args:
         forward: a JAX function or a `BlackBox`. It takes one parameter vector (d,), or a dict for a
-            dict prior, and returns the observations' shape, or a dict with their keys. `None` if an
-            `Inversion` is told the outputs.
+            dict prior, and returns the observations' shape, or a dict with their keys. Any further
+            keys are outputs with no data. `None` if an `Inversion` is told the outputs.
         observations: an array of any shape, a pandas or xarray object, a quantity, or a dict of
             these. Masked entries are left out. Noise and outputs are matched to them by label and
             converted to their unit.
@@ -32,7 +32,8 @@ class Problem:
             is what `forward` returned, of any fixed shape, and `parameters` a dict of all of them.
             It returns one number, or a term for each observation.
         noise_prior: a dict of the parameters that only `log_likelihood` sees. They cost no runs.
-        prior: a distribution, or a dict from names to distributions and fixed numbers.
+        prior: a distribution or a `PriorTransform`, or a dict from names to those, to fixed
+            numbers, and to functions that get the entries before them and return a distribution.
     """
 
     def __init__(
@@ -76,8 +77,9 @@ class Problem:
         A model's outputs teach far more than one number, so this takes several times the runs.
 
         Args:
-            fn: a JAX function or a `BlackBox` of the parameters that returns one number. −inf is
-                zero likelihood, not a failed run. `None` if an `Inversion` is told the values.
+            fn: a JAX function or a `BlackBox` of the parameters that returns one number, or a pair
+                of that and extra outputs, as a dict or an array. −inf is zero likelihood, not a
+                failed run. `None` if an `Inversion` is told the values.
             prior: as for `Problem`.
         """
         problem = cls.__new__(cls)
@@ -103,7 +105,7 @@ class Problem:
         return f"<{type(self).__name__}: {self.statement.space.dim} parameters, {seen}>"
 
 
-def _read_noise_prior(noise_prior: Any) -> tuple[dict[str, Distribution], dict[str, Any]]:
+def _read_noise_prior(noise_prior: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """Its distributions, and its fixed values."""
     if not isinstance(noise_prior, Mapping) or not all(isinstance(k, str) for k in noise_prior):
         raise TypeError(
@@ -114,5 +116,5 @@ def _read_noise_prior(noise_prior: Any) -> tuple[dict[str, Distribution], dict[s
         if is_fixed(entry):
             fixed[name] = finite_array(entry, f"noise_prior[{name!r}]")
         else:
-            free[name] = as_distribution(entry, f"noise_prior[{name!r}]")
+            free[name] = entry
     return free, fixed

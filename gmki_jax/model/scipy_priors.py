@@ -1,5 +1,6 @@
 """SciPy's distributions as priors, and the tables that stand in for them where SciPy cannot go."""
 
+import copy
 import functools
 import math
 import warnings
@@ -11,9 +12,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from .._arguments import Array
+from .._arguments import Array, positive_array
 from .._arrays import namespace
-from .priors import LARGEST_VALUE, Distribution
+from .priors import LARGEST_VALUE, Distribution, Joint, MultivariateNormal
 
 KNOT_SPACING = 1 / 128
 TABLE_DEPTH = 24.0
@@ -207,6 +208,75 @@ class Frozen(Distribution):
         return given["loc"] - np.pi * given["scale"], given["loc"] + np.pi * given["scale"]
 
 
+class NewStyle(Distribution):
+    """A continuous distribution in SciPy's new style."""
+
+    def __init__(self, prior: Any, name: str) -> None:
+        median = prior.median()
+        if not np.isfinite(median).all():
+            raise ValueError(f"{name} has invalid arguments for {type(prior).__name__}.")
+        self.prior, self.shape = prior, np.shape(median)
+
+    @functools.cached_property
+    def quick(self) -> Tabulated:
+        return _tabulate(self.prior.icdf, self.prior.iccdf, self.shape, self.support())
+
+    def arguments(self) -> dict[str, Any]:
+        return self.quick.arguments()
+
+    def from_normal(self, z: Array) -> Array:
+        if namespace(z) is not np:
+            return self.quick.from_normal(z)
+        shaped = z.reshape(z.shape[:-1] + self.shape)
+        return _quantiles(self.prior.icdf, self.prior.iccdf, shaped).reshape(z.shape)
+
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.prior.support()
+
+
+class Dirichlet(Joint):
+    """By stick-breaking. The last share is what is left, so its coordinate is idle."""
+
+    def __init__(self, alpha: np.ndarray) -> None:
+        from scipy.stats import beta
+
+        self.alpha, self.shape, rest = alpha, alpha.shape, np.cumsum(alpha[::-1])[-2::-1]
+        # What each break takes and what it leaves, so that both keep their digits.
+        self.taken: Distribution = Frozen(beta(alpha[:-1], rest))
+        self.left: Distribution = Frozen(beta(rest, alpha[:-1]))
+
+    def arguments(self) -> dict[str, Any]:
+        return {"alpha": self.alpha}
+
+    @functools.cached_property
+    def quick(self) -> "Dirichlet":
+        tabulated = copy.copy(self)
+        tabulated.taken, tabulated.left = self.taken.quick, self.left.quick
+        return tabulated
+
+    def from_normal(self, z: Array) -> Array:
+        xp, one = namespace(z), namespace(z).ones_like(z[..., :1])
+        lengths = xp.concatenate([one, xp.cumprod(self.left.from_normal(-z[..., :-1]), -1)], -1)
+        shares = lengths * xp.concatenate([self.taken.from_normal(z[..., :-1]), one], -1)
+        return shares / shares.sum(-1, keepdims=True)
+
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0.0, 1.0
+
+
+def is_discrete(prior: Any) -> bool:
+    import scipy.stats
+
+    kinds = {"DiscreteDistribution", "multinomial_frozen", "dirichlet_multinomial_frozen"}
+    is_old_style = isinstance(getattr(prior, "dist", prior), scipy.stats.rv_discrete)
+    return is_old_style or bool(_ancestors(prior) & kinds)
+
+
+def _ancestors(prior: Any) -> set[str]:
+    """By name, since SciPy exports none of these classes."""
+    return {base.__name__ for base in type(prior).__mro__}
+
+
 def from_scipy(prior: Any, name: str) -> Distribution | None:
     """A continuous distribution of SciPy's, in the old style or the new, or else `None`."""
     import scipy.stats
@@ -215,10 +285,12 @@ def from_scipy(prior: Any, name: str) -> Distribution | None:
         return Frozen(prior, name)
     if isinstance(prior, scipy.stats.rv_continuous) and prior.numargs == 0:
         return Frozen(prior(), name)
-    ancestors = {base.__name__ for base in type(prior).__mro__}
-    if not ancestors & {"ContinuousDistribution", "Mixture"} or not hasattr(prior, "iccdf"):
-        return None
-    median = prior.median()
-    if not np.isfinite(median).all():
-        raise ValueError(f"{name} has invalid arguments for {type(prior).__name__}.")
-    return _tabulate(prior.icdf, prior.iccdf, np.shape(median), prior.support())
+    ancestors = _ancestors(prior)
+    if "multivariate_normal_frozen" in ancestors:
+        return MultivariateNormal(prior.mean, prior.cov)
+    if "dirichlet_frozen" in ancestors:
+        if len(alpha := positive_array(prior.alpha, f"The alpha of {name}")) < 2:
+            raise ValueError(f"{name} needs at least two shares.")
+        return Dirichlet(alpha)
+    is_new_style = ancestors & {"ContinuousDistribution", "Mixture"} and hasattr(prior, "iccdf")
+    return NewStyle(prior, name) if is_new_style else None

@@ -2,20 +2,25 @@
 
 import functools
 import math
-import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, cast
 
-import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._arguments import Array, Same, finite_array
+from .._arguments import Array, Same
 from .._arrays import full_precision, namespace, solve_lower, wrapped
 from ..mixture import GaussianMixture, from_factors
 from . import priors
-from .scipy_priors import Frozen, Tabulated, from_scipy
+from .blocks import UNNAMED, VECTOR_NAME, Blocks, describe_block, rebuild_block
+from .inverse import preimages
+from .priors import Joint
+from .recorded import PRIOR_DRAWS, Recorded, Table
+from .scipy_priors import Frozen, Tabulated
+from .transforms import trial_points
 
-VECTOR_NAME = "theta"
+# Which coordinates a value depends on is tried at so many draws, by steps of so many deviations.
+COUPLING_TRIALS, COUPLING_STEP = 4, 0.5
 
 
 class GaussianPrior(NamedTuple):
@@ -65,67 +70,28 @@ def _across(vector: Array, rows: Array) -> Array:
     return vector.reshape((1,) * (rows.ndim - 1) + vector.shape)
 
 
-def is_prior(value: Any) -> bool:
-    """Whether this is meant as a distribution, valid or not, and not as numbers."""
-    return isinstance(value, priors.Distribution) or hasattr(value, "cdf")
-
-
-def as_distribution(prior: Any, name: str) -> priors.Distribution:
-    found = prior if isinstance(prior, priors.Distribution) else from_scipy(prior, name)
-    if found is None:
-        raise TypeError(
-            f"{name} must be one of gmki_jax's Normal, LogNormal, Uniform, Periodic, "
-            "MultivariateNormal and Flat, or a continuous scipy.stats distribution of one variable "
-            f"with its arguments, such as scipy.stats.beta(2, 5), not {prior!r:.80}."
-        )
-    return found
-
-
-def is_fixed(value: Any) -> bool:
-    return isinstance(value, numbers.Number | np.generic | np.ndarray | jax.Array | list | tuple)
-
-
-def _fixed_value(entry: Any, name: str) -> Any:
-    """In its own type, so that a count stays whole, if a file can hold that type; else in float."""
-    numbers, value = finite_array(entry, name), np.array(entry)
-    if value.dtype.kind in "OT":
-        value = np.array(value.tolist())
-    if value.dtype.kind not in "fiubU" or value.dtype.char == np.dtype(np.longdouble).char:
-        value = numbers
-    return value if value.ndim else value.item()
-
-
 class Space:
     """The layout of a prior as one vector of `dim` coordinates.
 
-    The model's own `n_forward` come first, then those that only the likelihood sees.
+    The model's own `n_forward` come first, then those that only the likelihood sees. `names`,
+    `shapes` and `slices` are those of the entries that the user sees. A block, which is one
+    distribution, may give several entries.
     """
 
     def __init__(
         self,
         prior: Any,
-        noise: Mapping[str, priors.Distribution] | None = None,
+        noise: Mapping[str, Any] | None = None,
         taken: Iterable[str] = (),
+        table: Table | None = None,
     ) -> None:
-        self.takes_vector = not isinstance(prior, Mapping)
-        self.fixed: dict[str, Any] = {}
-        free = self._read_vector(prior) if self.takes_vector else self._read_dict(prior)
-        noise = noise or {}
-        if shared := sorted({*free, *self.fixed} & {*noise, *taken}):
-            raise ValueError(
-                f"{shared[0]!r} names both a parameter of the model and one of the noise. Rename "
-                "one: the likelihood sees all parameters."
-            )
-        self.names = None if self.takes_vector and not noise else [*free, *noise]
-        self.blocks, self.n_model_blocks = [*free.values(), *noise.values()], len(free)
-        sizes = [math.prod(block.shape) for block in self.blocks]
-        self.shapes = [block.shape for block in self.blocks]
-        if self.takes_vector:
-            self.shapes[0] = (sizes[0],)
-        ends = np.cumsum(sizes).tolist()
-        self.slices = [slice(start, end) for start, end in zip([0, *ends], ends)]
-        self.dim: int = ends[-1]
-        self.n_forward: int = ends[len(free) - 1]
+        self._read = read = Blocks(prior, noise or {}, taken)
+        self.takes_vector, self.fixed, self.table = read.takes_vector, read.fixed, table
+        self.names = None if self.takes_vector and not noise else read.names
+        self.shapes, self.slices = read.shapes, read.slices
+        self.blocks, self.block_slices = list(read.blocks.values()), read.block_slices
+        self.dim: int = self.slices[-1].stop
+        self.n_forward: int = self.block_slices[read.n_model_blocks - 1].stop
         self.low, self.high = (
             np.concatenate(
                 [np.broadcast_to(b.support()[side], b.shape).ravel() for b in self.blocks]
@@ -135,10 +101,11 @@ class Space:
         )
 
         def where(kind: Any) -> np.ndarray:
+            sizes = [math.prod(block.shape) for block in self.blocks]
             return np.repeat([isinstance(block, kind) for block in self.blocks], sizes)
 
-        self.periodic = where(priors.Periodic)
-        self.has_angles = bool(self.periodic.any())
+        self.periodic, self.joint = where(priors.Periodic), where(Joint)
+        self.has_angles, self.is_joint = bool(self.periodic.any()), bool(self.joint.any())
         # The coordinates that map to the user's values by a straight line.
         self.linear = where(priors.Normal | priors.MultivariateNormal | priors.Flat)
         self.is_identity = self.names is None and bool(self.linear.all())
@@ -148,77 +115,97 @@ class Space:
         elif self.is_identity and isinstance(first, priors.MultivariateNormal):
             mean, scale = first.mean, first.factor
         self.prior = GaussianPrior(mean, scale, 1.0 - where(priors.Flat | priors.Periodic))
+        # This refuses a function that fails at one draw in a thousand.
+        self.prior_draws = table or (self._drawn() if self.is_joint else None)
 
-    def _read_vector(self, prior: Any) -> dict[str, priors.Distribution]:
-        block = as_distribution(prior, "prior")
-        if len(block.shape) > 1:
-            raise ValueError(
-                f"prior must be a scalar or a vector, but has shape {block.shape}. "
-                "Flatten it, or name it in a dict."
-            )
-        return {VECTOR_NAME: block}
-
-    def _read_dict(self, prior: Mapping[Any, Any]) -> dict[str, priors.Distribution]:
-        free = {}
-        for name, entry in prior.items():
-            if is_fixed(entry):
-                self.fixed[name] = _fixed_value(entry, f"prior[{name!r}]")
-            else:
-                free[name] = as_distribution(entry, f"prior[{name!r}]")
-        if not free or not all(isinstance(name, str) for name in prior):
-            raise ValueError(
-                "prior, as a dict, needs at least one entry that is a distribution, and strings "
-                "for keys."
-            )
-        return free
+    def _drawn(self) -> Table:
+        points = np.random.default_rng(0).standard_normal((PRIOR_DRAWS, self.dim))
+        if np.isnan(values := self.values(points)).any():
+            label = self.labels[np.isnan(values).any(0).argmax()]
+            raise ValueError(f"The prior gives NaN for {label} at some draws. It must be finite.")
+        return Table(points, values)
 
     @property
     def periods(self) -> np.ndarray:
         """Each coordinate's period (dim,), or zero."""
         return self.periodic * priors.PERIOD
 
+    @property
+    def untraceable(self) -> list[str]:
+        """The blocks whose values JAX cannot compute."""
+        return self._read.untraceable
+
+    def check_traceable(self, user: str) -> None:
+        if self.untraceable:
+            raise TypeError(
+                f"{user} needs the values of {self.untraceable[0] or 'the prior'} in JAX, which "
+                "cannot trace the function that gives them. Write it with jax.numpy, jax.scipy "
+                "and gmki_jax's own priors, in place of NumPy and SciPy."
+            )
+
     def values(self, x: Same, dtype: np.dtype | type | None = None, quick: bool = False) -> Same:
         """The parameters (..., dim) at the coordinates x, strictly inside their bounds in `dtype`.
 
         x may stop after the model's own coordinates. `quick` maps by tables where SciPy is slow.
+        In JAX, the `untraceable` blocks' values are placeholders.
         """
         dtype = np.dtype(x.dtype if dtype is None else dtype)
         xp, info, count = namespace(x), np.finfo(dtype), x.shape[-1]
         with np.errstate(over="ignore"):
             if self.is_identity:
                 return cast(Same, x.astype(dtype))
-            parts = [
-                (block.quick if quick else block).from_normal(x[..., where])
-                for block, where in zip(self.blocks, self.slices)
-                if where.stop <= count
-            ]
+            known = None if self.table is None else self.table.at(np.asarray(x))
+            values = self._read.values(x, quick, known).astype(dtype)
             # XLA flushes subnormal numbers to zero, so a bound of zero moves in by a normal one.
             low, high = self.low[:count], self.high[:count]
             low = np.where(low == 0, info.tiny, np.nextafter(low.astype(dtype), info.max))
             high = np.where(high == 0, -info.tiny, np.nextafter(high.astype(dtype), info.min))
-            values = xp.concatenate(parts, axis=-1).astype(dtype)
             return xp.clip(values, _across(low, x), _across(high, x))
 
     def standard_values(self, z: Same) -> Same:
         """`values`, quickly, at coordinates in which the prior is standard normal."""
         return self.values(self.prior.from_standard(z) if self.is_identity else z, quick=True)
 
-    def standard_points(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `standard_values` for the model's parameters (n, n_forward), or NaN."""
-        blocks = zip(self.blocks[: self.n_model_blocks], self.slices)
-        return np.concatenate(
-            [block.to_normal(values[:, where]) for block, where in blocks], axis=1
-        )
+    def standard_points(self, values: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
+        """The inverse of `standard_values` for the model's parameters (n, n_forward), or NaN.
+
+        Points that may be `near` are where the search for a joint prior's begins.
+        """
+        points, joint = np.zeros(values.shape), self.joint[: self.n_forward]
+        for block, where in zip(self.blocks[: self._read.n_model_blocks], self.block_slices):
+            if not isinstance(block, Joint):
+                points[:, where] = block.to_normal(values[:, where])
+            elif near is not None:
+                points[:, where] = np.nan_to_num(near[:, where])
+        return preimages(self.values, values, points, joint) if joint.any() else points
+
+    @functools.cached_property
+    def coupled(self) -> np.ndarray:
+        """Which of a joint prior's values are not a function of their own coordinate alone."""
+        if not self.is_joint:
+            return self.joint
+        z, own = trial_points(self.dim, 0)[-COUPLING_TRIALS:, None], np.eye(self.dim)
+        moves = (self.values(z + COUPLING_STEP * own) != self.values(z)).any(0)
+        return np.asarray(self.joint & (moves != own).any(0))
+
+    def widths(self, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """How far each value moves if the coordinates vary independently by ± `spread`."""
+        steps = np.vstack([spread, np.diag(spread)[: self.dim * self.coupled.any()]])
+        with np.errstate(all="ignore"):
+            halves = abs(self.values(centre + steps) - self.values(centre - steps)) / 2
+            return np.where(self.coupled, np.linalg.norm(halves[1:], axis=0), halves[0])
+
+    def by_name(self, values: Array) -> dict[str, Any]:
+        """Values (..., dim), or the model's alone, under their entries' `names`."""
+        return self._read.by_name(values)
 
     def named(self, values: Array) -> Any:
-        """Values (..., dim), or the model's alone, as results show them: plain, or by name."""
-        if self.names is None:
-            return values
-        return {
-            name: values[..., where].reshape(values.shape[:-1] + shape)[()]
-            for name, shape, where in zip(self.names, self.shapes, self.slices)
-            if where.stop <= values.shape[-1]
-        }
+        """The same as results show them: plain, or by name, a transform's dict as it gave it."""
+        return values if self.names is None else self._read.named(values)
+
+    def unnested(self, named: Mapping[str, Any]) -> dict[str, Any]:
+        """From the form of `named` to that of `by_name`."""
+        return self._read.unnested(named)
 
     def argument(self, values: Array) -> Any:
         """What `forward` gets for the values (n_forward,) of one run, or (n, n_forward) of many."""
@@ -234,14 +221,10 @@ class Space:
         }
 
     def parameters(self, values: Array) -> dict[str, Any]:
-        """What a likelihood gets for the values (dim,): every parameter by name."""
-        return ({VECTOR_NAME: values} if self.names is None else self.named(values)) | self.fixed
-
-    def flat(self, named: Any) -> np.ndarray:
-        """One point's values (dim,), the inverse of `named`."""
-        if self.names is None:
-            return named
-        return np.concatenate([np.ravel(named[name]) for name in self.names])
+        """What a likelihood gets for the values (dim,): by name, all that JAX can compute."""
+        hidden = {*self.untraceable, *self._read.keys_of_unnamed * (UNNAMED in self.untraceable)}
+        named = self._read.named(values)
+        return {name: value for name, value in named.items() if name not in hidden} | self.fixed
 
     def offsets(self, values: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """values − centre in the user's units, by the shorter way round for an angle."""
@@ -251,14 +234,12 @@ class Space:
     @functools.cached_property
     def tail_indices(self) -> np.ndarray:
         """α (2, dim) for each parameter's lower and upper tail: its prior has moments below α."""
-        heavy = Frozen | Tabulated
-        parts = [
-            block.tail_indices()
-            if isinstance(block, heavy)
-            else np.full((2, math.prod(block.shape)), np.inf)
-            for block in self.blocks
-        ]
-        return np.concatenate(parts, axis=1)
+        indices = np.full((2, self.dim), np.inf)
+        for block, where in zip(self.blocks, self.block_slices):
+            if isinstance(block, Frozen | Tabulated | Joint):
+                own = _Alone(self, where) if isinstance(block, Joint) else block
+                indices[:, where] = own.tail_indices()
+        return indices
 
     @property
     def labels(self) -> list[str]:
@@ -269,41 +250,60 @@ class Space:
             for index in np.ndindex(shape)
         ]
 
+    def recorded(self, points: np.ndarray) -> "Space":
+        """This space with no function in it. A joint prior is then known only at these points."""
+        if self.prior_draws is None:
+            return self
+        drawn, values = self.prior_draws, self.values(points)
+        table = [np.vstack([drawn.points, points]), np.vstack([drawn.values, values])]
+        return Space.rebuild(self.describe() | {"table": table})
+
+    def has_prior_of(self, recorded: "Space") -> bool:
+        """Where either is joint."""
+        table = recorded.prior_draws
+        if table is None or not self.is_joint or self.labels != recorded.labels:
+            return False
+        return table.agrees_with(self.values(table.points[:PRIOR_DRAWS]))
+
     def describe(self) -> dict[str, Any]:
         """Plain data, from which `rebuild` makes the space again."""
+        blocks = [Recorded.of(b) if isinstance(b, Joint) else b for b in self.blocks]
         return {
-            "names": self.names,
-            "blocks": [_describe(block) for block in self.blocks],
-            "n_model_blocks": self.n_model_blocks,
+            "names": None if self.names is None else list(self._read.blocks),
+            "blocks": [describe_block(block) for block in blocks],
+            "n_model_blocks": self._read.n_model_blocks,
             "takes_vector": self.takes_vector,
             "fixed": self.fixed,
+            "table": self.table and [self.table.points, self.table.values],
         }
 
     @classmethod
     def rebuild(cls, description: dict[str, Any]) -> "Space":
-        blocks = [_BUILDERS[block["kind"]](**block["arguments"]) for block in description["blocks"]]
+        blocks = list(map(rebuild_block, description["blocks"]))
         named = list(zip(description["names"] or [VECTOR_NAME], blocks))
-        count = description["n_model_blocks"]
+        # Before format 5 there was no table.
+        count, table = description["n_model_blocks"], description.get("table")
         prior = (
             blocks[0] if description["takes_vector"] else dict(named[:count]) | description["fixed"]
         )
-        return cls(prior, dict(named[count:]))
+        return cls(prior, dict(named[count:]), table=table and Table(*table))
 
 
-_BUILDERS: dict[str, Any] = {
-    "Normal": priors.Normal,
-    "LogNormal": priors.LogNormal,
-    "Uniform": priors.Uniform,
-    "Periodic": priors.Periodic,
-    "MultivariateNormal": priors.MultivariateNormal,
-    "Flat": priors.Flat,
-    "Tabulated": Tabulated,
-    "Frozen": Frozen.named,
-}
+class _Alone(priors.Distribution):
+    """Each of a joint block's values along its own coordinate, with all others at zero."""
 
+    # The others may carry a value further out, and past the end of a table.
+    tail_depths = ((18.0, 19.0), *priors.TAIL_DEPTHS[1:])
 
-def _describe(block: priors.Distribution) -> dict[str, Any]:
-    if isinstance(block, Frozen) and not block.ships_with_scipy:
-        block = block.quick
-    kind = next(cls.__name__ for cls in type(block).__mro__ if cls.__name__ in _BUILDERS)
-    return {"kind": kind, "arguments": block.arguments()}
+    def __init__(self, space: Space, where: slice) -> None:
+        self.space, self.where, self.shape = space, where, (where.stop - where.start,)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"where": self.where}
+
+    def from_normal(self, z: Array) -> Array:
+        points = np.asarray(z)[..., None] * np.eye(self.space.dim)[self.where]
+        return np.diagonal(self.space.standard_values(points)[..., self.where], 0, -2, -1)
+
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.space.low[self.where], self.space.high[self.where]

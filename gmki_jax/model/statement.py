@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from . import extras
 from .black_box import BlackBox
 from .custom import Custom, Direct, UserFunction
 from .data import Data
 from .gaussian import KnownNoise, UnknownLevels
 from .labels import Axes
-from .layout import Layout, Part, entries
+from .layout import Layout, Part, entries, is_failure
 from .likelihood import Likelihood
 from .noise import Noise
 from .space import Space
@@ -81,16 +82,44 @@ class Statement:
                 found.check()
             else:
                 kind = UnknownLevels if self.noise.priors else KnownNoise
-                found = kind(self.data, self.noise, self.space)
+                found = kind(self.data, self.noise, layout, self.space)
             self._likelihoods[layout.shapes] = found
         return self._likelihoods[layout.shapes]
 
     def predict(self, values: jax.Array) -> jax.Array:
         """A JAX model's outputs as a row, at the parameters' values."""
-        assert self.forward is not None and self.layout is not None
-        return self.layout.traced_row(
-            self.forward(self.space.argument(values)), f"The output of {self.title}"
+        assert self.layout is not None
+        return self.layout.traced_row(self._output(values), f"The output of {self.title}")
+
+    def _output(self, values: jax.Array) -> Any:
+        assert self.forward is not None
+        output = self.forward(self.space.argument(values))
+        return extras.with_value(output) if self.data is None else output
+
+    @property
+    def takes_extras(self) -> bool:
+        """Whether outputs may have no data. The user's likelihood gets every output as it is."""
+        return self.data is None or (
+            isinstance(self.noise, Noise) and not self.data.layout.is_single
         )
+
+    def read_layout(
+        self, known: Layout | None, outputs: Any, count: int, name: str
+    ) -> tuple[Layout | None, Any]:
+        """The layout that so many runs of a black box show, and their outputs as it takes them.
+
+        It is the `known` one unless they have new extras, and `None` while no run has succeeded.
+        """
+        if self.data is None:
+            outputs = extras.with_values(outputs, count)
+        elif known is None and not isinstance(outputs, list):
+            known = self.data.layout.like(outputs, name, batched=True)
+        elif known is None:
+            first = next((output for output in outputs if not is_failure(output)), None)
+            known = None if first is None else self.data.layout.like(first, name)
+        if known is not None and self.takes_extras:
+            known = known.extended(extras.shown_by(known, outputs, name))
+        return known, outputs
 
     def _check_likelihood_early(self) -> None:
         """Before a black box has run, try the likelihood on the shapes that it may return."""
@@ -103,13 +132,11 @@ class Statement:
 
     def _check_forward(self) -> None:
         """Trace the model, without running it."""
-        forward, space, name = self.forward, self.space, self.title
-        assert forward is not None
+        space, name = self.space, self.title
 
         @jax.jit
         def traced(values: jax.Array) -> Any:
-            output = forward(space.argument(values))
-            return {key: _as_array(piece) for key, piece in entries(output).items()}
+            return {key: _as_array(piece) for key, piece in entries(self._output(values)).items()}
 
         argument = jax.ShapeDtypeStruct((space.n_forward,), jnp.result_type(float))
         try:
@@ -129,10 +156,16 @@ class Statement:
             raise TypeError(
                 f"{name} returns complex numbers: stack their real and imaginary parts."
             )
+        parts = [Part(key, Axes.plain(_shape(output))) for key, output in outputs.items()]
         if self.layout is None:
             assert self.data is not None
-            parts = [Part(key, Axes.plain(_shape(output))) for key, output in outputs.items()]
             self.layout = self.data.layout.with_parts(parts)
+        elif self.takes_extras and None not in outputs:
+            for key in outputs:
+                extras.checked_key(key, f"The output of {name}")
+            self.layout = self.layout.extended(parts)
+            extra = self.layout.parts[len(self.layout.required.parts) :]
+            outputs = {key: x for key, x in outputs.items() if key not in [p.key for p in extra]}
         jax.eval_shape(self.predict, argument)
         floats = [
             x.dtype for x in jax.tree.leaves(outputs) if jnp.issubdtype(x.dtype, jnp.floating)

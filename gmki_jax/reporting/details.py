@@ -1,6 +1,7 @@
 """What a result holds beyond its public fields, and how that is saved."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,16 @@ class Examples(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
+class Pointwise:
+    """The user's likelihood, from outputs and parameters to its terms. No pickle takes it along."""
+
+    terms: Callable[[np.ndarray, np.ndarray], np.ndarray | None]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
+@dataclasses.dataclass(frozen=True)
 class Details:
     space: Space
     data: Data | None
@@ -38,6 +49,24 @@ class Details:
     landmarks: Landmarks | None = None
     examples: Examples | None = None
     true_draws: TrueDraws | None = None
+    best_noise: np.ndarray | None = None  # for each kept run: Φ at its best noise, and that noise
+    pointwise: Pointwise | None = None
+    # What a saved result has in its place: the terms at the draws that `to_arviz` takes by default.
+    default_terms: np.ndarray | None = None
+
+    def fits(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each kept run: the log likelihood, and all parameters (n, d) in the user's units.
+
+        Before format 5, the noise parameters are those with which the run was made.
+        """
+        archive, kept = self.archive, slice(self.archive.first_kept, None)
+        misfits, noise = archive.misfits[kept], np.empty((len(archive.misfits[kept]), 0))
+        if self.best_noise is not None:
+            misfits, noise = self.best_noise[:, 0], self.best_noise[:, 1:]
+        elif archive.values.shape[1] < self.space.dim:
+            noise = self.space.standard_values(archive.points[kept])[:, self.space.n_forward :]
+        constant = 0 if self.noise is None else self.noise.log_normaliser
+        return constant - misfits, np.hstack([archive.values[kept], noise])
 
     def describe(self) -> dict[str, Any]:
         noise = self.noise
@@ -54,6 +83,8 @@ class Details:
             "landmarks": self.landmarks and list(self.landmarks),
             "examples": self.examples and list(self.examples),
             "true_draws": self.true_draws and list(self.true_draws),
+            "best_noise": self.best_noise,
+            "default_terms": self.default_terms,
         }
 
     @classmethod
@@ -72,6 +103,9 @@ class Details:
             examples=saved["examples"] and Examples(*saved["examples"]),
             # Formats 2 and 3 did not note them.
             true_draws=TrueDraws(*saved["true_draws"]) if saved.get("true_draws") else None,
+            # Nor did format 4 these.
+            best_noise=saved.get("best_noise"),
+            default_terms=saved.get("default_terms"),
         )
 
     @classmethod

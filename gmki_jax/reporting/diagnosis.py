@@ -55,10 +55,10 @@ def precision_warning(
             ]
     k = mixture.log_weights.argmax()
     mean, std = mixture.means[k], np.linalg.norm(mixture.factors[k], axis=1)
-    low, centre, high = space.values(np.stack([mean - std, mean, mean + std]))
-    unresolved = ((np.finfo(dtype).eps * np.abs(centre) > abs(high - low) / 2) & ~space.periodic)[
-        : space.n_forward
-    ]
+    centre, widths = space.values(np.asarray(mean)), space.widths(np.asarray(mean), std)
+    # A transform may give a constant.
+    is_judged = ~(space.periodic | (space.coupled & (widths == 0)))
+    unresolved = ((np.finfo(dtype).eps * abs(centre) > widths) & is_judged)[: space.n_forward]
     if unresolved.any():
         label = space.labels[unresolved.argmax()]
         return [

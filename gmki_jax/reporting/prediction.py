@@ -1,9 +1,11 @@
 """The model's outputs at posterior draws, without the model, and held against its true runs."""
 
+import math
 import warnings
 
 import jax
 import numpy as np
+import scipy.linalg
 
 from ..emulators import Frame
 from ..methods.interface import TrueDraws
@@ -171,4 +173,21 @@ def with_noise(
     spread[:, data.indices] = (
         spread[:, data.indices] * normal if noise.factor is None else normal @ noise.factor.T
     )
-    return rows + spread
+    return rows[:, : data.layout.size] + spread
+
+
+def gaussian_terms(details: Details, rows: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+    """Each observation's log likelihood (n, size), if the noise is Gaussian. NaN where masked.
+
+    With correlated noise it is given all the others, which is what leaving one out needs.
+    """
+    noise, data, terms = details.noise, details.data, deviations(details, values)
+    if noise is None or data is None or terms is None:
+        return None
+    residuals, spreads = data.select(rows) - data.values, data.select(terms)
+    if noise.factor is not None:
+        precision = scipy.linalg.cho_solve((noise.factor, True), np.eye(data.size))
+        spreads = np.diag(precision) ** -0.5
+        residuals = residuals @ precision * spreads**2
+    terms[:, data.indices] = -((residuals / spreads) ** 2) / 2 - np.log(math.tau**0.5 * spreads)
+    return terms

@@ -84,15 +84,27 @@ class Runs:
         outputs: what it returned, (n, *shape) or a dict of such; NaN where it gave nothing.
         failed: (n,).
         n_dropped: the oldest runs, left out because all outputs would pass 2²⁵ numbers (268 MB).
+        log_likelihood: (n,), with all constants, and with the noise parameters that are most
+            probable for each run. NaN if it failed.
     """
 
     parameters: Any
     outputs: Any
     failed: np.ndarray
     n_dropped: int
+    log_likelihood: np.ndarray
 
     def __len__(self) -> int:
         return len(self.failed)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Best:
+    """The run of highest likelihood. Its `parameters` are shaped as `Result.mean`."""
+
+    parameters: Any
+    outputs: Any
+    log_likelihood: float
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -183,7 +195,18 @@ class Result:
             outputs,
             archive.failed[archive.first_kept :].copy(),
             archive.first_kept,
+            self._details.fits()[0],
         )
+
+    @property
+    def best(self) -> Best | None:
+        """The one among `runs` with the highest likelihood, or `None` if none has any."""
+        (log_likelihoods, values), archive = self._details.fits(), self._details.archive
+        if archive.layout is None or not np.isfinite(log_likelihoods).any():
+            return None
+        i = np.nanargmax(log_likelihoods)
+        outputs = archive.layout.split(archive.outputs(np.array([archive.first_kept + i]))[0])
+        return Best(self._details.space.named(values[i]), outputs, float(log_likelihoods[i]))
 
     def sample(self, n: int, seed: Seed = 0) -> Any:
         """`n` independent draws (n, d), or a dict of them. `seed` is an int or a JAX key."""
@@ -197,15 +220,20 @@ class Result:
 
     def save(self, path: FilePath) -> None:
         """Write the result, runs included, to exactly this `path`, for `gmki_jax.load`."""
-        storage.write(storage.as_path(path, "path"), "result", {"result": describe(self)})
+        path, terms = (
+            storage.as_path(path, "path"),
+            export.default_terms(self._posterior, self._details),
+        )
+        storage.write(path, "result", {"result": describe(self) | {"default_terms": terms}})
 
-    def to_arviz(self, n: int = 4000, seed: Seed = 0) -> Any:
+    def to_arviz(self, n: int = export.DEFAULT_DRAWS, seed: Seed = 0) -> Any:
         """`n` draws from `seed`, as four chains, in the installed ArviZ's container.
 
-        It has the groups `posterior`, `observed_data`, `predictions` and, for Gaussian noise,
-        `posterior_predictive`. The evidence is in `attrs`. A parameter called "chain" or "draw"
-        gets an underscore. The draws are independent, so R-hat and the effective sample size say
-        nothing about their accuracy.
+        It has the groups `posterior`, `observed_data`, `predictions`, for Gaussian noise
+        `posterior_predictive`, and `log_likelihood` where that has a term for each observation. A
+        saved result has the terms of the user's own likelihood only for the default `n` and `seed`.
+        The evidence is in `attrs`. A parameter called "chain" or "draw" gets an underscore. The
+        draws are independent, so R-hat and the effective sample size say nothing of their accuracy.
         """
         names = ("method", "log_evidence", "log_evidence_error", "n_evaluations")
         attrs = {name: getattr(self, name) for name in names if getattr(self, name) is not None}

@@ -3,13 +3,17 @@
 import numpy as np
 
 from ..methods.interface import Context, Verdict
+from ..mixture import even_draws
+from ..model.custom import Custom
 from ..model.noise import Noise
 from ..reporting import diagnosis
-from ..reporting.details import Details
+from ..reporting.details import Details, Pointwise
 from ..reporting.result import Result
 from .ledger import Ledger
 from .plan import Plan
 
+# Under a joint prior a mixture has no moments in closed form, so about so many draws stand for it.
+JOINT_DRAWS = 2**14
 INHERITED = (
     "Raise max_evaluations: no runs were left to go on from the checkpoint, whose answer this is."
 )
@@ -41,19 +45,30 @@ def _result(
             statement, verdict.mixture, plan.epsilon, plan.dtype, ledger.rounding
         )
         warnings = verdict.warnings
+    space, likelihood, draws = statement.space, context.likelihood, verdict.draws
+    if space.is_joint:
+        draws = draws or even_draws(verdict.mixture, JOINT_DRAWS)
+        # An emulator may take the values as its inputs, and is held against runs.
+        ran = ledger.archive.points[: len(ledger.archive) * bool(verdict.emulators)]
+        space = space.recorded(np.vstack([draws.points, ran[np.isfinite(ran).all(1)]]))
+    has_noise = likelihood is not None and space.dim > space.n_forward
     details = Details(
-        space=statement.space,
+        space=space,
         data=statement.data,
         noise=statement.noise if isinstance(statement.noise, Noise) else None,
         archive=ledger.archive.frozen(),
         course=ledger.course,
-        draws=verdict.draws,
+        draws=draws,
         emulators=verdict.emulators,
         finite_moments=np.full(statement.space.dim, 2)
         if verdict.finite_moments is None
         else verdict.finite_moments,
         landmarks=verdict.landmarks,
         true_draws=verdict.true_draws,
+        best_noise=ledger.best_noise.of(likelihood, ledger.archive)
+        if likelihood and has_noise
+        else None,
+        pointwise=Pointwise(likelihood.pointwise) if isinstance(likelihood, Custom) else None,
     )
     log_evidence, derivatives = (
         verdict.log_evidence,

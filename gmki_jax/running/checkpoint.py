@@ -117,7 +117,9 @@ def _other_likelihood(plan: Plan, result: Result) -> str | None:
     )
     if archive.layout is None or not len(runs):
         return None
-    if plan.statement.layout is not None and plan.statement.layout.shapes != archive.layout.shapes:
+    own, saved = plan.statement.layout, archive.layout
+    # A black box shows its extra outputs only when it runs. The data's shapes have been compared.
+    if own is not None and plan.statement.is_traceable and own.shapes != saved.shapes:
         return "problem (its model's outputs have another shape)"
     found = plan.statement.likelihood(archive.layout).misfits(
         archive.outputs(runs), archive.points[runs]
@@ -131,7 +133,9 @@ def _ledger(plan: Plan, content: dict[str, Any], result: Result) -> Ledger:
     archive = details.archive.frozen()
     # The problem's own layout knows its units, which a file keeps only as text.
     data = plan.statement.data
-    if archive.layout is not None and data is not None:
+    if archive.layout is not None and data is not None and archive.layout.n_extra:
+        archive.layout = data.layout.extended(archive.layout.parts)
+    elif archive.layout is not None and data is not None:
         archive.layout = data.layout.with_parts(list(archive.layout.parts))
     ledger = Ledger(
         None, archive, details.course, Failures(**content["failures"]), **content["counts"]

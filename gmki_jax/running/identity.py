@@ -6,6 +6,8 @@ import jax
 import numpy as np
 
 from ..model.noise import Noise
+from ..model.priors import Distribution, Joint
+from ..model.scipy_priors import Tabulated
 from ..model.space import Space
 from ..storage import fingerprint
 from .plan import Plan
@@ -16,12 +18,14 @@ PRIOR_PROBES, TOLERANCE = np.linspace(-4, 4, 257), 1e-5
 LARGEST_MISMATCH = 0.02
 
 
+def _given(block: Distribution) -> dict[str, Any]:
+    """A table or a joint prior is compared by its values instead."""
+    return {} if isinstance(block, Tabulated | Joint) else block.arguments()
+
+
 def given_prior(space: Space) -> list[Any]:
     """What the user gave, with nothing computed from it."""
-    blocks = [
-        [type(block).__name__, {} if "values" in (given := block.arguments()) else given]
-        for block in space.blocks
-    ]
+    blocks = [[type(block).__name__, _given(block)] for block in space.blocks]
     return [space.names, *blocks, *[dict(sorted(space.fixed.items()))] * bool(space.fixed)]
 
 
@@ -60,13 +64,7 @@ def difference(plan: Plan, saved: dict[str, Any], space: Space) -> str | None:
                 "precision": f"{saved['identity'][part]}, not {expected}",
             }
             return f"{part} ({details[part]})" if part in details else part
-    z = np.tile(PRIOR_PROBES[:, None], space.dim)
-    old, new = space.standard_values(z), plan.statement.space.standard_values(z)
-    if (
-        abs(old - new)
-        > TOLERANCE
-        * (abs(new - np.median(new, axis=0)) + abs(np.gradient(new, PRIOR_PROBES, axis=0)))
-    ).mean() > LARGEST_MISMATCH:
+    if not _has_same_values(space, plan.statement.space):
         return "problem (its prior differs)"
     leaves = zip(jax.tree.leaves(saved["settings"]["init"]), jax.tree.leaves(plan.init))
     return (
@@ -77,3 +75,12 @@ def difference(plan: Plan, saved: dict[str, Any], space: Space) -> str | None:
         )
         else "init"
     )
+
+
+def _has_same_values(saved: Space, space: Space) -> bool:
+    if space.is_joint:
+        return space.has_prior_of(saved)
+    z = np.tile(PRIOR_PROBES[:, None], space.dim)
+    old, new = saved.standard_values(z), space.standard_values(z)
+    sizes = abs(new - np.median(new, axis=0)) + abs(np.gradient(new, PRIOR_PROBES, axis=0))
+    return bool((abs(old - new) > TOLERANCE * sizes).mean() <= LARGEST_MISMATCH)

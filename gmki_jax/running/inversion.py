@@ -11,7 +11,6 @@ from ..methods.auto import Auto
 from ..methods.dfgmvi import DFGMVI
 from ..methods.gmki import GMKI
 from ..methods.interface import Method
-from ..mixture import GaussianMixture
 from ..model.problem import Problem
 from ..reporting.result import Result
 from ..storage import as_path
@@ -31,7 +30,7 @@ class Inversion:
         problem: a `Problem`. Its forward model is never called, and may be `None`.
         method: `Auto()`, the default, or `GMKI()` or `DFGMVI()`.
         seed: an int or a JAX key.
-        init: the starting mixture, as for `solve`.
+        init: guesses or a starting mixture, as for `solve`.
         max_evaluations: a cap on the new forward runs.
         batch_size: a cap on the runs that one `ask` gives.
         reuse: earlier runs, as for `solve`. The first `ask` repeats a few of them.
@@ -43,7 +42,7 @@ class Inversion:
         method: Method | None = None,
         *,
         seed: Seed = 0,
-        init: GaussianMixture | None = None,
+        init: Any = None,
         max_evaluations: int | None = None,
         batch_size: int | None = None,
         reuse: Any = None,
@@ -126,7 +125,7 @@ def _plan(
     problem: Problem,
     method: Method | None,
     seed: Seed,
-    init: GaussianMixture | None,
+    init: Any,
     budget: int | None,
     batch_size: int | None,
 ) -> Plan:

@@ -11,6 +11,7 @@ from ..model.archive import Archive
 from ..model.space import Space
 from ..reporting.history import Course
 from ..reporting.result import Result
+from .best_noise import BestNoise
 from .failures import Failures
 
 
@@ -67,4 +68,5 @@ class Ledger:
     lowest_misfit: float = np.inf
     rounding: float | None = None  # how far float32 moves the answer, once that is measured
     inherited: GaussianMixture | None = None  # from a lost state, until the method has its own
+    best_noise: BestNoise = dataclasses.field(default_factory=BestNoise)  # not saved
     final: Result | None = None  # of a finished run whose method's state is gone

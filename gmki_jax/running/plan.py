@@ -17,6 +17,7 @@ from ..methods.flow import check_start
 from ..methods.interface import Method, Strategy
 from ..mixture import GaussianMixture
 from ..model.archive import capacity
+from ..model.parameters import read_guesses
 from ..model.problem import Problem
 from ..model.statement import Statement
 from .limits import check_memory
@@ -48,7 +49,7 @@ class Plan:
         problem: Problem,
         method: Method | None,
         seed: Seed,
-        init: GaussianMixture | None,
+        init: Any,
         max_evaluations: int | None,
     ) -> "Plan":
         if not isinstance(problem, Problem):
@@ -59,9 +60,11 @@ class Plan:
                 f"method must be Auto(), GMKI(), DFGMVI() or GMVI(), not {method!r:.80}."
             )
         method.check_problem(statement)
-        if init is not None:
+        if isinstance(init, GaussianMixture):
             check_start(init, statement, "init")
             init = jax.tree.map(lambda leaf: np.array(leaf, float), init)
+        elif init is not None:
+            init = read_guesses(init, statement.space)
         with jax.enable_x64(True), jax.set_mesh(None):
             key = random_key(seed)
         single = statement.is_traceable and not (

@@ -1,19 +1,18 @@
 """Runs that were paid for earlier, brought into a new problem's archive."""
 
 import os
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import finite_array
-from .._numbers import Numbers, named_columns
+from .._numbers import Numbers
 from ..methods.interface import Landmarks
 from ..model.archive import Archive
 from ..model.labels import Labelled, matched
-from ..model.layout import Layout, is_failure
+from ..model.layout import LOG_LIKELIHOOD, Layout
 from ..model.likelihood import Likelihood
-from ..model.space import VECTOR_NAME, Space
+from ..model.parameters import nearly_same_prior, read_values
+from ..model.space import Space
 from ..model.statement import Statement
 from ..reporting.details import Details
 from ..reporting.result import Result, details_of, load
@@ -24,11 +23,9 @@ N_REPEATS = 4
 LARGEST_CHANGE, ROUNDING = 0.2, 1e-5
 # Where that is more than the noise allows, only this share of it counts: float32's last digit.
 LAST_DIGIT = 0.01
-# An earlier search covers this problem only if that has the same data and nearly the same prior,
-# out to so many deviations, where the search's own starts and probes end...
-PRIOR_REACH, LARGEST_SHIFT, N_PROBES = 5.0, 0.25, 256
-# ...and the old Φ times at most this factor, as twice or half the noise gives. At each old run that
-# must hold to so many nats, plus this share of the run's depth.
+# An earlier search covers this problem only if that has the same data, nearly the same prior, and
+# the old Φ times at most this factor, as twice or half the noise gives. At each old run that must
+# hold to so many nats, plus this share of the run's depth.
 LARGEST_FACTOR, SLACK, SLACK_SHARE = 4.0, 0.5, 0.05
 # The runs within this of the best Φ_R, plus d, show how far an output varies over the posterior.
 BULK_DEPTH = 5.0
@@ -46,22 +43,15 @@ def reused(reuse: Any, statement: Statement) -> Reused:
         reuse = load(reuse)
     if isinstance(reuse, Result):
         earlier = details_of(reuse)
-        old = earlier.archive
-        if old.layout is None or not len(old):
-            raise ValueError("reuse holds no runs. Files from before format 2 kept none.")
         _check_fixed(earlier.space.fixed, space.fixed)
-        values = _values(earlier.space.named(old.values[old.first_kept :]), space)
-        layout = statement.layout
-        if layout is None:
-            assert statement.data is not None
-            layout = statement.data.layout.with_parts(list(old.layout.parts))
-        outputs = _rearranged(old.outputs(), old.layout, layout)
+        values, outputs, layout = runs_of(earlier, statement, "reuse")
     elif isinstance(reuse, tuple | list) and len(reuse) == 2:
-        values = _values(reuse[0], space)
-        layout = statement.layout or layout_of(statement, reuse[1], "reuse's outputs")
-        if layout is None:
+        values, name = read_values(reuse[0], space, "reuse"), "reuse's outputs"
+        found, given = statement.read_layout(statement.layout, reuse[1], len(values), name)
+        if found is None:
             raise ValueError("Every run in reuse failed.")
-        outputs = layout.rows(reuse[1], len(values), "reuse's outputs")
+        layout = statement.layout if statement.is_traceable and statement.layout else found
+        outputs = _rearranged(found.rows(given, len(values), name), found, layout, "reuse")
     else:
         raise TypeError(
             "reuse must be a Result, the path of a saved result or checkpoint, or a pair "
@@ -69,7 +59,7 @@ def reused(reuse: Any, statement: Statement) -> Reused:
         )
 
     likelihood = statement.likelihood(layout)
-    points = np.pad(space.standard_points(values), ((0, 0), (0, space.dim - space.n_forward)))
+    points = points_of(values, earlier, space)
     same_noise = (
         earlier is not None
         and earlier.space.labels[earlier.space.n_forward :] == space.labels[space.n_forward :]
@@ -109,13 +99,29 @@ def reused(reuse: Any, statement: Statement) -> Reused:
     )
 
 
-def layout_of(statement: Statement, outputs: Any, name: str) -> Layout | None:
-    """The layout that the first outputs of a black box show, if any run among them succeeded."""
-    assert statement.data is not None
-    if not isinstance(outputs, list):
-        return statement.data.layout.like(outputs, name, batched=True)
-    first = next((output for output in outputs if not is_failure(output)), None)
-    return None if first is None else statement.data.layout.like(first, name)
+def runs_of(
+    earlier: Details, statement: Statement, title: str
+) -> tuple[np.ndarray, np.ndarray, Layout]:
+    """The values and outputs of a result's runs as this problem lays them out, and that layout."""
+    old, layout = earlier.archive, statement.layout
+    if old.layout is None or not len(old):
+        raise ValueError(f"{title} holds no runs. Files from before format 2 kept none.")
+    named = earlier.space.named(old.values[old.first_kept :])
+    values = read_values(named, statement.space, title)
+    if layout is None:
+        assert statement.data is not None
+        layout = statement.data.layout.with_parts(list(old.layout.parts))
+    elif old.layout.n_extra and statement.takes_extras and not statement.is_traceable:
+        layout = layout.extended(old.layout.parts[-old.layout.n_extra :])
+    return values, _rearranged(old.outputs(), old.layout, layout, title), layout
+
+
+def points_of(values: np.ndarray, earlier: Details | None, space: Space) -> np.ndarray:
+    """Where this problem's prior is standard normal, with any noise parameters at zero."""
+    near = None
+    if earlier is not None and earlier.space.n_forward == space.n_forward:
+        near = earlier.archive.points[earlier.archive.first_kept :]
+    return np.pad(space.standard_points(values, near), ((0, 0), (0, space.dim - space.n_forward)))
 
 
 def _check_fixed(old: dict[str, Any], new: dict[str, Any]) -> None:
@@ -127,49 +133,29 @@ def _check_fixed(old: dict[str, Any], new: dict[str, Any]) -> None:
             )
 
 
-def _values(parameters: Any, space: Space) -> np.ndarray:
-    """The model's parameters (n, n_forward), from an array, a dict, a table or a list of dicts."""
-    if isinstance(parameters, list) and parameters and isinstance(parameters[0], Mapping):
-        parameters = {name: [row[name] for row in parameters] for name in parameters[0]}
-    if not space.takes_vector:
-        parameters = named_columns(parameters) or parameters
-    names = (space.names or [VECTOR_NAME])[: space.n_model_blocks]
-    given = parameters if isinstance(parameters, Mapping) else {VECTOR_NAME: parameters}
-    strays = set(given) - {*names, *space.fixed, *(space.names or [])}
-    if strays or set(names) - set(given):
-        raise ValueError(
-            f"reuse has the parameters {list(given)}, but this problem's model takes {names}."
-        )
-    for name in set(given) & set(space.fixed):
-        if (np.asarray(given[name]) != space.fixed[name]).any():
-            raise ValueError(f"reuse has runs with other values of {name!r}, which is fixed here.")
-    columns: list[np.ndarray] = []
-    for name, shape in zip(names, space.shapes):
-        column = finite_array(given[name], f"reuse's parameters[{name!r}]")
-        fits = column.shape[1:] == shape or (column.ndim == 1 and shape == (1,))
-        if not column.ndim or not fits or (columns and len(column) != len(columns[0])):
-            raise ValueError(
-                f"reuse's {name} must have a row of shape {shape} for each run, not the shape "
-                f"{column.shape}."
-            )
-        columns.append(column.reshape(len(column), -1))
-    return np.hstack(columns)
-
-
-def _rearranged(rows: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
+def _rearranged(rows: np.ndarray, old: Layout, new: Layout, title: str) -> np.ndarray:
     """Outputs in the old layout as rows of the new, matched by key and label."""
     pieces = {part.key: (part, rows[:, where]) for part, where in zip(old.parts, old.slices)}
-    columns = []
+    # A log likelihood has a key only beside extra outputs.
+    for one, other in ((None, LOG_LIKELIHOOD), (LOG_LIKELIHOOD, None)):
+        if one in pieces and old.source == new.source != "observations":
+            pieces.setdefault(other, pieces[one])
+    columns: list[np.ndarray] = []
+    values: np.ndarray | None
     for part in new.parts:
-        if part.key in pieces:
+        if part.key not in pieces and part.key not in dict(new.required.shapes):
+            values = np.full((len(rows), *part.axes.shape), np.nan)
+        elif part.key not in pieces:
+            values = None
+        else:
             own, values = pieces[part.key]
             given = Labelled(
                 Numbers(values.reshape(-1, *own.axes.shape)), own.axes.under(len(rows))
             )
-            values = matched(given, part.axes.under(len(rows)), "reuse's outputs").values
-        if part.key not in pieces or not part.fits(values.shape[1:]):
+            values = matched(given, part.axes.under(len(rows)), f"{title}'s outputs").values
+        if values is None or not part.fits(values.shape[1:]):
             raise ValueError(
-                f"The runs in reuse have outputs of the shapes {dict(old.shapes)}, but this "
+                f"The runs in {title} have outputs of the shapes {dict(old.shapes)}, but this "
                 f"problem needs {dict(new.shapes)}. To add data later, let the model give all "
                 "outputs from the start, and mask the observations that are still to come."
             )
@@ -185,7 +171,11 @@ def _covers(earlier: Details, statement: Statement, misfits: np.ndarray) -> bool
     """
     archive, old, new = earlier.archive, earlier.data, statement.data
     same_data = old is None or new is None or np.array_equal(old.values, new.values)
-    if not same_data or archive.failed.any() or not _same_prior(earlier.space, statement.space):
+    if (
+        not same_data
+        or archive.failed.any()
+        or not nearly_same_prior(earlier.space, statement.space)
+    ):
         return False
     before = archive.misfits[archive.first_kept :]
     both = np.isfinite(before) & np.isfinite(misfits)
@@ -196,17 +186,6 @@ def _covers(earlier: Details, statement: Statement, misfits: np.ndarray) -> bool
     factor = np.median(now[depths > 0] / depths[depths > 0]) if depths.any() else 1.0
     fits = abs(now - factor * depths) <= SLACK + SLACK_SHARE * factor * depths
     return bool(fits.all() and 1 / LARGEST_FACTOR <= round(factor, 6) <= LARGEST_FACTOR)
-
-
-def _same_prior(old: Space, new: Space) -> bool:
-    if old.labels != new.labels or (old.prior.proper != new.prior.proper).any():
-        return False
-    z = np.random.default_rng(0).uniform(-PRIOR_REACH, PRIOR_REACH, (N_PROBES, new.dim))
-    shift, values = LARGEST_SHIFT * np.ones(new.dim), new.standard_values(z)
-    with np.errstate(invalid="ignore", over="ignore"):
-        allowed = abs(old.standard_values(z + shift) - old.standard_values(z))
-        is_near = abs(values - old.standard_values(z)) <= allowed
-    return bool(is_near.all() and np.array_equal([old.low, old.high], [new.low, new.high]))
 
 
 def _carried_over(
@@ -246,8 +225,9 @@ def check_repeats(
     for run, old, new in zip(runs, archive.outputs(runs), outputs):
         if likelihood.failed(new[None])[0]:
             continue
+        is_unknown = np.isnan(old) & (np.isnan(new) | likelihood.layout.is_extra)
         with np.errstate(invalid="ignore"):
-            change = np.where((new == old) | (np.isnan(new) & np.isnan(old)), 0, new - old)
+            change = np.where((new == old) | is_unknown, 0, new - old)
         allowed = ROUNDING * np.nan_to_num(abs(old), posinf=0)
         if scales is not None:
             allowed = np.fmin(allowed, np.maximum(scales * LARGEST_CHANGE, LAST_DIGIT * allowed))

@@ -17,7 +17,7 @@ from .assembly import assemble, salvage
 from .failures import ERRORS_TO_GIVE_UP, MISSES_TO_GIVE_UP, N_WITNESSES
 from .ledger import Ledger, Purpose, Round
 from .plan import Plan
-from .reuse import check_repeats, layout_of, reused
+from .reuse import check_repeats, reused
 
 
 class InversionError(RuntimeError):
@@ -170,15 +170,21 @@ class Run:
     def read(self, outputs: Any, count: int, name: str = "The output of forward") -> np.ndarray:
         """The rows for what a black box returned, or `tell` was given, for so many runs."""
         archive, statement = self.ledger.archive, self.plan.statement
-        layout = archive.layout or layout_of(statement, outputs, name)
+        layout, outputs = statement.read_layout(archive.layout, outputs, count, name)
         if layout is None:
             return np.empty((count, 0))
+        # A method that has used a run holds outputs of the old width.
+        if layout is not archive.layout and np.isfinite(archive.misfits[archive.n_reused :]).any():
+            raise ValueError(
+                f"{name} has the keys {list(dict(layout.shapes))}, some of which earlier runs "
+                "lacked. Return the same extra outputs from the start, with NaN where unknown."
+            )
         rows = layout.rows(outputs, count, name)
-        if archive.layout is None:
+        if layout is not archive.layout:
             statement.likelihood(layout)  # This refuses a likelihood that cannot take such outputs.
-            archive.layout, self._round.outputs = (
-                layout,
-                np.full((len(self._round.points), layout.size), np.nan),
+            archive.layout, more = layout, layout.size - self._round.outputs.shape[1]
+            self._round.outputs = np.pad(
+                self._round.outputs, ((0, 0), (0, more)), constant_values=np.nan
             )
         return rows
 

@@ -9,7 +9,6 @@ from jax.sharding import Mesh
 
 from .._arguments import FilePath, Seed, whole_number
 from ..methods.interface import Method
-from ..mixture import GaussianMixture
 from ..model.black_box import BlackBox
 from ..model.problem import Problem
 from ..reporting.result import Result
@@ -34,7 +33,7 @@ def solve(
     method: Method | None = None,
     *,
     seed: Seed = 0,
-    init: GaussianMixture | None = None,
+    init: Any = None,
     max_evaluations: int | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
@@ -48,8 +47,9 @@ def solve(
         problem: a `Problem` with a forward model.
         method: `Auto()`, the default, or `GMKI()`, `DFGMVI()` or `GMVI()`.
         seed: an int or a JAX key.
-        init: the starting mixture, in the coordinates of `Result.mixture`. It sets the number of
-            components; `Auto` starts searches from its means.
+        init: one guess or many, in the user's units and the form that `forward` takes; or a mixture
+            in the coordinates of `Result.mixture`. `Auto` starts searches from them, and the other
+            methods a component from each.
         max_evaluations: a cap on the new forward runs, never exceeded.
         checkpoint: a file that keeps every finished run. The same call resumes from it.
         progress: whether to show a bar. By default there is one on a terminal or in a

@@ -363,6 +363,9 @@ def test_checkpoints_with_quadratics_open_and_resume(version, tmp_path):
         "format-4/result",
         "format-4/auto-emulate",
         "format-4/auto-chains",
+        "format-5/result",
+        "format-5/auto-emulate",
+        "format-5/auto-chains",
     ],
 )
 def test_saved_files_give_the_numbers_that_they_gave(name):
@@ -380,6 +383,8 @@ def test_saved_files_give_the_numbers_that_they_gave(name):
     [
         ("format-3/auto-emulate", None, "emulate"),
         ("format-4/auto-emulate", None, "emulate"),
+        ("format-5/auto-emulate", None, "emulate"),
+        pytest.param("format-5/auto-chains", 400, "sample", marks=slow),
         pytest.param("format-3/auto-refit", None, "learn", marks=slow),
         pytest.param("format-4/auto-chains", 400, "sample", marks=slow),
     ],

@@ -40,6 +40,12 @@ def leverage_of(
             scores = (values[3:] - values[1]) / np.maximum(
                 abs(values[2] - values[0]) / 2, np.finfo(float).tiny
             )
+        if space.coupled.any():
+            # Such a value's width ignores the coordinates' correlations, so they count as well.
+            widths = np.maximum(space.widths(np.asarray(centre), spread), np.finfo(float).tiny)
+            with np.errstate(all="ignore"):
+                own = np.fmax(abs(values[3:] - values[1]) / widths, abs(points - centre) / spread)
+            scores = np.where(space.coupled & ~unbounded, own, scores)
     return 1 + np.minimum(abs(scores).max(1), LARGEST_LEVERAGE**0.5) ** 2
 
 

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._arguments import real_array
-from ...model.space import VECTOR_NAME, Space
+from ...model.blocks import VECTOR_NAME
+from ...model.recorded import PRIOR_DRAWS
+from ...model.space import Space
 from ..posterior import Posterior
 from .canvas import literal, subplots
 
@@ -92,7 +94,9 @@ def _chosen(labels: list[str], parameters: Any) -> list[int]:
     chosen = []
     for wanted in [parameters] if isinstance(parameters, str | numbers.Integral) else parameters:
         found = [
-            i for i, label in enumerate(labels) if wanted in (i, label, label.rpartition("[")[0])
+            i
+            for i, label in enumerate(labels)
+            if wanted in (i, label, label.rpartition("[")[0], label.partition(".")[0])
         ]
         if not found:
             raise ValueError(
@@ -112,7 +116,7 @@ def _truths(space: Space, truths: Any) -> np.ndarray:
                 f"truths must have {space.dim} values, or be a dict by name, not {len(values)}."
             )
         found[: len(values)] = values
-    for name, value in truths.items() if isinstance(truths, Mapping) else ():
+    for name, value in space.unnested(truths).items() if isinstance(truths, Mapping) else ():
         if name in names:
             found[space.slices[names.index(name)]] = real_array(value, f"truths[{name!r}]").ravel()
         elif name not in space.fixed:
@@ -261,14 +265,20 @@ def _mark(ax: "Axes", x: float, y: float) -> None:
 def _draw_prior(ax: "Axes", space: Space, j: int, axis: Axis) -> None:
     if space.periodic[j]:
         ax.axhline(1 / (space.high - space.low)[j], color="0.4", ls="--", lw=1, label="prior")
+    elif space.prior_draws is not None and space.joint[j]:
+        x = axis.scaled(space.prior_draws.values[:PRIOR_DRAWS, j])
+        grid, density = _density(np.nan_to_num(x, nan=-np.inf), _extent(x[np.isfinite(x)]))
+        ax.plot(axis.shown(grid), density, color="0.4", ls="--", lw=1, label="prior")
     elif space.prior.proper[j]:
-        block = next(i for i, where in enumerate(space.slices) if j < where.stop)
-        size = space.slices[block].stop - space.slices[block].start
+        block = next(i for i, where in enumerate(space.block_slices) if j < where.stop)
+        size = space.block_slices[block].stop - space.block_slices[block].start
         to_values, mean, spread = space.blocks[block].quick.marginals(
             np.zeros((1, size)), np.eye(size)[None]
         )
         z = np.linspace(-6, 6, 2401)
-        x = axis.scaled(to_values(mean + z[:, None] * spread)[:, j - space.slices[block].start])
+        x = axis.scaled(
+            to_values(mean + z[:, None] * spread)[:, j - space.block_slices[block].start]
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
             density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / np.gradient(x, z)
         ax.plot(

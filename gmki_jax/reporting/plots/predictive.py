@@ -66,7 +66,11 @@ def _predictions(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Points and their outputs, if those are the data's counterparts."""
     layout = details.archive.layout
-    if details.data is None or layout is None or layout.shapes != details.data.layout.shapes:
+    if (
+        details.data is None
+        or layout is None
+        or layout.required.shapes != details.data.layout.shapes
+    ):
         return None
     points = posterior.points(count, 0)
     try:

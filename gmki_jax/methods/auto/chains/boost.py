@@ -45,7 +45,8 @@ class Boost(NamedTuple):
         """From weighted draws of the posterior.
 
         Where the prior has no variance the posterior may have none, so the coordinate stands in for
-        the parameter. An angle has no tails, and a flat prior may leave them no end.
+        the parameter, as it does for one that depends on others. An angle has no tails, and a flat
+        prior may leave them no end.
         """
         points, weights = draws
         centre = weights @ points
@@ -53,7 +54,7 @@ class Boost(NamedTuple):
         knots = centre + np.outer(np.sinh(SPACING * (np.arange(KNOTS) - KNOTS // 2)), spread)
         furthest = FURTHEST_DEPTH + abs(centre)
         both = np.vstack([points, np.clip(knots, -furthest, furthest)])
-        is_plain = space.linear | lacks_variance(space)
+        is_plain = space.linear | space.coupled | lacks_variance(space)
         values = np.where(is_plain, both, space.standard_values(both))
         values = np.clip(values, -(LARGEST_LEVERAGE**4), LARGEST_LEVERAGE**4)
         squares = (values - weights @ values[: len(points)]) ** 2

@@ -213,7 +213,8 @@ class Sampling:
             estimate.runs_needed = runs_needed + reserve(inputs, population)
         if not faults:
             # Only draws that are true runs predict an output that no data judge.
-            if self.exact_draws is None and inputs.likelihood.used.all():
+            needs_draws = self.exact_draws or inputs.space.is_joint
+            if inputs.likelihood.used.all() and not needs_draws:
                 population.estimate = pooling.without_noise(inputs, population.regions, estimate)
             return Status.PASSED
         kinds = {fault.kind for fault in faults}

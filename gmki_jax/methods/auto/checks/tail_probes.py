@@ -116,8 +116,8 @@ class TailProbes:
         reached = wrapped(own - self.origin, space.periods)[:, :count] / np.diag(self.steps)[:count]
         is_beyond = np.r_[reached.max(0), -reached.min(0)][self.heavy, None] < REACHES
         scores = scores_by(space, draws, weights, self.points, inputs.unbounded)
-        along = scores[np.arange(len(scores)), np.repeat(self.heavy % count, len(REACHES))]
-        shares = np.trapezoid(
-            (self.densities * along**2).reshape(is_beyond.shape) * is_beyond, REACHES
-        )
-        return np.bincount(self.heavy % count, shares, count)
+        terms = (self.densities[:, None] * scores[:, :count] ** 2).reshape(*is_beyond.shape, count)
+        shares = np.trapezoid(terms * is_beyond[..., None], REACHES, axis=1)
+        own = (shares * (self.heavy[:, None] % count == np.arange(count))).sum(0)
+        # Any ray may move a value that depends on others, and several may find the same tail.
+        return np.where(space.coupled[:count], np.maximum(own, shares.max(0)), own)

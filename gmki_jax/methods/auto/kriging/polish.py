@@ -119,10 +119,14 @@ def _heaviest(surrogate: Surrogate, sample: Sample, inputs: StageInputs) -> floa
 
 
 def _stands_for(mixture: GaussianMixture, sample: Sample, inputs: StageInputs) -> bool:
-    """Whether the mixture has the sample's shape, and its moments in the user's units."""
+    """Whether the mixture has the sample's shape, and its moments in the user's units.
+
+    Under a joint prior only draws can give those.
+    """
     space = inputs.space
     if (
-        sample.distance > GOOD_DISTANCE
+        space.is_joint
+        or sample.distance > GOOD_DISTANCE
         or sample.own_weights @ np.isinf(sample.log_target) > LARGEST_LEAK
     ):
         return False

@@ -169,7 +169,8 @@ def learn(
         return None
     runs, depths, points = runs[chosen], depths[chosen], archive.points[runs[chosen]]
     outputs = archive.outputs(runs)
-    compressed = compress(outputs, 1 / (1 + depths**2), likelihood.output_scales())
+    scales, is_extra = likelihood.output_scales(), likelihood.layout.is_extra
+    compressed = compress(outputs, 1 / (1 + depths**2), scales, is_extra=is_extra)
     start = (
         earlier[owners([e.frame for e in earlier], frame.centre[None])[0]].settings
         if earlier

@@ -1,0 +1,171 @@
+"""A prior as a sequence of distributions, with the names and shapes of what each gives."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._arguments import Array
+from .._arrays import namespace
+from . import priors
+from .distributions import as_distribution, fixed_value, is_fixed
+from .priors import Distribution, Joint
+from .recorded import Recorded
+from .scipy_priors import Frozen, Tabulated
+from .transforms import (
+    Conditional,
+    Earlier,
+    PriorTransform,
+    Transformed,
+    is_function,
+    trial_points,
+)
+
+VECTOR_NAME = "theta"
+# The name of a lone transform that gives a dict. Its keys are the parameters' names.
+UNNAMED = ""
+
+
+class Blocks:
+    def __init__(self, prior: Any, noise: Mapping[str, Any], taken: Iterable[str]) -> None:
+        """The `noise` entries follow the model's. No entry may have a name that is `taken`."""
+        self.blocks: dict[str, Distribution] = {}
+        self.fixed: dict[str, Any] = {}
+        self.block_slices: list[slice] = []
+        self.untraceable: list[str] = []
+        # Of each entry: its block's name, its key if that gives a dict, its shape and its place.
+        self.paths: list[tuple[str, str | None]] = []
+        self.shapes: list[tuple[int, ...]] = []
+        self.slices: list[slice] = []
+        if isinstance(prior, PriorTransform):
+            prior = Transformed(prior, "prior")
+            prior = {UNNAMED: prior} if prior.parts else prior
+        self.takes_vector = not isinstance(prior, Mapping)
+        if self.takes_vector:
+            self._add_vector(as_distribution(prior, "prior"))
+        elif all(map(is_fixed, prior.values())) or not all(isinstance(k, str) for k in prior):
+            raise ValueError(
+                "prior, as a dict, needs at least one entry that is a distribution, and strings "
+                "for keys."
+            )
+        else:
+            self._add_dict(prior, "prior", [*prior, *noise])
+        self.n_model_blocks = len(self.blocks)
+        if shared := sorted({*self.blocks, *self.names, *self.fixed} & {*noise, *taken}):
+            raise ValueError(
+                f"{shared[0]!r} names both a parameter of the model and one of the noise. Rename "
+                "one: the likelihood sees all parameters."
+            )
+        self._add_dict(noise, "noise_prior", list(noise))
+
+    def _add_vector(self, block: Distribution) -> None:
+        if len(block.shape) > 1:
+            raise ValueError(
+                f"prior must be a scalar or a vector, but has shape {block.shape}. "
+                "Flatten it, or name it in a dict."
+            )
+        self._add(VECTOR_NAME, block)
+        self.shapes[0] = (math.prod(block.shape),)
+
+    def _add_dict(self, entries: Mapping[str, Any], title: str, later: list[str]) -> None:
+        for name, entry in entries.items():
+            label = f"{title}[{name!r}]"
+            if is_fixed(entry):
+                self.fixed[name] = fixed_value(entry, label)
+            elif isinstance(entry, PriorTransform):
+                self._add(name, Transformed(entry, label))
+            elif is_function(entry):
+                count = self.slices[-1].stop if self.slices else 0
+                trials = np.asarray(self.values(trial_points(count, 0), False))
+                earlier = Earlier(self.named, dict(self.fixed), trials, later)
+                self._add(name, Conditional(entry, label, earlier))
+            else:
+                self._add(name, as_distribution(entry, label))
+
+    def _add(self, name: str, block: Distribution) -> None:
+        start = end = self.slices[-1].stop if self.slices else 0
+        parts: Any = isinstance(block, Joint) and block.parts
+        for key, shape in (parts or {None: block.shape}).items():
+            self.paths.append((name, key))
+            self.shapes.append(shape)
+            self.slices.append(slice(end, end := end + math.prod(shape)))
+        self.blocks[name] = block
+        self.block_slices.append(slice(start, end))
+        if isinstance(block, Joint) and (
+            not block.is_traceable or (block.reads_earlier and self.untraceable)
+        ):
+            self.untraceable.append(name)
+
+    @property
+    def names(self) -> list[str]:
+        return [".".join(filter(None, path)) for path in self.paths]
+
+    @property
+    def keys_of_unnamed(self) -> list[str]:
+        return [key for name, key in self.paths if name == UNNAMED and key]
+
+    def values(self, x: Array, quick: bool, known: np.ndarray | None = None) -> Array:
+        """Those of the blocks that x reaches. Joint ones' may be `known`."""
+        xp, parts = namespace(x), [x[..., :0]]
+        for (name, block), where in zip(self.blocks.items(), self.block_slices):
+            if where.stop > x.shape[-1]:
+                break
+            block, z = block.quick if quick else block, x[..., where]
+            if not isinstance(block, Joint):
+                parts.append(block.from_normal(z))
+            elif known is not None:
+                parts.append(known[..., where])
+            elif xp is not np and name in self.untraceable:
+                parts.append(xp.zeros_like(z))
+            else:
+                parts.append(block.given(z, xp.concatenate(parts, -1)))
+        return xp.concatenate(parts, -1)
+
+    def by_name(self, values: Array) -> dict[str, Any]:
+        return {
+            name: values[..., where].reshape(values.shape[:-1] + shape)[()]
+            for name, shape, where in zip(self.names, self.shapes, self.slices)
+            if where.stop <= values.shape[-1]
+        }
+
+    def named(self, values: Array) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for (name, key), value in zip(self.paths, self.by_name(values).values()):
+            if key is None or name == UNNAMED:
+                found[name if key is None else key] = value
+            else:
+                found.setdefault(name, {})[key] = value
+        return found
+
+    def unnested(self, named: Mapping[str, Any]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        groups = {name for name, key in self.paths if key}
+        for name, value in named.items():
+            is_group = name in groups and isinstance(value, Mapping)
+            found |= {f"{name}.{key}": x for key, x in value.items()} if is_group else {name: value}
+        return found
+
+
+_BUILDERS: dict[str, Any] = {
+    "Normal": priors.Normal,
+    "LogNormal": priors.LogNormal,
+    "Uniform": priors.Uniform,
+    "Periodic": priors.Periodic,
+    "MultivariateNormal": priors.MultivariateNormal,
+    "Flat": priors.Flat,
+    "Tabulated": Tabulated,
+    "Frozen": Frozen.named,
+    "Recorded": Recorded,
+}
+
+
+def describe_block(block: Distribution) -> dict[str, Any]:
+    if isinstance(block, Frozen) and not block.ships_with_scipy:
+        block = block.quick
+    kind = next(cls.__name__ for cls in type(block).__mro__ if cls.__name__ in _BUILDERS)
+    return {"kind": kind, "arguments": block.arguments()}
+
+
+def rebuild_block(saved: dict[str, Any]) -> Distribution:
+    return _BUILDERS[saved["kind"]](**saved["arguments"])

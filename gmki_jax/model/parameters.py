@@ -1,0 +1,87 @@
+"""The model's parameters as a user hands them over, for earlier runs or as guesses."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._arguments import finite_array
+from .._numbers import named_columns
+from ..mixture import GaussianMixture, from_factors
+from .blocks import VECTOR_NAME
+from .layout import by_key
+from .space import Space
+
+# A guess starts a component of this width, in the prior's deviations.
+GUESS_WIDTH = 0.1
+# Two priors are nearly the same if out to so many deviations, where a search's own starts and
+# probes end, one is shifted by at most this against the other.
+PRIOR_REACH, LARGEST_SHIFT, N_PROBES = 5.0, 0.25, 256
+
+
+def read_values(parameters: Any, space: Space, title: str, may_be_one: bool = False) -> np.ndarray:
+    """(n, n_forward), from an array, a dict, a table or a list of dicts. Noise is passed over."""
+    if isinstance(parameters, list | tuple) and parameters and isinstance(parameters[0], Mapping):
+        return np.vstack([read_values(row, space, title, True) for row in parameters])
+    if not space.takes_vector:
+        parameters = by_key(parameters) if may_be_one else named_columns(parameters) or parameters
+    entries = zip(space.names or [VECTOR_NAME], space.shapes, space.slices)
+    shapes = {name: shape for name, shape, where in entries if where.stop <= space.n_forward}
+    given = (
+        space.unnested(parameters) if isinstance(parameters, Mapping) else {VECTOR_NAME: parameters}
+    )
+    if set(given) - {*shapes, *space.fixed, *(space.names or [])} or set(shapes) - set(given):
+        has = f"the parameters {list(given)}" if isinstance(parameters, Mapping) else "no names"
+        raise ValueError(f"{title} has {has}, but this problem's model takes {list(shapes)}.")
+    for name in set(given) & set(space.fixed):
+        if (np.asarray(given[name]) != space.fixed[name]).any():
+            raise ValueError(f"{title} has other values of {name!r}, which is fixed here.")
+    columns: list[np.ndarray] = []
+    for name, shape in shapes.items():
+        column = finite_array(given[name], f"{title}'s parameters[{name!r}]")
+        if may_be_one and (column.shape == shape or (not column.ndim and shape == (1,))):
+            column = column[None]
+        fits = column.shape[1:] == shape or (column.ndim == 1 and shape == (1,))
+        if not column.ndim or not fits or (columns and len(column) != len(columns[0])):
+            raise ValueError(
+                f"{title}'s {name} must have a row of shape {shape} for each "
+                f"{'guess' if may_be_one else 'run'}, not the shape {np.shape(given[name])}."
+            )
+        columns.append(column.reshape(len(column), -1))
+    return np.hstack(columns)
+
+
+def read_guesses(guesses: Any, space: Space) -> GaussianMixture:
+    """A component at each, in the coordinates of `Result.mixture`."""
+    values = read_values(guesses, space, "init", may_be_one=True)
+    points = space.standard_points(values)
+    if (outside := ~np.isfinite(points).all(1)).any():
+        with np.printoptions(threshold=8, legacy="1.25"):
+            raise ValueError(
+                f"init has the guess {space.named(values[outside.argmax()])}, which lies outside "
+                "the prior or on its bounds."
+            )
+    return narrow_mixture(space, np.pad(points, ((0, 0), (0, space.dim - space.n_forward))))
+
+
+def narrow_mixture(space: Space, points: np.ndarray) -> GaussianMixture:
+    """Around points (n, d) at which the prior is standard normal."""
+    count = len(points)
+    factors = np.tile(GUESS_WIDTH * np.eye(space.dim), (count, 1, 1))
+    return space.prior.mixture_from_standard(
+        from_factors(np.full(count, -np.log(count)), points, factors)
+    )
+
+
+def nearly_same_prior(old: Space, new: Space) -> bool:
+    """Whether a search of the `old`, which is a result's, has covered the new."""
+    if old.is_joint or new.is_joint:
+        return new.has_prior_of(old)
+    if old.labels != new.labels or (old.prior.proper != new.prior.proper).any():
+        return False
+    z = np.random.default_rng(0).uniform(-PRIOR_REACH, PRIOR_REACH, (N_PROBES, new.dim))
+    shift, values = LARGEST_SHIFT * np.ones(new.dim), new.standard_values(z)
+    with np.errstate(invalid="ignore", over="ignore"):
+        allowed = abs(old.standard_values(z + shift) - old.standard_values(z))
+        is_near = abs(values - old.standard_values(z)) <= allowed
+    return bool(is_near.all() and np.array_equal([old.low, old.high], [new.low, new.high]))
