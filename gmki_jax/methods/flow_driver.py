@@ -13,7 +13,7 @@ from ..model.space import GaussianPrior
 from ..model.statement import Statement
 from ..storage import Record
 from .flow_state import Info, Setting, State
-from .interface import Batch, Context, Landmarks, Progress, Verdict
+from .interface import Batch, Context, Landmarks, Progress, Verdict, WarmStart
 
 # Lighter components do not spoil a result.
 LIGHTEST = 1e-3
@@ -85,8 +85,13 @@ class FlowStrategy:
         self.planned_runs: int | None = self.smallest_budget * method.n_iterations
 
     def start(
-        self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None
+        self,
+        key: jax.Array,
+        init: GaussianMixture | None,
+        known: Landmarks | None,
+        warm: WarmStart | None = None,
     ) -> FlowProgress:
+        """A `warm` start has become the `init`, since that sets the number of components."""
         return FlowProgress(jax.device_get(self.method.start(key, self.setting.prior, init)))
 
     def upgraded(self, version: int, state: Record) -> None:

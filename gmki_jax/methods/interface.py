@@ -50,6 +50,17 @@ class Landmarks(NamedTuple):
     hits: np.ndarray  # the starts that reached each; zeros if they no longer vouch for it
 
 
+class WarmStart(NamedTuple):
+    """A similar model's result. It guides a run, and none of its runs counts as true."""
+
+    points: np.ndarray  # (n, d): its runs, where this problem's prior is standard normal
+    outputs: np.ndarray  # (n, size): plus any change in the data, so that residuals are the old
+    misfits: np.ndarray  # (n,): its own Φ, NaN where it failed
+    peaks: np.ndarray  # (k, d): where its search ended, or else the middle of each mode
+    hits: np.ndarray | None  # the starts that reached each, if it had settled under this prior
+    mixture: GaussianMixture | None  # its answer, if that is in these coordinates
+
+
 class TrueDraws(NamedTuple):
     """Runs that are weighted draws of the posterior, and that no saved emulator was fitted to."""
 
@@ -107,7 +118,11 @@ class Strategy(Protocol):
     records: tuple[type, ...]  # the dataclasses and named tuples in the state
 
     def start(
-        self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None
+        self,
+        key: jax.Array,
+        init: GaussianMixture | None,
+        known: Landmarks | None,
+        warm: WarmStart | None = None,
     ) -> Any: ...
 
     def upgraded(self, version: int, state: Record) -> Record | None:

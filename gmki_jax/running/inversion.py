@@ -34,6 +34,7 @@ class Inversion:
         max_evaluations: a cap on the new forward runs.
         batch_size: a cap on the runs that one `ask` gives.
         reuse: earlier runs, as for `solve`. The first `ask` repeats a few of them.
+        warm_start: a similar model's result, as for `solve`.
     """
 
     def __init__(
@@ -46,9 +47,10 @@ class Inversion:
         max_evaluations: int | None = None,
         batch_size: int | None = None,
         reuse: Any = None,
+        warm_start: Any = None,
     ) -> None:
         self._run = Run.start(
-            _plan(problem, method, seed, init, max_evaluations, batch_size), reuse
+            _plan(problem, method, seed, init, max_evaluations, batch_size, warm_start), reuse
         )
 
     def _batch(self) -> np.ndarray:
@@ -128,12 +130,13 @@ def _plan(
     init: Any,
     budget: int | None,
     batch_size: int | None,
+    warm_start: Any = None,
 ) -> Plan:
     if isinstance(method, Method) and method.needs_derivatives:
         raise TypeError(
             f"{type(method).__name__} needs derivatives, which tell cannot take. Use Auto, GMKI "
             "or DFGMVI."
         )
-    plan = Plan.of(problem, method, seed, init, budget)
+    plan = Plan.of(problem, method, seed, init, budget, warm_start)
     plan.batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
     return plan

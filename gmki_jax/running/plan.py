@@ -13,14 +13,15 @@ import threadpoolctl
 from .._arguments import Seed, random_key, whole_number
 from .._threads import usable_cores
 from ..methods.auto import Auto
-from ..methods.flow import check_start
-from ..methods.interface import Method, Strategy
+from ..methods.flow import Flow, check_start
+from ..methods.interface import Method, Strategy, WarmStart
 from ..mixture import GaussianMixture
 from ..model.archive import capacity
 from ..model.parameters import read_guesses
 from ..model.problem import Problem
 from ..model.statement import Statement
 from .limits import check_memory
+from .warm_start import first_mixture, read_warm_start
 
 # From this many parameters on, the algebra is worth more than one BLAS thread.
 MANY_PARAMETERS = 500
@@ -42,6 +43,7 @@ class Plan:
     dtype: np.dtype  # of the model's parameters
     epsilon: float  # of the model's arithmetic
     batch_size: int | None = None  # the most runs in one `ask`
+    warm: WarmStart | None = None
 
     @classmethod
     def of(
@@ -51,6 +53,7 @@ class Plan:
         seed: Seed,
         init: Any,
         max_evaluations: int | None,
+        warm_start: Any = None,
     ) -> "Plan":
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, not {problem!r:.80}.")
@@ -67,6 +70,9 @@ class Plan:
             init = read_guesses(init, statement.space)
         with jax.enable_x64(True), jax.set_mesh(None):
             key = random_key(seed)
+            warm = None if warm_start is None else read_warm_start(warm_start, statement)
+        if warm is not None and init is None and isinstance(method, Flow):
+            init = first_mixture(warm, statement.space)
         single = statement.is_traceable and not (
             statement.built_with_x64 or jax.config.read("jax_enable_x64")
         )
@@ -76,7 +82,7 @@ class Plan:
         budget = (
             None if max_evaluations is None else whole_number(max_evaluations, "max_evaluations")
         )
-        plan = cls(statement, method, strategy, key, init, budget, dtype, epsilon)
+        plan = cls(statement, method, strategy, key, init, budget, dtype, epsilon, warm=warm)
         check_memory(strategy, statement.space.dim, statement.n_outputs, plan.n_derivatives)
         if budget is not None and budget < strategy.smallest_budget:
             raise ValueError(

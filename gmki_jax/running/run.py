@@ -39,7 +39,8 @@ class Run:
         space, layout = plan.statement.space, plan.statement.layout
         with plan.algebra():
             earlier = None if reuse is None else reused(reuse, plan.statement)
-            state = plan.strategy.start(plan.key, plan.init, earlier and earlier.landmarks)
+            known = earlier and earlier.landmarks
+            state = plan.strategy.start(plan.key, plan.init, known, plan.warm)
         archive = earlier.archive if earlier else Archive(space.dim, space.n_forward, layout)
         run = cls(plan, Ledger(state, archive, Course.empty(space)))
         if earlier:
@@ -283,7 +284,7 @@ class Run:
         ledger.archive = Archive(self.space.dim, self.space.n_forward, ledger.archive.layout)
         ledger.round, ledger.queue, ledger.gathered = None, None, []
         with plan.algebra():
-            ledger.state = plan.strategy.start(plan.key, plan.init, None)
+            ledger.state = plan.strategy.start(plan.key, plan.init, None, plan.warm)
         return result
 
     def _check_repeats(self) -> None:

@@ -40,6 +40,7 @@ def solve(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     reuse: Any = None,
+    warm_start: Any = None,
 ) -> Result:
     """Approximate the posterior of `problem`.
 
@@ -59,6 +60,8 @@ def solve(
         reuse: earlier runs of the same model: a `Result`, the path of a saved result or checkpoint,
             or a pair (parameters, outputs). A few are repeated first, and a model that now answers
             otherwise is refused.
+        warm_start: a `Result`, or its file, of a similar model: a coarser grid or a looser
+            tolerance. It guides the run, and none of its runs counts as true.
 
     Raises:
         InversionError: the run cannot go on. Its `result` holds what was reached.
@@ -70,7 +73,7 @@ def solve(
             "mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), ('runs',)), not "
             f"{mesh!r:.80}."
         )
-    plan = Plan.of(problem, method, seed, init, max_evaluations)
+    plan = Plan.of(problem, method, seed, init, max_evaluations, warm_start)
     if problem.forward is None:
         raise TypeError(
             "solve needs a problem with a forward model. To run the model yourself, use Inversion."

@@ -18,6 +18,15 @@ from .minima import Minimum, laplace_mixture
 FEWEST_DRAWS = 30
 
 
+class Lessons(NamedTuple):
+    """A similar model's runs, corrected. They may teach a network, and are never judged."""
+
+    points: np.ndarray  # (n, d)
+    outputs: np.ndarray
+    misfits: np.ndarray
+    weights: np.ndarray  # (n,): beside a true run's 1
+
+
 class StageInputs(NamedTuple):
     space: Space
     known_likelihood: Likelihood | None  # None until a run has shown the shape of the outputs
@@ -28,6 +37,7 @@ class StageInputs(NamedTuple):
     capacity: int
     # The mixture of an answer that has passed, which shows the minima that lie on one ridge.
     shape: GaussianMixture | None = None
+    lessons: Lessons | None = None
 
     @property
     def likelihood(self) -> Likelihood:

@@ -12,7 +12,7 @@ from ...mixture import Draws, GaussianMixture, weighted_log_densities
 from ...model.statement import Statement
 from ...storage import Record
 from ..flow_driver import FlowStrategy
-from ..interface import Batch, Context, Landmarks, Method, Progress, TrueDraws, Verdict
+from ..interface import Batch, Context, Landmarks, Method, Progress, TrueDraws, Verdict, WarmStart
 from . import budget, chains, coverage, kriging, messages, migrations
 from .budget import MOST_FOR_A_KERNEL
 from .chains.sampler import Sampler
@@ -23,7 +23,8 @@ from .search import RECORDS as SEARCH_RECORDS
 from .search.basins import Basins
 from .search.model_noise import ModelNoise
 from .search.multistart import Search
-from .stage import FEWEST_DRAWS, Estimate, Fault, Stage, StageInputs, Status
+from .stage import FEWEST_DRAWS, Estimate, Fault, Lessons, Stage, StageInputs, Status
+from .transfer import Transfer
 
 # Kriging's mixture is a better start for the chains than the search's peaks within this distance.
 USABLE_DISTANCE = 1.0
@@ -72,9 +73,14 @@ class AutoState:
     budget: int = 0  # a resumed run may bring another
     reserve: int = 0  # the runs that the stage must leave to the search
     shown: int = 0  # the runs at the stage's last entry in the history
+    transfer: Transfer | None = None  # a warm start's, until its runs are back
+    old_shape: GaussianMixture | None = None  # the warm start's answer, if its search vouches
+    lessons: Lessons | None = None
 
     @property
     def active(self) -> Stage:
+        if self.transfer is not None:
+            return self.transfer
         return self.search if self.searching or self.stage is None else self.stage
 
     @property
@@ -92,6 +98,7 @@ class AutoStrategy:
     state_version = 5
     records: tuple[type, ...] = (
         *(AutoState, Landmarks, Estimate, Fault, Draws, TrueDraws, Proposal, Components),
+        *(Transfer, WarmStart, Lessons),
         *(*SEARCH_RECORDS, *kriging.RECORDS, *chains.RECORDS, *FlowStrategy.records),
     )
 
@@ -104,7 +111,11 @@ class AutoStrategy:
         self.smallest_round = 2 * self.space.n_forward + 1
 
     def start(
-        self, key: jax.Array, init: GaussianMixture | None, known: Landmarks | None
+        self,
+        key: jax.Array,
+        init: GaussianMixture | None,
+        known: Landmarks | None,
+        warm: WarmStart | None = None,
     ) -> AutoState:
         seed, dim = np.asarray(jax.random.key_data(key)), self.space.dim
         guesses = (
@@ -113,7 +124,9 @@ class AutoStrategy:
         sobol_seed = int(np.random.default_rng(seed).integers(2**31))
         model_noise = ModelNoise(10 * self.epsilon, self.epsilon)
         basins = Basins(model_noise, np.full(dim, 2))
-        return AutoState(seed, Search(basins, guesses, sobol_seed, known))
+        return AutoState(
+            seed, Search(basins, guesses, sobol_seed, known), transfer=warm and Transfer(warm)
+        )
 
     def upgraded(self, version: int, state: Record) -> Record | None:
         return migrations.upgraded(version, state, self.state_version)
@@ -125,7 +138,13 @@ class AutoStrategy:
         basins = state.search.basins
         known = (basins.peaks(self.space), basins.unbounded, basins.model_noise.size)
         return StageInputs(
-            self.space, context.likelihood, context.archive, *known, context.capacity, state.shape
+            self.space,
+            context.likelihood,
+            context.archive,
+            *known,
+            context.capacity,
+            state.shape,
+            state.lessons,
         )
 
     def _first_allowance(self, search: Search, inputs: StageInputs, whole: int) -> int:
@@ -144,6 +163,8 @@ class AutoStrategy:
     def _next(
         self, state: AutoState, context: Context, rng: np.random.Generator
     ) -> np.ndarray | None:
+        if (points := self._compared(state, context, rng)) is not None:
+            return points
         search, whole, inputs = state.search, self._budget(context), self._inputs(state, context)
         left, is_new_budget = whole - context.spent, whole != state.budget
 
@@ -170,6 +191,20 @@ class AutoStrategy:
                 return points
         return self._staged(state, inputs, left, rng) if reserve else None
 
+    def _compared(
+        self, state: AutoState, context: Context, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        """A warm start's points. Once they are back, the later stages get what still holds."""
+        if (transfer := state.transfer) is None:
+            return None
+        left = self._budget(context) - context.spent
+        if (points := transfer.request(self._inputs(state, context), left, rng)) is not None:
+            return points
+        state.search.revisit(transfer.landmarks)
+        state.old_shape = transfer.warm.mixture if transfer.vouches else None
+        state.lessons, state.transfer = transfer.lessons, None
+        return None
+
     def _staged(
         self, state: AutoState, inputs: StageInputs, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
@@ -181,7 +216,7 @@ class AutoStrategy:
             if self.space.n_forward > MOST_FOR_A_KERNEL or isinstance(stage, Sampler):
                 stage = self._sampler(state, inputs, state.search.current_estimate(inputs), left)
             else:
-                stage = Emulation.start(inputs, stage if isinstance(stage, Emulation) else None)
+                stage = Emulation.start(inputs, stage, state.old_shape)
         state.stage, points = stage, stage.request(inputs, left - state.reserve, rng)
         wants_chains = stage.status == Status.GAVE_UP or (
             stage.status == Status.PASSED and self.exact_draws
@@ -197,7 +232,9 @@ class AutoStrategy:
         """The `earlier` answer stands until the chains have one, but no longer counts as passed."""
         is_settled = state.search.has_enough_hits(inputs)
         state.reserve = 0 if is_settled else budget.kept_for_the_search(left)
-        shape = earlier.mixture if earlier.distance < USABLE_DISTANCE else None
+        old, state.old_shape = state.old_shape, None
+        shape = old if old and not len(coverage.lacking(inputs, Estimate(old))) else None
+        shape = earlier.mixture if earlier.distance < USABLE_DISTANCE else shape
         return Sampler.start(
             dataclasses.replace(earlier, faults=earlier.faults or None),
             shape,

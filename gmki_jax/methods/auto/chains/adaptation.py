@@ -5,11 +5,13 @@ import math
 
 import numpy as np
 
+from ...._arrays import wrapped
 from ....mixture import log_density
 from ..checks.diagnostics import LEAST_MASS, open_edge
 from ..stage import StageInputs
 from . import density, guide
 from .boost import LEAST_IN_THE_BULK
+from .hamiltonian import NEARBY
 from .moves import Move
 from .records import Tally, Trace
 from .region import Region
@@ -122,6 +124,16 @@ def _jumps_will_do(tally: Tally, adaptation: Adaptation) -> bool:
     return tally.acceptance[Move.JUMP] > GOOD_JUMPS and not adaptation.has_failed
 
 
+def _taught(inputs: StageInputs, region: Region) -> float:
+    """Its runs, and what those of a warm start that lie in it are worth."""
+    if inputs.lessons is None:
+        return region.spent
+    points, periods = inputs.lessons.points, inputs.space.periods
+    offsets = wrapped(points - density.moments(region.mixture, periods)[0], periods)
+    is_near = ((offsets / region.deviations(inputs)) ** 2).mean(1) < NEARBY
+    return region.spent + float(inputs.lessons.weights @ is_near)
+
+
 def is_ready(inputs: StageInputs, region: Region, adaptation: Adaptation, mass: float) -> bool:
     """Whether more learning would cost more than it saves in a region that may hold this mass."""
     need = USUAL_DRAWS * min(2 * mass, 1) * (runs_for_a_draw(region.tally) - 1)
@@ -138,7 +150,7 @@ def is_ready(inputs: StageInputs, region: Region, adaptation: Adaptation, mass: 
     is_open = mass > LEAST_MASS and open_edge(
         inputs, typical, region.tally.guided, region.tally.gaps
     )
-    return region.spent > WORTH_OF_A_NETWORK * need and not is_open
+    return _taught(inputs, region) > WORTH_OF_A_NETWORK * need and not is_open
 
 
 def without_stragglers(
@@ -180,7 +192,7 @@ def prepare(
     is_early = (
         region.guide is None
         and region.beta == 1
-        and region.spent < RUNS_TO_TRAIN * inputs.space.n_forward
+        and _taught(inputs, region) < RUNS_TO_TRAIN * inputs.space.n_forward
     )
     if wants_network and region.spent >= adaptation.next_try and not (is_needless or is_early):
         _train(inputs, region, adaptation.guided, rng)

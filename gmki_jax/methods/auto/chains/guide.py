@@ -14,7 +14,7 @@ from ....emulators import network
 from ....emulators.network import Network, Scaling
 from ....emulators.outputs import compress
 from ....mixture import GaussianMixture
-from ..stage import StageInputs
+from ..stage import Lessons, StageInputs
 from . import hamiltonian
 from .boost import Boost
 from .density import moments
@@ -26,6 +26,8 @@ CHAINS_A_CALL = 64
 WINDOW, PASSES = 16_384, (15, 70)
 # That takes between so many steps, and at most so many multiplications for a run of each.
 FEWEST_STEPS, MOST_STEPS, TRAINING_WORK = 100, 1500, 1.5e8
+# With a warm start's runs, the first training stands for so many.
+CATCHING_UP = 3
 # Its weights are drawn afresh once the chains have moved or shrunk by this factor of its scale.
 OUTDATED = 3.0
 # Runs below this weight are left out.
@@ -162,11 +164,19 @@ def _is_outdated(old: Scaling, new: Scaling) -> bool:
 
 def _lessons(
     inputs: StageInputs, scaling: Scaling, depth_of: Depth, own: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The runs to learn from, and their weights: less far from the chains, or far below them."""
+) -> tuple[Lessons, int]:
+    """The runs to learn from, which count less far from the chains or far below them; and how many
+    of them are a warm start's."""
     archive, dim = inputs.archive, inputs.space.dim
     runs = np.arange(max(archive.first_kept, len(archive) - 8 * WINDOW), len(archive))
-    points, misfits = archive.points[runs], archive.misfits[runs]
+    old = inputs.lessons or Lessons(
+        archive.points[:0], archive.outputs(runs[:0]), *np.empty((2, 0))
+    )
+    points, misfits = (
+        np.vstack([old.points, archive.points[runs]]),
+        np.r_[old.misfits, archive.misfits[runs]],
+    )
+    runs = np.r_[np.full(len(old.points), -1), runs]
     x = np.nan_to_num(network.scaled(scaling, points), nan=np.inf)
     with np.errstate(over="ignore", invalid="ignore"):
         depths = np.maximum(depth_of(points, misfits), 0) / (2 + dim**0.5 / 2)
@@ -174,10 +184,14 @@ def _lessons(
         weights /= (1 + np.maximum((x**2).mean(1) - NEARBY, 0) ** 2) ** 2
         weights *= 1 + np.minimum(abs(x).max(1) / FAR_OUT, LARGEST_EMPHASIS**0.25) ** 4
         is_apart = np.linalg.norm(np.diff(x, axis=0, prepend=np.inf), axis=1) > STENCIL_STEP
+    weights[runs < 0] *= old.weights
     # Where a model's likelihood is zero its outputs still hold. A log likelihood has none there.
-    has_outputs = np.isfinite(misfits) if inputs.likelihood.is_linear else ~archive.failed[runs]
+    has_run = (runs < 0) | ~archive.failed[runs]
+    has_outputs = np.isfinite(misfits) if inputs.likelihood.is_linear else has_run
     kept = np.flatnonzero(has_outputs & is_apart & (weights > NEGLIGIBLE_WEIGHT))[-WINDOW:]
-    return runs[kept], weights[kept]
+    is_old = runs[kept] < 0
+    outputs = np.vstack([old.outputs[kept[is_old]], archive.outputs(runs[kept[~is_old]])])
+    return Lessons(points[kept], outputs, misfits[kept], weights[kept]), int(is_old.sum())
 
 
 def learnt(
@@ -199,18 +213,18 @@ def learnt(
         layers = network.new_layers(len(scaling.whitening), rng)
     else:
         scaling, layers = earlier.network.scaling, earlier.network.layers
-    runs, weights = _lessons(inputs, scaling, depth_of, own)
-    if len(runs) < len(scaling.whitening) + 16:
+    (points, outputs, _, weights), n_old = _lessons(inputs, scaling, depth_of, own)
+    if len(points) < len(scaling.whitening) + 16:
         return None
-    outputs, scales = inputs.archive.outputs(runs), likelihood.output_scales()
     # An output that no data judge may be anything, and `predict` takes it from the true runs.
     outputs[:, ~likelihood.used] = np.nan
-    offset, basis, y, _ = compress(outputs, weights, scales, whole_rank=True)
+    offset, basis, y, _ = compress(outputs, weights, likelihood.output_scales(), whole_rank=True)
     # The search's runs, however many, lie on few paths.
-    size = min(np.minimum(weights, 1).sum(), 2 * n_own)
+    size = min(np.minimum(weights, 1).sum(), 2 * n_own + n_old)
     wanted = np.interp(misfire, (0, 0.5), PASSES) * size / network.BATCH
     n_steps = int(max(min(wanted, MOST_STEPS, TRAINING_WORK / network.cost(layers)), FEWEST_STEPS))
-    fitted = network.fit(scaling, layers, inputs.archive.points[runs], y, weights, n_steps, rng)
+    n_steps *= CATCHING_UP if earlier is None and n_old else 1
+    fitted = network.fit(scaling, layers, points, y, weights, n_steps, rng)
     lowest = np.fmin.reduce(inputs.archive.misfits) - BELIEVED_FALL - inputs.space.dim**0.5
     if earlier is None:
         return Guide(

@@ -46,10 +46,16 @@ class Emulation:
     status: Status = Status.RUNNING
 
     @classmethod
-    def start(cls, inputs: StageInputs, earlier: "Emulation | None" = None) -> "Emulation":
+    def start(
+        cls,
+        inputs: StageInputs,
+        earlier: "Emulation | None" = None,
+        shape: GaussianMixture | None = None,
+    ) -> "Emulation":
+        """From an `earlier` attempt's work, or a similar posterior's `shape`, or the peaks."""
         mixture = inputs.laplace()
         if earlier is None:
-            return cls(Estimate(mixture), mixture)
+            return cls(Estimate(mixture), shape or mixture)
         return cls(Estimate(mixture), earlier.mixture, earlier.regions)
 
     @property

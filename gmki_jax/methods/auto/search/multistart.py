@@ -77,11 +77,21 @@ class Search:
     def landmarks(self) -> Landmarks | None:
         return self.basins.landmarks() or self.known
 
+    def revisit(self, more: Landmarks) -> None:
+        """Only one earlier search's hits count, since two may have had the same starts."""
+        if self.known is not None:
+            hits = more.hits * (not self.known.hits.any())
+            more = Landmarks(
+                np.vstack([self.known.points, more.points]), np.r_[self.known.hits, hits]
+            )
+        self.known = more if len(more.points) else None
+
     def _is_over(self, space: Space, shape: GaussianMixture | None) -> bool:
         hits, saturated = self.basins.tally(space, shape)
         is_costly = starts.are_costly(space) and self.spent > starts.RUNS_A_WAVE / 2
         is_enough = is_thorough(hits) and not starts.could_afford_more(space, self.spent)
-        return saturated and (is_enough or is_costly)
+        # With no survey of its own, its hits are those of a search that was over.
+        return saturated and (is_enough or is_costly or not self.basins.n_surveyed)
 
     def _is_central(self) -> bool:
         return self.basins.model_noise.is_rough or self.n_holed > HOLED_SHARE * self.n_stencils + 1

@@ -1,0 +1,80 @@
+"""A similar model's result, brought into a new problem's coordinates and outputs."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from ..clusters import clusters
+from ..methods.interface import WarmStart
+from ..mixture import GaussianMixture, from_factors, subset
+from ..model.parameters import narrow_mixture, nearly_same_prior, read_values
+from ..model.space import Space
+from ..model.statement import Statement
+from ..reporting.details import Details
+from ..reporting.result import Result, details_of, load
+from .reuse import points_of, runs_of
+
+
+def read_warm_start(given: Any, statement: Statement) -> WarmStart:
+    result = load(given) if isinstance(given, str | os.PathLike) else given
+    if not isinstance(result, Result):
+        raise TypeError(
+            "warm_start must be a Result, or the path of a saved result or checkpoint, not "
+            f"{given!r:.80}."
+        )
+    earlier, space = details_of(result), statement.space
+    old = earlier.archive
+    # A fixed parameter may differ: it can be what made the model coarse.
+    values, outputs, layout = runs_of(earlier, statement, "warm_start")
+    if old.layout is not None and old.layout.required.size != layout.required.size:
+        raise ValueError(
+            f"The runs in warm_start have outputs of the shapes {dict(old.layout.shapes)}, but "
+            f"this problem has {dict(layout.shapes)}."
+        )
+    points, is_same = points_of(values, earlier, space), nearly_same_prior(earlier.space, space)
+    if is_same:
+        points[:, space.n_forward :] = old.points[old.first_kept :, space.n_forward :]
+    before, now = earlier.data, statement.data
+    if statement.known_noise and before and now and np.array_equal(before.indices, now.indices):
+        outputs[:, now.indices] += now.values - before.values
+    inside = np.isfinite(points).all(1)
+    if not (inside & np.isfinite(misfits := old.misfits[old.first_kept :])).any():
+        raise ValueError("None of the runs in warm_start succeeded and lies within the prior.")
+    mixture = _standard(result.mixture, earlier.space)
+    ends, hits = earlier.landmarks or (_heads(mixture, earlier.space).means, None)
+    peaks = np.asarray(ends) if is_same else _moved(np.asarray(ends), earlier, space)
+    # Runs whose outputs were dropped cannot show whether the models agree where they lay.
+    is_whole = is_same and hits is not None and hits.any() and not old.first_kept
+    return WarmStart(
+        *(points[inside], outputs[inside], misfits[inside]),
+        peaks=peaks,
+        hits=hits if is_whole else None,
+        mixture=mixture if is_same else None,
+    )
+
+
+def first_mixture(warm: WarmStart, space: Space) -> GaussianMixture | None:
+    """For a method that moves a mixture: a component on each mode."""
+    if warm.mixture is not None:
+        return space.prior.mixture_from_standard(_heads(warm.mixture, space))
+    return narrow_mixture(space, warm.peaks) if len(warm.peaks) else None
+
+
+def _standard(mixture: GaussianMixture, space: Space) -> GaussianMixture:
+    factors = space.prior.standardise(np.asarray(mixture.factors).mT).mT
+    means = space.prior.to_standard(mixture.means)
+    return from_factors(mixture.log_weights, *map(np.ascontiguousarray, (means, factors)))
+
+
+def _heads(mixture: GaussianMixture, space: Space) -> GaussianMixture:
+    """The heaviest component of each mode."""
+    modes = clusters(mixture, space.periods)
+    return subset(mixture, np.array([k[mixture.log_weights[k].argmax()] for k in modes]))
+
+
+def _moved(points: np.ndarray, earlier: Details, space: Space) -> np.ndarray:
+    """Those of the old prior's points that lie within the new one, in its coordinates."""
+    values = earlier.space.standard_values(points)[:, : earlier.space.n_forward]
+    moved = points_of(read_values(earlier.space.named(values), space, "warm_start"), None, space)
+    return moved[np.isfinite(moved).all(1)]

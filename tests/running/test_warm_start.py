@@ -1,0 +1,98 @@
+"""A similar model's result guides a run, and decides nothing."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import gmki_jax as gmki
+from benchmarks import cases, warm
+from gmki_jax.methods.auto.transfer import Transfer
+from gmki_jax.methods.interface import WarmStart
+from gmki_jax.mixture import from_factors
+from tests.helpers import (
+    CHEAP,
+    assert_both_modes,
+    assert_same,
+    base_problem,
+    base_result,
+    slow,
+    square_and_identity,
+    told,
+)
+from tests.methods.stages import Bench, revived
+
+
+@functools.cache
+def solved(name, crowded=False):
+    coarse, fine = warm.pair(name, np.random.default_rng(0), crowded)
+    earlier = gmki.solve(coarse.problem)
+    return earlier, fine, gmki.solve(fine.problem, warm_start=earlier)
+
+
+@pytest.mark.parametrize("name", warm.PAIRS)
+def test_the_answer_is_the_fine_models_whatever_the_coarse_one_was(name):
+    _, fine, result = solved(name)
+    assert result.reliable and max(fine.errors(result).values()) < 0.05
+    runs = result.runs
+    assert len(runs) == result.n_evaluations
+    true = fine.outputs(np.column_stack(list(runs.parameters.values())))
+    np.testing.assert_array_equal(runs.outputs, true)
+
+
+def test_a_close_model_saves_the_search():
+    earlier, _, result = solved("close")
+    assert result.n_evaluations < 0.8 * earlier.n_evaluations
+
+
+@slow
+@pytest.mark.parametrize(("name", "share"), [("close", 0.6), ("lacks a mode", np.inf)])
+def test_the_chains_take_a_warm_start(name, share):
+    earlier, fine, result = solved(name, True)
+    assert result.reliable and not cases.is_wrong(fine.errors(result))
+    assert result.n_evaluations < share * earlier.n_evaluations
+
+
+def test_a_file_serves_and_ask_and_tell_give_the_same(tmp_path):
+    base_result().save(tmp_path / "coarse")
+    fine = lambda t: np.add(square_and_identity(t), 0.01)
+    result = gmki.solve(base_problem(fine), warm_start=base_result())
+    assert_same(
+        told(base_problem(None), fine, tmp_path / "state", warm_start=tmp_path / "coarse"), result
+    )
+
+
+@pytest.mark.parametrize("prior", [gmki.Normal([0, 0], 1), gmki.Uniform([-3, -1], [3, 1])])
+def test_gmki_starts_with_a_component_on_each_mode(prior):
+    problem = gmki.Problem(base_problem().forward, [1, 0], noise_std=0.1, prior=prior)
+    assert_both_modes(gmki.solve(problem, CHEAP, warm_start=base_result()))
+
+
+@pytest.mark.parametrize(
+    ("y", "prior", "cause"),
+    [
+        ([1, 0], gmki.Normal([0, 0, 0], 1), "warm_start's theta"),
+        ([1, 0], {"a": gmki.Normal([0, 0], 1)}, "model takes"),
+        ([1, 0, 0], gmki.Normal([0, 0], 1), "outputs of the shapes"),
+    ],
+)
+def test_other_parameters_or_outputs_are_refused(y, prior, cause):
+    with pytest.raises(ValueError, match=cause):
+        gmki.Inversion(gmki.Problem(None, y, noise_std=1, prior=prior), warm_start=base_result())
+    with pytest.raises(TypeError, match="warm_start must be"):
+        gmki.Inversion(base_problem(), warm_start=base_result().mixture)
+
+
+@pytest.mark.parametrize(("change", "vouches"), [(0.02, True), (1.0, False)])
+def test_a_change_in_one_output_of_many_is_seen_and_a_linear_one_is_corrected(change, vouches):
+    dim, rng = 30, np.random.default_rng(0)
+    fine = lambda t: t + change * np.outer(t[:, 1], np.eye(dim)[0])
+    model, prior = gmki.BlackBox(fine, batched=True), gmki.Normal(np.zeros(dim), 1)
+    bench = Bench(gmki.Problem(model, np.zeros(dim), noise_std=0.1, prior=prior))
+    points = rng.normal(size=(1200, dim)) * np.repeat([1, 0.1], [200, 1000])[:, None]
+    mixture = from_factors(np.zeros(1), np.zeros((1, dim)), 0.1 * np.eye(dim)[None])
+    old = WarmStart(points, points, (points**2).sum(1) / 0.02, points[:1], np.array([12]), mixture)
+    stage = bench.drive(Transfer(old), between=revived)
+    assert stage.vouches == vouches == bool(stage.landmarks.hits.any())
+    assert len(bench.archive) == 128 + 93 and len(stage.lessons.points) == 1000
+    np.testing.assert_allclose(stage.lessons.outputs, fine(stage.lessons.points), atol=1e-9)
