@@ -130,6 +130,10 @@ class Space:
         """Each coordinate's period (dim,), or zero."""
         return self.periodic * priors.PERIOD
 
+    def prior_misfit(self, z: np.ndarray) -> np.ndarray:
+        """Φ_R − Φ, at coordinates (..., dim) in which the prior is standard normal."""
+        return z**2 @ self.prior.proper / 2
+
     @property
     def untraceable(self) -> list[str]:
         """The blocks whose values JAX cannot compute."""

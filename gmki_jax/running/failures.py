@@ -4,6 +4,8 @@ import dataclasses
 
 import numpy as np
 
+from ..model.likelihood import Likelihood
+
 # Before any success, a run gives up after so many failures if all raised an error.
 ERRORS_TO_GIVE_UP = 32
 # Else a method that searches the prior goes on to so many. They miss a region that holds 1% of it
@@ -63,3 +65,29 @@ class Failures:
                 f"{self.first_undefined}."
             )
         return found
+
+
+def _some_entries(likelihood: Likelihood | None, rows: np.ndarray) -> str:
+    """Names the outputs that spoil each of these runs, if there are others that do not."""
+    if likelihood is None or not rows.size:
+        return ""
+    bad = np.all(likelihood.bad_entries(rows[:, : likelihood.layout.size]), axis=0)
+    return likelihood.layout.named_entries(bad) if 0 < bad.sum() < likelihood.used.sum() else ""
+
+
+def describe_nan(likelihood: Likelihood | None, row: np.ndarray, has_derivatives: bool) -> str:
+    """Why a run that raised no error has failed."""
+    if likelihood is not None and likelihood.is_linear:
+        return "the log likelihood is NaN or +inf."
+    what = "outputs or their derivatives" if has_derivatives else "outputs"
+    where = _some_entries(likelihood, row[None])
+    return f"the {what} are NaN, infinite or too large to square{where and f' at {where}'}."
+
+
+def always_nan(likelihood: Likelihood | None, rows: np.ndarray) -> str:
+    """A sentence on the outputs that spoilt every run, or none."""
+    where = _some_entries(likelihood, rows)
+    return where and (
+        f" In every one the output at {where} was NaN or infinite. If the model cannot give it, "
+        "mask that observation."
+    )

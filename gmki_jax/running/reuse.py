@@ -81,7 +81,7 @@ def reused(reuse: Any, statement: Statement) -> Reused:
         points[usable], misfits[usable] = likelihood.with_best_noise(
             outputs[usable], points[usable]
         )
-    totals = np.nan_to_num(misfits + points**2 @ space.prior.proper / 2, nan=np.inf, posinf=np.inf)
+    totals = np.nan_to_num(misfits + space.prior_misfit(points), nan=np.inf, posinf=np.inf)
 
     landmarks = (
         Landmarks(points[[totals.argmin()]], np.zeros(1, int)) if totals.min() < np.inf else None
@@ -209,7 +209,7 @@ def _carried_over(
 def _spreads(likelihood: Likelihood, archive: Archive) -> np.ndarray:
     """How far each output (size,) may move before it matters: its noise, or its own deviation."""
     points, space = archive.points[archive.first_kept :], likelihood.space
-    totals = archive.misfits[archive.first_kept :] + points**2 @ space.prior.proper / 2
+    totals = archive.misfits[archive.first_kept :] + space.prior_misfit(points)
     lowest = np.fmin.reduce(totals, initial=np.inf)
     bulk = archive.first_kept + np.flatnonzero(totals < lowest + BULK_DEPTH + space.dim)
     spreads = np.ma.masked_invalid(archive.outputs(bulk)).std(0).filled(0)

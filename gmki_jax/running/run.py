@@ -14,7 +14,7 @@ from ..model.tracing import first_line
 from ..reporting.history import Course
 from ..reporting.result import Result
 from .assembly import assemble, salvage
-from .failures import ERRORS_TO_GIVE_UP, MISSES_TO_GIVE_UP, N_WITNESSES
+from .failures import ERRORS_TO_GIVE_UP, MISSES_TO_GIVE_UP, N_WITNESSES, always_nan, describe_nan
 from .ledger import Ledger, Purpose, Round
 from .plan import Plan
 from .reuse import check_repeats, reused
@@ -200,9 +200,10 @@ class Run:
         """Take the outputs (n, width) of pending runs. `error` says why they failed, if known."""
         failed, description = self._failed(rows), None
         if failed.any() and self.ledger.failures.latest is None:
-            description = (
-                f"At {self._place(runs[failed][0])}:\n{error or self._fault(rows[failed][0])}"
+            cause = error or describe_nan(
+                self.likelihood, rows[failed][0], self.plan.n_derivatives > 0
             )
+            description = f"At {self._place(runs[failed][0])}:\n{cause}"
         self.ledger.failures.note(failed, description, raised=error is not None)
         self._round.outputs[runs, : rows.shape[1]], self._round.finished[runs] = rows, True
         self.ledger.n_evaluations += len(runs)
@@ -210,21 +211,6 @@ class Run:
     def _place(self, run: int) -> str:
         with np.printoptions(threshold=20, legacy="1.25"):
             return str(self.space.named(self.space.values(self._round.points[run])))
-
-    def _fault(self, row: np.ndarray) -> str:
-        likelihood = self.likelihood
-        if likelihood is not None and likelihood.is_linear:
-            return "the log likelihood is NaN or +inf."
-        what = "outputs or their derivatives" if self.plan.n_derivatives else "outputs"
-        where = ""
-        if likelihood is not None and len(row):
-            bad = likelihood.bad_entries(row[None, : likelihood.layout.size])[0]
-            where = (
-                f" at {likelihood.layout.named_entries(bad)}"
-                if 0 < bad.sum() < likelihood.used.sum()
-                else ""
-            )
-        return f"the {what} are NaN, infinite or too large to square{where}."
 
     def advance(self) -> None:
         """Hand a complete round to the method. Raises if the model has stopped giving answers."""
@@ -271,8 +257,9 @@ class Run:
             return
         is_broken = ledger.failures.n_raised == ledger.failures.count or ledger.archive.n_reused
         if is_broken or self._is_hopeless(np.ones(len(ledger.archive) + tried, bool)):
+            culprits = always_nan(self.likelihood, current.outputs[current.finished])
             error = self._give_up(
-                f"All of the first {ledger.n_evaluations} forward runs failed.{self._always_bad()}"
+                f"All of the first {ledger.n_evaluations} forward runs failed.{culprits}"
             )
             if len(ledger.archive) and not ledger.archive.n_reused:
                 self._start_again("")
@@ -328,21 +315,6 @@ class Run:
             batch, ledger.gathered = Batch(points, misfits, failed, None, runs), []
         if (progress := self.plan.strategy.absorb(ledger.state, self.context, batch)) is not None:
             ledger.course = ledger.course.extended(self.space, ledger.n_evaluations, progress)
-
-    def _always_bad(self) -> str:
-        """Names the outputs that spoilt every run, if there are others that did not."""
-        likelihood, current = self.likelihood, self._round
-        if likelihood is None:
-            return ""
-        bad = likelihood.bad_entries(
-            current.outputs[current.finished, : likelihood.layout.size]
-        ).all(0)
-        if not 0 < bad.sum() < likelihood.used.sum():
-            return ""
-        return (
-            f" In every one the output at {likelihood.layout.named_entries(np.asarray(bad))} was "
-            "NaN or infinite. If the model cannot give it, mask that observation."
-        )
 
     def _give_up(self, reason: str) -> InversionError:
         """The error to raise. The round reopens, so that a repaired model can take it up again."""

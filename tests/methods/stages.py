@@ -55,11 +55,10 @@ class Bench:
         basins = self.search.basins
         peaks, model_noise = basins.peaks(self.space), basins.model_noise.size
         return StageInputs(
-            self.space,
+            basins.units(self.space),
             self.likelihood,
             self.archive,
             peaks,
-            basins.unbounded,
             model_noise,
             self.capacity,
         )

@@ -14,6 +14,7 @@ from gmki_jax.methods.auto.chains.evidence import bennett
 from gmki_jax.methods.auto.chains.region import SHARES
 from gmki_jax.methods.auto.chains.short_moves import Choice
 from gmki_jax.methods.auto.proposal import Proposal
+from gmki_jax.methods.auto.units import Units
 from gmki_jax.mixture import from_factors, log_density
 from tests.helpers import assert_exports_for_cuda, slow
 
@@ -27,7 +28,7 @@ def proposal_for(space):
     mixture = from_factors(
         np.log([0.8, 0.2]), np.array([[0.8, 0], [-0.6, 0.5]]), np.tile(0.6 * np.eye(2), (2, 1, 1))
     )
-    return Proposal.around(mixture, space, np.zeros(2, bool), SHARES)
+    return Proposal.around(mixture, Units(space, np.zeros(2, bool)), SHARES)
 
 
 def wrong_landscape(lift=0.0):

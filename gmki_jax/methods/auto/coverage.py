@@ -9,7 +9,6 @@ from ...mixture import log_density
 from .limits import HITS_TOTAL
 from .search.basins import Basins
 from .stage import Estimate, Fault, Kind, StageInputs
-from .units import leverage_of
 
 # A minimum matters to a finished answer if it holds this share of the mass or of a variance, and is
 # lacking if its peak stands this many nats above the answer.
@@ -33,7 +32,7 @@ def lacking(inputs: StageInputs, estimate: Estimate) -> np.ndarray:
             np.exp(np.minimum(inputs.log_masses() - estimate.log_evidence, 0)),
         )
     centre, spread = mixture.means[mixture.log_weights.argmax()], np.sqrt(np.diag(mixture.cov))
-    stakes = shares * leverage_of(space, laplace.means, centre, spread, inputs.unbounded)
+    stakes = shares * inputs.units.leverage(laplace.means, centre, spread)
     return np.asarray(shares[(excess > level + LACKING) & (stakes > NOTABLE_SHARE)])
 
 

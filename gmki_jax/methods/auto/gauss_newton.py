@@ -119,7 +119,7 @@ class Site(NamedTuple):
 def sites_of(likelihood: Likelihood, points: np.ndarray, rows: np.ndarray) -> list[Site | None]:
     """`None` stands for a run that failed, or has no likelihood."""
     points, misfits = likelihood.with_best_noise(rows, points)
-    totals = misfits + points**2 @ likelihood.space.prior.proper / 2
+    totals = misfits + likelihood.space.prior_misfit(points)
     return [
         Site(point, row.copy(), float(total)) if np.isfinite(total) else None
         for point, row, total in zip(points, rows, totals)

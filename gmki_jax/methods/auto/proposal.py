@@ -16,8 +16,7 @@ from scipy.special import logsumexp, softmax
 from ..._arguments import Array
 from ..._arrays import full_precision, in_chunks, log_determinants, pad_rows, padded_size, wrapped
 from ...mixture import GaussianMixture, normalised
-from ...model.space import Space
-from .units import in_user_units
+from .units import Units
 
 DENSITIES_AT_ONCE = 1024
 # Up to this dimension XLA is quicker with products written out than with its matrix kernel.
@@ -175,11 +174,9 @@ class Proposal:
     scales: np.ndarray
 
     @classmethod
-    def around(
-        cls, mixture: GaussianMixture, space: Space, unbounded: np.ndarray, shares: Shares
-    ) -> "Proposal":
-        dim = space.dim
-        reach, tilts = _reach(mixture, space, unbounded)
+    def around(cls, mixture: GaussianMixture, units: Units, shares: Shares) -> "Proposal":
+        space, dim = units.space, units.space.dim
+        reach, tilts = _reach(mixture, units)
         tilts, even = tilts[: shares.most_tilts], normalised(mixture.log_weights / 2)
         outward = normalised(mixture.log_weights + np.log(np.minimum(reach, LARGEST_PULL)))
         core = logsumexp([mixture.log_weights, even, outward], 0, [[0.5], [0.3], [0.2]])
@@ -245,19 +242,18 @@ def systematic(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.
 
 
 def _reach(
-    mixture: GaussianMixture, space: Space, unbounded: np.ndarray
+    mixture: GaussianMixture, units: Units
 ) -> tuple[np.ndarray, list[tuple[int, np.ndarray]]]:
     """Each component's largest share of a variance for its weight, in the user's units; and copies
     of components moved out to where a variance comes from, if that is far out.
     """
+    space = units.space
     spreads, centre = (
         np.linalg.norm(mixture.factors, axis=2),
         mixture.means[mixture.log_weights.argmax()],
     )
     grid = mixture.means + OUTWARD[:, None, None] * spreads
-    values = in_user_units(space, grid.reshape(-1, space.dim), centre, unbounded).reshape(
-        grid.shape
-    )
+    values = units.values(grid.reshape(-1, space.dim), centre).reshape(grid.shape)
     values, along = np.clip(values, -1e100, 1e100), softmax(-(OUTWARD**2) / 2)
     squares = (
         along[:, None, None] * (values - mixture.weights @ np.tensordot(along, values, 1)) ** 2

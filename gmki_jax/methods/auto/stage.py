@@ -13,6 +13,7 @@ from ...model.likelihood import Likelihood
 from ...model.space import Space
 from ..interface import Batch, TrueDraws
 from .minima import Minimum, laplace_mixture
+from .units import Units
 
 # Fewer fresh runs than this check nothing.
 FEWEST_DRAWS = 30
@@ -28,16 +29,19 @@ class Lessons(NamedTuple):
 
 
 class StageInputs(NamedTuple):
-    space: Space
+    units: Units
     known_likelihood: Likelihood | None  # None until a run has shown the shape of the outputs
     archive: Archive
     peaks: list[Minimum]
-    unbounded: np.ndarray  # the parameters that have no variance
     model_noise: float  # of the model, in noise deviations
     capacity: int
     # The mixture of an answer that has passed, which shows the minima that lie on one ridge.
     shape: GaussianMixture | None = None
     lessons: Lessons | None = None
+
+    @property
+    def space(self) -> Space:
+        return self.units.space
 
     @property
     def likelihood(self) -> Likelihood:
@@ -55,7 +59,7 @@ class StageInputs(NamedTuple):
 
     def totals(self, points: np.ndarray, misfits: np.ndarray) -> np.ndarray:
         """Φ_R from Φ."""
-        return misfits + points**2 @ self.space.prior.proper / 2
+        return misfits + self.space.prior_misfit(points)
 
     def heights(self, points: np.ndarray, misfits: np.ndarray) -> np.ndarray:
         """The log posterior up to a constant: −Φ_R, and −inf for a run that failed."""

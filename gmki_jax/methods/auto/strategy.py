@@ -136,9 +136,9 @@ class AutoStrategy:
 
     def _inputs(self, state: AutoState, context: Context) -> StageInputs:
         basins = state.search.basins
-        known = (basins.peaks(self.space), basins.unbounded, basins.model_noise.size)
+        known = (basins.peaks(self.space), basins.model_noise.size)
         return StageInputs(
-            self.space,
+            basins.units(self.space),
             context.likelihood,
             context.archive,
             *known,

@@ -287,7 +287,7 @@ def covering(mixture: GaussianMixture, peaks: GaussianMixture | None) -> Gaussia
 
 def _proposal(inputs: StageInputs, cover: GaussianMixture) -> Proposal:
     shares = SHARES if inputs.space.dim <= MANY_DIMENSIONS else SHARES_FOR_MANY
-    return Proposal.around(cover, inputs.space, inputs.unbounded, shares)
+    return Proposal.around(cover, inputs.units, shares)
 
 
 def owners(covers: list[GaussianMixture], periods: np.ndarray, points: np.ndarray) -> np.ndarray:

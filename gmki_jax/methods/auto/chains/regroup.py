@@ -7,7 +7,6 @@ from scipy.special import softmax
 from ....mixture import joined, subset
 from ..proposal import systematic
 from ..stage import StageInputs
-from ..units import leverage_of
 from .adaptation import Adaptation, without_stragglers
 from .population import Population
 from .records import Chains
@@ -29,8 +28,7 @@ def stakes(inputs: StageInputs, regions: list[Region], adaptations: list[Adaptat
     best = regions[int((log_masses - doubts).argmax())]
     centre, spread = best.mixture.means[best.mixture.log_weights.argmax()], best.deviations(inputs)
     leverages = [
-        leverage_of(inputs.space, region.chains.points, centre, spread, inputs.unbounded).mean()
-        for region in regions
+        inputs.units.leverage(region.chains.points, centre, spread).mean() for region in regions
     ]
     hopes = doubts + np.minimum(FURTHER_RISES * rises, inputs.space.dim)
     return log_masses + hopes + np.log(leverages) - (log_masses - doubts).max()

@@ -13,7 +13,6 @@ from ..budget import MOST_FOR_A_KERNEL
 from ..minima import modes_of
 from ..proposal import systematic
 from ..stage import StageInputs, Status
-from ..units import leverage_of
 from .adaptation import FEWEST_ROUNDS, Adaptation
 from .kalman import KalmanStart
 from .population import Population
@@ -46,9 +45,7 @@ def seeds_of(inputs: StageInputs, shape: GaussianMixture | None) -> list[Seed]:
     groups = modes_of(fits, periods, None) if shape is None else clusters(shape, periods)
     k = whole.log_weights.argmax()
     spread = np.linalg.norm(whole.factors[k], axis=1)
-    stakes = whole.weights * leverage_of(
-        inputs.space, whole.means, whole.means[k], spread, inputs.unbounded
-    )
+    stakes = whole.weights * inputs.units.leverage(whole.means, whole.means[k], spread)
     groups.sort(key=lambda members: -stakes[members].sum() * whole.weights[members].sum())
     if len(groups) > MOST_REGIONS:
         groups[MOST_REGIONS - 1 :] = [np.concatenate(groups[MOST_REGIONS - 1 :])]

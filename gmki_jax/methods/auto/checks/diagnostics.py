@@ -16,7 +16,7 @@ from ...._extras import blackjax
 from ....mixture import GaussianMixture, subset, weighted_log_densities
 from .. import limits
 from ..stage import Fault, Kind, StageInputs, above, below
-from ..units import leverage_of, moment_statistics, standard_scores
+from ..units import moment_statistics
 from .moments import lacks_variance
 
 # A region's chains must agree from this mass on. Lighter ones count by their standard errors.
@@ -128,7 +128,7 @@ class _Mixing(NamedTuple):
 
 def _mixing(inputs: StageInputs, stratum: Stratum) -> _Mixing:
     points, flat = stratum.points, np.concatenate(stratum.points)
-    own = standard_scores(inputs.space, flat, np.full(len(flat), 1 / len(flat)), inputs.unbounded)
+    own = inputs.units.scores(flat, np.full(len(flat), 1 / len(flat)))
     ranks, heights = (
         _normal_scores(own.reshape(points.shape)),
         _normal_scores(stratum.heights[..., None]),
@@ -151,7 +151,7 @@ def assess(inputs: StageInputs, strata: list[Stratum], fewest_draws: float) -> A
     flats = [np.concatenate(stratum.points) for stratum in strata]
     sizes = [len(flat) for flat in flats]
     weights = np.concatenate([s.mass * s.weights.ravel() / s.weights.size for s in strata])
-    scores = standard_scores(inputs.space, np.concatenate(flats), weights, inputs.unbounded)
+    scores = inputs.units.scores(np.concatenate(flats), weights)
     n_modes = 1 + max(stratum.modes.max() for stratum in strata)
     # The columns are each mean, each deviation, each mode's mass, and the log evidence.
     shares = np.eye(n_modes)[np.concatenate([stratum.modes.ravel() for stratum in strata])]
@@ -237,7 +237,7 @@ def lost_peaks(
     offsets = wrapped(draws - draws[0], space.periods)
     centre, spread = draws[0] + offsets.mean(0), np.maximum(offsets.std(0), np.finfo(float).tiny)
     shares = np.exp(np.minimum(inputs.log_masses()[own] - log_evidence, 0))
-    shares *= leverage_of(space, laplace.means[own], centre, spread, inputs.unbounded)
+    shares *= inputs.units.leverage(laplace.means[own], centre, spread)
     return above(Kind.LOST_PEAK, shares[claims < 1].sum(), limits.LARGEST_LOST_SHARE)
 
 

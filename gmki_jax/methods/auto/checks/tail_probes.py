@@ -14,7 +14,6 @@ from ...._arrays import wrapped
 from ....mixture import GaussianMixture, weighted_log_densities
 from ...interface import Batch
 from ..stage import StageInputs
-from ..units import leverage_of, scores_by
 from .moments import FURTHEST_DEPTH
 
 # In the region's deviations. Every ray is run at the first, and only heavy ones at the others.
@@ -99,9 +98,7 @@ class TailProbes:
         count = inputs.space.n_forward
         spread = np.r_[np.diag(self.steps)[:count], np.full(len(self.origin) - count, np.inf)]
         points = np.where(np.isinf(spread), self.origin, batch.points)
-        leverage = leverage_of(
-            inputs.space, points, self.origin, np.minimum(spread, 1e3), inputs.unbounded
-        )
+        leverage = inputs.units.leverage(points, self.origin, np.minimum(spread, 1e3))
         excess = REACHES[0] ** 2 / 2 - falls + np.log(leverage / (1 + REACHES[0] ** 2))
         self.heavy = np.flatnonzero((excess > math.log(HEAVY)) & is_new[:, 0])
 
@@ -115,7 +112,7 @@ class TailProbes:
             return np.zeros(count)
         reached = wrapped(own - self.origin, space.periods)[:, :count] / np.diag(self.steps)[:count]
         is_beyond = np.r_[reached.max(0), -reached.min(0)][self.heavy, None] < REACHES
-        scores = scores_by(space, draws, weights, self.points, inputs.unbounded)
+        scores = inputs.units.scores_by(draws, weights, self.points)
         terms = (self.densities[:, None] * scores[:, :count] ** 2).reshape(*is_beyond.shape, count)
         shares = np.trapezoid(terms * is_beyond[..., None], REACHES, axis=1)
         own = (shares * (self.heavy[:, None] % count == np.arange(count))).sum(0)

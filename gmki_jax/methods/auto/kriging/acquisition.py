@@ -16,7 +16,6 @@ from ....mixture import GaussianMixture
 from ..limits import LARGEST_DOUBT
 from ..proposal import Proposal, Sample, Shares
 from ..stage import StageInputs
-from ..units import scores_by
 from .importance_sampling import pass_size
 from .regions import Learnt, edge_depth
 from .surrogate import Surrogate
@@ -95,7 +94,7 @@ class Acquisition(NamedTuple):
 
 
 def _leverages(inputs: StageInputs, sample: Sample, points: np.ndarray) -> np.ndarray:
-    scores = scores_by(inputs.space, sample.points, sample.weights, points, inputs.unbounded)
+    scores = inputs.units.scores_by(sample.points, sample.weights, points)
     return 1 + (scores**2).max(1) / 2
 
 
@@ -137,8 +136,8 @@ def survey(
     sample: Sample,
     rng: np.random.Generator,
 ) -> Acquisition:
-    count, space = pass_size(surrogate) // 2, inputs.space
-    proposal = Proposal.around(mixture, space, inputs.unbounded, CANDIDATE_SHARES)
+    count = pass_size(surrogate) // 2
+    proposal = Proposal.around(mixture, inputs.units, CANDIDATE_SHARES)
     points = proposal.draw(count, rng)
     values, owner = surrogate.values(points), surrogate.owners(points)
     errors, depths = np.empty(len(points)), np.empty(len(points))

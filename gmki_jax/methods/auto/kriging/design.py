@@ -11,7 +11,6 @@ from ..limits import HEAVIEST_DRAW, LARGEST_DOUBT
 from ..minima import OUT_OF_REACH
 from ..proposal import Proposal, Shares
 from ..stage import StageInputs
-from ..units import leverage_of
 from . import acquisition, regions, ridges
 from .importance_sampling import FEW_PASSES, Adapted, adapt
 from .surrogate import Surrogate
@@ -35,16 +34,14 @@ def covering(mixture: GaussianMixture, inputs: StageInputs) -> GaussianMixture:
     runs = np.flatnonzero(totals < totals.min() + 2 * OUT_OF_REACH + space.dim)
     points = np.vstack([laplace.means, archive.points[runs]])
     heights = -np.append([peak.fit.misfit for peak in inputs.peaks], totals[runs])
-    own = Proposal.around(mixture, space, inputs.unbounded, FIRST_DESIGN)
+    own = Proposal.around(mixture, inputs.units, FIRST_DESIGN)
     log_own, _, parents = own.densities(points)
     # Measured against the runs that the mixture covers best, so that no evidence is needed.
     covered = log_own >= np.quantile(log_own, 0.9)
     log_evidence = float(np.median((heights - log_own)[covered]))
     excess = heights - log_evidence - log_own
     k = mixture.log_weights.argmax()
-    leverage = leverage_of(
-        space, points, mixture.means[k], np.sqrt(np.diag(mixture.cov)), inputs.unbounded
-    )
+    leverage = inputs.units.leverage(points, mixture.means[k], np.sqrt(np.diag(mixture.cov)))
     factors = np.concatenate([laplace.factors, mixture.factors[parents[len(laplace.means) :]]])
     volumes = np.log(np.diagonal(factors, axis1=1, axis2=2) * math.sqrt(2 * math.pi)).sum(1)
     log_masses = np.minimum(heights - log_evidence + volumes, 0)
@@ -74,7 +71,7 @@ def first_runs(
     """Enough for each `bare` frame to get its emulator, however light its components."""
     wanted = sum(bare) * 2 * regions.fewest_runs(inputs.likelihood)
     even = from_factors(normalised(mixture.log_weights / EVENING), mixture.means, mixture.factors)
-    proposal = Proposal.around(even, inputs.space, inputs.unbounded, FIRST_DESIGN)
+    proposal = Proposal.around(even, inputs.units, FIRST_DESIGN)
     points = proposal.draw(EVENING * wanted * len(frames), rng)
     return points[np.array(bare)[owners(frames, points)]][:wanted]
 
@@ -90,17 +87,17 @@ def surveyed(
     seen = acquisition.survey(inputs, surrogate, learnt, adapted.mixture, adapted.sample, rng)
     if seen.core_error > TOO_POOR * comparison.largest_distance(inputs.space.dim):
         return adapted._replace(settled=False), seen
-    found = ridges.follow(surrogate, adapted.mixture, adapted.sample, inputs.unbounded)
+    found = ridges.follow(surrogate, adapted.mixture, adapted.sample)
     if not found:
         return adapted, seen
     near = [ridge for ridge in found if ridge.is_trusted]
     if sum(math.exp(ridge.log_weight) for ridge in near) > ridges.FAINT:
         longer = ridges.joined(adapted.mixture, near)
-        again = adapt(surrogate, longer, inputs.unbounded, FEW_PASSES, rng) or adapted
+        again = adapt(surrogate, longer, FEW_PASSES, rng) or adapted
         (before, _), (after, error) = (a.sample.log_evidence(True) for a in (adapted, again))
         # Where this much was missed, more may be.
         is_whole = after - before < LARGEST_DOUBT + 2 * error
-        is_seen = ridges.unseen_mass(surrogate, again, near, inputs.unbounded) < HEAVIEST_DRAW
+        is_seen = ridges.unseen_mass(surrogate, again, near) < HEAVIEST_DRAW
         adapted = again._replace(settled=again.settled and is_whole and is_seen)
     reach = ridges.joined(adapted.mixture, [ridge for ridge in found if not ridge.is_trusted])
     return adapted, acquisition.survey(inputs, surrogate, learnt, reach, adapted.sample, rng)

@@ -90,13 +90,13 @@ class Emulation:
         progress.n_full_rounds += any(
             len(region.ran) == regions.MOST_RUNS for region in self.regions
         )
-        surrogate = Surrogate(inputs.likelihood, self.regions)
+        surrogate = Surrogate(inputs, self.regions)
         # While the emulators are poor, close sampling of them is wasted.
         passes = FEW_PASSES if not progress.errors or progress.errors[-1] > 1 else MOST_PASSES
-        adapted = adapt(surrogate, self.mixture, inputs.unbounded, passes, rng)
+        adapted = adapt(surrogate, self.mixture, passes, rng)
         if adapted is None:
             self.mixture = inputs.laplace()
-            proposal = Proposal.around(self.mixture, space, inputs.unbounded, design.FIRST_DESIGN)
+            proposal = Proposal.around(self.mixture, inputs.units, design.FIRST_DESIGN)
             return self._unchecked(proposal.draw(min(self._round_size(inputs), left), rng))
         progress.n_unsettled = (
             0 if adapted.settled else progress.n_unsettled + (passes == MOST_PASSES)
@@ -172,7 +172,7 @@ class Emulation:
         self.n_passed = 0 if estimate.faults else self.n_passed + 1
         is_last = self.n_passed > (found.distance > CLOSE_ENOUGH * math.sqrt(space.dim))
         if not estimate.faults:
-            surrogate = Surrogate(inputs.likelihood, self.regions)
+            surrogate = Surrogate(inputs, self.regions)
             self.estimate = estimate = polish(surrogate, estimate, inputs, is_last, rng)
             self.mixture = estimate.mixture
             self.status = Status.PASSED if is_last and not estimate.faults else Status.RUNNING

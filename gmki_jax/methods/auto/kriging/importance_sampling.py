@@ -23,7 +23,6 @@ from ..proposal import (
     effective_size,
     whitened,
 )
-from ..units import standard_scores
 from .surrogate import Surrogate
 
 SHARES = Shares((0.72, 0.22, 0.06))
@@ -62,29 +61,23 @@ def pass_size(surrogate: Surrogate) -> int:
 def draw_sample(
     surrogate: Surrogate,
     mixture: GaussianMixture,
-    unbounded: np.ndarray,
     count: int,
     rng: np.random.Generator,
 ) -> Sample:
-    proposal = Proposal.around(mixture, surrogate.space, unbounded, SHARES)
+    proposal = Proposal.around(mixture, surrogate.units, SHARES)
     points = proposal.draw(count, rng)
     log_own, log_proposal, _ = proposal.densities(points)
     return Sample(points, surrogate.log_target(points), log_proposal, log_own, count)
 
 
-def leverages(surrogate: Surrogate, sample: Sample, unbounded: np.ndarray) -> np.ndarray:
+def leverages(surrogate: Surrogate, sample: Sample) -> np.ndarray:
     """How much each draw's weight counts, for the mass and for the variance it bears on most."""
-    return (
-        1
-        + (standard_scores(surrogate.space, sample.points, sample.weights, unbounded) ** 2).max(1)
-        / 2
-    )
+    return 1 + (surrogate.units.scores(sample.points, sample.weights) ** 2).max(1) / 2
 
 
 def adapt(
     surrogate: Surrogate,
     mixture: GaussianMixture,
-    unbounded: np.ndarray,
     passes: int,
     rng: np.random.Generator,
 ) -> Adapted | None:
@@ -94,10 +87,10 @@ def adapt(
     """
     count, distances = pass_size(surrogate), [np.inf, np.inf]
     for remaining in range(passes - 1, -1, -1):
-        sample = draw_sample(surrogate, mixture, unbounded, count, rng)
+        sample = draw_sample(surrogate, mixture, count, rng)
         if not np.isfinite(sample.log_target).any():
             return None
-        leverage = leverages(surrogate, sample, unbounded)
+        leverage = leverages(surrogate, sample)
         harm = sample.weights * leverage / (sample.weights @ leverage)
         is_close = sample.distance < CLOSE or sample.distance > SLOWER_THAN * distances[-2]
         settled = is_close and harm.max() * count < HEAVIEST_IN_DRAWS

@@ -11,7 +11,6 @@ from ..checks import comparison, pareto
 from ..limits import HEAVIEST_DRAW, LARGEST_MOVE
 from ..proposal import Sample, effective_size
 from ..stage import Estimate, Fault, Kind, StageInputs
-from ..units import standard_scores
 from .importance_sampling import draw_sample, improved, leverages, moved, pass_size
 from .mixture_fit import parameters_per_component, refit
 from .surrogate import Surrogate
@@ -39,7 +38,7 @@ def polish(
 ) -> Estimate:
     """The same distribution, sampled or fitted more closely. Only the last answer gets refits."""
     space, mixture, size = inputs.space, estimate.mixture, pass_size(surrogate)
-    sample = draw_sample(surrogate, mixture, inputs.unbounded, size, rng)
+    sample = draw_sample(surrogate, mixture, size, rng)
     if is_last:
         mixture, sample = _refitted(surrogate, mixture, sample, inputs, rng)
         wanted = EFFECTIVE_DRAWS / effective_size(sample.weights)
@@ -49,8 +48,8 @@ def polish(
             if sample.distance < GOOD_DISTANCE
             else int(np.clip(wanted, LEAST_PASSES, MOST_FINAL_PASSES))
         )
-        sample = draw_sample(surrogate, mixture, inputs.unbounded, passes * size, rng)
-    leverage = leverages(surrogate, sample, inputs.unbounded)
+        sample = draw_sample(surrogate, mixture, passes * size, rng)
+    leverage = leverages(surrogate, sample)
     harm = sample.weights * leverage / (sample.weights @ leverage)
     settled, is_exact = harm.max() < HEAVIEST_DRAW, _stands_for(mixture, sample, inputs)
     settled = settled and not (estimate.draws and _has_moved(estimate.draws, sample, inputs))
@@ -82,7 +81,7 @@ def _refitted(
     for _ in range(MOST_REFITS):
         if sample.distance < POLISHED:
             break
-        leverage = leverages(surrogate, sample, inputs.unbounded)
+        leverage = leverages(surrogate, sample)
         if max(len(mixture.means), DOZEN) <= min(supported, MOST_POLISHED):
             part = sample.first(REFIT_DRAWS)
             # Few components may do, and are cheap. The padding of the next size holds the most.
@@ -90,7 +89,7 @@ def _refitted(
             new = refit(mixture, part, leverage[:REFIT_DRAWS], peaks, space.periods, most)
         else:
             new = moved(mixture, sample, leverage, space.periods)
-        fresh = draw_sample(surrogate, new, inputs.unbounded, sample.n_drawn, rng)
+        fresh = draw_sample(surrogate, new, sample.n_drawn, rng)
         # A closer mixture must not have dropped a tail on the way.
         as_safe = _heaviest(surrogate, fresh, inputs) < max(
             2 * _heaviest(surrogate, sample, inputs), HEAVIEST_DRAW / 3
@@ -108,13 +107,13 @@ def _has_moved(earlier: Draws, sample: Sample, inputs: StageInputs) -> bool:
     points, count = np.vstack([earlier.points, sample.points]), len(sample.points)
     checked = np.pad(earlier.weights, (0, count))
     new = np.pad(sample.weights, (len(points) - count, 0))
-    scores = standard_scores(inputs.space, points, new, inputs.unbounded)
+    scores = inputs.units.scores(points, new)
     errors = abs((new - checked) @ np.hstack([scores, scores**2 / 2]))
     return bool(errors.max() > LARGEST_MOVE)
 
 
 def _heaviest(surrogate: Surrogate, sample: Sample, inputs: StageInputs) -> float:
-    harm = sample.weights * leverages(surrogate, sample, inputs.unbounded)
+    harm = sample.weights * leverages(surrogate, sample)
     return float(harm.max() / harm.sum())
 
 
@@ -130,7 +129,7 @@ def _stands_for(mixture: GaussianMixture, sample: Sample, inputs: StageInputs) -
         or sample.own_weights @ np.isinf(sample.log_target) > LARGEST_LEAK
     ):
         return False
-    scores = standard_scores(space, sample.points, sample.weights, inputs.unbounded)
+    scores = inputs.units.scores(sample.points, sample.weights)
     found = comparison.compare(
         sample.weights, sample.own_weights, scores, np.ones((len(scores), 1))
     )
@@ -145,7 +144,7 @@ def _unseen_variance(mixture: GaussianMixture, sample: Sample, inputs: StageInpu
     their noise. Neither weighting sees a light component, or a far tail, that no draw came from."""
     space, own = inputs.space, sample.own_weights
     mean, std = mixture_moments(space, space.prior.mixture_from_standard(mixture), quick=True)
-    judged = ~(space.periodic | inputs.unbounded)
+    judged = ~(space.periodic | inputs.units.unbounded)
     with np.errstate(all="ignore"):
         excess = ((space.standard_values(sample.points) - mean) / std)[:, judged] ** 2 - 1
         unseen = np.abs(own @ excess) - 3 * np.sqrt(own**2 @ (excess - own @ excess) ** 2)

@@ -12,7 +12,6 @@ import numpy as np
 from ...._arrays import log_determinants, solve_lower, wrapped
 from ....mixture import GaussianMixture, from_factors, log_density, normalised
 from ..proposal import Proposal, Sample
-from ..units import leverage_of
 from .importance_sampling import SHARES, Adapted, local_shape
 from .surrogate import Surrogate
 
@@ -67,9 +66,7 @@ def _climbed(surrogate: Surrogate, points: np.ndarray, steps: np.ndarray) -> np.
     return points
 
 
-def follow(
-    surrogate: Surrogate, mixture: GaussianMixture, sample: Sample, unbounded: np.ndarray
-) -> list[RidgePoint]:
+def follow(surrogate: Surrogate, mixture: GaussianMixture, sample: Sample) -> list[RidgePoint]:
     """Components along every ridge that the `sample`, drawn from around `mixture`, cannot see."""
     space, found = surrogate.space, list[RidgePoint]()
     if surrogate.likelihood.is_linear:
@@ -84,7 +81,7 @@ def follow(
         heights = surrogate.unmasked(points, values) - log_evidence
         covered = log_density(mixture, points, space.periods)
         is_unseen = values.alive & (heights > covered + UNSEEN)
-        leverages, onward = leverage_of(space, points, centre, spread, unbounded), []
+        leverages, onward = surrogate.units.leverage(points, centre, spread), []
         for i in sorted(np.flatnonzero(is_unseen), key=lambda i: -heights[i]):
             if len(found) >= MOST_NEW or _is_taken(points[i], found, space.periods):
                 continue
@@ -103,12 +100,10 @@ def _is_taken(point: np.ndarray, ridges: list[RidgePoint], periods: np.ndarray) 
     return any(offset @ offset < (LATER_STEP / 2) ** 2 for offset in offsets)
 
 
-def unseen_mass(
-    surrogate: Surrogate, adapted: Adapted, ridges: list[RidgePoint], unbounded: np.ndarray
-) -> float:
+def unseen_mass(surrogate: Surrogate, adapted: Adapted, ridges: list[RidgePoint]) -> float:
     """The share of the mass on those ridges that the sampling's draws still miss."""
     log_weights, means = (np.array(column) for column in list(zip(*ridges))[:2])
-    proposal = Proposal.around(adapted.mixture, surrogate.space, unbounded, SHARES)
+    proposal = Proposal.around(adapted.mixture, surrogate.units, SHARES)
     heights = surrogate.heights(means) - adapted.sample.log_evidence(True)[0]
     return float(np.exp(log_weights) @ (heights > proposal.densities(means)[1] + UNSEEN))
 

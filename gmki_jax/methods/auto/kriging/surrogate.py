@@ -10,8 +10,9 @@ import numpy as np
 
 from ...._arrays import full_precision, in_chunks
 from ....emulators import KernelEmulator, kernel, owners
-from ....model.likelihood import BATCH_NUMBERS, Likelihood, Restricted
+from ....model.likelihood import BATCH_NUMBERS, Restricted
 from ..gauss_newton import Fit, Site, fit_at
+from ..stage import StageInputs
 
 MISFITS_AT_ONCE = 1024
 # A point is near the edge of a failing region if a good run is at most this much further than a
@@ -52,7 +53,8 @@ def misfits_of(restricted: Restricted, coefficients: np.ndarray, points: np.ndar
 
 
 class Surrogate:
-    def __init__(self, likelihood: Likelihood, regions: list[KrigingRegion]) -> None:
+    def __init__(self, inputs: StageInputs, regions: list[KrigingRegion]) -> None:
+        likelihood, self.units = inputs.likelihood, inputs.units
         self.likelihood, self.space, self.regions = likelihood, likelihood.space, regions
         self.restricted = [
             likelihood.restricted(p.emulator.offset, p.emulator.basis) for p in regions
@@ -72,7 +74,7 @@ class Surrogate:
             coefficients = region.emulator.coefficients(self.space, points[mine])
             misfits = misfits_of(self.restricted[i], coefficients, points[mine])
             found.misfits[mine] = np.maximum(
-                misfits, region.lowest - points[mine] ** 2 @ self.space.prior.proper / 2
+                misfits, region.lowest - self.space.prior_misfit(points[mine])
             )
             u = region.emulator.frame.whiten(points[mine])
             to_run = kernel.nearest(region.ran, u)
@@ -86,7 +88,7 @@ class Surrogate:
 
     def unmasked(self, points: np.ndarray, values: Values) -> np.ndarray:
         """−Φ_R, as if the emulators held everywhere and the model never failed."""
-        totals = values.misfits + points**2 @ self.space.prior.proper / 2
+        totals = values.misfits + self.space.prior_misfit(points)
         return -np.nan_to_num(totals, nan=np.inf, posinf=np.inf)
 
     def log_target(self, points: np.ndarray) -> np.ndarray:

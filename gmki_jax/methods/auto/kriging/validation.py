@@ -14,7 +14,6 @@ from ..checks import comparison, pareto
 from ..checks.failures import failures_are_a_region
 from ..proposal import Sample, systematic
 from ..stage import Fault, Kind, StageInputs, above
-from ..units import standard_scores
 from .acquisition import Candidates
 from .importance_sampling import leverages
 from .surrogate import Surrogate
@@ -63,7 +62,7 @@ class Validation:
         predicted = surrogate.unmasked(sample.points, values)
         eligible = values.trusted & (values.alive | values.doubtful)
         weights = softmax(np.where(eligible, predicted - sample.log_proposal, -np.inf))
-        leverage = leverages(surrogate, sample, inputs.unbounded)
+        leverage = leverages(surrogate, sample)
         owner = surrogate.owners(sample.points)
         masses = np.maximum(np.bincount(owner, weights), np.finfo(float).tiny)
         rarity = np.minimum(masses[owner] ** -0.5, LARGEST_RARITY)
@@ -71,7 +70,7 @@ class Validation:
         # A draw is run once, however much it weighs.
         chosen = np.unique(systematic(chances, count, rng))
         log_picked = np.log(np.minimum(count * chances[chosen] / chances.sum(), 1))
-        scores = standard_scores(inputs.space, sample.points, sample.weights, inputs.unbounded)
+        scores = inputs.units.scores(sample.points, sample.weights)
         # Unless a true run has shown it too, an undefined likelihood is the emulator's own doing.
         is_real = (np.isnan(inputs.archive.misfits) & ~inputs.archive.failed).any()
         kind, share = (

@@ -12,6 +12,7 @@ from ...interface import Landmarks
 from ..gauss_newton import Fit, Site
 from ..limits import HITS_TOTAL, NEGLIGIBLE_MASS
 from ..minima import OUT_OF_REACH, Minimum, modes_of
+from ..units import Units
 from . import hill_valley, starts
 from .model_noise import ModelNoise
 from .paths import Paths
@@ -84,13 +85,12 @@ class Basins:
     def all_fits(self) -> list[Fit]:
         return [minimum.fit for minimum in self.minima] + [w.fit for w in self.descents if w.fit]
 
-    @property
-    def unbounded(self) -> np.ndarray:
-        return self.finite_moments < 2
+    def units(self, space: Space) -> Units:
+        return Units(space, self.finite_moments < 2)
 
     def _shortfall(self, fit: Fit, space: Space) -> float:
         best = min([fit, *self.all_fits()], key=lambda fit: fit.misfit)
-        return shortfall(fit, best, space, self.unbounded)
+        return shortfall(fit, best, self.units(space))
 
     def tally(self, space: Space, shape: GaussianMixture | None = None) -> tuple[list[int], bool]:
         """How many starts reached each mode that matters, and whether that is enough."""
@@ -124,7 +124,7 @@ class Basins:
         if not peaks:
             return []
         best = min((peak.fit for peak in peaks), key=lambda fit: fit.misfit)
-        return [peak for peak in peaks if shortfall(peak.fit, best, space, self.unbounded) == 0]
+        return [peak for peak in peaks if shortfall(peak.fit, best, self.units(space)) == 0]
 
     def landmarks(self) -> Landmarks | None:
         points = [minimum.fit.point for minimum in self.minima] + self.lost

@@ -9,7 +9,6 @@ from ....mixture import GaussianMixture
 from ....model.likelihood import Likelihood
 from ....model.space import Space
 from ...interface import Batch, Landmarks
-from .. import units
 from ..checks import moments
 from ..gauss_newton import Site, sites_of
 from ..minima import OUT_OF_REACH
@@ -242,11 +241,11 @@ class Search:
         moved, depths = moments.tail_depths(space)
         points = moments.tail_points(space, best.fit.point)
         rows = np.vstack([outputs, np.tile(best.row, (len(moved) - len(outputs), 1))])
-        misfits = likelihood.misfits(rows, points) + points**2 @ space.prior.proper / 2
+        misfits = likelihood.misfits(rows, points) + space.prior_misfit(points)
         spread = np.linalg.norm(best.fit.root, axis=1)
 
         def log_shares() -> np.ndarray:
-            leverage = units.leverage_of(space, points, best.fit.point, spread, basins.unbounded)
+            leverage = basins.units(space).leverage(points, best.fit.point, spread)
             return np.nan_to_num(
                 best.fit.misfit - misfits + np.log(leverage / spread[moved]), nan=-np.inf
             )

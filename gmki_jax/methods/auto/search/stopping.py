@@ -6,11 +6,10 @@ import numpy as np
 
 from ....clusters import LIGHT
 from ....mixture import subset
-from ....model.space import Space
 from ..gauss_newton import Fit
 from ..limits import HITS_EACH, HITS_TOTAL
 from ..minima import OUT_OF_REACH, laplace_mixture
-from ..units import leverage_of
+from ..units import Units
 
 # While its share of the budget lasts, the search goes beyond its limits to these hits. One more
 # such mode is then missed once in 150.
@@ -21,16 +20,14 @@ NOTABLE_VARIANCE = 0.01
 NOTABLE_WIDENING = 1.2
 
 
-def shortfall(fit: Fit, best: Fit, space: Space, unbounded: np.ndarray) -> float:
+def shortfall(fit: Fit, best: Fit, units: Units) -> float:
     """How far a fit is from mattering beside the best, in nats; zero if it does matter."""
     below = min(fit.misfit - best.misfit, best.log_mass - fit.log_mass)
     if below <= OUT_OF_REACH:
         return 0.0
     spread = np.linalg.norm(fit.root, axis=1)
     around = fit.point + np.outer([-1, 1], spread)
-    leverage = leverage_of(
-        space, around, best.point, np.linalg.norm(best.root, axis=1), unbounded
-    ).max()
+    leverage = units.leverage(around, best.point, np.linalg.norm(best.root, axis=1)).max()
     return max(0.0, below - max(OUT_OF_REACH, math.log(leverage / NOTABLE_VARIANCE)))
 
 

@@ -267,9 +267,8 @@ class Descent:
         if abs(along) * np.linalg.norm(last_step.step) < ALIGNED * np.linalg.norm(step[:count]):
             return point
         row = self.site.row + jacobian @ step[:count] + along**2 * last_step.bend
-        misfit = (
-            likelihood.misfits(row[None], point[None])[0]
-            + point**2 @ likelihood.space.prior.proper / 2
+        misfit = likelihood.misfits(row[None], point[None])[0] + likelihood.space.prior_misfit(
+            point
         )
         if not self.site.misfit - AT_THE_RADIUS * self.promised < misfit < np.inf:
             return point
@@ -281,5 +280,5 @@ class Descent:
         """Whether the step would be good if the model were linear. That costs no run."""
         point, space = self.site.point + step, likelihood.space
         row = self.site.row + jacobian @ step[: space.n_forward]
-        misfit = likelihood.misfits(row[None], point[None])[0] + point**2 @ space.prior.proper / 2
+        misfit = likelihood.misfits(row[None], point[None])[0] + space.prior_misfit(point)
         return bool(self.site.misfit - misfit > POOR * self.promised)
