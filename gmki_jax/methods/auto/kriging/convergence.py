@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from .. import limits
 from ..checks.comparison import UNKNOWN_DISTANCE, largest_distance
 from ..stage import StageInputs
 
@@ -50,15 +49,11 @@ class Convergence:
         """The round's runs were too few to measure anything."""
         self.errors[-1] = max(self.errors[-1], UNKNOWN_DISTANCE)
 
-    def gives_up(self, inputs: StageInputs, distance: float) -> bool:
+    def gives_up(self, inputs: StageInputs) -> bool:
         """After a failed check. A first stall halves the frames instead."""
         recent, before = self.errors[-PATIENCE:], self.errors[:-PATIENCE]
         # One number a run teaches little. If that goes badly at first, more rounds do not mend it.
         is_futile = inputs.likelihood.is_linear and self.n_misses >= 2
-        # The model's own noise puts a floor under the distance, which no emulator can lower.
-        at_noise_floor = 1.5 * limits.LARGEST_DISTANCE < distance < 1.5 * inputs.model_noise
-        if at_noise_floor and self.n_rounds >= PATIENCE:
-            return True
         is_far = min(recent) > FAR_OFF * largest_distance(inputs.space.dim)
         is_spent = self.n_rounds >= MOST_ROUNDS or (is_far and self.n_full_rounds >= PATIENCE)
         if is_spent or is_futile or self.n_unsettled >= MOST_UNSETTLED:

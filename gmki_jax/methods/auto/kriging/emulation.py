@@ -186,5 +186,5 @@ class Emulation:
         estimate.pareto_k = max(estimate.pareto_k or 0, report.pareto_k)
 
     def _judge_progress(self, inputs: StageInputs) -> None:
-        if self.convergence.gives_up(inputs, self.estimate.distance):
+        if self.convergence.gives_up(inputs):
             self.status = Status.GAVE_UP
