@@ -1,5 +1,7 @@
 """The checks' power: errors of known size are planted in otherwise perfect samples."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.special import softmax
@@ -9,6 +11,7 @@ from gmki_jax.methods.auto import limits, messages
 from gmki_jax.methods.auto.checks import comparison
 from gmki_jax.methods.auto.checks.diagnostics import Stratum, assess, lost_peaks, open_edge
 from gmki_jax.methods.auto.stage import Estimate, Fault, Kind
+from tests.helpers import ROOT
 from tests.methods.stages import Bench
 
 DIM, SHAPE, SEEDS = 20, (40, 64), range(5)
@@ -125,6 +128,12 @@ def test_krigings_check_sees_a_shift_along_a_sum_of_parameters(shift):
         true = softmax(shift * x.sum(1) / 24**0.5 + 0.05 * rng.normal(size=600))
         faults = comparison.compare(true, np.full(600, 1 / 600), x, np.ones((600, 1))).faults()
         assert (Kind.SHIFT in [fault.kind for fault in faults]) == bool(faults) == bool(shift)
+
+
+def test_the_manual_has_every_limit_at_its_value():
+    rows = re.findall(r"\| `([A-Z_]+)` \| ([\d.]+) \|", (ROOT / "docs" / "limits.md").read_text())
+    constants = {name: value for name, value in vars(limits).items() if name.isupper()}
+    assert {name: float(value) for name, value in rows} == pytest.approx(constants, rel=0.005)
 
 
 @pytest.mark.parametrize("kind", Kind)

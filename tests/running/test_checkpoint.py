@@ -375,7 +375,9 @@ def test_saved_files_give_the_numbers_that_they_gave(name):
     )
     assert saved.n_evaluations == len(saved.runs) == expected["runs"]
     np.testing.assert_allclose(saved.std, expected["std"], rtol=1e-9)
-    np.testing.assert_allclose(saved.predict(2), expected["predict"], rtol=1e-6)
+    found, wanted = saved.predict(2), expected["predict"]
+    for key in wanted if isinstance(wanted, dict) else [slice(None)]:
+        np.testing.assert_allclose(found[key], wanted[key], rtol=1e-6)
 
 
 @pytest.mark.parametrize(
