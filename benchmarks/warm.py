@@ -29,12 +29,22 @@ def _two_modes(place: float, bias: float = 0.0) -> Model:
     return lambda t: [t[0] ** 2 / place**2 + bias, t[1] + bias]
 
 
+def _with_a_dip(place: float, depth: float) -> Model:
+    """A wide mode at zero, and with a `depth` of 1 a narrow one."""
+    dip = lambda x: depth * np.exp(-(((x - place) / 0.15) ** 2))
+    return lambda t: [1 + 0.4 * t[0] * (1 - dip(t[0])), t[1]]
+
+
 # The coarse model and the fine, for a mode's place.
 PAIRS: dict[str, Callable[[float], tuple[Model, Model]]] = {
     "close": lambda a: (_two_modes(a, 0.03), _two_modes(a)),
     "biased by 8 deviations": lambda a: (_two_modes(a, 0.8), _two_modes(a)),
     "lacks a mode": lambda a: (_one_mode(a), _two_modes(a)),
     "has a mode too many": lambda a: (_two_modes(a), _one_mode(a)),
+    "lacks a narrow mode, and is the same elsewhere": lambda a: (
+        _with_a_dip(a, 0),
+        _with_a_dip(a, 1),
+    ),
 }
 
 

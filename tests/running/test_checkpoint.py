@@ -281,7 +281,7 @@ def test_a_full_disk_ends_the_run_with_its_result_and_loses_nothing(tmp_path):
     with pytest.raises(
         gmki.InversionError, match="run.npz cannot be written: File too large"
     ) as caught:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (25_000, limits[1]))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (27_000, limits[1]))
         try:
             gmki.solve(base_problem(), method, checkpoint=tmp_path / "run.npz")
         finally:

@@ -19,6 +19,8 @@ from .stage import Estimate, Lessons, StageInputs, Status
 
 # Runs this close to the one before, in the prior's deviations, are part of a stencil.
 STENCIL_STEP = 1e-3
+# This share of the repeats are the earliest runs. A survey's are at least this wide, likewise.
+SURVEY_SHARE, SURVEY_WIDTH = 0.75, 0.4
 # A mode's bulk ends so many deviations beyond a Gaussian's typical radius.
 BULK = 4.0
 # A linear fit of the difference gets so many runs for each term, in each of the heaviest so many
@@ -57,24 +59,31 @@ class Transfer:
         if self.status != Status.RUNNING or self.groups:
             self.status = Status.PASSED if self.vouches else Status.GAVE_UP
             return None
-        room, (points, _, _, _, hits, _) = min(REPEATS_SHARE * left, inputs.capacity), self.warm
-        apart, modes = self._apart(), self._modes(inputs)
-        in_the_bulk = np.concatenate([apart[:0], *(runs for _, runs in modes)])
-        far = np.setdiff1d(apart, in_the_bulk)
-        # A search begins with its survey of the prior, so the earliest runs are the best spread.
-        count = limits.WARM_REPEATS // 2
-        far = far if len(far) >= limits.WARM_REPEATS else apart
-        far = np.r_[far[:count], _evenly(far[count:], count)]
-        may_vouch = hits is not None and limits.WARM_REPEATS == len(far) <= room
-        self.groups, size = (
-            [far[: len(far) * may_vouch]],
-            RUNS_PER_TERM * (inputs.space.n_forward + 1),
-        )
-        if inputs.space.n_forward > MOST_FOR_A_KERNEL and len(far) + len(modes) * size <= room:
+        room, modes = min(REPEATS_SHARE * left, inputs.capacity), self._modes(inputs)
+        spread = self._spread(modes, inputs.space.n_forward)
+        may_vouch = self.warm.hits is not None and len(spread) <= room
+        self.groups = [spread[: len(spread) * may_vouch]]
+        size = RUNS_PER_TERM * (inputs.space.n_forward + 1)
+        if inputs.space.n_forward > MOST_FOR_A_KERNEL and len(spread) + len(modes) * size <= room:
             self.groups += [_evenly(runs[len(runs) // 2 :], size) for _, runs in modes]
         if len(chosen := np.concatenate(self.groups)):
-            return points[chosen]
+            return self.warm.points[chosen]
         return self.request(inputs, left, rng)
+
+    def _spread(
+        self, modes: list[tuple[GaussianMixture, np.ndarray]], n_forward: int
+    ) -> np.ndarray:
+        """The old search's survey of the prior, which came first, and places on its descents.
+
+        None, if the runs do not begin with a survey.
+        """
+        survey, later = np.split(self._apart(), [int(SURVEY_SHARE * limits.WARM_REPEATS)])
+        count = limits.WARM_REPEATS - len(survey)
+        far = np.setdiff1d(later, np.concatenate([later[:0], *(runs for _, runs in modes)]))
+        runs = np.r_[survey, _evenly(far if len(far) >= count else later, count)]
+        is_whole = len(runs) == limits.WARM_REPEATS
+        is_wide = is_whole and self.warm.points[survey].std(0)[:n_forward].min() > SURVEY_WIDTH
+        return runs[: len(runs) * is_wide]
 
     def _apart(self) -> np.ndarray:
         steps = np.linalg.norm(np.diff(self.warm.points, axis=0, prepend=np.inf), axis=1)
