@@ -54,7 +54,7 @@ class Step(enum.StrEnum):
 class Sampling:
     plans: list[SamplePlan]
     exact_draws: int | None  # the user's
-    learnt: int  # the runs spent when it began
+    learnt: int  # the runs spent when it began, and what a warm start's are worth
     step: Step = Step.SAMPLE
     n_plans: int = 0
 
@@ -71,7 +71,8 @@ class Sampling:
         plans = [SamplePlan(Bridge.over(region)) for region in regions]
         for region in regions:
             region.tally = Tally.empty(inputs.space.dim)
-        return cls(plans, exact_draws, population.spent)
+        taught = 0 if inputs.lessons is None else int(inputs.lessons.weights.sum())
+        return cls(plans, exact_draws, population.spent + taught)
 
     @property
     def _fewest_draws(self) -> int:
