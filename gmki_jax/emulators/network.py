@@ -19,7 +19,10 @@ DEPTH = 3
 WIDTHS = ((48, 64), (256, 128))
 # Training steps in one compiled call, and the runs in each.
 STEPS_A_CALL, BATCH = 20, 256
-LEARNING_RATE, WEIGHT_DECAY, WARM_UP_STEPS = 0.07, 0.25, 10
+# A high rate and weight decay find sharper and sparser features, but a short training has no time
+# to settle after them. So they rise between these numbers of steps.
+SHORT_AND_LONG, LEARNING_RATES, WEIGHT_DECAYS = (150, 350), (0.018, 0.07), (0.0, 0.25)
+WARM_UP_STEPS = 10
 # Muon's orthogonalisation would cost more than the gradient. It need not be exact, and does as well
 # on slabs of so many columns.
 NEWTON_SCHULZ_STEPS, SLAB = 3, 64
@@ -177,7 +180,6 @@ def _optimiser() -> Any:
     of_matrices = lambda tree: jax.tree.map(lambda a: axes if a.ndim == 3 else None, tree)
     return optax.contrib.muon(
         1.0,
-        weight_decay=WEIGHT_DECAY,
         ns_steps=NEWTON_SCHULZ_STEPS,
         muon_weight_dimension_numbers=of_matrices,
     )
@@ -200,7 +202,12 @@ def start_training(trained: Trained) -> TrainingState:
 @jax.jit
 @full_precision
 def train(
-    state: TrainingState, x: Array, targets: Targets, rates: Array, usual: Array
+    state: TrainingState,
+    x: Array,
+    targets: Targets,
+    rates: Array,
+    usual: Array,
+    decay: Array | float = 0.0,
 ) -> tuple[TrainingState, jax.Array]:
     """A step at each rate, on batches (steps, BATCH, ...), and each step's loss.
 
@@ -219,7 +226,9 @@ def train(
         updates, optimiser = _optimiser().update(
             _in_slabs(gradient), state.optimiser, _in_slabs(state.trained)
         )
-        moved = lambda a, b: a + rate * b.astype(a.dtype).reshape(a.shape)
+        moved = lambda a, b: (
+            a + rate * (b.astype(a.dtype).reshape(a.shape) - (a.ndim == 2) * decay * a)
+        )
         return TrainingState(jax.tree.map(moved, state.trained, updates), optimiser), value
 
     return jax.lax.scan(step, state, (x, targets, rates))
@@ -297,17 +306,23 @@ def fit(
             for a in (x, rest / unit, targets.slack / unit)
         ]
         usual = np.float32(_usual(misses, weights) / unit**2)
-        steps = np.arange(-(-n_steps // STEPS_A_CALL) * STEPS_A_CALL)
-        rates = (
-            LEARNING_RATE * np.minimum((steps + 1) / WARM_UP_STEPS, 1) * (1 - steps / len(steps))
+        peak, decay = (
+            np.interp(n_steps, SHORT_AND_LONG, x) for x in (LEARNING_RATES, WEIGHT_DECAYS)
         )
+        steps = np.arange(-(-n_steps // STEPS_A_CALL) * STEPS_A_CALL)
+        rates = peak * np.minimum((steps + 1) / WARM_UP_STEPS, 1) * (1 - steps / len(steps))
         rows = rng.choice(len(x), (len(steps), BATCH), p=weights / weights.sum())
         with jax.enable_x64(False):
             state = start_training(Trained.of(layers, last))
             for some in steps.reshape(-1, STEPS_A_CALL):
                 inputs, *wanted = (column[rows[some]] for column in columns)
                 state, _ = train(
-                    state, inputs, Targets(*wanted), rates[some].astype(np.float32), usual
+                    state,
+                    inputs,
+                    Targets(*wanted),
+                    rates[some].astype(np.float32),
+                    usual,
+                    float(decay),
                 )
         trained = jax.device_get(state.trained).gained()
         if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(trained)):

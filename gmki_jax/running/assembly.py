@@ -51,7 +51,7 @@ def _result(
         # An emulator may take the values as its inputs, and is held against runs.
         ran = ledger.archive.points[: len(ledger.archive) * bool(verdict.emulators)]
         space = space.recorded(np.vstack([draws.points, ran[np.isfinite(ran).all(1)]]))
-    has_noise = likelihood is not None and space.dim > space.n_forward
+    has_noise = space.dim > space.n_forward and not verdict.is_prior
     details = Details(
         space=space,
         data=statement.data,

@@ -169,7 +169,7 @@ def propose(
         key, for_jump, for_rule, for_glide = jax.random.split(key, 4)
         if i:
             points, log_bias = moves.crank_nicolson(proposal, for_jump, state.points, whole)
-            log_bias = np.where(paces < 1, -np.inf, log_bias)
+            log_bias = jnp.where(paces < 1, -np.inf, log_bias)
             state = _jumped(for_rule, state, state_at(landscape, points), log_bias, powers)
         state, chances = hmc_move(landscape, trajectory, for_glide, state, powers, paces)
         total += chances
