@@ -19,7 +19,15 @@ from ._arguments import (
     real_array,
     whole_number,
 )
-from ._arrays import full_precision, log_determinants, namespace, solve_lower, special, wrapped
+from ._arrays import (
+    full_precision,
+    is_traced,
+    log_determinants,
+    namespace,
+    solve_lower,
+    special,
+    wrapped,
+)
 
 # Beside 1, a term this small is lost to rounding.
 LOG_NEGLIGIBLE = -60.0
@@ -41,7 +49,7 @@ class GaussianMixture:
     def __init__(self, weights: ArrayLike, means: ArrayLike, covariances: ArrayLike) -> None:
         given = jax.tree.leaves((weights, means, covariances))
         xp = namespace(*given)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in given):
+        if is_traced(given):
             means = jnp.asarray(means) * 1.0
             weights, means, covariances = _shaped(
                 jnp.asarray(weights, means.dtype), means, jnp.asarray(covariances, means.dtype)
@@ -106,7 +114,7 @@ class GaussianMixture:
     def sample(self, key: Seed, n: int) -> Array:
         """n draws (n, d). `key` is a JAX key or an int."""
         key, n = random_key(key, "key"), whole_number(n, "n", 0)
-        if namespace(self.means) is np and not isinstance(key, jax.core.Tracer):
+        if namespace(self.means) is np and not is_traced(key):
             rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
             weights = np.asarray(self.weights, float)
             draws = draw(self, rng.multinomial(n, weights / weights.sum()), rng)
@@ -237,6 +245,15 @@ def log_peaks(mixture: GaussianMixture) -> Array:
     """log wₖ N(mₖ; mₖ, Cₖ), (K,)."""
     dim = mixture.means.shape[-1]
     return mixture.log_weights - log_determinants(mixture.factors) - dim / 2 * math.log(2 * math.pi)
+
+
+def nearest_components(
+    mixture: GaussianMixture, x: Array, periods: Array
+) -> tuple[np.ndarray, np.ndarray]:
+    """The densest component at each point, and the point's distance from it in its deviations."""
+    terms = weighted_log_densities(mixture, x, periods)
+    owners = np.asarray(terms.argmax(0))
+    return owners, np.sqrt(2 * np.maximum(log_peaks(mixture)[owners] - terms.max(0), 0))
 
 
 def draw(mixture: GaussianMixture, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:

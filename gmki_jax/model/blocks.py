@@ -36,6 +36,7 @@ class Blocks:
         self.untraceable: list[str] = []
         # Of each entry: its block's name, its key if that gives a dict, its shape and its place.
         self.paths: list[tuple[str, str | None]] = []
+        self.names: list[str] = []  # the paths, as users write them
         self.shapes: list[tuple[int, ...]] = []
         self.slices: list[slice] = []
         if isinstance(prior, PriorTransform):
@@ -88,6 +89,7 @@ class Blocks:
         parts: Any = isinstance(block, Joint) and block.parts
         for key, shape in (parts or {None: block.shape}).items():
             self.paths.append((name, key))
+            self.names.append(".".join(filter(None, (name, key))))
             self.shapes.append(shape)
             self.slices.append(slice(end, end := end + math.prod(shape)))
         self.blocks[name] = block
@@ -96,10 +98,6 @@ class Blocks:
             not block.is_traceable or (block.reads_earlier and self.untraceable)
         ):
             self.untraceable.append(name)
-
-    @property
-    def names(self) -> list[str]:
-        return [".".join(filter(None, path)) for path in self.paths]
 
     @property
     def keys_of_unnamed(self) -> list[str]:

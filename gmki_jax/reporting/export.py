@@ -66,12 +66,13 @@ def _points(posterior: Posterior, n: int, seed: Seed) -> np.ndarray:
 
 
 def _predicted(
-    posterior: Posterior, details: Details, points: np.ndarray, most: int
+    posterior: Posterior, details: Details, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The outputs and the parameters at each chain's first draws, within so many numbers."""
+    """The outputs and the parameters at each chain's first draws."""
     if (layout := details.archive.layout) is None:
         return None
-    points = np.concatenate(points[:, : max(1, most // (EXPORTED_CHAINS * layout.size))])
+    count = max(1, EXPORTED_NUMBERS // (EXPORTED_CHAINS * layout.size))
+    points = np.concatenate(points[:, :count])
     try:
         return outputs_at(details, posterior.mixture, points), posterior.values(points)
     except ValueError:
@@ -86,9 +87,7 @@ def default_terms(posterior: Posterior, details: Details) -> np.ndarray | None:
         return None
     # `to_arviz` itself warns of poor predictions.
     with warnings.catch_warnings(action="ignore"):
-        found = _predicted(
-            posterior, details, _points(posterior, DEFAULT_DRAWS, 0), EXPORTED_NUMBERS
-        )
+        found = _predicted(posterior, details, _points(posterior, DEFAULT_DRAWS, 0))
     return found and details.pointwise.terms(*found)
 
 
@@ -99,7 +98,7 @@ def _of_outputs(
     data, layout = details.data, details.archive.layout
     if layout is None or (data is None and not layout.n_extra):
         return {}
-    if (found := _predicted(posterior, details, points, EXPORTED_NUMBERS)) is None:
+    if (found := _predicted(posterior, details, points)) is None:
         return {}
     by_chain = lambda rows: rows.reshape(EXPORTED_CHAINS, -1, rows.shape[1])
     groups = {"predictions": _arrays(layout, by_chain(found[0]), SAMPLE_DIMS)}

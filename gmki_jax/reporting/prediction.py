@@ -9,7 +9,7 @@ import scipy.linalg
 
 from ..emulators import Frame
 from ..methods.interface import TrueDraws
-from ..mixture import GaussianMixture, log_peaks, weighted_log_densities
+from ..mixture import GaussianMixture, nearest_components
 from ..model.noise import KNOWN
 from .details import Details
 from .interpolation import emulated, latest_runs, refitted
@@ -99,8 +99,7 @@ def _runs_in_the_bulk(details: Details, mixture: GaussianMixture) -> TrueDraws:
     """The emulator may know these runs, so they can show that it fails but not that it holds."""
     runs, space = latest_runs(details, mixture), details.space
     places = space.prior.from_standard(details.archive.points[runs])
-    terms = weighted_log_densities(mixture, places, space.periods)
-    radii = np.sqrt(2 * np.maximum(log_peaks(mixture)[terms.argmax(0)] - terms.max(0), 0))
+    radii = nearest_components(mixture, places, space.periods)[1]
     runs = runs[radii < np.sqrt(space.dim) + BULK][-MOST_HELD:]
     return TrueDraws(runs, np.ones(len(runs)) / max(len(runs), 1))
 

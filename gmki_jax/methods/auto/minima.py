@@ -5,14 +5,7 @@ import dataclasses
 import numpy as np
 
 from ...clusters import clusters
-from ...mixture import (
-    GaussianMixture,
-    from_factors,
-    log_peaks,
-    lower_factor,
-    normalised,
-    weighted_log_densities,
-)
+from ...mixture import GaussianMixture, from_factors, lower_factor, nearest_components, normalised
 from .gauss_newton import Fit
 
 # A fit this far below the best, in log mass and in misfit alike, cannot matter to the mass.
@@ -48,9 +41,8 @@ def modes_of(
     for label, members in enumerate(clusters(mixture, periods)):
         labels[members] = label
     if shape is not None:
-        terms = weighted_log_densities(shape, mixture.means, periods)
-        owners = terms.argmax(0)
-        inside = log_peaks(shape)[owners] - terms.max(0) < OUT_OF_REACH
+        owners, radii = nearest_components(shape, mixture.means, periods)
+        inside = radii**2 / 2 < OUT_OF_REACH
         for members in clusters(shape, periods):
             joined = np.isin(labels, labels[inside & np.isin(owners, members)])
             labels[joined] = labels[joined].min(initial=len(fits))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...clusters import LIGHT, clusters
 from ...emulators import Frame
-from ...mixture import GaussianMixture, log_peaks, subset, weighted_log_densities
+from ...mixture import GaussianMixture, nearest_components, subset
 from ...model.likelihood import Likelihood
 from ..interface import Batch, Landmarks, WarmStart
 from . import limits
@@ -95,9 +95,7 @@ class Transfer:
         if mixture is None:
             return []
         runs = runs[np.isfinite(self.warm.misfits[runs])]
-        terms = weighted_log_densities(mixture, self.warm.points[runs], periods)
-        owners = terms.argmax(0)
-        radii = np.sqrt(2 * np.maximum(log_peaks(mixture)[owners] - terms.max(0), 0))
+        owners, radii = nearest_components(mixture, self.warm.points[runs], periods)
         is_near = radii < np.sqrt(inputs.space.dim) + BULK
         groups = sorted(clusters(mixture, periods), key=lambda k: -mixture.weights[k].sum())
         return [

@@ -70,6 +70,11 @@ def draw_sample(
     return Sample(points, surrogate.log_target(points), log_proposal, log_own, count)
 
 
+def harms(sample: Sample, leverage: np.ndarray) -> np.ndarray:
+    """Each draw's share of the weights, when they count by their `leverages`."""
+    return sample.weights * leverage / (sample.weights @ leverage)
+
+
 def leverages(surrogate: Surrogate, sample: Sample) -> np.ndarray:
     """How much each draw's weight counts, for the mass and for the variance it bears on most."""
     return 1 + (surrogate.units.scores(sample.points, sample.weights) ** 2).max(1) / 2
@@ -91,7 +96,7 @@ def adapt(
         if not np.isfinite(sample.log_target).any():
             return None
         leverage = leverages(surrogate, sample)
-        harm = sample.weights * leverage / (sample.weights @ leverage)
+        harm = harms(sample, leverage)
         is_close = sample.distance < CLOSE or sample.distance > SLOWER_THAN * distances[-2]
         settled = is_close and harm.max() * count < HEAVIEST_IN_DRAWS
         if settled or not remaining:

@@ -11,7 +11,7 @@ from ..checks import comparison, pareto
 from ..limits import HEAVIEST_DRAW, LARGEST_MOVE
 from ..proposal import Sample, effective_size
 from ..stage import Estimate, Fault, Kind, StageInputs
-from .importance_sampling import draw_sample, improved, leverages, moved, pass_size
+from .importance_sampling import draw_sample, harms, improved, leverages, moved, pass_size
 from .mixture_fit import parameters_per_component, refit
 from .surrogate import Surrogate
 
@@ -50,7 +50,7 @@ def polish(
         )
         sample = draw_sample(surrogate, mixture, passes * size, rng)
     leverage = leverages(surrogate, sample)
-    harm = sample.weights * leverage / (sample.weights @ leverage)
+    harm = harms(sample, leverage)
     settled, is_exact = harm.max() < HEAVIEST_DRAW, _stands_for(mixture, sample, inputs)
     settled = settled and not (estimate.draws and _has_moved(estimate.draws, sample, inputs))
     if not settled:
@@ -91,8 +91,8 @@ def _refitted(
             new = moved(mixture, sample, leverage, space.periods)
         fresh = draw_sample(surrogate, new, sample.n_drawn, rng)
         # A closer mixture must not have dropped a tail on the way.
-        as_safe = _heaviest(surrogate, fresh, inputs) < max(
-            2 * _heaviest(surrogate, sample, inputs), HEAVIEST_DRAW / 3
+        as_safe = harms(fresh, leverages(surrogate, fresh)).max() < max(
+            2 * harms(sample, leverage).max(), HEAVIEST_DRAW / 3
         )
         is_slow = fresh.distance > SLOW_REFIT * sample.distance
         if fresh.distance < sample.distance and as_safe:
@@ -110,11 +110,6 @@ def _has_moved(earlier: Draws, sample: Sample, inputs: StageInputs) -> bool:
     scores = inputs.units.scores(points, new)
     errors = abs((new - checked) @ np.hstack([scores, scores**2 / 2]))
     return bool(errors.max() > LARGEST_MOVE)
-
-
-def _heaviest(surrogate: Surrogate, sample: Sample, inputs: StageInputs) -> float:
-    harm = sample.weights * leverages(surrogate, sample)
-    return float(harm.max() / harm.sum())
 
 
 def _stands_for(mixture: GaussianMixture, sample: Sample, inputs: StageInputs) -> bool:
