@@ -16,11 +16,25 @@ from ._arguments import Array, Same
 
 P = ParamSpec("P")
 T = TypeVar("T")
+# NumPy passes over its arrays many times. With so many numbers in each, they stay in a CPU's cache.
+CACHED_NUMBERS = 2**16
+
+
+def default_device() -> Any:
+    """What `jax.default_device` has set, which may be a platform's name, or else the first."""
+    chosen = jax.config.values["jax_default_device"]
+    if isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen or jax.local_devices()[0]
 
 
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any argument is a JAX array, else NumPy: it keeps float64 with x64 off."""
-    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+    for array in arrays:
+        # The first test takes a tenth of the second's time.
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def is_traced(*values: Any) -> bool:
@@ -39,6 +53,29 @@ def solve_lower(factor: Array, rows: Same) -> Same:
     else:
         solved = jax.scipy.linalg.solve_triangular(factor, columns, lower=True)
     return solved.T.reshape(rows.shape)
+
+
+def invert_lower(factors: Array) -> np.ndarray:
+    """L⁻¹ of each of the triangular factors (K, d, d)."""
+    return np.stack([scipy.linalg.lapack.dtrtri(factor, lower=True)[0] for factor in factors])
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """L⁻¹, where L Lᵀ is the symmetric `matrix`, which it may overwrite. NaN if there is none."""
+    if namespace(matrix) is not np:
+        lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        return solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype)).T
+    lower, failure = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if failure:
+        return np.full(matrix.shape, np.nan)
+    return scipy.linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+
+
+def times_lower(factor: Array, rows: Array) -> Array:
+    """Lx for each of the rows (n, m). On the host it skips the zeros."""
+    if namespace(factor, rows) is np:
+        return scipy.linalg.blas.dtrmm(1, factor, rows.T, lower=True).T
+    return rows @ factor.T
 
 
 def log_determinants(factors: Array) -> Array:
@@ -71,6 +108,17 @@ def padded_size(count: int, least: int, factor: int = 2) -> int:
 def pad_rows(array: Array, count: int, fill: float = 0.0) -> np.ndarray:
     filler = np.full((count - len(array), *array.shape[1:]), fill, array.dtype)
     return np.concatenate([array, filler])
+
+
+def in_blocks(function: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
+    """A NumPy `function` on at most `size` rows of the arrays at a time."""
+    if len(arrays[0]) <= (size := max(size, 1)):
+        return function(*arrays)
+    blocks = [
+        function(*(array[start : start + size] for array in arrays))
+        for start in range(0, len(arrays[0]), size)
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
 
 def in_chunks(compiled: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:

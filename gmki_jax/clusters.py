@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ._arrays import solve_lower, wrapped
+from ._arrays import invert_lower, wrapped
 from .mixture import GaussianMixture, log_density, weighted_log_densities
 
 # Two peaks are one mode unless the density between them falls below this share of the lower.
@@ -64,7 +64,7 @@ def _passes(
     components' own norms.
     """
     (log_weights, means, factors), dim = map(np.asarray, mixture.tree_flatten()[0]), len(periods)
-    inverses = np.stack([solve_lower(factor, np.eye(dim)).T for factor in factors])
+    inverses = invert_lower(factors)
     size = max(1, PAIR_NUMBERS // dim**2)
     for some in np.split(pairs, range(size, len(pairs), size)):
         i, j = some.T

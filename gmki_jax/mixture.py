@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from ._arguments import (
@@ -20,7 +19,9 @@ from ._arguments import (
     whole_number,
 )
 from ._arrays import (
+    CACHED_NUMBERS,
     full_precision,
+    invert_lower,
     is_traced,
     log_determinants,
     namespace,
@@ -179,7 +180,8 @@ def from_factors(log_weights: Array, means: Array, factors: Array) -> GaussianMi
 
 def normalised(log_weights: Array) -> Array:
     shifted = log_weights - log_weights.max()
-    return shifted - special(shifted).logsumexp(shifted)
+    xp = namespace(shifted)
+    return shifted - xp.log(xp.exp(shifted).sum())
 
 
 def subset(mixture: GaussianMixture, members: Array) -> GaussianMixture:
@@ -211,23 +213,39 @@ def weighted_log_densities(
 ) -> Array:
     """log wₖ N(xᵢ; mₖ, Cₖ), (K, n), at the points x (n, d), or at their images nearest to mₖ."""
 
-    def offsets(mean: Array) -> Array:
-        return x - mean[None] if periods is None else wrapped(x - mean[None], periods)
-
-    squared: Array
     if namespace(mixture.means, x) is np:
-        # With each coordinate in one piece, a few dimensions take a fraction of the time.
-        x = np.asfortranarray(x)
-        solve = scipy.linalg.get_blas_funcs("trsm", (x, mixture.means, mixture.factors))
-        scores = (
-            solve(1, factor, offsets(mean), side=1, lower=True, trans_a=True, overwrite_b=True)
-            for mean, factor in zip(mixture.means, mixture.factors)
-        )
-        squared = np.stack([np.einsum("ij,ij->i", y, y) for y in scores])
+        squared = squared_scores(mixture.means, invert_lower(mixture.factors), x, periods)
     else:
-        scaled = jax.vmap(solve_lower)(mixture.factors, jax.vmap(offsets)(mixture.means))
-        squared = (scaled**2).sum(-1)
+        offsets = x[None] - mixture.means[:, None]
+        offsets = offsets if periods is None else wrapped(offsets, periods)
+        squared = (jax.vmap(solve_lower)(mixture.factors, offsets) ** 2).sum(-1)
     return log_peaks(mixture)[:, None] - squared / 2
+
+
+def scores(means: Array, inverses: Array, columns: np.ndarray, periods: Array | None) -> np.ndarray:
+    """Points (d, n) in the deviations of each of K Gaussians, (K, d, n), from the `inverses` of
+    their factors. An angle takes its nearest turn."""
+    offsets = columns - np.asarray(means)[:, :, None]
+    if periods is not None:
+        for j in np.flatnonzero(periods):
+            offsets[:, j] -= periods[j] * np.rint(offsets[:, j] / periods[j])
+    return np.asarray(inverses) @ offsets
+
+
+def squared_scores(means: Array, inverses: Array, x: Array, periods: Array | None) -> Array:
+    """The squared lengths (K, n) of the `scores` of the points x (n, d)."""
+    squared = np.empty((len(means), len(x)), np.result_type(means, x))
+    for rows in _slices(len(x), CACHED_NUMBERS // x.shape[1]):
+        # With each coordinate in one piece, a few dimensions take a fraction of the time.
+        columns = np.ascontiguousarray(x[rows].T)
+        for some in _slices(len(means), CACHED_NUMBERS // columns.size):
+            y = scores(means[some], inverses[some], columns, periods)
+            squared[some, rows] = np.einsum("kdn,kdn->kn", y, y)
+    return squared
+
+
+def _slices(count: int, size: int) -> list[slice]:
+    return [slice(start, start + max(size, 1)) for start in range(0, count, max(size, 1))]
 
 
 def log_density(mixture: GaussianMixture, x: Array, periods: Array | None = None) -> Array:
@@ -235,10 +253,25 @@ def log_density(mixture: GaussianMixture, x: Array, periods: Array | None = None
     terms = weighted_log_densities(mixture, x, periods)
     if namespace(terms) is not np:
         return jax.nn.logsumexp(terms, 0)
-    # Most terms underflow, which makes SciPy's logsumexp several times slower than this.
+    top, relative = relative_densities(terms)
+    return top + np.log(relative.sum(0))
+
+
+def relative_densities(terms: Array, lowest: float = LOG_NEGLIGIBLE) -> tuple[Array, np.ndarray]:
+    """The highest of the log `terms` (K, n) at each point, and each term over that.
+
+    Most would underflow, which is several times slower than to stop them at the `lowest`.
+    """
     top = terms.max(0)
-    shifted = terms - np.where(np.isfinite(top), top, 0)
-    return top + np.log(np.exp(np.maximum(shifted, LOG_NEGLIGIBLE)).sum(0))
+    shifted = np.asarray(terms - np.where(np.isfinite(top), top, 0))
+    return top, np.exp(np.maximum(shifted, lowest, out=shifted), out=shifted)
+
+
+def responsibilities(terms: Array) -> tuple[Array, np.ndarray]:
+    """From weighted log densities (K, n): the mixture's, and each component's share of it."""
+    top, relative = relative_densities(terms)
+    total = relative.sum(0)
+    return top + np.log(total), np.divide(relative, total, out=relative)
 
 
 def log_peaks(mixture: GaussianMixture) -> Array:

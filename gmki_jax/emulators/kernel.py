@@ -1,28 +1,37 @@
-"""Kriging with a Gaussian kernel and a polynomial trend, as pure JAX functions.
+"""Kriging with a Gaussian kernel and a polynomial trend, as pure functions of NumPy or JAX arrays.
 
-One kernel serves all outputs. Inputs are whitened. Rows beyond the runs are padding, marked by an
-infinite nugget, so that a few compiled shapes serve any number of runs.
+One kernel serves all outputs. Inputs are whitened. A CPU takes NumPy, which is done before JAX
+would have compiled. On an accelerator a fit is compiled and stays there. Rows beyond its runs are
+then padding, marked by an infinite nugget, so that a few shapes serve any number of runs.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from .._arguments import Array
-from .._arrays import full_precision, in_chunks, namespace, pad_rows, padded_size
+from .._arrays import (
+    CACHED_NUMBERS,
+    default_device,
+    full_precision,
+    in_blocks,
+    in_chunks,
+    inverse_cholesky,
+    namespace,
+    pad_rows,
+    padded_size,
+    solve_lower,
+    times_lower,
+)
+from ..mixture import LOG_NEGLIGIBLE
 
 # Keeps the trend's least-squares problem regular where the runs do not determine a term.
 TREND_RIDGE = 1e-9
-# Runs are padded to this many, or to a doubling of it. Compiled code takes so many points at once.
+# Compiled code has so many rows or a doubling of it, and takes so many points at once.
 FEWEST_ROWS, AT_ONCE = 128, 1024
-# So few points are quicker in NumPy than padded to a whole batch.
-FEW_POINTS = 256
-# Padding for a list of sites, so far away that it is never the nearest.
-NOWHERE = 1e6
 
 
 class Interpolant(NamedTuple):
@@ -35,40 +44,50 @@ class Interpolant(NamedTuple):
 class Factors(NamedTuple):
     """What the variance needs of a fit."""
 
-    inverse: jax.Array  # (N, N): L⁻¹, where L Lᵀ is the kernel matrix with its nuggets
-    trend_basis: jax.Array  # (N, terms): Q, where Q R = L⁻¹ F
-    trend_factor: jax.Array  # (terms, terms): R
+    inverse: Array  # (N, N): L⁻¹, where L Lᵀ is the kernel matrix with its nuggets
+    trend_basis: Array  # (N, terms): Q, where Q R = L⁻¹ F
+    trend_factor: Array  # (terms, terms): R
     active: Array  # (terms,): which terms the trend has
 
 
 class LeftOut(NamedTuple):
     """Each run as predicted from all the others."""
 
-    errors: jax.Array  # (N, r)
-    deviations: jax.Array  # (N,): in the units of `deviations`
+    errors: Array  # (N, r)
+    deviations: Array  # (N,): in the units of `deviations`
 
 
 def n_terms(dim: int, degree: int = 2) -> int:
     return dim + 1 if degree == 1 else (dim + 1) * (dim + 2) // 2
 
 
+@functools.cache
+def _pairs(dim: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(dim)
+
+
 def _terms(u: Array) -> Array:
-    xp, (i, j) = namespace(u), np.triu_indices(u.shape[1])
+    xp, (i, j) = namespace(u), _pairs(u.shape[1])
     return xp.concatenate([xp.ones_like(u[:, :1]), u, u[:, i] * u[:, j] / u.shape[1]], axis=1)
 
 
-def _squared_distances(a: Array, b: Array) -> Array:
-    squared = (a**2).sum(1)[:, None] + (b**2).sum(1)[None] - 2 * a @ b.T
-    return namespace(squared).maximum(squared, 0)
+def _closeness(a: Array, b: Array) -> Array:
+    """−½‖aᵢ − bⱼ‖², in one product."""
+    xp = namespace(a, b)
+    halves = [-(x * x).sum(1, keepdims=True) / 2 for x in (a, b)]
+    left = xp.concatenate([a, halves[0], xp.ones_like(halves[0])], axis=1)
+    return left @ xp.concatenate([b, xp.ones_like(halves[1]), halves[1]], axis=1).T
 
 
 def _kernel(a: Array, b: Array, metric: Array) -> Array:
-    return namespace(a, b).exp(-_squared_distances(a @ metric, b @ metric) / 2)
+    logs = _closeness(a @ metric, b @ metric)
+    if isinstance(logs, np.ndarray):
+        return np.exp(logs.clip(LOG_NEGLIGIBLE, 0, out=logs), out=logs)
+    return namespace(logs).exp(logs.clip(LOG_NEGLIGIBLE, 0))
 
 
-@jax.jit
 @full_precision
-def fit(
+def solve(
     centres: Array, outputs: Array, metric: Array, nuggets: Array, active: Array
 ) -> tuple[Interpolant, Factors, LeftOut]:
     """The interpolant of outputs (N, r) at centres (N, d).
@@ -76,63 +95,89 @@ def fit(
     With B = (I − Q Qᵀ) L⁻¹, the weights are Bᵀ B y, and leaving run i out errs by its weight over
     ‖Bᵢ‖², so every such error comes with the one factorisation.
     """
-    real = jnp.isfinite(nuggets)
-    matrix = _kernel(centres, centres, metric) * (real[:, None] & real[None])
-    lower = jnp.linalg.cholesky(
-        matrix + jnp.diag(jnp.where(real, nuggets, 1)), symmetrize_input=False
-    )
-    inverse = solve_triangular(lower, jnp.diag(real.astype(lower.dtype)), lower=True)
-    terms = inverse @ (_terms(centres) * active[None])
-    basis, factor = jnp.linalg.qr(jnp.vstack([terms, jnp.diag(jnp.where(active, TREND_RIDGE, 1))]))
+    xp, matrix = namespace(centres), _kernel(centres, centres, metric)
+    real, terms = xp.isfinite(nuggets), _terms(centres) * active[None]
+    if isinstance(matrix, np.ndarray):
+        matrix[np.diag_indices(len(matrix))] += nuggets
+        inverse = inverse_cholesky(matrix)
+    else:
+        matrix = matrix * (real[:, None] & real[None]) + xp.diag(xp.where(real, nuggets, 1))
+        inverse = inverse_cholesky(matrix) * real[None]
+    ridge = xp.diag(xp.where(active, TREND_RIDGE, 1))
+    basis, factor = xp.linalg.qr(xp.vstack([times_lower(inverse, terms.T).T, ridge]))
     basis = basis[: len(centres)]
-    projected = inverse - basis @ (basis.T @ inverse)
-    trend = solve_triangular(factor, basis.T @ (inverse @ outputs)) * active[:, None]
-    weights = projected.T @ (projected @ (outputs - _terms(centres) @ trend))
-    precisions = jnp.where(real, (projected**2).sum(0), 1)
+    explained = inverse.T @ basis
+    projected = inverse.T - explained @ basis.T  # Bᵀ
+    # R with its rows and columns reversed is lower triangular.
+    trend = solve_lower(factor[::-1, ::-1], (outputs.T @ explained)[:, ::-1]).T[::-1]
+    trend = trend * active[:, None]
+    weights = projected @ (projected.T @ (outputs - terms @ trend))
+    precisions = xp.where(real, xp.einsum("ij,ij->i", projected, projected), 1)
     return (
         Interpolant(centres, metric, weights, trend),
         Factors(inverse, basis, factor, active),
-        LeftOut(weights / precisions[:, None], jax.lax.rsqrt(precisions)),
+        LeftOut(weights / precisions[:, None], precisions**-0.5),
     )
 
 
-def _outputs(interpolant: Interpolant, u: Array) -> Array:
+@full_precision
+def predict(interpolant: Interpolant, u: Array) -> Array:
     similarities = _kernel(u, interpolant.centres, interpolant.metric)
     return similarities @ interpolant.weights + _terms(u) @ interpolant.trend
 
 
-predict = jax.jit(full_precision(_outputs))
+@full_precision
+def deviations(interpolant: Interpolant, factors: Factors, u: Array) -> Array:
+    """How unsure the prediction is (n,), up to a factor that the left-out errors give."""
+    xp = namespace(u)
+    explained = times_lower(factors.inverse, _kernel(u, interpolant.centres, interpolant.metric))
+    terms = solve_lower(factors.trend_factor.T, _terms(u) * factors.active[None])
+    of_trend = ((terms - explained @ factors.trend_basis) ** 2).sum(1)
+    return xp.sqrt(xp.maximum(1 - xp.einsum("ij,ij->i", explained, explained), 0) + of_trend)
+
+
+_compiled = functools.cache(jax.jit)
+
+
+def is_compiled() -> bool:
+    return bool(default_device().platform != "cpu")
+
+
+def fit(
+    centres: np.ndarray,
+    outputs: np.ndarray,
+    metric: np.ndarray,
+    nuggets: np.ndarray,
+    active: np.ndarray,
+) -> tuple[Interpolant, Factors, LeftOut]:
+    """`solve`, where it is quickest. If the kernel matrix is singular, all is NaN."""
+    if not is_compiled():
+        with np.errstate(all="ignore"):
+            return solve(centres, outputs, metric, nuggets, active)
+    count, rows = len(centres), padded_size(len(centres), FEWEST_ROWS)
+    padded = (pad_rows(centres, rows), pad_rows(outputs, rows))
+    *found, left_out = _compiled(solve)(*padded, metric, pad_rows(nuggets, rows, np.inf), active)
+    return found[0], found[1], LeftOut(*(np.asarray(part)[:count] for part in left_out))
+
+
+def _at(function: Callable[..., Array], u: np.ndarray, size: int, *fitted: Any) -> np.ndarray:
+    """function(*fitted, u), where the fit is. The host takes so many points at once."""
+    if isinstance(fitted[0].weights, np.ndarray):
+        with np.errstate(all="ignore"):
+            return in_blocks(functools.partial(function, *fitted), size, u)
+    return in_chunks(functools.partial(_compiled(function), *fitted), AT_ONCE, u)
 
 
 def outputs_at(interpolant: Interpolant, u: np.ndarray) -> np.ndarray:
     """The outputs (n, r) at u (n, d)."""
-    if len(u) <= FEW_POINTS:
-        return np.asarray(_outputs(interpolant, u))
-    return in_chunks(functools.partial(predict, jax.device_put(interpolant)), AT_ONCE, u)
+    return _at(predict, u, 2 * CACHED_NUMBERS // len(interpolant.centres), interpolant)
 
 
-@jax.jit
-@full_precision
-def deviations(interpolant: Interpolant, factors: Factors, u: Array) -> jax.Array:
-    """How unsure the prediction is (n,), up to a factor that the left-out errors give."""
-    explained = _kernel(u, interpolant.centres, interpolant.metric) @ factors.inverse.T
-    terms = solve_triangular(
-        factors.trend_factor.T, (_terms(u) * factors.active[None]).T, lower=True
-    )
-    of_trend = ((terms.T - explained @ factors.trend_basis) ** 2).sum(1)
-    return jnp.sqrt(jnp.maximum(1 - (explained**2).sum(1), 0) + of_trend)
-
-
-def _nearest(sites: Array, u: Array) -> Array:
-    return _squared_distances(u, sites).min(1) ** 0.5
-
-
-_compiled_nearest = jax.jit(full_precision(_nearest))
+def deviations_at(interpolant: Interpolant, factors: Factors, u: np.ndarray) -> np.ndarray:
+    return _at(deviations, u, AT_ONCE, interpolant, factors)
 
 
 def nearest(sites: np.ndarray, u: np.ndarray) -> np.ndarray:
     """The distance from each of u (n, d) to the nearest of sites (N, d)."""
-    if len(u) <= FEW_POINTS:
-        return np.asarray(_nearest(sites, u))
-    padded = jax.device_put(pad_rows(sites, padded_size(len(sites), FEWEST_ROWS), NOWHERE))
-    return in_chunks(functools.partial(_compiled_nearest, padded), AT_ONCE, u)
+    closest = in_blocks(lambda u: _closeness(u, sites).max(1), 2 * CACHED_NUMBERS // len(sites), u)
+    return np.sqrt(np.maximum(-2 * closest, 0))

@@ -4,10 +4,8 @@ import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from .._arrays import in_chunks, pad_rows, padded_size
 from ..model.space import Space
 from . import kernel
 from .frame import Frame
@@ -23,7 +21,8 @@ RUNS_PER_TERM = 1.3
 NEGLIGIBLE_ERROR = 1e-5
 # A setting must lower the error to this share to be taken.
 WORTHWHILE = 0.97
-MOST_SWEEPS = 4
+# Sweeps through the settings. Beyond so many runs a fit is dear, and one sweep must do.
+MOST_SWEEPS, CHEAP_FIT = 4, 256
 # Errors are averaged at this power, between their median, which ignores a bad region, and their
 # mean, which one run can set.
 ERROR_POWER = 0.6
@@ -46,6 +45,9 @@ class KernelEmulator(NamedTuple):
     offset: np.ndarray
     basis: np.ndarray
 
+    def on_the_host(self) -> "KernelEmulator":
+        return self._replace(interpolant=kernel.Interpolant(*map(np.asarray, self.interpolant)))
+
     def whitened(self, space: Space, points: np.ndarray) -> np.ndarray:
         return self.inputs.of(space, points)
 
@@ -64,8 +66,8 @@ class Fitted(NamedTuple):
     loss: float
 
     def unsureness(self, space: Space, points: np.ndarray) -> np.ndarray:
-        at = functools.partial(kernel.deviations, self.emulator.interpolant, self.factors)
-        found = in_chunks(at, kernel.AT_ONCE, self.emulator.whitened(space, points))
+        u = self.emulator.whitened(space, points)
+        found = kernel.deviations_at(self.emulator.interpolant, self.factors, u)
         return np.sqrt(found**2 + NUGGETS[self.emulator.settings.nugget])
 
 
@@ -116,14 +118,13 @@ def fit_emulator(
     need not be predicted well.
     """
     count, dim = len(points), len(Inputs.around(space, frame, False).whitening.centre)
-    rows, weights = padded_size(count, kernel.FEWEST_ROWS), 1 / (1 + depths**2)
-    targets = pad_rows(outputs.coefficients, rows)
+    weights = 1 / (1 + depths**2)
     learnt: dict[bool, np.ndarray] = {}
 
     @functools.cache
     def prepared(in_values: bool) -> tuple[Inputs, np.ndarray]:
         inputs = Inputs.around(space, frame, in_values)
-        return inputs, pad_rows(inputs.of(space, points), rows)
+        return inputs, inputs.of(space, points)
 
     def attempt(settings: Settings) -> Fitted:
         inputs, centres = prepared(settings.in_values)
@@ -143,21 +144,20 @@ def fit_emulator(
         )
         active = np.arange(kernel.n_terms(dim)) < kernel.n_terms(dim, settings.degree)
         metric = metric / (settings.length * np.sqrt(dim))
-        interpolant, factors, left_out = kernel.fit(
-            centres, targets, metric, pad_rows(nuggets, rows, np.inf), active
+        interpolant, factors, (errors, deviations) = kernel.fit(
+            centres, outputs.coefficients, metric, nuggets, active
         )
-        errors, deviations = (np.asarray(part)[:count] for part in left_out)
         with np.errstate(over="ignore", invalid="ignore"):
             sizes = np.linalg.norm(errors, axis=1) / (1 + depths)
             loss = (weights @ sizes**ERROR_POWER / weights.sum()) ** (1 / ERROR_POWER)
         emulator = KernelEmulator(
-            frame, inputs, settings, jax.device_get(interpolant), outputs.offset, outputs.basis
+            frame, inputs, settings, interpolant, outputs.offset, outputs.basis
         )
         return Fitted(
             emulator,
             factors,
             outputs.coefficients - errors,
-            deviations,
+            np.asarray(deviations),
             np.nan_to_num(loss, nan=np.inf, posinf=np.inf),
         )
 
@@ -167,8 +167,7 @@ def fit_emulator(
     best, tried = attempt(first), {first}
     while best.loss == np.inf and best.emulator.settings.nugget + 1 < len(NUGGETS):
         best = attempt(best.emulator.settings._replace(nugget=best.emulator.settings.nugget + 1))
-    # Large fits are dear, and their settings have been improved round after round already.
-    for _ in range(MOST_SWEEPS if start is None or rows <= 2 * kernel.FEWEST_ROWS else 1):
+    for _ in range(MOST_SWEEPS if start is None or count <= CHEAP_FIT else 1):
         before = best
         for changes in _neighbours(before.emulator.settings, space, count, dim):
             base = best.emulator.settings

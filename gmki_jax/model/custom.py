@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from .._arguments import Array
 from .data import Data
 from .layout import Layout
 from .likelihood import Curvature, Likelihood, Restricted
@@ -143,10 +144,8 @@ class Custom(Likelihood):
             ) from error
 
 
-def _negative(
-    offset: jax.Array, basis: jax.Array, coefficients: jax.Array, z: jax.Array
-) -> jax.Array:
-    return -(offset + coefficients @ basis)[0]
+def _negative(offset: Array, basis: Array, coefficients: Array, z: Array) -> Array:
+    return -(offset[0] + coefficients @ basis[:, 0])
 
 
 class Direct(Likelihood):
@@ -181,4 +180,4 @@ class Direct(Likelihood):
         return Curvature(-jacobian[0], np.empty((0, len(z))))
 
     def restricted(self, offset: np.ndarray, basis: np.ndarray) -> Restricted:
-        return Restricted(Partial(_negative, jnp.asarray(offset), jnp.asarray(basis)), 1)
+        return Restricted.of(Partial(_negative, offset, basis), 1)

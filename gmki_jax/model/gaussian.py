@@ -26,19 +26,24 @@ class Gaussian(Likelihood):
         """The `layout` is that of the data, and of any extra outputs."""
         super().__init__(layout, space, np.isin(np.arange(layout.size), data.indices))
         self.data, self.noise, self.log_normaliser = data, noise, noise.log_normaliser
+        self._reaches = {
+            name: np.minimum(furthest * noise.std, np.finfo(name).max).astype(name)[None]
+            for name, furthest in FURTHEST.items()
+        }
 
-    def _too_far(self, selected: Array) -> Array:
-        dtype = selected.dtype
+    def _offsets(self, rows: Array) -> tuple[Array, Array]:
+        """G − y for rows (n, size), and which of those entries are too far or not finite."""
         with np.errstate(over="ignore"):
-            reach = np.minimum(FURTHEST[dtype.name] * self.noise.std, np.finfo(dtype).max)
-            return ~(
-                abs(selected - self.data.values.astype(dtype)[None]) < reach.astype(dtype)[None]
-            )
+            offsets = self.data.select(rows) - self.data.values.astype(rows.dtype, copy=False)[None]
+        return offsets, ~(abs(offsets) < self._reaches[rows.dtype.type.__name__])
 
     def bad_entries(self, rows: np.ndarray) -> np.ndarray:
         bad = np.zeros(rows.shape, bool)
-        bad[:, self.data.indices] = self._too_far(self.data.select(rows))
+        bad[:, self.data.indices] = self._offsets(rows)[1]
         return bad
+
+    def failed(self, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(self._offsets(rows)[1].any(1))
 
     def whiten(self, selected: Same) -> Same:
         """Σ^(-1/2) times each row (n, unmasked), for the part of the noise that is known."""
@@ -48,11 +53,8 @@ class Gaussian(Likelihood):
 
     def residuals(self, rows: Same) -> Same:
         """The whitened G − y for rows (n, size); a row of NaN for a failed run."""
-        selected = self.data.select(rows)
-        offsets = selected - self.data.values.astype(rows.dtype)[None]
-        return self.whiten(
-            namespace(rows).where(self._too_far(selected).any(1, keepdims=True), np.nan, offsets)
-        )
+        offsets, too_far = self._offsets(rows)
+        return self.whiten(namespace(rows).where(too_far.any(1, keepdims=True), np.nan, offsets))
 
     def _affine(self, offset: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """The matrix (unmasked, r + 1) that takes (coefficients, 1) to the residuals."""
@@ -64,8 +66,16 @@ def _compressed(matrix: np.ndarray) -> np.ndarray:
     return pad_rows(upper_factor(matrix), matrix.shape[1])
 
 
-def _half_squared_norm(matrix: jax.Array, coefficients: jax.Array, z: jax.Array) -> jax.Array:
-    return ((matrix[:, :-1] @ coefficients + matrix[:, -1]) ** 2).sum() / 2
+def _squared_norms(matrices: Array, coefficients: Array) -> Array:
+    """‖M (coefficients, 1)‖² (..., g), for each of the matrices (g, m, r + 1)."""
+    flat = matrices.reshape(-1, matrices.shape[2])
+    products = coefficients @ flat[:, :-1].T
+    products += flat[:, -1].reshape((1,) * (products.ndim - 1) + (-1,))
+    return (products**2).reshape(*products.shape[:-1], *matrices.shape[:2]).sum(-1)
+
+
+def _half_squared_norm(matrix: Array, coefficients: Array, z: Array) -> Array:
+    return _squared_norms(matrix[None], coefficients)[..., 0] / 2
 
 
 class KnownNoise(Gaussian):
@@ -94,11 +104,14 @@ class KnownNoise(Gaussian):
 
     def restricted(self, offset: np.ndarray, basis: np.ndarray) -> Restricted:
         matrix = _compressed(self._affine(offset, basis))
-        return Restricted(Partial(_half_squared_norm, jnp.asarray(matrix)), len(matrix))
+        return Restricted.of(Partial(_half_squared_norm, matrix), len(matrix))
 
 
 class UnknownLevels(Gaussian):
-    """Independent noise, some or all of whose deviations are parameters."""
+    """Independent noise, some or all of whose deviations are parameters.
+
+    On the host it needs no compilation, unless a level's prior depends on other parameters.
+    """
 
     separable = True
 
@@ -111,25 +124,78 @@ class UnknownLevels(Gaussian):
     def _counts(self) -> np.ndarray:
         return np.bincount(self._groups, minlength=1 + self.space.dim - self.space.n_forward)
 
-    def _from_squares(self, squares: jax.Array, values: jax.Array) -> jax.Array:
-        levels = jnp.concatenate([jnp.ones(1, values.dtype), values[self.space.n_forward :]])
-        return (
-            squares / levels / levels / 2 + self._counts.astype(values.dtype) * jnp.log(levels)
-        ).sum()
+    @functools.cached_property
+    def cost(self) -> int:
+        return self.layout.size
+
+    def _from_squares(self, squares: Array, values: Array) -> Array:
+        """Φ from each group's sum of squares (..., groups), at the values (..., d)."""
+        xp, levels = namespace(squares, values), values[..., self.space.n_forward :]
+        unknown = (squares[..., 1:] / levels / levels).sum(-1)
+        return (squares[..., 0] + unknown) / 2 + xp.log(levels) @ self._counts[1:].astype(
+            levels.dtype
+        )
 
     def traced(self, row: jax.Array, values: jax.Array) -> jax.Array:
         squares = self.residuals(row[None])[0] ** 2
-        return self._from_squares(
-            jax.ops.segment_sum(squares, self._groups, len(self._counts)), values
+        sums = jax.ops.segment_sum(squares, self._groups, len(self._counts))
+        return jnp.asarray(self._from_squares(sums, values))
+
+    def _squares(self, rows: np.ndarray) -> np.ndarray:
+        """Each group's sum (n, groups)."""
+        residuals, count = self.residuals(rows), len(self._counts)
+        places = self._groups + count * np.arange(len(rows))[:, None]
+        return np.bincount(places.ravel(), residuals.ravel() ** 2, count * len(rows)).reshape(
+            -1, count
         )
 
-    @functools.cached_property
-    def _by_group(self) -> Callable[..., jax.Array]:
-        def misfit(matrices: jax.Array, coefficients: jax.Array, z: jax.Array) -> jax.Array:
-            squares = ((matrices[..., :-1] @ coefficients + matrices[..., -1]) ** 2).sum(1)
-            return self._from_squares(squares, self.space.standard_values(z))
+    def misfits(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.asarray(
+                self._from_squares(self._squares(rows), self.space.standard_values(z))
+            )
 
-        return misfit
+    @functools.cached_property
+    def _are_levels_coupled(self) -> bool:
+        return bool(self.space.coupled[self.space.n_forward :].any())
+
+    def _in_levels(self, rows: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The levels (n, m), and Φ's first and second derivative in each one's coordinate."""
+        count = self.space.n_forward
+        values, *derivatives = self.space.differences(z, count)
+        levels = values[:, count:]
+        with np.errstate(all="ignore"):
+            slopes, bends = (np.diagonal(x, count, 1, 2) / levels for x in derivatives)
+            squares = self._squares(rows)[:, 1:] / levels / levels
+            pulls = self._counts[1:] - squares
+            return levels, pulls * slopes, (2 * squares - pulls) * slopes**2 + pulls * bends
+
+    def noise_derivatives(self, rows: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._are_levels_coupled:
+            return super().noise_derivatives(rows, z)
+        _, first, second = self._in_levels(rows, z)
+        return first, np.where(np.eye(first.shape[1], dtype=bool), second[:, None], 0)
+
+    def curvature(self, row: np.ndarray, jacobian: np.ndarray, z: np.ndarray) -> Curvature | None:
+        if self._are_levels_coupled:
+            return super().curvature(row, jacobian, z)
+        levels, first, second = (part[0] for part in self._in_levels(row[None], z[None]))
+        scales, count = np.append(1, levels)[self._groups], self.space.n_forward
+        with np.errstate(all="ignore"):
+            slopes = self.whiten(self.data.select(jacobian.T)) / scales
+            gradient = np.append(slopes @ (self.residuals(row[None])[0] / scales), first)
+        if not np.isfinite(gradient).all():
+            return None
+        rows = np.diag(np.sqrt(abs(np.append(np.zeros(count), second))))
+        rows[: min(count, len(scales)), :count] = upper_factor(slopes.T)
+        return Curvature(gradient, rows)
+
+    @functools.cached_property
+    def _by_group(self) -> Callable[..., Array]:
+        """Kept, so that JAX sees the same function for every emulator."""
+        return lambda matrices, coefficients, z: self._from_squares(
+            _squared_norms(matrices, coefficients), self.space.standard_values(z)
+        )
 
     def restricted(self, offset: np.ndarray, basis: np.ndarray) -> Restricted:
         """Only each group's sum of squares matters, so many observations cost no more than few."""
@@ -140,4 +206,4 @@ class UnknownLevels(Gaussian):
         matrices = np.stack(
             [_compressed(matrix[self._groups == g]) for g in range(len(self._counts))]
         )
-        return Restricted(Partial(self._by_group, jnp.asarray(matrices)), cost)
+        return Restricted.of(Partial(self._by_group, matrices), cost)

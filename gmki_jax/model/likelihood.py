@@ -15,13 +15,14 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._arguments import Array
-from .._arrays import in_chunks, upper_factor
+from .._arrays import in_blocks, in_chunks, upper_factor
 from .layout import Layout
 from .space import Space
 from .tracing import computed_arrays
 
-# Numbers that a compiled batch may hold in its intermediate results, and the most rows in one.
-BATCH_NUMBERS, BATCH_ROWS = 2**22, 32
+# Numbers that a batch may hold in its intermediate results. A compiled one has either of these
+# numbers of rows: for a search's few runs, or for an emulator's many draws.
+BATCH_NUMBERS, FEW_ROWS, MANY_ROWS = 2**22, 32, 1024
 NEWTON_STEPS = 30
 NEWTON_TOLERANCE = 1e-3  # of Φ
 # Where the model is this much flatter than along its steepest direction, rounding hides it.
@@ -36,10 +37,21 @@ class Curvature(NamedTuple):
 
 
 class Restricted(NamedTuple):
-    """Φ for the outputs offset + coefficients·basis: `misfit(coefficients, z)`, a JAX pytree."""
+    """Φ for the outputs offset + coefficients·basis, as functions of (coefficients, z)."""
 
-    misfit: Callable[[jax.Array, jax.Array], jax.Array]
-    cost: int  # the numbers that one call handles
+    misfit: Callable[[jax.Array, jax.Array], jax.Array]  # at one point; a JAX pytree
+    misfits: Callable[[np.ndarray, np.ndarray], np.ndarray]  # at many, on the host
+    cost: int  # the numbers that one point takes
+
+    @classmethod
+    def of(cls, misfit: Callable[..., Any], cost: int) -> "Restricted":
+        """From a `misfit` that also takes NumPy arrays of many points."""
+
+        def misfits(coefficients: np.ndarray, z: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return in_blocks(misfit, BATCH_NUMBERS // cost, coefficients, z)
+
+        return cls(misfit, misfits, cost)
 
 
 class Likelihood(abc.ABC):
@@ -71,27 +83,29 @@ class Likelihood(abc.ABC):
         """The change in each output that begins to matter, if that is known beforehand."""
         return None
 
-    def _at(self, row: jax.Array, z: jax.Array) -> jax.Array:
-        return self.traced(row, self.space.standard_values(z))
-
     @functools.cached_property
     def cost(self) -> int:
         """The numbers in Φ's intermediate results: a measure of its time and memory."""
         shapes = (jax.ShapeDtypeStruct((n,), float) for n in (self.layout.size, self.space.dim))
-        traced = jax.make_jaxpr(self._at)(*shapes)
+        traced = jax.make_jaxpr(self.traced)(*shapes)
         return 1 + sum(array.size for array in computed_arrays(traced.jaxpr))
 
     def _over_rows(self, function: Callable[..., Any], passes: int = 1) -> Callable[..., Any]:
-        size = int(np.clip(BATCH_NUMBERS // (passes * self.cost), 1, BATCH_ROWS))
-        return functools.partial(in_chunks, jax.jit(jax.vmap(function)), size)
+        most, compiled = max(BATCH_NUMBERS // (passes * self.cost), 1), jax.jit(jax.vmap(function))
+
+        def over(*arrays: np.ndarray) -> Any:
+            size = FEW_ROWS if len(arrays[0]) < MANY_ROWS / 2 else MANY_ROWS
+            return in_chunks(compiled, min(size, most), *arrays)
+
+        return over
 
     @functools.cached_property
     def _misfits(self) -> Callable[..., np.ndarray]:
-        return self._over_rows(self._at)
+        return self._over_rows(self.traced)
 
     def misfits(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Φ (n,): infinite for zero likelihood, and NaN for a failed run or an undefined value."""
-        found = self._misfits(rows, z)
+        found = self._misfits(rows, self.space.standard_values(z))
         return np.where(self.failed(rows) | (found == -np.inf), np.nan, found)
 
     def sizes(self, errors: np.ndarray, row: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -104,15 +118,8 @@ class Likelihood(abc.ABC):
             return np.sqrt(np.maximum(abs(up + down), (up - down) ** 2 / (4 * self.used.sum())))
 
     @functools.cached_property
-    def _derivatives(self) -> Callable[..., tuple[jax.Array, jax.Array]]:
-        def moved(
-            y: jax.Array, row: jax.Array, slopes: jax.Array, basis: jax.Array, z: jax.Array
-        ) -> jax.Array:
-            return self._at(row + slopes @ y[: self.space.n_forward], z + basis @ y)
-
-        return jax.jit(
-            lambda *around: _gradient_and_hessian(moved, jnp.zeros(self.space.dim), *around)
-        )
+    def _derivatives(self) -> Callable[..., tuple[jax.Array, ...]]:
+        return jax.jit(functools.partial(_derivatives, self.traced))
 
     def curvature(self, row: np.ndarray, jacobian: np.ndarray, z: np.ndarray) -> Curvature | None:
         """The generalised Gauss-Newton model, from the outputs' Jacobian (size, n_forward).
@@ -125,8 +132,11 @@ class Likelihood(abc.ABC):
         if self.used.sum() >= count and jacobian.any():
             _, stretches, axes = np.linalg.svd(upper_factor(jacobian))
             basis[:count, :count] = axes.T / np.maximum(stretches / stretches[0], FLATTEST)
-        slopes = jacobian @ basis[:count, :count]
-        gradient, hessian = map(np.array, self._derivatives(row, slopes, basis, z))
+        values, slopes, bends = (part[0] for part in self.space.differences(z[None]))
+        with np.errstate(all="ignore"):
+            moves = (basis[:count].T @ jacobian.T, np.nan_to_num(basis.T @ slopes))
+            gradient, hessian, pulls = map(np.array, self._derivatives(row, values, *moves))
+            hessian += basis.T * _bending(bends, pulls) @ basis
         if not np.isfinite(gradient).all():
             return None
         hessian = np.where(np.isfinite(hessian), hessian, 0)
@@ -139,14 +149,15 @@ class Likelihood(abc.ABC):
         return Curvature(gradient @ inverse, (np.sqrt(abs(values)) * vectors).T * scale @ inverse)
 
     @functools.cached_property
-    def _noise_derivatives(self) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-        count = self.space.n_forward
+    def _noise_derivatives(self) -> Callable[..., tuple[np.ndarray, ...]]:
+        at = lambda row, values, moves: _derivatives(self.traced, row, values, None, moves)
+        return self._over_rows(at, 8 * (self.space.dim - self.space.n_forward))
 
-        def moved(y: jax.Array, row: jax.Array, z: jax.Array) -> jax.Array:
-            return self._at(row, z.at[count:].add(y))
-
-        zero = np.zeros(self.space.dim - count)
-        return self._over_rows(lambda *at: _gradient_and_hessian(moved, zero, *at), 8 * len(zero))
+    def noise_derivatives(self, rows: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Φ's gradients (n, m) and Hessians (n, m, m) in the m noise parameters."""
+        values, slopes, bends = self.space.differences(z, self.space.n_forward)
+        gradients, hessians, pulls = self._noise_derivatives(rows, values, np.nan_to_num(slopes))
+        return gradients, hessians + _bending(bends, pulls)[:, None] * np.eye(slopes.shape[1])
 
     def with_best_noise(self, rows: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """z with its noise parameters at the posterior's nearest peak for each row, and Φ there."""
@@ -159,7 +170,7 @@ class Likelihood(abc.ABC):
             noise = z[active, count:]
             gradient, hessian = (
                 np.nan_to_num(x, posinf=0, neginf=0)
-                for x in self._noise_derivatives(rows[active], z[active])
+                for x in self.noise_derivatives(rows[active], z[active])
             )
             values, vectors = np.linalg.eigh(hessian)
             pull = np.einsum("ni,nij->nj", gradient + proper * noise, vectors)
@@ -183,16 +194,37 @@ class Likelihood(abc.ABC):
     @functools.cached_property
     def _expanded(self) -> Callable[..., jax.Array]:
         """Kept, so that JAX sees the same function for every emulator and compiles it once."""
-        return lambda offset, basis, coefficients, z: self._at(offset + coefficients @ basis, z)
-
-    def restricted(self, offset: np.ndarray, basis: np.ndarray) -> Restricted:
-        return Restricted(
-            Partial(self._expanded, jnp.asarray(offset), jnp.asarray(basis)), self.cost
+        return lambda offset, basis, coefficients, z: self.traced(
+            offset + coefficients @ basis, self.space.standard_values(z)
         )
 
+    def restricted(self, offset: np.ndarray, basis: np.ndarray) -> Restricted:
+        at = lambda coefficients, z: self.misfits(offset + coefficients @ basis, z)
+        misfits = functools.partial(in_blocks, at, BATCH_NUMBERS // len(offset))
+        return Restricted(Partial(self._expanded, offset, basis), misfits, self.cost)
 
-def _gradient_and_hessian(
-    function: Callable[..., jax.Array], y: Array, *rest: Array
-) -> tuple[jax.Array, jax.Array]:
-    hessian, gradient = jax.jacfwd(lambda y: (jax.grad(function)(y, *rest),) * 2, has_aux=True)(y)
-    return gradient, hessian
+
+def _derivatives(
+    misfit: Callable[[Array, Array], jax.Array],
+    row: jax.Array,
+    values: jax.Array,
+    row_moves: jax.Array | None,
+    value_moves: jax.Array,
+) -> tuple[jax.Array, ...]:
+    """Φ's gradient (k,) and Hessian along k straight moves of the row and the values, and its
+    gradient (d,) in the values."""
+
+    def gradient(y: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        at = (row if row_moves is None else row + y @ row_moves, values + y @ value_moves)
+        of_row, of_values = jax.grad(misfit, (0, 1))(*at)
+        along = value_moves @ of_values + (0 if row_moves is None else row_moves @ of_row)
+        return along, (along, of_values)
+
+    hessian, (along, of_values) = jax.jacfwd(gradient, has_aux=True)(jnp.zeros(len(value_moves)))
+    return along, hessian, of_values
+
+
+def _bending(bends: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+    """What the bends (..., k, d) of the prior's map add to the Hessian's diagonal (..., k)."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num((bends * pulls[..., None, :]).sum(-1), posinf=0, neginf=0)

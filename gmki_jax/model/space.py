@@ -21,6 +21,8 @@ from .transforms import trial_points
 
 # Which coordinates a value depends on is tried at so many draws, by steps of so many deviations.
 COUPLING_TRIALS, COUPLING_STEP = 4, 0.5
+# The map to the values is differenced over this many deviations, which leaves six digits.
+DIFFERENCE_STEP = 1e-3
 
 
 class GaussianPrior(NamedTuple):
@@ -169,6 +171,16 @@ class Space:
     def standard_values(self, z: Same) -> Same:
         """`values`, quickly, at coordinates in which the prior is standard normal."""
         return self.values(self.prior.from_standard(z) if self.is_identity else z, quick=True)
+
+    def differences(self, z: np.ndarray, first: int = 0) -> tuple[np.ndarray, ...]:
+        """The `standard_values` (n, d), and their first and second derivatives (n, k, d) along each
+        of the k coordinates from the `first` on. Autodiff would take seconds to compile."""
+        steps = DIFFERENCE_STEP * np.eye(self.dim)[first:]
+        points = z[:, None] + np.vstack([0 * steps[:1], steps, -steps])
+        values = self.standard_values(np.concatenate(points)).reshape(points.shape)
+        with np.errstate(over="ignore", invalid="ignore"):
+            up, down = np.split(self.offsets(values[:, 1:], values[:, :1]), 2, axis=1)
+            return values[:, 0], (up - down) / DIFFERENCE_STEP / 2, (up + down) / DIFFERENCE_STEP**2
 
     def standard_points(self, values: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
         """The inverse of `standard_values` for the model's parameters (n, n_forward), or NaN.

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from .._arrays import default_device
 from .._threads import usable_cores
 from ..model.batching import default_batch_size, even_batch_size, threaded_batch_size
 from ..model.constants import constants_of, hoisted, with_constants
@@ -47,14 +48,6 @@ def _mesh_of(constants: Iterable[Any]) -> Mesh | None:
     return None
 
 
-def _default_device() -> Any:
-    """What `jax.default_device` has set, which may be a platform's name, or else the first."""
-    chosen = jax.config.values["jax_default_device"]
-    if isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)[0]
-    return chosen or jax.local_devices()[0]
-
-
 def _on_no_mesh(traced: Any) -> Any:
     """With the constants that loops and branches keep to themselves moved to the host."""
     outermost = set(map(id, traced.consts))
@@ -91,7 +84,7 @@ class DeviceEvaluator:
                 traced = hoisted(traced)
             self.mesh = mesh = mesh or own_mesh
             if mesh is None:
-                device = _default_device()
+                device = default_device()
                 self.sharding: Any = SingleDeviceSharding(device)
                 self.constants = jax.device_put(traced.consts, self.sharding)
             else:

@@ -87,10 +87,10 @@ class Fit:
             return self
         return Fit.of(self.point, self.misfit, np.vstack([self.rows, rows]), self.gradient)
 
-    def across(self, direction: np.ndarray, radius: float) -> np.ndarray:
-        """The step, no longer than about `radius`, that goes no further along `direction`."""
+    def across(self, direction: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
+        """The `step` that goes no further along `direction`."""
         unit = direction / np.linalg.norm(direction)
-        return self.stiffened(self.stiffness[0] * unit[None]).step(radius)[0]
+        return self.stiffened(self.stiffness[0] * unit[None]).step(radius)
 
     def step(self, radius: float) -> tuple[np.ndarray, float]:
         """The Levenberg-Marquardt step within about `radius`, and the fall that it promises.

@@ -1,10 +1,6 @@
-"""Importance sampling from around a mixture, under `jit` and `vmap`.
-
-Components are padded to a few counts and draws go in chunks of one size, so little is compiled.
-"""
+"""A proposal around a mixture: for importance sampling on the host, and for the chains in JAX."""
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -14,15 +10,22 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..._arguments import Array
-from ..._arrays import full_precision, in_chunks, log_determinants, pad_rows, padded_size, wrapped
-from ...mixture import GaussianMixture, normalised
+from ..._arrays import (
+    CACHED_NUMBERS,
+    in_blocks,
+    invert_lower,
+    log_determinants,
+    pad_rows,
+    padded_size,
+    wrapped,
+)
+from ...mixture import GaussianMixture, normalised, relative_densities, squared_scores
 from .units import Units
 
-DENSITIES_AT_ONCE = 1024
-# Up to this dimension XLA is quicker with products written out than with its matrix kernel.
-FEW_DIMENSIONS = 4
 # Beyond this dimension padding costs more than compiling for more shapes does.
 MANY_DIMENSIONS = 48
+# Components share one exponential for all weightings, which keeps terms down to this logarithm.
+LOWEST_TERM = -600.0
 # A component's pull on the wide copies grows with its leverage, up to this.
 LARGEST_PULL = 1e6
 # Where a variance comes mostly from further out in a component than this, draws are sent there too.
@@ -39,7 +42,7 @@ class Shares(NamedTuple):
 
 
 class Components(NamedTuple):
-    """A mixture's Gaussians, padded."""
+    """A mixture's Gaussians."""
 
     means: Array  # (K, d)
     factors: Array  # (K, d, d)
@@ -47,116 +50,17 @@ class Components(NamedTuple):
     log_norms: Array  # (K,)
     periods: Array  # (d,)
 
+    @classmethod
+    def of(cls, means: Array, factors: Array, periods: np.ndarray) -> "Components":
+        log_norms = -log_determinants(factors) - means.shape[1] / 2 * math.log(2 * math.pi)
+        return cls(means, factors, invert_lower(factors), log_norms, periods)
 
-def component_slots(count: int, dim: int) -> int:
-    if dim > MANY_DIMENSIONS:
-        return padded_size(count, 2)
-    return padded_size(count, 8, 4) if count <= 32 else padded_size(count, 64)
-
-
-def components_of(means: Array, factors: Array, periods: np.ndarray) -> Components:
-    dim, slots = means.shape[1], component_slots(*means.shape)
-    factors = np.concatenate([factors, np.tile(np.eye(dim), (slots - len(means), 1, 1))])
-    log_norms = -log_determinants(factors) - dim / 2 * math.log(2 * math.pi)
-    return Components(
-        pad_rows(means, slots), factors, np.tril(np.linalg.inv(factors)), log_norms, periods
-    )
-
-
-def times(matrices: Array, columns: Array) -> Array:
-    """(K, a, b) times (K, b, n)."""
-    if matrices.shape[2] > FEW_DIMENSIONS:
-        return matrices @ columns
-    terms = (matrices[:, :, j, None] * columns[:, None, j] for j in range(matrices.shape[2]))
-    return functools.reduce(jnp.add, terms)
-
-
-def whitened(components: Components, x: Array) -> Array:
-    """Points (n, d) in each component's deviations, (K, d, n). An angle takes its nearest turn."""
-    offsets = x.T[None] - components.means[:, :, None]
-    periods = components.periods[None, :, None]
-    turns = jnp.round(offsets * jnp.where(periods > 0, 1 / periods, 0))
-    return times(components.inverses, offsets - periods * turns)
-
-
-def _squares(components: Components, x: Array) -> Array:
-    return (whitened(components, x) ** 2).sum(1)
-
-
-def _widened(components: Components, shares: Array, scales: Array, squared: Array) -> jax.Array:
-    dim = components.means.shape[1]
-    heights = shares + components.log_norms[None] - dim * jnp.log(scales)[:, None]
-    return heights[:, :, None] - squared[None] / (2 * scales**2)[:, None, None]
-
-
-@jax.jit
-@full_precision
-def _densities(
-    components: Components, own: Array, shares: Array, scales: Array, x: Array
-) -> tuple[jax.Array, ...]:
-    """The mixture's and the proposal's log densities, and each point's likeliest component."""
-    squared = _squares(components, x)
-    terms = (own + components.log_norms)[:, None] - squared / 2
-    wide = _widened(components, shares, scales, squared)
-    return jax.nn.logsumexp(terms, 0), jax.nn.logsumexp(wide, (0, 1)), terms.argmax(0)
-
-
-@jax.jit
-@full_precision
-def _draw(
-    components: Components, chosen: Array, scales: Array, normal: Array
-) -> tuple[jax.Array, jax.Array]:
-    offsets = jax.vmap(lambda k, z: components.factors[k] @ z)(chosen, scales[:, None] * normal)
-    return components.means[chosen] + offsets, (
-        wrapped(offsets, components.periods) == offsets
-    ).all(1)
-
-
-@dataclasses.dataclass
-class Sample:
-    """Points from a known density, with the posterior's and a mixture's density at each."""
-
-    points: np.ndarray
-    log_target: np.ndarray  # −Φ_R; −inf where the posterior is zero
-    log_proposal: np.ndarray
-    log_own: np.ndarray
-    n_drawn: int  # with those that were dropped
-
-    def first(self, count: int) -> "Sample":
-        columns = (self.points, self.log_target, self.log_proposal, self.log_own)
-        points, log_target, log_proposal, log_own = (column[:count] for column in columns)
-        return Sample(points, log_target, log_proposal, log_own, count)
-
-    @property
-    def log_ratios(self) -> np.ndarray:
-        return self.log_target - self.log_proposal
-
-    @property
-    def weights(self) -> np.ndarray:
-        return softmax(self.log_ratios)
-
-    @property
-    def own_weights(self) -> np.ndarray:
-        """The weights that make the points a sample of the mixture."""
-        return softmax(self.log_own - self.log_proposal)
-
-    @property
-    def distance(self) -> float:
-        """The mixture's L1 distance from the posterior."""
-        return float(np.abs(self.weights - self.own_weights).sum())
-
-    def log_evidence(self, wraps: bool) -> tuple[float, float]:
-        """log ∫ exp(−Φ_R), and its standard error.
-
-        The mixture's own weights have a known sum, so dividing by them cancels the noise that the
-        two share. Where angles cut its components short, that sum is not known.
-        """
-        a, total = self.weights, logsumexp(self.log_ratios)
-        plain = float(np.sqrt(max(a @ a - 1 / self.n_drawn, 0)))
-        paired = float(np.linalg.norm(a - self.own_weights))
-        if wraps or plain < paired:
-            return float(total - math.log(self.n_drawn)), plain
-        return float(total - logsumexp(self.log_own - self.log_proposal)), paired
+    def squares(self, x: Array) -> Array:
+        """The squared distances (K, n) of points (n, d), in each one's deviations."""
+        if isinstance(x, np.ndarray):
+            return squared_scores(self.means, self.inverses, x, self.periods)
+        offsets = wrapped(x[None] - self.means[:, None], self.periods)
+        return ((offsets @ self.inverses.mT) ** 2).sum(2)
 
 
 def effective_size(weights: np.ndarray) -> float:
@@ -192,22 +96,44 @@ class Proposal:
             means.append(mean)
             factors.append(factor)
             table = np.column_stack([table, [math.log(share), -np.inf, -np.inf]])
-        components = components_of(np.array(means), np.array(factors), space.periods)
-        slots, widening = len(components.means), 1 + min(1, (2 / dim) ** 0.5)
-        table = np.ascontiguousarray(pad_rows(table.T - logsumexp(table), slots, -np.inf).T)
         return cls(
-            components,
-            pad_rows(mixture.log_weights, slots, -np.inf),
-            table,
-            widening ** np.arange(3.0),
+            Components.of(np.array(means), np.array(factors), space.periods),
+            pad_rows(mixture.log_weights, len(means), -np.inf),
+            table - logsumexp(table),
+            (1 + min(1, (2 / dim) ** 0.5)) ** np.arange(3.0),
         )
 
-    def densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log densities of the mixture and of the proposal, and each point's likeliest
-        component.
-        """
-        fixed = jax.device_put((self.components, self.own, self.shares, self.scales))
-        return in_chunks(functools.partial(_densities, *fixed), DENSITIES_AT_ONCE, points)
+    def padded(self) -> "Proposal":
+        """To one of a few numbers of components, so that little is compiled."""
+        count, dim = self.components.means.shape
+        slots = padded_size(count, 2) if dim > MANY_DIMENSIONS else padded_size(count, 16, 4)
+        *own, periods = self.components
+        return Proposal(
+            Components(*(pad_rows(part, slots) for part in own), periods),  # type: ignore[call-arg]
+            pad_rows(self.own, slots, -np.inf),
+            pad_rows(self.shares.T, slots, -np.inf).T,
+            self.scales,
+        )
+
+    def densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log densities of the mixture and of the proposal."""
+        return in_blocks(self._densities, 4 * CACHED_NUMBERS // len(self.own), points)
+
+    def _densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        squares, log_norms = self.components.squares(points), self.components.log_norms[:, None]
+        tops, terms = zip(
+            *(
+                relative_densities(log_norms - squares / (2 * s**2), LOWEST_TERM)
+                for s in self.scales
+            )
+        )
+        with np.errstate(divide="ignore"):
+            log_own = tops[0] + np.log(np.exp(self.own) @ terms[0])
+            parts = np.log([shares @ one for shares, one in zip(np.exp(self.shares), terms)])
+        top, relative = relative_densities(
+            parts + tops - points.shape[1] * np.log(self.scales)[:, None]
+        )
+        return log_own, top + np.log(relative.sum(0))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws in random order, each component giving its share to within one.
@@ -217,17 +143,21 @@ class Proposal:
         scale, chosen = np.unravel_index(
             systematic(np.exp(self.shares).ravel(), count, rng), self.shares.shape
         )
-        normal = rng.standard_normal((count, len(self.components.periods)))
-        place = functools.partial(_draw, jax.device_put(self.components))
-        points, inside = in_chunks(place, DENSITIES_AT_ONCE, chosen, self.scales[scale], normal)
-        return wrapped(points[inside], self.components.periods)
+        means, factors, _, _, periods = self.components
+        offsets = self.scales[scale, None] * rng.standard_normal((count, len(periods)))
+        order = np.argsort(chosen, kind="stable")
+        for factor, own in zip(factors, np.split(order, np.bincount(chosen).cumsum()[:-1])):
+            offsets[own] = offsets[own] @ factor.T
+        inside = (wrapped(offsets, periods) == offsets).all(1)
+        return wrapped((means[chosen] + offsets)[inside], periods)
 
 
-def log_terms(proposal: Proposal, x: Array) -> jax.Array:
+def log_terms(proposal: Proposal, x: Array) -> Array:
     """The proposal's density at points (n, d), by scale and component: (3, K, n), in logarithms."""
-    return _widened(
-        proposal.components, proposal.shares, proposal.scales, _squares(proposal.components, x)
-    )
+    components, scales = proposal.components, proposal.scales
+    heights = proposal.shares + components.log_norms[None] - x.shape[1] * jnp.log(scales)[:, None]
+    squares = components.squares(jnp.asarray(x))
+    return heights[:, :, None] - squares[None] / (2 * scales**2)[:, None, None]
 
 
 def log_proposal(proposal: Proposal, point: Array) -> jax.Array:

@@ -160,7 +160,7 @@ class Region:
                 mine, self._errors(inputs, self.guide, self.chains) - self.threshold, rng
             )
             paces, mine = choice.paces(rng), mine & ~(choice.is_short & (rng.random(len(z)) < 0.5))
-        points, log_bias = keyed(moves.crank_nicolson, [self.proposal], rng, z, sizes)
+        points, log_bias = keyed(moves.crank_nicolson, [self.proposal.padded()], rng, z, sizes)
         again = keyed(moves.redraw, [periods, inputs.space.n_forward], rng, z)
         redrawn, emulated = kinds == Move.REDRAW, np.full(len(z), np.nan)
         points[redrawn], log_bias[redrawn] = again.points[redrawn], again.log_bias[redrawn]
@@ -187,7 +187,7 @@ class Region:
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, hamiltonian.Info]:
         """HMC on the network alone."""
-        fixed = [self.landscape(inputs, guide), self.proposal, guide.trajectory]
+        fixed = [self.landscape(inputs, guide), self.proposal.padded(), guide.trajectory]
         return keyed(hamiltonian.propose, fixed, rng, z, powers, paces)
 
     def _tune(self, inputs: StageInputs, guide: Guide, ends: np.ndarray, acceptance: float) -> None:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from scipy.special import ndtri, softmax
-from scipy.stats import rankdata
 
 from ...._arrays import wrapped
 from ...._extras import blackjax
@@ -73,6 +72,8 @@ def _variances(values: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
+    from scipy.stats import rankdata
+
     flat = values.reshape(-1, values.shape[2])
     return ndtri((rankdata(flat, axis=0) - 3 / 8) / (len(flat) + 1 / 4)).reshape(values.shape)
 

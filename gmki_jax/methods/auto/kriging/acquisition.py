@@ -14,10 +14,11 @@ import numpy as np
 from ....emulators.kernel import nearest
 from ....mixture import GaussianMixture
 from ..limits import LARGEST_DOUBT
-from ..proposal import Proposal, Sample, Shares
+from ..proposal import Proposal, Shares
 from ..stage import StageInputs
 from .importance_sampling import pass_size
 from .regions import Learnt, edge_depth
+from .sample import Sample
 from .surrogate import Surrogate
 
 CANDIDATE_SHARES = Shares((0.3, 0.45, 0.25))
@@ -31,6 +32,8 @@ WILD_ERROR = 1.0
 LARGEST_BENEFIT = 7.0
 # Far from every run an emulator misjudges its own error, so there the benefit is at least this.
 FAR_BENEFIT = 4.0
+# The candidates that get the largest benefit unexamined add at most this doubt together.
+NEGLIGIBLE_DOUBT = LARGEST_DOUBT / 100
 # No one candidate stands for more than this share.
 LARGEST_SHARE = 0.1
 CHOSEN_FROM = 1024
@@ -140,15 +143,17 @@ def survey(
     proposal = Proposal.around(mixture, inputs.units, CANDIDATE_SHARES)
     points = proposal.draw(count, rng)
     values, owner = surrogate.values(points), surrogate.owners(points)
-    errors, depths = np.empty(len(points)), np.empty(len(points))
-    for i in np.unique(owner):
-        mine = owner == i
-        errors[mine] = learnt[i].expected_errors(inputs, points[mine], values.misfits[mine])
-        depths[mine] = np.nan_to_num(values.misfits[mine] - learnt[i].best, nan=0, posinf=0)
     leverage = _leverages(inputs, sample, points)
     log_share = -proposal.densities(points)[1] - np.log(count) - sample.log_evidence(True)[0]
-    unmasked = surrogate.unmasked(points, values)
-    log_target = np.where(values.trusted & values.alive, unmasked, -np.inf)
+    log_worth, unmasked = log_share + np.log(leverage), surrogate.unmasked(points, values)
+    log_target = surrogate.log_target(points, values)
+    # An error is dear to estimate, and moot where even the largest benefit leaves next to nothing.
+    may_matter = unmasked + LARGEST_BENEFIT + log_worth > np.log(NEGLIGIBLE_DOUBT / count)
+    errors, depths = np.full(len(points), np.inf), np.zeros(len(points))
+    for i in np.unique(owner[may_matter]):
+        mine = may_matter & (owner == i)
+        errors[mine] = learnt[i].expected_errors(inputs, points[mine], values.misfits[mine])
+        depths[mine] = np.nan_to_num(values.misfits[mine] - learnt[i].best, nan=0, posinf=0)
     # An error s in the residual r lowers Φ by s(r − s/2), and at most to the best fit.
     reach = np.sqrt(2 * np.maximum(depths, 0)) + 1
     slips = np.minimum(CAUTION * errors / reach, reach)
@@ -157,7 +162,6 @@ def survey(
         unmasked + benefits, _shown_by_runs(inputs, surrogate, sample, points, unmasked)
     )
     hoped = np.where(values.alive, hoped, -np.inf)
-    log_worth = log_share + np.log(leverage)
     shares = functools.partial(_shares, log_worth=log_worth)
     core = np.exp(np.minimum(log_target + log_share, 0))
     return Acquisition(

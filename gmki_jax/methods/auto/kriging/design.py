@@ -5,7 +5,13 @@ import math
 import numpy as np
 
 from ....emulators import Frame, owners
-from ....mixture import GaussianMixture, from_factors, normalised
+from ....mixture import (
+    GaussianMixture,
+    from_factors,
+    normalised,
+    responsibilities,
+    weighted_log_densities,
+)
 from ..checks import comparison
 from ..limits import HEAVIEST_DRAW, LARGEST_DOUBT
 from ..minima import OUT_OF_REACH
@@ -34,8 +40,8 @@ def covering(mixture: GaussianMixture, inputs: StageInputs) -> GaussianMixture:
     runs = np.flatnonzero(totals < totals.min() + 2 * OUT_OF_REACH + space.dim)
     points = np.vstack([laplace.means, archive.points[runs]])
     heights = -np.append([peak.fit.misfit for peak in inputs.peaks], totals[runs])
-    own = Proposal.around(mixture, inputs.units, FIRST_DESIGN)
-    log_own, _, parents = own.densities(points)
+    log_own, shares = responsibilities(weighted_log_densities(mixture, points, space.periods))
+    parents = shares.argmax(0)
     # Measured against the runs that the mixture covers best, so that no evidence is needed.
     covered = log_own >= np.quantile(log_own, 0.9)
     log_evidence = float(np.median((heights - log_own)[covered]))

@@ -114,7 +114,7 @@ class Emulation:
         self.estimate = Estimate(
             self.mixture,
             Draws(sample.points, sample.weights),
-            [region.emulator for region in self.regions],
+            [region.emulator.on_the_host() for region in self.regions],
             log_evidence=log_evidence,
             log_evidence_error=error,
             pareto_k=pareto.tail_index(sample.log_ratios),

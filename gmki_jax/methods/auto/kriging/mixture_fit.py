@@ -2,30 +2,31 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from ...._arguments import Array
-from ...._arrays import full_precision, pad_rows, padded_size, solve_lower, wrapped
+from ...._arrays import invert_lower, solve_lower, wrapped
 from ....mixture import (
     GaussianMixture,
     from_factors,
+    log_peaks,
     lower_factor,
     normalised,
+    responsibilities,
+    scores,
     subset,
     weighted_log_densities,
 )
-from ..proposal import Components, Sample, components_of, effective_size, times, whitened
-from .importance_sampling import tempered
+from ..proposal import effective_size
+from .em import tempered
+from .sample import Sample
 
 FEWEST_ITERATIONS, MOST_ITERATIONS = 50, 150
 MEMORY = 15  # the steps that L-BFGS remembers
-WORK = 1e8  # iterations times the numbers that each handles
+WORK = 2e7  # iterations times the numbers that each handles
 DRAWS_PER_PARAMETER = 2.5
-# A component may narrow freely, but not move, shear or widen out of the draws' sight.
-FURTHEST_MOVE, MOST_WIDENING = 2.0, 0.6
+# A component may narrow by many nats, but not move, shear or widen out of the draws' sight.
+FURTHEST_MOVE, MOST_WIDENING, MOST_NARROWING, MOST_REWEIGHTING = 2.0, 0.6, 8.0, 12.0
 # Draws with less than this share of the average weight are left out.
 NEGLIGIBLE = 1e-7
 LARGEST_EMPHASIS = 50
@@ -58,9 +59,8 @@ def refit(
     restraint = np.clip(10 * mismatch.sum() ** 2, 0.05, 3) / size
     offsets = sample.log_proposal[keep] + logsumexp(sample.log_own - sample.log_proposal)
     a = a[keep] / a[keep].sum()
-    return _pruned(
-        _fitted(mixture, points, a, offsets, restraint, periods), points, a, peaks, periods
-    )
+    fitted = _fitted(mixture, Objective(mixture, points, a, offsets, restraint, periods))
+    return _pruned(fitted, points, a, peaks, periods)
 
 
 def _split(
@@ -92,121 +92,101 @@ def _split(
 
 
 class Change(NamedTuple):
-    """For each component: of its log weight, and of its whitened coordinates, y = U z − u."""
+    """For each component: its new log weight, and its new whitened coordinates, y = U z − u."""
 
-    log_weights: Array  # (K,)
-    maps: Array  # (K, d, d): U is its lower triangle, with the diagonal in logs
-    shifts: Array  # (K, d)
-
-
-class Fitting(NamedTuple):
-    components: Components
-    log_weights: Array  # −inf for padding
-    points: Array
-    a: Array
-    offsets: Array  # inf for padding
-    restraint: Array
+    log_weights: np.ndarray  # (K,)
+    maps: np.ndarray  # (K, d, d + 1): U, which is lower triangular, and then −u
 
 
-def _applied(change: Change, fitting: Fitting) -> tuple[Change, jax.Array]:
-    """The new log weights, U and u, and the squared size of the change."""
-    # The variables are scaled so that light components are as easy to move as heavy ones.
-    count = jnp.isfinite(fitting.log_weights).sum()
-    scale = jax.lax.rsqrt(jnp.exp(fitting.log_weights) + 0.05 / count)
-    weights, maps, shifts = (x * scale.reshape(-1, *[1] * (x.ndim - 1)) for x in change)
-
-    def bounded(x: Array, limit: float) -> jax.Array:
-        return limit * jnp.tanh(x / limit)
-
-    logs = jnp.diagonal(maps, axis1=1, axis2=2)
-    diagonal = jnp.exp(jnp.where(logs < 0, bounded(logs, MOST_WIDENING), bounded(logs, 8.0)))
-    lower = (
-        jnp.tril(bounded(maps, FURTHEST_MOVE), -1)
-        + diagonal[:, :, None] * jnp.eye(maps.shape[1])[None]
-    )
-    log_weights = jax.nn.log_softmax(
-        jnp.maximum(fitting.log_weights, -1e4) + bounded(weights, 12.0)
-    )
-    size = (weights**2).sum() + (maps**2).sum() + (shifts**2).sum()
-    return Change(log_weights, lower, bounded(shifts, FURTHEST_MOVE)), size
-
-
-def objective(change: Change, fitting: Fitting) -> tuple[jax.Array, Change]:
+class Objective:
     """Σᵢ aᵢ (logsumexp(b) − bᵢ) + ½ logsumexp(b)² + ½ restraint ‖change‖², with bᵢ = log q(xᵢ) −
     offsetᵢ.
 
     The first term is least exactly where q is proportional to the posterior at the points,
     whichever were drawn; that is why it needs far fewer than maximum likelihood. The second keeps
-    q's mass among them. The changed components come with it.
+    q's mass among them. The variables are, for each component, the change in its log weight and
+    then the entries of its map, with the diagonal in logarithms.
     """
-    new, size = _applied(change, fitting)
-    y = times(new.maps, whitened(fitting.components, fitting.points)) - new.shifts[:, :, None]
-    log_dets = jnp.log(jnp.diagonal(new.maps, axis1=1, axis2=2)).sum(1)
-    heights = new.log_weights + fitting.components.log_norms + log_dets
-    log_q = jax.nn.logsumexp(heights[:, None] - (y**2).sum(1) / 2, 0)
-    log_mass = jax.nn.logsumexp(log_q - fitting.offsets)
-    return log_mass - fitting.a @ log_q + log_mass**2 / 2 + fitting.restraint * size / 2, new
+
+    def __init__(
+        self,
+        start: GaussianMixture,
+        points: np.ndarray,
+        a: np.ndarray,
+        offsets: np.ndarray,
+        restraint: float,
+        periods: np.ndarray,
+    ) -> None:
+        (count, dim), self.log_weights = start.means.shape, np.asarray(start.log_weights)
+        self.a, self.offsets, self.restraint = a, offsets, restraint
+        self.log_norms = log_peaks(start) - start.log_weights
+        z = scores(start.means, invert_lower(start.factors), points.T, periods)
+        z = np.concatenate([z, np.ones((count, 1, len(points)))], axis=1)
+        # A component's log density is linear in these products, which no change alters.
+        self.pairs = i, j = np.triu_indices(dim + 1)
+        self.products = z[:, i] * z[:, j] * np.where(i == j, 0.5, 1)[:, None]
+        self.entries = rows, columns = np.nonzero(
+            np.tri(dim, dim + 1) + (np.arange(dim + 1) == dim)
+        )
+        self.is_log = np.append(False, rows == columns)
+        self.limits = np.append(
+            MOST_REWEIGHTING, np.where(rows == columns, MOST_NARROWING, FURTHEST_MOVE)
+        )
+        # The variables are scaled so that light components are as easy to move as heavy ones.
+        self.scales = (np.asarray(start.weights)[:, None] + 0.05 / count) ** -0.5
+        self.size = count * len(self.limits)
+
+    def _bounded(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The variables (K, m) within their limits, and their slopes."""
+        limits = np.where(self.is_log & (x < 0), MOST_WIDENING, self.limits)
+        shares = np.tanh(x / limits)
+        return limits * shares, 1 - shares**2
+
+    def _change(self, bounded: np.ndarray) -> Change:
+        dim = self.is_log.sum()
+        maps = np.zeros((len(bounded), dim, dim + 1))
+        rows, columns = self.entries
+        maps[:, rows, columns] = np.where(self.is_log, np.exp(bounded), bounded)[:, 1:]
+        return Change(np.asarray(normalised(self.log_weights + bounded[:, 0])), maps)
+
+    def change(self, x: np.ndarray) -> Change:
+        return self._change(self._bounded(self.scales * x.reshape(len(self.scales), -1))[0])
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Its value and its gradient."""
+        x = self.scales * x.reshape(len(self.scales), -1)
+        bounded, slopes = self._bounded(x)
+        (log_weights, maps), (i, j) = self._change(bounded), self.pairs
+        heights = log_weights + self.log_norms + bounded @ self.is_log
+        squares = ((maps.mT @ maps)[:, None, i, j] @ self.products)[:, 0]
+        log_q, claims = responsibilities(heights[:, None] - squares)
+        log_mass, shares = responsibilities((log_q - self.offsets)[:, None])
+        mass = float(log_mass[0])
+        value = mass - self.a @ log_q + mass**2 / 2 + self.restraint * (x**2).sum() / 2
+
+        pulls = claims * ((1 + mass) * shares[:, 0] - self.a)
+        totals, moments = pulls.sum(1), np.zeros((len(maps), *[maps.shape[2]] * 2))
+        moments[:, i, j] = (self.products @ pulls[..., None])[..., 0]
+        of_maps = -(maps @ (moments + moments.mT))[:, *self.entries]
+        gradient = np.column_stack([totals - totals.sum() * np.exp(log_weights), of_maps])
+        gradient = np.where(self.is_log, gradient * np.exp(bounded) + totals[:, None], gradient)
+        return float(value), (self.scales * (gradient * slopes + self.restraint * x)).ravel()
 
 
-@jax.jit
-@full_precision
-def _evaluated(x: Array, fitting: Fitting) -> tuple[tuple[jax.Array, Change], jax.Array]:
-    """For a flat change: the objective, what it makes of the components, and the gradient."""
-    count, dim = fitting.components.means.shape
-
-    def flat_objective(x: Array) -> tuple[jax.Array, Change]:
-        log_weights, maps, shifts = jnp.split(x, [count, count * (1 + dim**2)])
-        change = Change(log_weights, maps.reshape(count, dim, dim), shifts.reshape(count, dim))
-        return objective(change, fitting)
-
-    return jax.value_and_grad(flat_objective, has_aux=True)(x)
-
-
-def _minimise(fitting: Fitting, iterations: int) -> Change:
-    """The solver runs on the host, since compiling it would take longer than all of its steps."""
+def _fitted(start: GaussianMixture, objective: Objective) -> GaussianMixture:
     from scipy.optimize import minimize
 
-    (count, dim), fitting = fitting.components.means.shape, jax.device_put(fitting)
-
-    def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, _), gradient = _evaluated(x, fitting)
-        return float(value), np.asarray(gradient)
-
-    start = np.zeros(count * (1 + dim + dim**2))
-    options = {"maxiter": iterations, "maxcor": MEMORY, "gtol": 0}
-    found = minimize(value_and_gradient, start, method="L-BFGS-B", jac=True, options=options)
-    return _evaluated(found.x if np.isfinite(found.fun) else start, fitting)[0][1]
-
-
-def _fitted(
-    start: GaussianMixture,
-    points: np.ndarray,
-    a: np.ndarray,
-    offsets: np.ndarray,
-    restraint: float,
-    periods: np.ndarray,
-) -> GaussianMixture:
-    components, count = components_of(start.means, start.factors, periods), len(start.means)
-    slots, rows = len(components.means), padded_size(len(points), 512)
-    fitting = Fitting(
-        components,
-        pad_rows(start.log_weights, slots, -np.inf),
-        pad_rows(points, rows),
-        pad_rows(a, rows),
-        pad_rows(offsets, rows, np.inf),
-        np.array(restraint, float),
-    )
     # Large fits come late, and start close to their optimum.
-    iterations = int(
-        np.clip(WORK / (slots * rows * (len(periods) + 1)), FEWEST_ITERATIONS, MOST_ITERATIONS)
+    iterations = int(np.clip(WORK / objective.products.size, FEWEST_ITERATIONS, MOST_ITERATIONS))
+    options = {"maxiter": iterations, "maxcor": MEMORY, "gtol": 0}
+    found = minimize(
+        objective, np.zeros(objective.size), method="L-BFGS-B", jac=True, options=options
     )
-    log_weights, maps, shifts = (
-        np.asarray(part)[:count] for part in _minimise(fitting, iterations)
-    )
-    factors = np.tril(start.factors @ np.linalg.inv(maps))
-    return from_factors(
-        normalised(log_weights), start.means + np.einsum("kij,kj->ki", factors, shifts), factors
-    )
+    if not np.isfinite(found.fun):
+        return start
+    log_weights, maps = objective.change(found.x)
+    factors = np.tril(start.factors @ np.linalg.inv(maps[..., :-1]))
+    return from_factors(log_weights, start.means - (factors @ maps[..., -1:])[..., 0], factors)
 
 
 def _pruned(

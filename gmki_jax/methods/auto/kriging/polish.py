@@ -9,10 +9,12 @@ from ....mixture import Draws, GaussianMixture
 from ....model.moments import mixture_moments
 from ..checks import comparison, pareto
 from ..limits import HEAVIEST_DRAW, LARGEST_MOVE
-from ..proposal import Sample, effective_size
+from ..proposal import effective_size
 from ..stage import Estimate, Fault, Kind, StageInputs
-from .importance_sampling import draw_sample, harms, improved, leverages, moved, pass_size
+from .em import moved
+from .importance_sampling import draw_sample, harms, improved, leverages, pass_size
 from .mixture_fit import parameters_per_component, refit
+from .sample import Sample
 from .surrogate import Surrogate
 
 # Refits stop at this L1 distance, or when one no longer brings it below this share of the last.
@@ -84,7 +86,7 @@ def _refitted(
         leverage = leverages(surrogate, sample)
         if max(len(mixture.means), DOZEN) <= min(supported, MOST_POLISHED):
             part = sample.first(REFIT_DRAWS)
-            # Few components may do, and are cheap. The padding of the next size holds the most.
+            # Few components may do, and are cheap.
             most = FEW_COMPONENTS if len(mixture.means) <= FEW_COMPONENTS // 2 else MOST_POLISHED
             new = refit(mixture, part, leverage[:REFIT_DRAWS], peaks, space.periods, most)
         else:

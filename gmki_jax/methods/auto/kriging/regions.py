@@ -13,7 +13,7 @@ from ....mixture import GaussianMixture, subset
 from ....model.likelihood import Likelihood
 from ..checks.failures import failures_are_a_region
 from ..stage import StageInputs
-from .surrogate import KrigingRegion, misfits_of
+from .surrogate import KrigingRegion
 
 # Components closer than this, in squared joint deviations, share an emulator.
 LINKED = 30.0
@@ -183,7 +183,7 @@ def learn(
     true = archive.misfits[runs]
     with np.errstate(invalid="ignore"):
         errors = np.nan_to_num(
-            abs(misfits_of(restricted, fitted.left_out, points) - true), nan=0, posinf=0
+            abs(restricted.misfits(fitted.left_out, points) - true), nan=0, posinf=0
         )
     ratios = np.minimum(errors, LARGEST_ERROR) / (
         fitted.deviations * _leverage(inputs, true - best)

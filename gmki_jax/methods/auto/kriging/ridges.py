@@ -11,8 +11,9 @@ import numpy as np
 
 from ...._arrays import log_determinants, solve_lower, wrapped
 from ....mixture import GaussianMixture, from_factors, log_density, normalised
-from ..proposal import Proposal, Sample
+from ..proposal import Proposal
 from .importance_sampling import SHARES, Adapted, local_shape
+from .sample import Sample
 from .surrogate import Surrogate
 
 # A walk leaves a component this many deviations out, along each of so many of its longest axes.
@@ -21,7 +22,9 @@ FIRST_STEPS, AXES = np.array([2.5, 5.0]), 2
 BENT_AWAY = 3.0
 # Later steps, in the deviations of the last new component; and the most of them.
 LATER_STEP, MOST_STEPS = 2.0, 40
-CLIMBING_STEPS = 4
+# The climb back onto the ridge takes at most so many steps, and ends with one that promises less
+# than this, in nats.
+CLIMBING_STEPS, ON_THE_RIDGE = 4, 1.0
 # A density misses a place where the posterior exceeds it by this much, in nats.
 UNSEEN = 3.0
 # A walk ends with a component that holds less than this share of the mass and of every variance.
@@ -54,15 +57,19 @@ def _loose_ends(surrogate: Surrogate, mixture: GaussianMixture) -> tuple[np.ndar
 def _climbed(surrogate: Surrogate, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Each point moved back onto the ridge, across its step."""
     heights, radii = surrogate.heights(points), np.linalg.norm(steps, axis=1)
+    points, active = points.copy(), np.arange(len(points))
     for _ in range(CLIMBING_STEPS):
-        moves = [
-            0 * step if fit is None else fit.across(step, radius)
-            for fit, step, radius in zip(surrogate.fits_at(points), steps, radii)
+        planned = [
+            (0 * steps[i], 0.0) if fit is None else fit.across(steps[i], radii[i])
+            for fit, i in zip(surrogate.fits_at(points[active]), active)
         ]
-        found = surrogate.heights(trials := points + moves)
-        better = found > heights
-        points, heights = np.where(better[:, None], trials, points), np.maximum(found, heights)
-        radii = np.where(better, radii, np.linalg.norm(moves, axis=1) / 4 + np.finfo(float).tiny)
+        moves, promised = map(np.array, zip(*planned))
+        found = surrogate.heights(trials := points[active] + moves)
+        better = found > heights[active]
+        points[active[better]], heights[active[better]] = trials[better], found[better]
+        radii[active[~better]] = np.linalg.norm(moves[~better], axis=1) / 4 + np.finfo(float).tiny
+        if not len(active := active[promised > ON_THE_RIDGE]):
+            break
     return points
 
 

@@ -1,20 +1,14 @@
 """The posterior with emulators in the model's place. Evaluating it costs no run."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from ...._arrays import full_precision, in_chunks
 from ....emulators import KernelEmulator, kernel, owners
-from ....model.likelihood import BATCH_NUMBERS, Restricted
 from ..gauss_newton import Fit, Site, fit_at
 from ..stage import StageInputs
 
-MISFITS_AT_ONCE = 1024
 # A point is near the edge of a failing region if a good run is at most this much further than a
 # failed one.
 NEAR_THE_EDGE = 2.0
@@ -31,25 +25,25 @@ class KrigingRegion:
     reach: float  # it is sampled no further from a run than this, plus the frame's typical radius
     lowest: float  # no Φ_R below this is believed
 
+    def flags(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Whether each is trusted, alive and doubtful, as `Values` has it."""
+        u = self.emulator.frame.whiten(points)
+        radius = self.reach + np.sqrt(u.shape[1])
+        if len(self.dead):
+            to_run, to_dead = kernel.nearest(self.ran, u), kernel.nearest(self.dead, u)
+            doubtful = (to_run < NEAR_THE_EDGE * to_dead) & (to_dead < NEAR_THE_EDGE * to_run)
+            return np.minimum(to_run, to_dead) < radius, to_run <= to_dead, doubtful
+        # A few runs vouch for most points.
+        trusted = kernel.nearest(self.ran[:: int(len(self.ran) ** 0.5)], u) < radius
+        trusted[~trusted] = kernel.nearest(self.ran, u[~trusted]) < radius
+        return trusted, np.ones(len(u), bool), np.zeros(len(u), bool)
+
 
 class Values(NamedTuple):
     misfits: np.ndarray  # Φ: infinite for zero likelihood, NaN where it is undefined
     trusted: np.ndarray
     alive: np.ndarray  # the nearest run did not fail
     doubtful: np.ndarray  # it may be on either side of a failing region's edge
-
-
-@jax.jit
-@full_precision
-def _misfits(
-    misfit: Callable[[jax.Array, jax.Array], jax.Array], coefficients: jax.Array, z: jax.Array
-) -> jax.Array:
-    return jax.vmap(misfit)(coefficients, z)
-
-
-def misfits_of(restricted: Restricted, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
-    size = int(np.clip(BATCH_NUMBERS // restricted.cost, 1, MISFITS_AT_ONCE))
-    return in_chunks(functools.partial(_misfits, restricted.misfit), size, coefficients, points)
 
 
 class Surrogate:
@@ -72,17 +66,12 @@ class Surrogate:
         for i in np.unique(owner):
             region, mine = self.regions[i], owner == i
             coefficients = region.emulator.coefficients(self.space, points[mine])
-            misfits = misfits_of(self.restricted[i], coefficients, points[mine])
+            misfits = self.restricted[i].misfits(coefficients, points[mine])
             found.misfits[mine] = np.maximum(
                 misfits, region.lowest - self.space.prior_misfit(points[mine])
             )
-            u = region.emulator.frame.whiten(points[mine])
-            to_run = kernel.nearest(region.ran, u)
-            to_dead = kernel.nearest(region.dead, u) if len(region.dead) else np.inf
-            found.trusted[mine] = np.minimum(to_run, to_dead) < region.reach + np.sqrt(u.shape[1])
-            found.alive[mine] = to_run <= to_dead
-            found.doubtful[mine] = (to_run < NEAR_THE_EDGE * to_dead) & (
-                to_dead < NEAR_THE_EDGE * to_run
+            found.trusted[mine], found.alive[mine], found.doubtful[mine] = region.flags(
+                points[mine]
             )
         return found
 
@@ -91,8 +80,7 @@ class Surrogate:
         totals = values.misfits + self.space.prior_misfit(points)
         return -np.nan_to_num(totals, nan=np.inf, posinf=np.inf)
 
-    def log_target(self, points: np.ndarray) -> np.ndarray:
-        values = self.values(points)
+    def log_target(self, points: np.ndarray, values: Values) -> np.ndarray:
         return np.where(values.trusted & values.alive, self.unmasked(points, values), -np.inf)
 
     def heights(self, points: np.ndarray) -> np.ndarray:

@@ -12,10 +12,11 @@ from ...interface import Batch, TrueDraws
 from .. import limits
 from ..checks import comparison, pareto
 from ..checks.failures import failures_are_a_region
-from ..proposal import Sample, systematic
+from ..proposal import systematic
 from ..stage import Fault, Kind, StageInputs, above
 from .acquisition import Candidates
 from .importance_sampling import leverages
+from .sample import Sample
 from .surrogate import Surrogate
 
 # A light mode's draws are favoured by at most this factor.
@@ -58,7 +59,7 @@ class Validation:
     ) -> "Validation":
         """Draws from the answer, more of them where they bear on a variance or on a light mode, and
         some from just inside a failing region."""
-        values = surrogate.values(sample.points)
+        values = sample.values
         predicted = surrogate.unmasked(sample.points, values)
         eligible = values.trusted & (values.alive | values.doubtful)
         weights = softmax(np.where(eligible, predicted - sample.log_proposal, -np.inf))

@@ -204,10 +204,7 @@ class Basins:
             return False
         other = next((m.start for m in self.minima if _slides_into(m.fit, descent, space)), None)
         if other is None and self.paths is not None and not self.model_noise.is_rough:
-            own = np.array(
-                [self._root(start) == descent.start for start in self.paths.starts], bool
-            )
-            other = self.paths.met_by(descent, likelihood, own)
+            other = self.paths.met_by(descent, likelihood, self._root)
         if other is not None:
             self.joined[descent.start] = self._root(other)
             return True

@@ -1,6 +1,7 @@
 """Where descents have been. One that is about to step where another stood joins it, at no cost."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,13 +27,13 @@ class Paths:
     @classmethod
     def of(cls, descents: list[Descent], earlier: "Paths | None") -> "Paths | None":
         """The earlier iterates, and the places of these descents."""
-        known = set() if earlier is None else set(zip(earlier.starts, earlier.misfits))
+        known = earlier and set(zip(earlier.starts.tolist(), earlier.misfits.tolist()))
         new = [
             (w.site.point, w.site.misfit, w.start, w.jacobian)
             for w in descents
             if w.jacobian is not None
             and w.jacobian.size < PATH_NUMBERS
-            and (w.start, w.site.misfit) not in known
+            and (w.start, w.site.misfit) not in (known or ())
         ]
         if not new:
             return earlier
@@ -44,17 +45,20 @@ class Paths:
         ]
         return cls(*(column[kept] for column in columns))
 
-    def met_by(self, descent: Descent, likelihood: Likelihood, own: np.ndarray) -> int | None:
-        """The start, not among its `own`, whose iterate would be a good step for the descent."""
+    def met_by(
+        self, descent: Descent, likelihood: Likelihood, root: Callable[[int], int]
+    ) -> int | None:
+        """The start whose iterate would be a good step for the descent, unless its `root`, which
+        it has joined, is that descent."""
         space, count = likelihood.space, likelihood.space.n_forward
         length = np.linalg.norm((descent.trial - descent.site.point)[:count])
         gaps = np.linalg.norm(
             wrapped(self.points - descent.trial, space.periods)[:, :count], axis=1
         )
         lower = self.misfits < descent.site.misfit - GOOD * descent.promised
-        for i in sorted(
-            np.flatnonzero(lower & ~own & (gaps < NEAR_ENOUGH * length)), key=gaps.__getitem__
-        )[:2]:
+        near = np.flatnonzero(lower & (gaps < NEAR_ENOUGH * length))
+        others = [i for i in near if root(self.starts[i]) != descent.start]
+        for i in sorted(others, key=gaps.__getitem__)[:2]:
             if self._same_side(descent, likelihood, int(i)):
                 return int(self.starts[i])
         return None

@@ -274,7 +274,7 @@ class Descent:
             return point
         jacobian = jacobian if last_step.turn is None else jacobian + along * last_step.turn
         fit = fit_at(likelihood, Site(point, row, misfit), jacobian)[0]
-        return point if fit is None else point + fit.across(step, float(np.linalg.norm(step)) / 2)
+        return point + (0 if fit is None else fit.across(step, float(np.linalg.norm(step)) / 2)[0])
 
     def _holds(self, likelihood: Likelihood, jacobian: np.ndarray, step: np.ndarray) -> bool:
         """Whether the step would be good if the model were linear. That costs no run."""

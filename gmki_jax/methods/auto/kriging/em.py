@@ -1,0 +1,112 @@
+"""Moving a mixture towards the posterior, by EM on an importance sample."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from ...._arrays import invert_lower
+from ....mixture import (
+    GaussianMixture,
+    from_factors,
+    normalised,
+    responsibilities,
+    scores,
+    subset,
+    weighted_log_densities,
+)
+from ..proposal import effective_size
+from .sample import Sample
+
+EM_STEPS, MOST_COMPONENTS = 3, 240
+# Fewer effective draws than this for each parameter are too few to be taken as they are.
+FEW_EFFECTIVE = 10
+# In one step a component's weight changes by at most this factor.
+WEIGHT_CHANGE = 20.0
+# A component goes if its share of the mass and of every variance is below this.
+NEGLIGIBLE_PART = 1e-6
+# A component leaves out the draws that it claims less than this share as firmly as its surest. They
+# are most of the work. Both of its sums lack them, so the mixture's fixed point stays.
+FAINT_CLAIM = 0.01
+
+
+class _Sums(NamedTuple):
+    """For each component, over the draws that it is responsible for, in its own deviations."""
+
+    mass: np.ndarray  # (K,)
+    squared_mass: np.ndarray
+    first: np.ndarray  # (K, d)
+    second: np.ndarray  # (K, d, d)
+    leverage: np.ndarray
+
+
+def _sums(
+    mixture: GaussianMixture,
+    sample: Sample,
+    a: np.ndarray,
+    leverage: np.ndarray,
+    periods: np.ndarray,
+) -> tuple[_Sums, _Sums]:
+    """Under the posterior's weights a, and under the mixture's own."""
+    log_own, claims = responsibilities(weighted_log_densities(mixture, sample.points, periods))
+    both, parts = np.stack([a, softmax(log_own - sample.log_proposal)]), []
+    for mean, inverse, claim in zip(mixture.means, invert_lower(mixture.factors), claims):
+        own = np.flatnonzero(claim >= FAINT_CLAIM * claim.max())
+        y = scores(mean[None], inverse[None], sample.points.take(own, 0).T, periods)[0]
+        w = both.take(own, 1) * claim[own]
+        parts.append((w.sum(1), (w * w).sum(1), w @ y.T, w[:, None] * y @ y.T, w @ leverage[own]))
+    target, own_sums = zip(*(np.stack(column, 1) for column in zip(*parts)))
+    return _Sums(*target), _Sums(*own_sums)
+
+
+def tempered(sample: Sample, wanted: float) -> np.ndarray:
+    """Weights of posteriorᵝ q^(1−β), with β ≤ 1 as large as leaves `wanted` effective draws."""
+    own = sample.log_own - sample.log_proposal
+    wanted = min(wanted, 0.3 * effective_size(softmax(own[np.isfinite(sample.log_target)])))
+    for beta in 0.8 ** np.arange(120):
+        weights = softmax(beta * sample.log_ratios + (1 - beta) * own)
+        if effective_size(weights) >= wanted:
+            break
+    return weights
+
+
+def moved(
+    mixture: GaussianMixture, sample: Sample, leverage: np.ndarray, periods: np.ndarray
+) -> GaussianMixture:
+    """EM steps in which each component moves by the difference between its moments under the
+    posterior's weights and under the mixture's own, so that the noise falls with the error."""
+    dim, a = len(periods), sample.weights
+    if effective_size(a) < FEW_EFFECTIVE * dim:
+        # A handful of draws must not carry the whole mixture off: level the heaviest, or temper
+        # all.
+        a = np.minimum(a, np.sort(a)[-dim - 2])
+        is_spread = a.any() and effective_size(a / a.sum()) > 2 * dim
+        a = a / a.sum() if is_spread else tempered(sample, FEW_EFFECTIVE * dim)
+    for _ in range(EM_STEPS):
+        target, own = _sums(mixture, sample, a, leverage, periods)
+        mixture = _step(mixture, target, own)
+    matters = (target.leverage > NEGLIGIBLE_PART) | (
+        mixture.weights * own.leverage > NEGLIGIBLE_PART * own.mass
+    )
+    order = np.argsort(-target.leverage * matters, kind="stable")
+    return subset(mixture, np.sort(order[: min(matters.sum(), MOST_COMPONENTS)]))
+
+
+def _step(mixture: GaussianMixture, target: _Sums, own: _Sums) -> GaussianMixture:
+    dim, tiny = mixture.means.shape[1], np.finfo(float).tiny ** 0.25
+    size = np.min([s.mass**2 / np.maximum(s.squared_mass, tiny**2) for s in (target, own)], axis=0)
+    trust = (size / (size + dim + 2))[:, None]
+
+    def moments(sums: _Sums) -> tuple[np.ndarray, np.ndarray]:
+        mean = trust * sums.first / np.maximum(sums.mass, tiny)[:, None]
+        second = trust[..., None] * sums.second / np.maximum(sums.mass, tiny)[:, None, None]
+        cov = second + (1 - trust[..., None]) * np.eye(dim) - mean[:, :, None] * mean[:, None]
+        return mean, np.linalg.cholesky(cov)
+
+    (mean, root), (own_mean, own_root) = moments(target), moments(own)
+    change = np.clip((target.mass + tiny) / (own.mass + tiny), 1 / WEIGHT_CHANGE, WEIGHT_CHANGE)
+    return from_factors(
+        normalised(mixture.log_weights + np.log(change)),
+        mixture.means + np.einsum("kij,kj->ki", mixture.factors, mean - own_mean),
+        np.tril(mixture.factors @ root @ np.linalg.inv(own_root)),
+    )
