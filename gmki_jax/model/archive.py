@@ -89,13 +89,15 @@ class Archive:
         """The outputs (n, size) of these runs, which must be kept ones, or of all that are kept."""
         runs = np.arange(self.first_kept, len(self)) if runs is None else runs
         found = np.empty((len(runs), 0 if self.layout is None else self.layout.size))
-        start = self.first_kept
-        for block in self._blocks:
-            inside = np.flatnonzero((start <= runs) & (runs < start + len(block)))
+        starts = self.first_kept + np.cumsum([0, *map(len, self._blocks)])
+        owners = np.searchsorted(starts, runs, "right") - 1
+        order = np.argsort(owners, kind="stable")
+        touched, firsts = np.unique(owners[order], return_index=True)
+        for i, inside in zip(touched, np.split(order, firsts[1:])):
             # Runs from before any had shown all of the outputs lack those columns.
-            found[inside, : block.shape[1]] = block[runs[inside] - start]
+            block = self._blocks[i]
+            found[inside, : block.shape[1]] = block[runs[inside] - starts[i]]
             found[inside, block.shape[1] :] = np.nan
-            start += len(block)
         return found
 
     def frozen(self) -> "Archive":

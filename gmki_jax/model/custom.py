@@ -1,6 +1,7 @@
 """Likelihoods that the user writes: of a model's outputs, or in place of a model."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -52,21 +53,23 @@ class Custom(Likelihood):
         parameters = self.space.parameters(values) | self.user.constants
         return self.user.function(observations, self.layout.split(row), parameters)
 
-    def _total(self, terms: Any) -> jax.Array:
+    def _pieces(self, terms: Any) -> list[tuple[Any, np.ndarray, str]]:
+        """The terms of each set of observations, which of those count, and a name for their sum."""
         if not isinstance(terms, Mapping) and np.shape(terms) == ():
-            pieces = [(terms, self.counted, "one number")]
-        else:
-            layout = self.data.layout
-            pieces = []
-            for part, where, piece in zip(layout.parts, layout.slices, layout.by_part(terms, NAME)):
-                if np.shape(piece) != () and not part.fits(np.shape(piece)):
-                    raise ValueError(
-                        f"{part.title(NAME)} has shape {np.shape(piece)}. Return one number, or a "
-                        f"term for each observation, of shape {part.axes.shape}."
-                    )
-                pieces.append((piece, self.counted[where], part.title("one number")))
+            return [(terms, self.counted, "one number")]
+        layout, pieces = self.data.layout, []
+        for part, where, piece in zip(layout.parts, layout.slices, layout.by_part(terms, NAME)):
+            if np.shape(piece) != () and not part.fits(np.shape(piece)):
+                raise ValueError(
+                    f"{part.title(NAME)} has shape {np.shape(piece)}. Return one number, or a "
+                    f"term for each observation, of shape {part.axes.shape}."
+                )
+            pieces.append((piece, self.counted[where], part.title("one number")))
+        return pieces
+
+    def _total(self, terms: Any) -> jax.Array:
         total = jnp.zeros(())
-        for piece, counted, what in pieces:
+        for piece, counted, what in self._pieces(terms):
             if np.size(piece) < counted.size and not counted.all():
                 raise ValueError(
                     f"log_likelihood returns {what}, so the masked observations cannot be left "
@@ -78,16 +81,20 @@ class Custom(Likelihood):
 
     def _terms(self, row: jax.Array, values: jax.Array) -> jax.Array:
         """One for each observation, unless the function sums some of them itself."""
-        terms = self._call(row, values)
-        is_whole = not isinstance(terms, Mapping) and np.shape(terms) == ()
-        pieces = [terms] if is_whole else self.data.layout.by_part(terms, NAME)
-        return jnp.concatenate([jnp.ravel(jnp.asarray(piece)) for piece in pieces])
+        pieces = self._pieces(self._call(row, values))
+        return jnp.concatenate([jnp.ravel(jnp.asarray(piece)) for piece, _, _ in pieces])
 
-    def pointwise(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+    @functools.cached_property
+    def has_terms(self) -> bool:
+        """Whether the function gives one for each observation."""
+        with jax.enable_x64(True), jax.set_mesh(None):
+            return bool(
+                jax.eval_shape(self._terms, *self.argument_shapes).size == len(self.data.full)
+            )
+
+    def pointwise(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Each observation's log likelihood (n, size), at the parameters' `values` (n, d)."""
         with jax.enable_x64(True), jax.set_mesh(None):
-            if jax.eval_shape(self._terms, rows[0], values[0]).size != len(self.data.full):
-                return None
             return np.asarray(self._over_rows(self._terms)(rows, values), float)
 
     def traced(self, row: jax.Array, values: jax.Array) -> jax.Array:
@@ -100,9 +107,7 @@ class Custom(Likelihood):
         If the outputs' layout is only `guessed`, an error that another might cure gives `False`.
         """
         with jax.enable_x64(True):
-            row, values = (
-                jax.ShapeDtypeStruct((n,), float) for n in (self.layout.size, self.space.dim)
-            )
+            row, values = self.argument_shapes
             try:
                 terms = jax.eval_shape(self._call, row, values)
             except Exception as error:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import Same
 from .._numbers import Numbers
-from .layout import Layout, Part, read_part
+from .layout import Layout, Part, checked_key, read_part
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +35,9 @@ class Data:
 
     @classmethod
     def read(cls, observations: Any) -> "Data":
-        sets = dict(observations) if isinstance(observations, Mapping) else {None: observations}
-        if isinstance(observations, Mapping) and not all(isinstance(k, str | int) for k in sets):
-            raise TypeError("observations, as a dict, needs strings or integers for keys.")
+        sets: dict[Any, Any] = {None: observations}
+        if isinstance(observations, Mapping):
+            sets = {checked_key(k, "observations, as a dict,"): x for k, x in observations.items()}
         found = [_read_set(key, value) for key, value in sets.items()]
         used = np.concatenate([[], *(~mask for _, _, mask in found)]).astype(bool)
         if not used.any():

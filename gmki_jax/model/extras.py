@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .layout import LOG_LIKELIHOOD, Layout, Part, by_key, read_part
+from .layout import LOG_LIKELIHOOD, Layout, Part, by_key, checked_key, read_part
 
 # The key of extra outputs that come as no dict.
 UNNAMED = "extras"
@@ -57,9 +57,3 @@ def shown_by(layout: Layout, outputs: Any, name: str) -> list[Part]:
             parts.append(dataclasses.replace(part, axes=axes))
             known.add(key)
     return parts
-
-
-def checked_key(key: Any, name: str) -> str | int:
-    if not isinstance(key, str | int):
-        raise TypeError(f"{name} needs strings or integers for keys, not {key!r}.")
-    return key

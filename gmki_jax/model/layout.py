@@ -305,3 +305,9 @@ def _traced_columns(columns: Mapping[Any, Any], part: Part, name: str) -> jax.Ar
         has = "no such labels" if labels is None else f"the labels {labels.tolist()}"
         raise ValueError(f"{name} has the keys {list(columns)}, but observations has {has}.")
     return jnp.stack([jnp.asarray(columns[label]) for label in labels.tolist()], axis=-1)
+
+
+def checked_key(key: Any, name: str) -> str | int:
+    if not isinstance(key, str | int):
+        raise TypeError(f"{name} needs strings or integers for keys, not {key!r}.")
+    return key

@@ -16,6 +16,7 @@ from jax.tree_util import Partial
 
 from .._arguments import Array
 from .._arrays import in_blocks, in_chunks, upper_factor
+from .._compiling import compiled
 from .layout import Layout
 from .space import Space
 from .tracing import computed_arrays
@@ -83,19 +84,23 @@ class Likelihood(abc.ABC):
         """The change in each output that begins to matter, if that is known beforehand."""
         return None
 
+    @property
+    def argument_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """Of `traced`."""
+        return [jax.ShapeDtypeStruct((n,), float) for n in (self.layout.size, self.space.dim)]
+
     @functools.cached_property
     def cost(self) -> int:
         """The numbers in Φ's intermediate results: a measure of its time and memory."""
-        shapes = (jax.ShapeDtypeStruct((n,), float) for n in (self.layout.size, self.space.dim))
-        traced = jax.make_jaxpr(self.traced)(*shapes)
+        traced = jax.make_jaxpr(self.traced)(*self.argument_shapes)
         return 1 + sum(array.size for array in computed_arrays(traced.jaxpr))
 
     def _over_rows(self, function: Callable[..., Any], passes: int = 1) -> Callable[..., Any]:
-        most, compiled = max(BATCH_NUMBERS // (passes * self.cost), 1), jax.jit(jax.vmap(function))
+        most, batched = max(BATCH_NUMBERS // (passes * self.cost), 1), compiled(jax.vmap(function))
 
         def over(*arrays: np.ndarray) -> Any:
             size = FEW_ROWS if len(arrays[0]) < MANY_ROWS / 2 else MANY_ROWS
-            return in_chunks(compiled, min(size, most), *arrays)
+            return in_chunks(batched, min(size, most), *arrays)
 
         return over
 
@@ -119,7 +124,7 @@ class Likelihood(abc.ABC):
 
     @functools.cached_property
     def _derivatives(self) -> Callable[..., tuple[jax.Array, ...]]:
-        return jax.jit(functools.partial(_derivatives, self.traced))
+        return compiled(lambda *at: _derivatives(self.traced, *at))
 
     def curvature(self, row: np.ndarray, jacobian: np.ndarray, z: np.ndarray) -> Curvature | None:
         """The generalised Gauss-Newton model, from the outputs' Jacobian (size, n_forward).

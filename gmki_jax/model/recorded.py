@@ -13,8 +13,15 @@ from .priors import Joint
 
 # So many draws of the prior come first. They show it in plots, and tell it from any other.
 PRIOR_DRAWS = 2048
-# Two priors are the same to this share of a value's size and spread, which allows for machines.
-SAME = 1e-5
+# Two maps agree to this share of a value's size and spread, which allows for float32.
+AGREEMENT = 1e-5
+
+
+def tolerances(values: np.ndarray) -> np.ndarray:
+    """Within which other values agree with these, of draws (n, d) of a prior."""
+    return np.asarray(
+        AGREEMENT * (abs(values) + np.subtract(*np.quantile(values, [0.75, 0.25], 0)))
+    )
 
 
 class Recorded(Joint):
@@ -58,5 +65,4 @@ class Table:
     def agrees_with(self, values: np.ndarray) -> bool:
         """Whether another prior, which has these values at the `PRIOR_DRAWS`, is the same."""
         own = self.values[:PRIOR_DRAWS]
-        spread = np.subtract(*np.quantile(own, [0.75, 0.25], axis=0))
-        return bool((abs(values - own) <= SAME * (abs(own) + spread)).all())
+        return bool((abs(values - own) <= tolerances(own)).all())

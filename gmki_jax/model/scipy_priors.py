@@ -93,6 +93,13 @@ def _quantiles(below: Callable[..., Any], above: Callable[..., Any], z: Array) -
     return np.clip(values, -LARGEST_VALUE, LARGEST_VALUE)
 
 
+def _exactly(
+    below: Callable[..., Any], above: Callable[..., Any], shape: tuple[int, ...], z: Array
+) -> np.ndarray:
+    """The `_quantiles` at flat coordinates (..., size), of a distribution of this shape."""
+    return _quantiles(below, above, z.reshape(z.shape[:-1] + shape)).reshape(z.shape)
+
+
 def _tabulate(
     below: Callable[..., Any], above: Callable[..., Any], shape: tuple[int, ...], support: Any
 ) -> Tabulated:
@@ -197,8 +204,7 @@ class Frozen(Distribution):
     def from_normal(self, z: Array) -> Array:
         if namespace(z) is not np or not self.has_inverse:
             return self.quick.from_normal(z)
-        shaped = z.reshape(z.shape[:-1] + self.shape)
-        return _quantiles(self.frozen.ppf, self.frozen.isf, shaped).reshape(z.shape)
+        return _exactly(self.frozen.ppf, self.frozen.isf, self.shape, z)
 
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         if self.frozen.dist.name != "vonmises":
@@ -227,8 +233,7 @@ class NewStyle(Distribution):
     def from_normal(self, z: Array) -> Array:
         if namespace(z) is not np:
             return self.quick.from_normal(z)
-        shaped = z.reshape(z.shape[:-1] + self.shape)
-        return _quantiles(self.prior.icdf, self.prior.iccdf, shaped).reshape(z.shape)
+        return _exactly(self.prior.icdf, self.prior.iccdf, self.shape, z)
 
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.prior.support()

@@ -18,9 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments import Array, whole_number
-from .._arrays import full_precision, in_chunks, is_traced, namespace, special
+from .._arrays import in_chunks, is_traced, namespace, special
+from .._compiling import compiled
 from .distributions import DISCRETE, as_distribution
 from .priors import LARGEST_VALUE, Distribution, Flat, Joint, Periodic
+from .recorded import tolerances
 from .tracing import first_line
 
 # A function is tried at so many draws, and at two corners so many deviations out.
@@ -28,8 +30,6 @@ N_TRIALS, CORNER = 61, 4.0
 # Beyond the first depth the cube's coordinate would round to 1. Beyond the second, where the prior
 # has no mass to speak of, a function may give NaN, and is then held at that depth.
 DEEPEST_IN_THE_CUBE, DEPENDABLE = 8.0, 5.0
-# Two ways of calling agree to this share of an entry's size and spread, which allows for float32.
-AGREEMENT = 1e-5
 # An entry is discrete if a step of so many deviations leaves it as it is at this share of trials.
 NUDGE, MOSTLY = 1e-3, 0.9
 # The rows of a compiled call, for few draws and for many; and the batches that are remembered.
@@ -96,8 +96,10 @@ class UserMap(Joint):
             others = (way for way in self._ways() if _agrees(way, z, earlier, expected))
             self._many = self._compiled if self.is_traceable else next(others, self._one_by_one)
         self._recall = functools.lru_cache(REMEMBERED)(self._from_bytes)
+        if self.reads_earlier:
+            return
         is_level = (self.given(z + NUDGE, earlier) == self.given(z, earlier)).mean(0) > MOSTLY
-        if not self.reads_earlier and (is_level & (np.ptp(expected, axis=0) > 0)).any():
+        if (is_level & (np.ptp(expected, axis=0) > 0)).any():
             raise TypeError(DISCRETE.format(name=f"An entry of {name}"))
 
     @abc.abstractmethod
@@ -116,7 +118,7 @@ class UserMap(Joint):
 
     @functools.cached_property
     def _traced(self) -> Callable[[Array, Array], Array]:
-        return jax.jit(full_precision(jax.vmap(self._one)))
+        return compiled(jax.vmap(self._one))
 
     def _compiled(self, z: np.ndarray, earlier: np.ndarray) -> Array:
         return in_chunks(
@@ -179,7 +181,7 @@ def _quietly() -> Iterator[None]:
 
 def _agrees(way: Batched, z: np.ndarray, earlier: np.ndarray, expected: np.ndarray) -> bool:
     """For all trials, and for one, since an array of one number may be taken for that number."""
-    allowed = AGREEMENT * (abs(expected) + np.subtract(*np.quantile(expected, [0.75, 0.25], 0)))
+    allowed = tolerances(expected)
     for some in (slice(None), slice(-1, None)):
         try:
             found = np.asarray(way(z[some], earlier[some]), float)

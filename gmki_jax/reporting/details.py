@@ -29,7 +29,7 @@ class Examples(NamedTuple):
 class Pointwise:
     """The user's likelihood, from outputs and parameters to its terms. No pickle takes it along."""
 
-    terms: Callable[[np.ndarray, np.ndarray], np.ndarray | None]
+    terms: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()

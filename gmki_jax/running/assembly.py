@@ -68,7 +68,9 @@ def _result(
         best_noise=ledger.best_noise.of(likelihood, ledger.archive)
         if likelihood and has_noise
         else None,
-        pointwise=Pointwise(likelihood.pointwise) if isinstance(likelihood, Custom) else None,
+        pointwise=Pointwise(likelihood.pointwise)
+        if isinstance(likelihood, Custom) and likelihood.has_terms
+        else None,
     )
     log_evidence, derivatives = (
         verdict.log_evidence,
