@@ -31,7 +31,7 @@ def side_by_side(work: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
 
     def run(*own: Any) -> T:
         # JAX's settings are each thread's own.
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.enable_x64(x64), jax.default_device(device), jax.set_mesh(None):
             return work(*own)
 
     with ThreadPoolExecutor(usable_cores()) as pool:

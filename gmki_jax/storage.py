@@ -171,7 +171,9 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, GaussianMixture):
         return {"mixture": _encode([value.log_weights, value.means, value.factors], arrays)}
-    fields = vars(value) if dataclasses.is_dataclass(value) else value._asdict()
+    is_tuple = isinstance(value, tuple)
+    names = value._fields if is_tuple else [field.name for field in dataclasses.fields(value)]
+    fields = {name: getattr(value, name) for name in names}
     return {"record": type(value).__name__} | _encode(fields, arrays)
 
 

@@ -9,7 +9,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .._arguments import Array
@@ -26,6 +25,7 @@ from .._arrays import (
     solve_lower,
     times_lower,
 )
+from .._compiling import compiled
 from ..mixture import LOG_NEGLIGIBLE
 
 # Keeps the trend's least-squares problem regular where the runs do not determine a term.
@@ -136,7 +136,7 @@ def deviations(interpolant: Interpolant, factors: Factors, u: Array) -> Array:
     return xp.sqrt(xp.maximum(1 - xp.einsum("ij,ij->i", explained, explained), 0) + of_trend)
 
 
-_compiled = functools.cache(jax.jit)
+_compiled = functools.cache(compiled)
 
 
 def is_compiled() -> bool:

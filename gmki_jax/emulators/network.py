@@ -13,6 +13,7 @@ import numpy as np
 
 from .._arguments import Array
 from .._arrays import full_precision, in_chunks, namespace
+from .._compiling import compiled, compiled_loop
 
 DEPTH = 3
 # The blocks' width, up to each number of inputs. Beyond the last it is twice the last.
@@ -95,7 +96,7 @@ def _hidden(layers: Layers, x: Array) -> Array:
     return h
 
 
-_features = jax.jit(full_precision(_hidden))
+_features = compiled(_hidden)
 
 
 @full_precision
@@ -194,13 +195,12 @@ def _in_slabs(trained: Trained) -> Trained:
     return jax.tree.map(lambda a: cut(a) if a.ndim == 2 else a, trained)
 
 
-@jax.jit
+@compiled
 def start_training(trained: Trained) -> TrainingState:
     return TrainingState(trained, _optimiser().init(_in_slabs(trained)))
 
 
-@jax.jit
-@full_precision
+@compiled_loop
 def train(
     state: TrainingState,
     x: Array,

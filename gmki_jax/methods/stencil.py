@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._arguments import Array
 from .._arrays import namespace
 
@@ -10,6 +12,11 @@ def stencil(means: Array, offsets: Array) -> Array:
     """m, then m + each column of `offsets` (K, d, d), then m − each: (K, 2d + 1, d)."""
     centre = means[:, None, :]
     return namespace(means).concatenate([centre, centre + offsets.mT, centre - offsets.mT], axis=1)
+
+
+def is_apart(points: np.ndarray, step: float) -> np.ndarray:
+    """Which runs (n, d) lie further than `step` from the one before, as a stencil's do not."""
+    return np.asarray(np.linalg.norm(np.diff(points, axis=0, prepend=np.inf), axis=1) > step)
 
 
 class Differences(NamedTuple):

@@ -21,22 +21,27 @@ def dense_kriging(x, y, at, nugget):
     return weights[: len(x)].T @ y, np.sqrt(1 - (weights * right).sum(0))
 
 
-def test_a_padded_fit_is_textbook_kriging(rng):
+@pytest.mark.parametrize("is_compiled", [False, pytest.param(True, marks=slow)])
+def test_a_fit_is_textbook_kriging_on_the_host_and_on_a_device(rng, monkeypatch, is_compiled):
+    monkeypatch.setattr(kernel, "is_compiled", lambda: is_compiled)
     x, at = rng.normal(size=(20, 2)), rng.normal(size=(5, 2))
-    y, pad = np.sin(x @ rng.normal(size=(2, 3))), ((0, 12), (0, 0))
-    nuggets = np.r_[np.full(20, 1e-4), np.full(12, np.inf)]
-    fitted, factors, left_out = kernel.fit(
-        np.pad(x, pad), np.pad(y, pad), np.eye(2), nuggets, np.arange(6) < 3
-    )
-    mean, deviation = dense_kriging(x, y, at, 1e-4)
-    for repeats in (1, kernel.AT_ONCE):  # Few points take another path than many.
-        many = np.tile(at, (repeats, 1))
-        found = kernel.outputs_at(jax.device_get(fitted), many), kernel.nearest(x, many)
-        np.testing.assert_allclose(found[0][-5:], mean, atol=1e-8)
-        np.testing.assert_allclose(found[1][-5:], np.linalg.norm(at[:, None] - x, axis=2).min(1))
-    np.testing.assert_allclose(kernel.deviations(fitted, factors, at), deviation, atol=1e-8)
+    y = np.sin(x @ rng.normal(size=(2, 3)))
+    fitted, factors, left_out = kernel.fit(x, y, np.eye(2), np.full(20, 1e-4), np.arange(6) < 3)
+    assert isinstance(fitted.weights, jax.Array) == is_compiled
+    (mean, deviation), many = dense_kriging(x, y, at, 1e-4), np.tile(at, (2000, 1))
+    np.testing.assert_allclose(kernel.outputs_at(fitted, many)[-5:], mean, atol=1e-8)
+    found = kernel.deviations_at(fitted, factors, many)[-5:], kernel.nearest(x, many)[-5:]
+    np.testing.assert_allclose(found[0], deviation, atol=1e-8)
+    np.testing.assert_allclose(found[1], np.linalg.norm(at[:, None] - x, axis=2).min(1))
     without_first = dense_kriging(x[1:], y[1:], x[:1], 1e-4)[0]
     np.testing.assert_allclose(left_out.errors[0], y[0] - without_first[0], atol=1e-8)
+
+
+def test_a_singular_kernel_matrix_gives_nan_and_raises_nothing():
+    left_out = kernel.fit(
+        np.ones((4, 1)), np.ones((4, 1)), np.eye(1), np.zeros(4), np.ones(3, bool)
+    )[2]
+    assert np.isnan(left_out.errors).all()
 
 
 def test_a_saved_quadratic_predicts_by_its_dense_terms(rng):
@@ -100,8 +105,8 @@ def test_an_angle_enters_a_network_the_same_at_every_turn(rng):
 @slow
 def test_kriging_and_training_export_for_cuda(rng):
     x = rng.normal(size=(8, 2))
-    fitting = (x, x, np.eye(2), np.full(8, 1e-6), np.ones(6, bool))
-    assert_exports_for_cuda(lambda u: kernel.predict(kernel.fit(*fitting)[0], u), x)
+    fitting = (x, np.eye(2), np.full(8, 1e-6), np.ones(6, bool))
+    assert_exports_for_cuda(lambda u: kernel.predict(kernel.solve(u, *fitting)[0], u), x)
     with jax.enable_x64(False):
         trained = network.Trained.of(network.new_layers(2, rng), np.zeros((68, 2), "f4"))
         start = network.start_training(trained)

@@ -162,6 +162,16 @@ def test_the_mixture_grows_to_two_heaps_and_stays_where_it_is_exact():
     assert abs(found - true).mean() < 0.15
 
 
+@pytest.mark.parametrize("place, n_components", [(1.0, 1), (40.0, 2)])
+def test_one_lingering_chain_is_a_mode_only_if_it_stands_apart(place, n_components):
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(40, 64, 8))
+    draws[:, 5] = place + 1e-3 * draws[:, 5]
+    factors = np.array([1, 1e-2])[:, None, None] * np.eye(8)
+    start = from_factors(np.log([0.98, 0.02]), np.outer([0, place], np.ones(8)), factors)
+    assert len(density.fitted(start, draws, np.zeros(8), np.ones((40, 64))).means) == n_components
+
+
 @slow
 def test_the_moves_export_for_cuda():
     key, z, trajectory = jax.random.key(0), np.zeros((8, 2)), hamiltonian.Trajectory(0.8, 4, 5)

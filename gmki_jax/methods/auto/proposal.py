@@ -1,8 +1,9 @@
 """A proposal around a mixture: for importance sampling on the host, and for the chains in JAX."""
 
 import dataclasses
+import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -103,17 +104,20 @@ class Proposal:
             (1 + min(1, (2 / dim) ** 0.5)) ** np.arange(3.0),
         )
 
-    def padded(self) -> "Proposal":
-        """To one of a few numbers of components, so that little is compiled."""
+    @functools.cached_property
+    def on_device(self) -> "Proposal":
+        """Padded to one of a few numbers of components, so that little is compiled."""
         count, dim = self.components.means.shape
         slots = padded_size(count, 2) if dim > MANY_DIMENSIONS else padded_size(count, 16, 4)
         *own, periods = self.components
-        return Proposal(
-            Components(*(pad_rows(part, slots) for part in own), periods),  # type: ignore[call-arg]
+        means, factors, inverses, log_norms = (pad_rows(part, slots) for part in own)
+        padded = Proposal(
+            Components(means, factors, inverses, log_norms, periods),
             pad_rows(self.own, slots, -np.inf),
             pad_rows(self.shares.T, slots, -np.inf).T,
             self.scales,
         )
+        return cast(Proposal, jax.device_put(padded))
 
     def densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log densities of the mixture and of the proposal."""

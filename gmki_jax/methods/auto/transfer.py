@@ -13,6 +13,7 @@ from ...emulators import Frame
 from ...mixture import GaussianMixture, nearest_components, subset
 from ...model.likelihood import Likelihood
 from ..interface import Batch, Landmarks, WarmStart
+from ..stencil import is_apart
 from . import limits
 from .budget import MOST_FOR_A_KERNEL
 from .stage import Estimate, Lessons, StageInputs, Status
@@ -56,9 +57,14 @@ class Transfer:
     def request(
         self, inputs: StageInputs, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
-        if self.status != Status.RUNNING or self.groups:
-            self.status = Status.PASSED if self.vouches else Status.GAVE_UP
-            return None
+        if self.status == Status.RUNNING and not self.groups:
+            self._choose(inputs, left)
+            if len(chosen := np.concatenate(self.groups)):
+                return self.warm.points[chosen]
+        self.status = Status.PASSED if self.vouches else Status.GAVE_UP
+        return None
+
+    def _choose(self, inputs: StageInputs, left: int) -> None:
         room, modes = min(REPEATS_SHARE * left, inputs.capacity), self._modes(inputs)
         spread = self._spread(modes, inputs.space.n_forward)
         may_vouch = self.warm.hits is not None and len(spread) <= room
@@ -66,9 +72,6 @@ class Transfer:
         size = RUNS_PER_TERM * (inputs.space.n_forward + 1)
         if inputs.space.n_forward > MOST_FOR_A_KERNEL and len(spread) + len(modes) * size <= room:
             self.groups += [_evenly(runs[len(runs) // 2 :], size) for _, runs in modes]
-        if len(chosen := np.concatenate(self.groups)):
-            return self.warm.points[chosen]
-        return self.request(inputs, left, rng)
 
     def _spread(
         self, modes: list[tuple[GaussianMixture, np.ndarray]], n_forward: int
@@ -86,8 +89,7 @@ class Transfer:
         return runs[: len(runs) * is_wide]
 
     def _apart(self) -> np.ndarray:
-        steps = np.linalg.norm(np.diff(self.warm.points, axis=0, prepend=np.inf), axis=1)
-        return np.flatnonzero(steps > STENCIL_STEP)
+        return np.flatnonzero(is_apart(self.warm.points, STENCIL_STEP))
 
     def _modes(self, inputs: StageInputs) -> list[tuple[GaussianMixture, np.ndarray]]:
         """The heaviest old modes, each with the runs in its bulk."""
@@ -118,9 +120,10 @@ class Transfer:
             runs, lowest = self.groups[0], np.nanmin(warm.misfits)
             new = (batch.outputs[far], batch.misfits[far])
             self.vouches = agree(likelihood, (old[runs], warm.misfits[runs]), new, lowest)
+        modes = self._modes(inputs) if near else []
         found = [
             _corrected(likelihood, mode, warm.points, old, runs, repeated, batch.outputs[rows])
-            for (mode, runs), repeated, rows in zip(self._modes(inputs), self.groups[1:], near)
+            for (mode, runs), repeated, rows in zip(modes, self.groups[1:], near)
         ]
         if useful := [lessons for lessons in found if lessons is not None]:
             self.lessons = Lessons(*map(np.concatenate, zip(*useful)))

@@ -124,14 +124,14 @@ def _jumps_will_do(tally: Tally, adaptation: Adaptation) -> bool:
     return tally.acceptance[Move.JUMP] > GOOD_JUMPS and not adaptation.has_failed
 
 
-def _taught(inputs: StageInputs, region: Region) -> float:
-    """Its runs, and what those of a warm start that lie in it are worth."""
+def inherited(inputs: StageInputs, region: Region) -> float:
+    """What the runs of a warm start that lie in it are worth."""
     if inputs.lessons is None:
-        return region.spent
+        return 0.0
     points, periods = inputs.lessons.points, inputs.space.periods
     offsets = wrapped(points - density.moments(region.mixture, periods)[0], periods)
     is_near = ((offsets / region.deviations(inputs)) ** 2).mean(1) < NEARBY
-    return region.spent + float(inputs.lessons.weights @ is_near)
+    return float(inputs.lessons.weights @ is_near)
 
 
 def is_ready(inputs: StageInputs, region: Region, adaptation: Adaptation, mass: float) -> bool:
@@ -150,7 +150,7 @@ def is_ready(inputs: StageInputs, region: Region, adaptation: Adaptation, mass: 
     is_open = mass > LEAST_MASS and open_edge(
         inputs, typical, region.tally.guided, region.tally.gaps
     )
-    return _taught(inputs, region) > WORTH_OF_A_NETWORK * need and not is_open
+    return region.spent + inherited(inputs, region) > WORTH_OF_A_NETWORK * need and not is_open
 
 
 def without_stragglers(
@@ -192,7 +192,7 @@ def prepare(
     is_early = (
         region.guide is None
         and region.beta == 1
-        and _taught(inputs, region) < RUNS_TO_TRAIN * inputs.space.n_forward
+        and region.spent + inherited(inputs, region) < RUNS_TO_TRAIN * inputs.space.n_forward
     )
     if wants_network and region.spent >= adaptation.next_try and not (is_needless or is_early):
         _train(inputs, region, adaptation.guided, rng)

@@ -4,6 +4,7 @@ In the user's units a thousandth of the mass can set a deviation. Chains on the 
 would go there too seldom, and neither the network nor the mixture would learn the way.
 """
 
+import math
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -28,6 +29,7 @@ UNSEEN = 30.0
 LEAST_IN_THE_BULK = 0.35
 # It is tabulated at so many knots, this far apart in the arsinh of a coordinate's score.
 KNOTS, SPACING = 129, 0.125
+LAST_KNOT = math.sinh(KNOTS // 2 * SPACING)
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -71,11 +73,17 @@ class Boost(NamedTuple):
     def log_factor(self, z: Same) -> Same:
         """At points (..., d)."""
         xp = namespace(z, self.table)
-        places = xp.arcsinh(xp.nan_to_num(z - self.centre) / self.spread) / SPACING + KNOTS // 2
-        places = xp.clip(places, 0, KNOTS - 1)
-        below = xp.minimum(places.astype(int), KNOTS - 2)
-        low, high = (self.table[np.arange(len(self.table)), below + i] for i in (0, 1))
-        return cast(Same, (low + (places - below) * (high - low)).max(-1))
+        scores = xp.clip(xp.nan_to_num(z - self.centre) / self.spread, -LAST_KNOT, LAST_KNOT)
+        # In JAX it only shapes proposals, and in float64 would take a third of their time.
+        table, scores = (x if xp is np else x.astype(np.float32) for x in (self.table, scores))
+        arsinh = xp.sign(scores) * xp.log(abs(scores) + xp.sqrt(scores**2 + 1))
+        places = xp.clip(arsinh / SPACING + KNOTS // 2, 0, KNOTS - 1)
+        below = xp.minimum(places.astype(np.int32), KNOTS - 2)
+        cells = below + KNOTS * np.arange(len(table), dtype=np.int32).reshape(
+            (1,) * (z.ndim - 1) + (-1,)
+        )
+        low, high = (table.ravel().take(cells + i, mode="clip") for i in (0, 1))
+        return cast(Same, (low + (places - below.astype(places.dtype)) * (high - low)).max(-1))
 
 
 def thinned(runs: np.ndarray, log_factors: Array) -> np.ndarray:

@@ -1,7 +1,6 @@
 """A Gaussian mixture for the chains' draws, by EM. Chains that it has not seen choose its size."""
 
 import numpy as np
-from scipy.special import softmax
 
 from ...._arrays import solve_lower, wrapped
 from ....mixture import (
@@ -10,9 +9,13 @@ from ....mixture import (
     from_factors,
     log_density,
     lower_factor,
+    nearest_components,
     normalised,
+    responsibilities,
+    subset,
     weighted_log_densities,
 )
+from ..expectation import Sums, claimed_sums
 
 MOST_COMPONENTS, MOST_POINTS, EM_STEPS = 48, 4096, 6
 # A component is split only if each half gets so many distinct points for each parameter.
@@ -23,6 +26,11 @@ INDEPENDENT_SHARE = 0.5
 WORTHWHILE = 0.02
 # No variance falls by more than this factor at once: copies of one chain have none.
 STEEPEST_FALL = 1e-4
+# Claims fainter than this change no moment, and are left out.
+FAINT_CLAIM = 1e-12
+# A component is one chain's if fewer than so many have drawn from it. It lies in another if it is
+# within so many deviations of that one's typical radius.
+FEWEST_CHAINS, INSIDE = 2.0, 4.0
 
 
 def _offsets(mixture: GaussianMixture, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +81,25 @@ def fitted(
         if len(halved.means) == len(candidate.means):
             break
         candidate = _em(halved, seen, periods)
-    return start if best is start and may_stay else _em(best, whole, periods)
+    if best is start and may_stay:
+        return start
+    best = _em(best, whole, periods)
+    if may_stay or not (is_stuck := _of_stuck_chains(best, draws, periods)).any():
+        return best
+    return _em(subset(best, np.flatnonzero(~is_stuck)), whole, periods)
+
+
+def _of_stuck_chains(
+    mixture: GaussianMixture, draws: np.ndarray, periods: np.ndarray
+) -> np.ndarray:
+    """Which components hold one chain that lingered inside another, and would pass for a mode."""
+    claims = responsibilities(weighted_log_densities(mixture, np.concatenate(draws), periods))[1]
+    by_chain = claims.reshape(-1, *draws.shape[:2]).sum(1)
+    is_lone = by_chain.sum(1) ** 2 < FEWEST_CHAINS * (by_chain**2).sum(1)
+    if is_lone.all():
+        return ~is_lone
+    radii = nearest_components(subset(mixture, np.flatnonzero(~is_lone)), mixture.means, periods)[1]
+    return np.asarray(is_lone & (radii < len(periods) ** 0.5 + INSIDE))
 
 
 def _distinct(draws: np.ndarray, weights: np.ndarray) -> Draws:
@@ -82,38 +108,26 @@ def _distinct(draws: np.ndarray, weights: np.ndarray) -> Draws:
 
 
 def _em(mixture: GaussianMixture, draws: Draws, periods: np.ndarray) -> GaussianMixture:
-    (points, counts), priors = draws, list(mixture.factors)
+    (points, counts), priors = draws, mixture.factors
     for _ in range(EM_STEPS if len(priors) > 1 else 1):
-        claims = softmax(weighted_log_densities(mixture, points, periods), axis=0) * counts
-        kept = np.flatnonzero(claims.sum(1) >= min(2, claims.sum(1).max()))
-        priors = [priors[k] for k in kept]
-        means, factors = zip(
-            *(
-                _gaussian(np.asarray(mixture.means[k]), prior, points, claims[k], periods)
-                for k, prior in zip(kept, priors)
-            )
+        claims = responsibilities(weighted_log_densities(mixture, points, periods))[1]
+        masses = claims @ counts
+        kept = np.flatnonzero(masses >= min(2, masses.max()))
+        around = from_factors(
+            mixture.log_weights[kept], mixture.means[kept], priors := priors[kept]
         )
-        mixture = from_factors(
-            normalised(np.log(claims[kept].sum(1))), np.array(means), np.array(factors)
-        )
+        (sums,) = claimed_sums(around, points, claims[kept], counts[None], periods, FAINT_CLAIM)
+        shifts, roots = map(np.array, zip(*(_gaussian(Sums(*one)) for one in zip(*sums))))
+        means = wrapped(around.means + (priors @ shifts[..., None])[..., 0], periods)
+        mixture = from_factors(normalised(np.log(sums.mass)), means, priors @ roots)
     return mixture
 
 
-def _gaussian(
-    mean: np.ndarray,
-    factor: np.ndarray,
-    points: np.ndarray,
-    claims: np.ndarray,
-    periods: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted moments. Correlations that noise explains shrink to those of `factor`."""
-    weights, dim = claims / claims.sum(), len(mean)
-    u, size = (
-        solve_lower(factor, wrapped(points - mean, periods)),
-        INDEPENDENT_SHARE / (weights @ weights),
-    )
-    shift = weights @ u
-    cov = (u - shift).T * weights @ (u - shift)
+def _gaussian(sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+    """One component's mean and lower factor. Correlations that noise explains shrink to none."""
+    shift, dim = sums.first / sums.mass, len(sums.first)
+    size = INDEPENDENT_SHARE * sums.mass**2 / sums.squared_mass
+    cov = sums.second / sums.mass - np.outer(shift, shift)
     widths = np.sqrt(
         np.diag(cov) * size / (size + 1)
         + np.diag(cov).mean() / (size + 1)
@@ -124,7 +138,7 @@ def _gaussian(
     # Ledoit and Wolf's share.
     lean = min(1.0, dim * (dim - 1) / size / max((correlations**2).sum(), np.finfo(float).eps))
     root = np.linalg.cholesky(np.eye(dim) + (1 - max(lean, STEEPEST_FALL)) * correlations)
-    return wrapped(mean + factor @ shift, periods), factor @ (widths[:, None] * root)
+    return shift, widths[:, None] * root
 
 
 def _split(mixture: GaussianMixture, points: np.ndarray, periods: np.ndarray) -> GaussianMixture:

@@ -123,7 +123,7 @@ class Bridge:
         is_forward = np.repeat([True, False], len(points))
         ends, weights, emulated = keyed(
             hamiltonian.anneal,
-            [landscape, region.proposal.padded(), trajectory],
+            [landscape, region.proposal.on_device, trajectory],
             rng,
             np.vstack([points, starts]),
             is_forward,

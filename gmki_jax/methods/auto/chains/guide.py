@@ -4,9 +4,9 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ...._arrays import in_chunks
@@ -14,6 +14,7 @@ from ....emulators import network
 from ....emulators.network import Network, Scaling
 from ....emulators.outputs import compress
 from ....mixture import GaussianMixture
+from ...stencil import is_apart
 from ..stage import Lessons, StageInputs
 from . import hamiltonian
 from .boost import Boost
@@ -76,12 +77,29 @@ class Guide:
     step_size: float = 0.3
     n_leapfrogs: float = 16.0  # between two true runs
 
+    @functools.cached_property
+    def _kept(self) -> dict[str, Any]:
+        """The parts of its last landscape. They are not saved."""
+        return {}
+
+    @functools.cached_property
+    def _sent(self) -> dict[str, Any]:
+        """Their copies on the device."""
+        return {}
+
     def landscape(self, inputs: StageInputs, beta: float, boost: Boost) -> Landscape:
-        misfit = inputs.likelihood.restricted(self.offset, self.basis).misfit
-        parts = (self.network, misfit, self.lowest, inputs.space.prior.proper, beta, self.metric)
+        """On the device. Only what has changed since the last call is sent there."""
+        likelihood, space = inputs.likelihood, inputs.space
+        misfit = self._kept.get("misfit") or likelihood.restricted(self.offset, self.basis).misfit
         # A model that is guessed wrong fits badly, but a log likelihood may come out as anything.
-        rise = inputs.likelihood.is_linear * inputs.space.n_forward / 2
-        return jax.tree.map(jnp.asarray, Landscape(*parts, self.umbrella, boost, rise))
+        rise = likelihood.is_linear * space.n_forward / 2
+        parts = (self.network, misfit, self.lowest, space.prior.proper, beta, self.metric)
+        new = Landscape(*parts, self.umbrella, boost, rise)
+        for name, part in zip(new._fields, new):
+            old = self._kept.get(name)
+            if part is not old and not (isinstance(part, float) and part == old):
+                self._kept[name], self._sent[name] = part, jax.device_put(part)
+        return Landscape(**self._sent)
 
     @property
     def trajectory(self) -> Trajectory:
@@ -124,11 +142,12 @@ class Guide:
         mixture: GaussianMixture,
     ) -> None:
         """The metric, from the mean outer product of the network's gradients at draws (n, d)."""
-        at = functools.partial(hamiltonian.heights_and_slopes, landscape)
-        slopes = np.nan_to_num(in_chunks(at, CHAINS_A_CALL, points)[1], posinf=0, neginf=0)
+        found = in_chunks(functools.partial(hamiltonian.state_at, landscape), CHAINS_A_CALL, points)
         factor, dim = moments(mixture, inputs.space.periods)[1], points.shape[1]
         # In the chains' own deviations no direction is softer than 1, whatever few gradients show.
-        slopes = slopes @ factor
+        slopes = np.nan_to_num(found.slopes, posinf=0, neginf=0) @ np.linalg.solve(
+            self.metric, factor
+        )
         lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
         slopes *= np.minimum(
             1, STEEPEST * np.median(lengths) / np.maximum(lengths, np.finfo(float).tiny)
@@ -183,12 +202,12 @@ def _lessons(
         weights = np.maximum((1 + depths**2) ** -2, OWN_WEIGHT * np.isin(runs, own))
         weights /= (1 + np.maximum((x**2).mean(1) - NEARBY, 0) ** 2) ** 2
         weights *= 1 + np.minimum(abs(x).max(1) / FAR_OUT, LARGEST_EMPHASIS**0.25) ** 4
-        is_apart = np.linalg.norm(np.diff(x, axis=0, prepend=np.inf), axis=1) > STENCIL_STEP
+        is_new = is_apart(x, STENCIL_STEP)
     weights[runs < 0] *= old.weights
     # Where a model's likelihood is zero its outputs still hold. A log likelihood has none there.
     has_run = (runs < 0) | ~archive.failed[runs]
     has_outputs = np.isfinite(misfits) if inputs.likelihood.is_linear else has_run
-    kept = np.flatnonzero(has_outputs & is_apart & (weights > NEGLIGIBLE_WEIGHT))[-WINDOW:]
+    kept = np.flatnonzero(has_outputs & is_new & (weights > NEGLIGIBLE_WEIGHT))[-WINDOW:]
     is_old = runs[kept] < 0
     outputs = np.vstack([old.outputs[kept[is_old]], archive.outputs(runs[kept[~is_old]])])
     return Lessons(points[kept], outputs, misfits[kept], weights[kept]), int(is_old.sum())

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._arguments import Array
-from ...._arrays import full_precision
+from ...._compiling import compiled, compiled_loop
 from ...._extras import blackjax
 from ....emulators.network import Network, evaluate, scaled
 from ..proposal import Proposal, log_proposal
@@ -84,12 +84,6 @@ def log_density(landscape: Landscape, z: Array) -> jax.Array:
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
-@jax.jit
-@full_precision
-def heights_and_slopes(landscape: Landscape, z: Array) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(jax.value_and_grad(functools.partial(log_density, landscape)))(z)
-
-
 def _move(
     density: Callable[[Array], Array], state: Any, trajectory: Trajectory, key: jax.Array
 ) -> tuple[Any, jax.Array]:
@@ -112,14 +106,13 @@ class State(NamedTuple):
     slopes: Array  # (C, d), in the metric's units
 
 
-@full_precision
+@compiled
 def state_at(landscape: Landscape, z: Array) -> State:
-    heights, slopes = heights_and_slopes(landscape, z)
+    heights, slopes = jax.vmap(jax.value_and_grad(functools.partial(log_density, landscape)))(z)
     return State(z, heights, slopes @ landscape.metric)
 
 
-@jax.jit
-@full_precision
+@compiled_loop
 def hmc_move(
     landscape: Landscape,
     trajectory: Trajectory,
@@ -142,10 +135,18 @@ def hmc_move(
     return jax.vmap(one)(jax.random.split(key, len(powers)), state, powers, paces)
 
 
-@jax.jit
-def _jumped(key: jax.Array, here: State, there: State, log_bias: Array, powers: Array) -> State:
-    taken = moves.accept(key, powers * (there.heights - here.heights), log_bias, 1.0)[0]
+@compiled
+def _jumped(
+    key: jax.Array, here: State, there: State, log_bias: Array, powers: Array, paces: Array
+) -> State:
+    rises = powers * (there.heights - here.heights)
+    taken = moves.accept(key, rises, log_bias, 1.0)[0] & (paces >= 1)
     return jax.tree.map(lambda new, old: jnp.where(taken, new.T, old.T).T, there, here)
+
+
+@compiled
+def _split(key: jax.Array) -> tuple[jax.Array, ...]:
+    return tuple(jax.random.split(key, 4))
 
 
 def propose(
@@ -163,21 +164,21 @@ def propose(
     A chain whose pace is below 1 takes shorter steps and no jumps, so stays near its start.
     The parts are compiled apart, since the proposal changes its shape and HMC compiles slowly.
     """
+    z, powers, paces, whole, sent = jax.device_put((z, powers, paces, np.ones(len(z)), trajectory))
     first = state = state_at(landscape, z)
-    total, whole = jnp.zeros(len(z)), np.ones(len(z))
+    chances = []
     for i in range(int(trajectory.n_moves)):
-        key, for_jump, for_rule, for_glide = jax.random.split(key, 4)
+        key, for_jump, for_rule, for_glide = _split(key)
         if i:
             points, log_bias = moves.crank_nicolson(proposal, for_jump, state.points, whole)
-            log_bias = jnp.where(paces < 1, -np.inf, log_bias)
-            state = _jumped(for_rule, state, state_at(landscape, points), log_bias, powers)
-        state, chances = hmc_move(landscape, trajectory, for_glide, state, powers, paces)
-        total += chances
-    return state.points, Info(total / trajectory.n_moves, first.heights, state.heights)
+            state = _jumped(for_rule, state, state_at(landscape, points), log_bias, powers, paces)
+        state, chance = hmc_move(landscape, sent, for_glide, state, powers, paces)
+        chances.append(chance)
+    return state.points, Info(
+        functools.reduce(jnp.add, chances) / sent.n_moves, first.heights, state.heights
+    )
 
 
-@jax.jit
-@full_precision
 def anneal(
     landscape: Landscape,
     proposal: Proposal,
@@ -191,31 +192,48 @@ def anneal(
     Returns the ends, each path's log weight of the posterior over the proposal, and the network's
     log density at the path's posterior end. The way back takes the same moves in reverse order.
     """
+    return _annealed(landscape, proposal, trajectory, key, state_at(landscape, z), is_forward)
 
-    def one(key: jax.Array, z: Array, is_forward: Array) -> tuple[jax.Array, ...]:
+
+@compiled_loop
+def _annealed(
+    landscape: Landscape,
+    proposal: Proposal,
+    trajectory: Trajectory,
+    key: jax.Array,
+    state: State,
+    is_forward: Array,
+) -> tuple[jax.Array, ...]:
+    def one(key: jax.Array, start: State, is_forward: Array) -> tuple[jax.Array, ...]:
+        place = lambda v: start.points + landscape.metric @ v
+        own = jax.value_and_grad(lambda v: log_proposal(proposal, place(v)))
+
         def share(i: Array | int) -> jax.Array:
             # Slow at both ends: each density has places where the other is far lower.
             gone = i / (trajectory.n_moves + 1)
             gone = jnp.where(is_forward, gone, 1 - gone)
             return gone**2 * (3 - 2 * gone)
 
-        def both(v: Array) -> jax.Array:
-            point = z + landscape.metric @ v
-            return jnp.stack([log_proposal(proposal, point), log_density(landscape, point)])
+        def step(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            """It carries the value and slope of the proposal, and of the posterior over that."""
+            (v, base, ratio, log_weight), beta = carry, share(i)
 
-        def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            (v, log_weight), mix = carry, jnp.stack([1 - share(i), share(i)])
-            values, pull = jax.vjp(both, v)
-            state = blackjax().mcmc.hmc.HMCState(v, mix @ values, pull(mix)[0])
-            state, _ = _move(lambda v: mix @ both(v), state, trajectory, jax.random.fold_in(key, i))
-            return state.position, log_weight + abs(share(i) - share(i - 1)) * jnp.diff(values)[0]
+            def density(v: Array) -> jax.Array:
+                point = place(v)
+                return (1 - beta) * log_proposal(proposal, point) + beta * log_density(
+                    landscape, point
+                )
 
-        zero = jnp.zeros_like(z)
-        v, log_weight = jax.lax.fori_loop(1, trajectory.n_moves + 1, step, (zero, zero[0]))
-        first, last = jax.vmap(both)(jnp.stack([zero, v]))
-        log_weight += abs(share(trajectory.n_moves + 1) - share(trajectory.n_moves)) * (
-            last[1] - last[0]
-        )
-        return z + landscape.metric @ v, log_weight, jnp.where(is_forward, last[1], first[1])
+            state = blackjax().mcmc.hmc.HMCState(v, *(a + beta * b for a, b in zip(base, ratio)))
+            v, *mixed = _move(density, state, trajectory, jax.random.fold_in(key, i))[0]
+            base = own(v)
+            ratio = tuple((a - b) / beta for a, b in zip(mixed, base))
+            return v, base, ratio, log_weight + abs(share(i + 1) - beta) * ratio[0]
 
-    return jax.vmap(one)(jax.random.split(key, len(z)), z, is_forward)
+        base = own(zero := jnp.zeros_like(start.points))
+        ratio = (start.heights - base[0], start.slopes - base[1])
+        first = (zero, base, ratio, abs(share(1) - share(0)) * ratio[0])
+        v, base, ratio, log_weight = jax.lax.fori_loop(1, trajectory.n_moves + 1, step, first)
+        return place(v), log_weight, jnp.where(is_forward, base[0] + ratio[0], start.heights)
+
+    return jax.vmap(one)(jax.random.split(key, len(is_forward)), state, is_forward)

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from ...._compiling import compiled
 from ....mixture import GaussianMixture
 from ....model.gaussian import KnownNoise
 from ....model.space import GaussianPrior
@@ -15,6 +16,7 @@ from ...interface import Batch
 from ..stage import StageInputs
 
 ITERATIONS = 2
+_propose, _update = compiled(GMKI().propose), compiled(GMKI().update)
 
 
 @dataclasses.dataclass
@@ -38,7 +40,7 @@ class KalmanStart:
         size = len(self.state.mixture.means) * (2 * inputs.space.dim + 1)
         if self.state.iteration >= ITERATIONS or left < size:
             return None
-        self.state, points = jax.device_get(GMKI().propose(self.state, _setting(inputs)))
+        self.state, points = jax.device_get(_propose(self.state, _setting(inputs)))
         self.points = points
         return np.concatenate(points)
 
@@ -47,7 +49,7 @@ class KalmanStart:
         assert self.points is not None
         groups = np.split(batch.outputs, len(self.points))
         residuals = np.stack([rotated(inputs.likelihood.residuals(rows)) for rows in groups])
-        found = GMKI().update(self.state, self.points, residuals, _setting(inputs))
+        found = _update(self.state, self.points, residuals, _setting(inputs))
         self.state = jax.device_get(found[0])
 
 

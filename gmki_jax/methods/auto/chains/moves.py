@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from ...._arguments import Array
-from ...._arrays import full_precision, wrapped
+from ...._arrays import wrapped
+from ...._compiling import compiled
 from ..proposal import Proposal, log_terms
 
 
@@ -26,8 +27,7 @@ class Proposed(NamedTuple):
     log_bias: Array  # (C,): log q(there → here) − log q(here → there); −inf if it is void
 
 
-@jax.jit
-@full_precision
+@compiled
 def crank_nicolson(proposal: Proposal, key: jax.Array, z: Array, sizes: Array) -> Proposed:
     """Moves that are reversible for the proposal's density. A size of 1 is a fresh draw of it."""
     (means, factors, _, _, periods), scales = proposal.components, proposal.scales
@@ -49,7 +49,7 @@ def crank_nicolson(proposal: Proposal, key: jax.Array, z: Array, sizes: Array) -
     return Proposed(points, jnp.where(inside, log_bias, -jnp.inf))
 
 
-@jax.jit
+@compiled
 def redraw(periods: Array, count: Array, key: jax.Array, z: Array) -> Proposed:
     """One of the first `count` coordinates afresh: standard normal, or an angle all round."""
     for_which, for_value = jax.random.split(key)
@@ -60,7 +60,7 @@ def redraw(periods: Array, count: Array, key: jax.Array, z: Array) -> Proposed:
     return Proposed(jnp.asarray(z).at[rows, j].set(values), log_bias)
 
 
-@jax.jit
+@compiled
 def accept(key: jax.Array, rises: Array, log_bias: Array, leniency: Array) -> tuple[Array, Array]:
     """Metropolis and Hastings' rule, from each move's rise in true log density.
 

@@ -135,9 +135,11 @@ class Region:
 
     def _errors(self, inputs: StageInputs, guide: Guide, chains: Chains) -> np.ndarray:
         """By how much the network's log density is too low."""
-        at = functools.partial(hamiltonian.heights_and_slopes, self.landscape(inputs, guide))
+        at = functools.partial(hamiltonian.state_at, self.landscape(inputs, guide))
         with np.errstate(invalid="ignore"):
-            return self.heights(inputs, chains) - in_chunks(at, CHAINS_A_CALL, chains.points)[0]
+            return (
+                self.heights(inputs, chains) - in_chunks(at, CHAINS_A_CALL, chains.points).heights
+            )
 
     def allow_short_moves(self, inputs: StageInputs) -> None:
         """From the network's proposals so far. No draw may count before this."""
@@ -160,7 +162,7 @@ class Region:
                 mine, self._errors(inputs, self.guide, self.chains) - self.threshold, rng
             )
             paces, mine = choice.paces(rng), mine & ~(choice.is_short & (rng.random(len(z)) < 0.5))
-        points, log_bias = keyed(moves.crank_nicolson, [self.proposal.padded()], rng, z, sizes)
+        points, log_bias = keyed(moves.crank_nicolson, [self.proposal.on_device], rng, z, sizes)
         again = keyed(moves.redraw, [periods, inputs.space.n_forward], rng, z)
         redrawn, emulated = kinds == Move.REDRAW, np.full(len(z), np.nan)
         points[redrawn], log_bias[redrawn] = again.points[redrawn], again.log_bias[redrawn]
@@ -187,7 +189,7 @@ class Region:
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, hamiltonian.Info]:
         """HMC on the network alone."""
-        fixed = [self.landscape(inputs, guide), self.proposal.padded(), guide.trajectory]
+        fixed = [self.landscape(inputs, guide), self.proposal.on_device, guide.trajectory]
         return keyed(hamiltonian.propose, fixed, rng, z, powers, paces)
 
     def _tune(self, inputs: StageInputs, guide: Guide, ends: np.ndarray, acceptance: float) -> None:
@@ -267,11 +269,10 @@ class Region:
 def keyed(
     function: Callable[..., Any], fixed: list[Any], rng: np.random.Generator, *rows: np.ndarray
 ) -> Any:
-    """function(*fixed, key, *rows), in calls of one shape and each with a key of its own."""
-    at = functools.partial(function, *jax.device_put(fixed))
-    return in_chunks(
-        lambda *some: at(jax.random.key(rng.integers(2**62)), *some), CHAINS_A_CALL, *rows
-    )
+    """function(*fixed, key, *rows), in calls of a region's size and each with a key of its own."""
+    at = functools.partial(function, *fixed)
+    size = FEWER_CHAINS if len(rows[0]) == FEWER_CHAINS else CHAINS_A_CALL
+    return in_chunks(lambda *some: at(jax.random.key(rng.integers(2**62)), *some), size, *rows)
 
 
 def n_chains(n_regions: int) -> int:

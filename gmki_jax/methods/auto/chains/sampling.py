@@ -57,6 +57,9 @@ class Sampling:
     learnt: int  # the runs spent when it began, and what a warm start's are worth
     step: Step = Step.SAMPLE
     n_plans: int = 0
+    # The latest conclusion's faults and needs, until more draws or paths come in.
+    faults: list[Fault] | None = None
+    needs: np.ndarray | None = None
 
     @classmethod
     def start(
@@ -71,7 +74,7 @@ class Sampling:
         plans = [SamplePlan(Bridge.over(region)) for region in regions]
         for region in regions:
             region.tally = Tally.empty(inputs.space.dim)
-        taught = 0 if inputs.lessons is None else int(inputs.lessons.weights.sum())
+        taught = int(sum(adaptation.inherited(inputs, region) for region in regions))
         return cls(plans, exact_draws, population.spent + taught)
 
     @property
@@ -93,6 +96,8 @@ class Sampling:
     def absorb(
         self, inputs: StageInputs, population: Population, batch: Batch, rng: np.random.Generator
     ) -> "Sampling":
+        if self.step != Step.PROBE:
+            self.faults = self.needs = None
         for i, part in population.parts(batch):
             region, plan = population.regions[i], self.plans[i]
             if self.step == Step.WEIGH:
@@ -187,11 +192,14 @@ class Sampling:
         self, inputs: StageInputs, population: Population
     ) -> tuple[list[Fault], np.ndarray]:
         """The faults that the standard errors show, and the runs that the sample needs in all."""
-        fallbacks = [one.log_mass for one in population.adaptations]
-        population.estimate, found, population.masses = pooling.concluded(
-            inputs, population.regions, self.plans, fallbacks, self._fewest_draws
-        )
-        return found.faults, planning.needs(population.regions, self.plans, found)
+        if self.faults is None or self.needs is None:
+            fallbacks = [one.log_mass for one in population.adaptations]
+            population.estimate, found, population.masses = pooling.concluded(
+                inputs, population.regions, self.plans, fallbacks, self._fewest_draws
+            )
+            self.faults = found.faults
+            self.needs = planning.needs(population.regions, self.plans, found)
+        return self.faults, self.needs
 
     def _far_tails(self, inputs: StageInputs, population: Population) -> list[Fault]:
         draws = population.estimate.draws
@@ -208,6 +216,7 @@ class Sampling:
         """From the faults that the standard errors show, and the `others`."""
         estimate, heaviest = population.estimate, population.regions[population.masses.argmax()]
         faults = estimate.faults = noise + others
+        estimate.runs_needed = None
         if noise and verdict.is_stalled_by_roughness(heaviest):
             faults.append(Fault(Kind.ROUGH, inputs.model_noise))
         if verdict.is_only_noise(faults, estimate):

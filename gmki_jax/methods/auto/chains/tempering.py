@@ -21,8 +21,8 @@ from .records import Chains
 from .region import FEWER_CHAINS, Region, n_chains, owners
 from .regroup import regroup
 
-# Twice as many draws of the prior are run. The chains take at most this share of the runs left.
-TEMPERED_CHAINS, TEMPERING_SHARE = 128, 0.45
+# The draws of the prior that are run, the chains, and the largest share of the runs left for them.
+PRIOR_POINTS, TEMPERED_CHAINS, TEMPERING_SHARE = 256, 128, 0.45
 # Each temperature leaves this share of the chains effective. Its moves end when they have carried
 # the chains this far, in mean squared deviations, within these numbers of rounds.
 KEPT_SHARE, FAR_ENOUGH, FEWEST_ROUNDS, MOST_ROUNDS = 0.35, 1.0, 2, 5
@@ -44,10 +44,9 @@ class Tempering:
         self, inputs: StageInputs, population: Population, left: int, rng: np.random.Generator
     ) -> np.ndarray | Learning | Status:
         if self.may_start:
-            points = prior_points(inputs, rng)
             is_wanted = not self.is_placed or is_way_short(inputs, left)
-            if is_wanted and len(points) * FEWEST_TEMPERATURES <= TEMPERING_SHARE * left:
-                return points
+            if is_wanted and TEMPERING_SHARE * left >= PRIOR_POINTS * FEWEST_TEMPERATURES:
+                return prior_points(inputs, rng)
         region = self.region
         if region is not None and region.spent < (room := TEMPERING_SHARE * (left + region.spent)):
             if self._goes_on(inputs, region, region.spent > room / 2, rng):
@@ -103,7 +102,7 @@ def is_way_short(inputs: StageInputs, left: int) -> bool:
 
 
 def prior_points(inputs: StageInputs, rng: np.random.Generator) -> np.ndarray:
-    shape, periods = (2 * TEMPERED_CHAINS, inputs.space.dim), inputs.space.periods
+    shape, periods = (PRIOR_POINTS, inputs.space.dim), inputs.space.periods
     return np.where(
         periods > 0, periods * rng.uniform(-0.5, 0.5, shape), rng.standard_normal(shape)
     )

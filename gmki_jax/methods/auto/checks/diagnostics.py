@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ndtri, softmax
 
 from ...._arrays import wrapped
+from ...._compiling import compiled
 from ...._extras import blackjax
 from ....mixture import GaussianMixture, subset, weighted_log_densities
 from .. import limits
@@ -78,7 +79,7 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
     return ndtri((rankdata(flat, axis=0) - 3 / 8) / (len(flat) + 1 / 4)).reshape(values.shape)
 
 
-@jax.jit
+@compiled
 def _split_r_hat(halves: jax.Array) -> jax.Array:
     return blackjax().diagnostics.potential_scale_reduction(halves, chain_axis=1, sample_axis=0)
 

@@ -1,20 +1,17 @@
 """Moving a mixture towards the posterior, by EM on an importance sample."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import softmax
 
-from ...._arrays import invert_lower
 from ....mixture import (
     GaussianMixture,
     from_factors,
     normalised,
     responsibilities,
-    scores,
     subset,
     weighted_log_densities,
 )
+from ..expectation import Sums, claimed_sums
 from ..proposal import effective_size
 from .sample import Sample
 
@@ -25,38 +22,8 @@ FEW_EFFECTIVE = 10
 WEIGHT_CHANGE = 20.0
 # A component goes if its share of the mass and of every variance is below this.
 NEGLIGIBLE_PART = 1e-6
-# A component leaves out the draws that it claims less than this share as firmly as its surest. They
-# are most of the work. Both of its sums lack them, so the mixture's fixed point stays.
+# Claims fainter than this are left out. Both weightings lack them, so the fixed point stays.
 FAINT_CLAIM = 0.01
-
-
-class _Sums(NamedTuple):
-    """For each component, over the draws that it is responsible for, in its own deviations."""
-
-    mass: np.ndarray  # (K,)
-    squared_mass: np.ndarray
-    first: np.ndarray  # (K, d)
-    second: np.ndarray  # (K, d, d)
-    leverage: np.ndarray
-
-
-def _sums(
-    mixture: GaussianMixture,
-    sample: Sample,
-    a: np.ndarray,
-    leverage: np.ndarray,
-    periods: np.ndarray,
-) -> tuple[_Sums, _Sums]:
-    """Under the posterior's weights a, and under the mixture's own."""
-    log_own, claims = responsibilities(weighted_log_densities(mixture, sample.points, periods))
-    both, parts = np.stack([a, softmax(log_own - sample.log_proposal)]), []
-    for mean, inverse, claim in zip(mixture.means, invert_lower(mixture.factors), claims):
-        own = np.flatnonzero(claim >= FAINT_CLAIM * claim.max())
-        y = scores(mean[None], inverse[None], sample.points.take(own, 0).T, periods)[0]
-        w = both.take(own, 1) * claim[own]
-        parts.append((w.sum(1), (w * w).sum(1), w @ y.T, w[:, None] * y @ y.T, w @ leverage[own]))
-    target, own_sums = zip(*(np.stack(column, 1) for column in zip(*parts)))
-    return _Sums(*target), _Sums(*own_sums)
 
 
 def tempered(sample: Sample, wanted: float) -> np.ndarray:
@@ -83,21 +50,24 @@ def moved(
         is_spread = a.any() and effective_size(a / a.sum()) > 2 * dim
         a = a / a.sum() if is_spread else tempered(sample, FEW_EFFECTIVE * dim)
     for _ in range(EM_STEPS):
-        target, own = _sums(mixture, sample, a, leverage, periods)
+        log_own, claims = responsibilities(weighted_log_densities(mixture, sample.points, periods))
+        both = np.stack([a, softmax(log_own - sample.log_proposal)])
+        target, own = claimed_sums(mixture, sample.points, claims, both, periods, FAINT_CLAIM)
         mixture = _step(mixture, target, own)
-    matters = (target.leverage > NEGLIGIBLE_PART) | (
-        mixture.weights * own.leverage > NEGLIGIBLE_PART * own.mass
+    stakes, own_stakes = (both * leverage) @ claims.T
+    matters = (stakes > NEGLIGIBLE_PART) | (
+        mixture.weights * own_stakes > NEGLIGIBLE_PART * own.mass
     )
-    order = np.argsort(-target.leverage * matters, kind="stable")
+    order = np.argsort(-stakes * matters, kind="stable")
     return subset(mixture, np.sort(order[: min(matters.sum(), MOST_COMPONENTS)]))
 
 
-def _step(mixture: GaussianMixture, target: _Sums, own: _Sums) -> GaussianMixture:
+def _step(mixture: GaussianMixture, target: Sums, own: Sums) -> GaussianMixture:
     dim, tiny = mixture.means.shape[1], np.finfo(float).tiny ** 0.25
     size = np.min([s.mass**2 / np.maximum(s.squared_mass, tiny**2) for s in (target, own)], axis=0)
     trust = (size / (size + dim + 2))[:, None]
 
-    def moments(sums: _Sums) -> tuple[np.ndarray, np.ndarray]:
+    def moments(sums: Sums) -> tuple[np.ndarray, np.ndarray]:
         mean = trust * sums.first / np.maximum(sums.mass, tiny)[:, None]
         second = trust[..., None] * sums.second / np.maximum(sums.mass, tiny)[:, None, None]
         cov = second + (1 - trust[..., None]) * np.eye(dim) - mean[:, :, None] * mean[:, None]

@@ -11,6 +11,7 @@ from ....emulators.local import RUNS_PER_TERM, Fitted, fit_emulator
 from ....emulators.outputs import compress
 from ....mixture import GaussianMixture, subset
 from ....model.likelihood import Likelihood
+from ...stencil import is_apart
 from ..checks.failures import failures_are_a_region
 from ..stage import StageInputs
 from .surrogate import KrigingRegion
@@ -146,8 +147,7 @@ def learn(
     near = radii < np.sqrt(count) + REACH
     usable = near & ~archive.failed & ~dead & (np.arange(len(archive)) >= archive.first_kept)
     # A stencil's runs follow one another. They would vouch for each other when one is left out.
-    steps = np.linalg.norm(np.diff(u, axis=0, prepend=np.inf), axis=1)
-    usable[1:] &= ~(usable[:-1] & (steps[1:] < STENCIL_STEP))
+    usable[1:] &= ~usable[:-1] | is_apart(u, STENCIL_STEP)[1:]
     runs = np.flatnonzero(usable)
     if not np.isfinite(archive.misfits[runs]).any():
         return None
