@@ -57,7 +57,7 @@ def solve_lower(factor: Array, rows: Same) -> Same:
 
 def invert_lower(factors: Array) -> np.ndarray:
     """L⁻¹ of each of the triangular factors (K, d, d)."""
-    return np.stack([scipy.linalg.lapack.dtrtri(factor, lower=True)[0] for factor in factors])
+    return np.array([scipy.linalg.lapack.dtrtri(factor, lower=True)[0] for factor in factors])
 
 
 def inverse_cholesky(matrix: Array) -> Array:

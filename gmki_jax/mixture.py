@@ -1,7 +1,7 @@
 """The Gaussian mixture that every method updates."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -205,7 +205,9 @@ def lower_factor(root: Same) -> Same:
     """The Cholesky factor of S Sᵀ for S (..., d, n), without squaring the condition number."""
     xp = namespace(root)
     lower = xp.linalg.qr(root.mT, mode="r").mT
-    return lower * xp.sign(xp.diagonal(lower, axis1=-2, axis2=-1))[..., None, :]
+    signs = xp.sign(xp.diagonal(lower, axis1=-2, axis2=-1))[..., None, :]
+    # In one piece, as after loading: the order in memory changes the last bits of products.
+    return cast(Same, (lower * signs).copy())
 
 
 def weighted_log_densities(

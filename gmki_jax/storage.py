@@ -156,7 +156,8 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, np.ndarray):
-        if value.size <= INLINE_SIZE and value.dtype.kind in "fiub":
+        # A member keeps an array's order in memory, on which the last bits of its products depend.
+        if value.size <= INLINE_SIZE and value.dtype.kind in "fiub" and not value.flags.fnc:
             return {
                 "values": value.ravel().tolist(),
                 "shape": value.shape,

@@ -1,5 +1,6 @@
 import decimal
 import fractions
+import io
 import json
 import zipfile
 
@@ -63,3 +64,13 @@ def test_fixed_values_and_labels_of_any_type_are_saved_plainly(fixed, kind, tmp_
     with zipfile.ZipFile(tmp_path / "run") as file:
         assert not any(b"'|O'" in file.read(name)[:128] for name in file.namelist())
     assert gmki.load(tmp_path / "run").mean == result.mean == pytest.approx({"rate": 0.5}, abs=0.02)
+
+
+@pytest.mark.parametrize("side", [2, 200])
+def test_an_array_keeps_its_order_in_memory(side):
+    """The last bits of a resumed run's products depend on it."""
+    matrix, file = np.arange(side**2, dtype=float).reshape(side, side), io.BytesIO()
+    storage.dump(file, "test", [matrix, matrix.T])
+    found = storage.from_bytes(file.getvalue())
+    assert [x.strides for x in found] == [matrix.strides, matrix.T.strides]
+    np.testing.assert_array_equal(found, [matrix, matrix.T])

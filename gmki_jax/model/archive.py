@@ -66,6 +66,11 @@ class Archive:
     def failed(self) -> np.ndarray:
         return self._columns[3].rows
 
+    @property
+    def kept(self) -> slice:
+        """The runs that still have their outputs."""
+        return slice(self.first_kept, None)
+
     def add(
         self,
         points: np.ndarray,

@@ -136,6 +136,14 @@ class Space:
         """Φ_R − Φ, at coordinates (..., dim) in which the prior is standard normal."""
         return z**2 @ self.prior.proper / 2
 
+    def totals(self, z: np.ndarray, misfits: np.ndarray) -> np.ndarray:
+        """Φ_R from Φ."""
+        return misfits + self.prior_misfit(z)
+
+    def heights(self, z: np.ndarray, misfits: np.ndarray) -> np.ndarray:
+        """The log posterior up to a constant: −Φ_R, and −inf for a run that failed."""
+        return -np.fmin(self.totals(z, misfits), np.inf)
+
     @property
     def untraceable(self) -> list[str]:
         """The blocks whose values JAX cannot compute."""

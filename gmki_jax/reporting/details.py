@@ -59,7 +59,7 @@ class Details:
 
         Before format 5, the noise parameters are those with which the run was made.
         """
-        archive, kept = self.archive, slice(self.archive.first_kept, None)
+        archive, kept = self.archive, self.archive.kept
         misfits, noise = archive.misfits[kept], np.empty((len(archive.misfits[kept]), 0))
         if self.best_noise is not None:
             misfits, noise = self.best_noise[:, 0], self.best_noise[:, 1:]

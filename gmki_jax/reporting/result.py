@@ -188,7 +188,7 @@ class Result:
     def runs(self) -> Runs:
         """Every forward run, with its parameters and outputs."""
         space, archive = self._details.space, self._details.archive
-        values, outputs = archive.values[archive.first_kept :].copy(), archive.outputs()
+        values, outputs = archive.values[archive.kept].copy(), archive.outputs()
         outputs = outputs if archive.layout is None else archive.layout.split(outputs)
         return Runs(
             space.named(values),

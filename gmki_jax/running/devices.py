@@ -14,11 +14,14 @@ from .._threads import usable_cores
 from ..model.batching import default_batch_size, even_batch_size, threaded_batch_size
 from ..model.constants import constants_of, hoisted, with_constants
 from .interface import Outcome
+from .plan import Plan
 
 # An accelerator's smaller shapes fall by this factor, down to this many runs a device.
 SHAPE_STEP, SMALLEST_SHAPE = 4, 64
 # Batches that wait for each thread: enough to keep it busy, few enough for their outputs.
 BATCHES_AHEAD = 64
+# A Hessian takes the memory of d runs, and a batch may take that of so many.
+RUNS_FOR_HESSIANS = 256
 
 
 def batched(jaxpr: Any, mesh: Mesh | None) -> Any:
@@ -174,6 +177,26 @@ class DeviceEvaluator:
 
     def close(self) -> None:
         self.pool.shutdown(cancel_futures=True)
+
+
+def evaluator_for(plan: Plan, batch_size: int | None, mesh: Mesh | None) -> DeviceEvaluator:
+    statement, space, round_size = plan.statement, plan.statement.space, plan.strategy.round_size
+    largest = plan.capacity(statement.n_outputs + plan.n_derivatives)
+    if not plan.method.needs_derivatives:
+        return DeviceEvaluator(
+            statement.predict, space.n_forward, plan.dtype, round_size, largest, batch_size, mesh
+        )
+    oracle = jax.jit(plan.method.oracle(statement))
+    try:
+        with jax.enable_x64(plan.dtype == np.float64), jax.set_mesh(None):
+            jax.eval_shape(oracle, jax.ShapeDtypeStruct((space.dim,), plan.dtype))
+    except Exception as error:
+        raise TypeError(
+            f"JAX cannot differentiate forward as GMVI needs ({error}). "
+            'Try hessian="gauss-newton", or a derivative-free method: Auto, GMKI or DFGMVI.'
+        ) from error
+    largest = min(largest, max(1, RUNS_FOR_HESSIANS // space.dim))
+    return DeviceEvaluator(oracle, space.dim, plan.dtype, round_size, largest, batch_size, mesh)
 
 
 def _replicated(constant: Any, mesh: Mesh) -> jax.Array:

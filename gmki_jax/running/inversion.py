@@ -14,7 +14,8 @@ from ..methods.interface import Method
 from ..model.problem import Problem
 from ..reporting.result import Result
 from ..storage import as_path
-from . import checkpoint, journal
+from . import journal, snapshot
+from .checkpoint import Checkpoint
 from .plan import Plan
 from .run import Run
 
@@ -90,8 +91,8 @@ class Inversion:
 
     def save(self, path: FilePath) -> None:
         """Write the whole state to `path` atomically, at any point between `ask` and `tell` too."""
-        with contextlib.closing(checkpoint.Checkpoint(as_path(path, "path"))) as held:
-            checkpoint.save(self._run, held.path, None if self.done else checkpoint.UNFINISHED)
+        with contextlib.closing(Checkpoint(as_path(path, "path"))) as held:
+            snapshot.save(self._run, held.path, None if self.done else snapshot.UNFINISHED)
             held.journal.clear()
 
     @classmethod
@@ -103,7 +104,7 @@ class Inversion:
         `max_evaluations` replaces the saved cap.
         """
         path = as_path(path, "path")
-        content = checkpoint.read(path)
+        content = snapshot.read(path)
         saved = content.content["settings"]
         settings = dict(saved["method"])
         name = settings.pop("name")
@@ -117,9 +118,8 @@ class Inversion:
             problem, METHODS[name](**settings), seed, saved["init"], budget, saved["batch_size"]
         )
         inversion = cls.__new__(cls)
-        inversion._run = checkpoint.restore(plan, path, content, journal.entries(path))
-        if inversion._run.ledger.round is not None:
-            inversion._run.advance()
+        inversion._run = snapshot.restore(plan, path, content, journal.entries(path))
+        inversion._run.advance()
         return inversion
 
 

@@ -20,7 +20,7 @@ from ..model.archive import capacity
 from ..model.parameters import read_guesses
 from ..model.problem import Problem
 from ..model.statement import Statement
-from .limits import check_memory
+from .memory import check_memory
 from .warm_start import first_mixture, read_warm_start
 
 # From this many parameters on, the algebra is worth more than one BLAS thread.

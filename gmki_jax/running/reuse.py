@@ -65,7 +65,7 @@ def reused(reuse: Any, statement: Statement) -> Reused:
         and earlier.space.labels[earlier.space.n_forward :] == space.labels[space.n_forward :]
     )
     if earlier is not None and same_noise:
-        before = earlier.archive.points[earlier.archive.first_kept :]
+        before = earlier.archive.points[earlier.archive.kept]
         points[:, space.n_forward :] = np.nan_to_num(before[:, earlier.space.n_forward :])
         # Under the same prior the old coordinates are exact, and the same requests find their runs.
         if before.shape == points.shape:
@@ -81,7 +81,7 @@ def reused(reuse: Any, statement: Statement) -> Reused:
         points[usable], misfits[usable] = likelihood.with_best_noise(
             outputs[usable], points[usable]
         )
-    totals = np.nan_to_num(misfits + space.prior_misfit(points), nan=np.inf, posinf=np.inf)
+    totals = -space.heights(points, misfits)
 
     landmarks = (
         Landmarks(points[[totals.argmin()]], np.zeros(1, int)) if totals.min() < np.inf else None
@@ -106,7 +106,7 @@ def runs_of(
     old, layout = earlier.archive, statement.layout
     if old.layout is None or not len(old):
         raise ValueError(f"{title} holds no runs. Files from before format 2 kept none.")
-    named = earlier.space.named(old.values[old.first_kept :])
+    named = earlier.space.named(old.values[old.kept])
     values = read_values(named, statement.space, title)
     if layout is None:
         assert statement.data is not None
@@ -120,7 +120,7 @@ def points_of(values: np.ndarray, earlier: Details | None, space: Space) -> np.n
     """Where this problem's prior is standard normal, with any noise parameters at zero."""
     near = None
     if earlier is not None and earlier.space.n_forward == space.n_forward:
-        near = earlier.archive.points[earlier.archive.first_kept :]
+        near = earlier.archive.points[earlier.archive.kept]
     return np.pad(space.standard_points(values, near), ((0, 0), (0, space.dim - space.n_forward)))
 
 
@@ -177,7 +177,7 @@ def _covers(earlier: Details, statement: Statement, misfits: np.ndarray) -> bool
         or not nearly_same_prior(earlier.space, statement.space)
     ):
         return False
-    before = archive.misfits[archive.first_kept :]
+    before = archive.misfits[archive.kept]
     both = np.isfinite(before) & np.isfinite(misfits)
     if (both != (np.isfinite(before) | np.isfinite(misfits))).any() or both.sum() < N_REPEATS:
         return False
@@ -196,8 +196,8 @@ def _carried_over(
 
     assert earlier.landmarks is not None
     archive, count = earlier.archive, earlier.space.n_forward
-    before = archive.points[archive.first_kept :]
-    both = np.flatnonzero(np.isfinite(archive.misfits[archive.first_kept :]) & np.isfinite(totals))
+    before = archive.points[archive.kept]
+    both = np.flatnonzero(np.isfinite(archive.misfits[archive.kept]) & np.isfinite(totals))
     if len(both) < N_REPEATS or before.shape != points.shape:
         return best
     runs = both[KDTree(before[both, :count]).query(earlier.landmarks.points[:, :count])[1]]
@@ -208,8 +208,8 @@ def _carried_over(
 
 def _spreads(likelihood: Likelihood, archive: Archive) -> np.ndarray:
     """How far each output (size,) may move before it matters: its noise, or its own deviation."""
-    points, space = archive.points[archive.first_kept :], likelihood.space
-    totals = archive.misfits[archive.first_kept :] + space.prior_misfit(points)
+    points, space = archive.points[archive.kept], likelihood.space
+    totals = space.totals(points, archive.misfits[archive.kept])
     lowest = np.fmin.reduce(totals, initial=np.inf)
     bulk = archive.first_kept + np.flatnonzero(totals < lowest + BULK_DEPTH + space.dim)
     spreads = np.ma.masked_invalid(archive.outputs(bulk)).std(0).filled(0)

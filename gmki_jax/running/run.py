@@ -17,6 +17,7 @@ from .assembly import assemble, salvage
 from .failures import ERRORS_TO_GIVE_UP, MISSES_TO_GIVE_UP, N_WITNESSES, always_nan, describe_nan
 from .ledger import Ledger, Purpose, Round
 from .plan import Plan
+from .precision import rounding_effect
 from .reuse import check_repeats, reused
 
 
@@ -214,6 +215,8 @@ class Run:
 
     def advance(self) -> None:
         """Hand a complete round to the method. Raises if the model has stopped giving answers."""
+        if self.ledger.round is None:
+            return
         ledger, current, failures = self.ledger, self._round, self.ledger.failures
         self._check_start()
         if not current.finished.all():
@@ -325,6 +328,14 @@ class Run:
         self._round.reopen()
         failures.forgive()
         return error
+
+    def measure_rounding(self) -> None:
+        """At the end: how far a JAX model's precision moves the answer."""
+        plan, likelihood = self.plan, self.likelihood
+        if plan.statement.is_traceable and likelihood is not None:
+            self.ledger.rounding = rounding_effect(
+                plan.statement, likelihood, self.ledger.archive, plan.dtype
+            )
 
     def result(self, stopped: str | None = None) -> Result:
         """The result so far. `stopped` says why the run has not reached its end."""

@@ -13,19 +13,15 @@ from ..model.black_box import BlackBox
 from ..model.problem import Problem
 from ..reporting.result import Result
 from ..storage import as_path
-from . import checkpoint as checkpoints
 from .black_box import BlackBoxEvaluator, ExecutorLost
-from .devices import DeviceEvaluator
+from .checkpoint import Checkpoint
+from .devices import evaluator_for
 from .failures import ERRORS_TO_GIVE_UP
 from .interface import Evaluator
 from .plan import Plan
-from .precision import rounding_effect
 from .processes import Team
 from .progress import Reporter
 from .run import InversionError, Run
-
-# A Hessian takes the memory of d runs, and a batch may take that of so many.
-RUNS_FOR_HESSIANS = 256
 
 
 def solve(
@@ -86,7 +82,7 @@ def solve(
 
     def work(evaluator: Evaluator | None) -> Result:
         with jax.set_mesh(None), contextlib.ExitStack() as stack:
-            keeper = None if path is None else checkpoints.Checkpoint(path)
+            keeper = None if path is None else Checkpoint(path)
             if keeper:
                 stack.callback(keeper.close)
             run = (keeper and keeper.resumed(plan)) or Run.start(plan, reuse)
@@ -98,15 +94,14 @@ def solve(
 
     if not plan.statement.is_traceable:
         return work(None)
-    with contextlib.closing(_on_devices(plan, batch_size, mesh)) as devices:
+    with contextlib.closing(evaluator_for(plan, batch_size, mesh)) as devices:
         is_shared = devices.mesh is not None and devices.mesh.is_multi_process
         return Team(devices).solve(work) if is_shared else work(devices)
 
 
 def _finish(
-    run: Run, evaluate: Evaluator, keeper: checkpoints.Checkpoint | None, progress: bool | None
+    run: Run, evaluate: Evaluator, keeper: Checkpoint | None, progress: bool | None
 ) -> Result:
-    plan = run.plan
     try:
         with contextlib.closing(Reporter(run, progress)) as reporter:
             _drive(run, evaluate, keeper, reporter)
@@ -117,20 +112,14 @@ def _finish(
         if keeper and error.__cause__ is None:
             keeper.snapshot(run, str(error).partition("\n")[0])
         raise
-    if plan.statement.is_traceable and run.likelihood is not None:
-        run.ledger.rounding = rounding_effect(
-            plan.statement, run.likelihood, run.ledger.archive, plan.dtype
-        )
+    run.measure_rounding()
     if keeper:
         keeper.snapshot(run, None)
     return run.result()
 
 
-def _drive(
-    run: Run, evaluate: Evaluator, keeper: checkpoints.Checkpoint | None, reporter: Reporter
-) -> None:
-    if run.ledger.round is not None:
-        run.advance()
+def _drive(run: Run, evaluate: Evaluator, keeper: Checkpoint | None, reporter: Reporter) -> None:
+    run.advance()
     while len(runs := run.pending()):
         reporter.new_round()
         if keeper:
@@ -146,23 +135,3 @@ def _drive(
                 keeper.log(run, runs[positions], rows, error)
             reporter.update(len(positions))
         run.advance()
-
-
-def _on_devices(plan: Plan, batch_size: int | None, mesh: Mesh | None) -> DeviceEvaluator:
-    statement, space, round_size = plan.statement, plan.statement.space, plan.strategy.round_size
-    largest = plan.capacity(statement.n_outputs + plan.n_derivatives)
-    if not plan.method.needs_derivatives:
-        return DeviceEvaluator(
-            statement.predict, space.n_forward, plan.dtype, round_size, largest, batch_size, mesh
-        )
-    oracle = jax.jit(plan.method.oracle(statement))
-    try:
-        with jax.enable_x64(plan.dtype == np.float64), jax.set_mesh(None):
-            jax.eval_shape(oracle, jax.ShapeDtypeStruct((space.dim,), plan.dtype))
-    except Exception as error:
-        raise TypeError(
-            f"JAX cannot differentiate forward as GMVI needs ({error}). "
-            'Try hessian="gauss-newton", or a derivative-free method: Auto, GMKI or DFGMVI.'
-        ) from error
-    largest = min(largest, max(1, RUNS_FOR_HESSIANS // space.dim))
-    return DeviceEvaluator(oracle, space.dim, plan.dtype, round_size, largest, batch_size, mesh)

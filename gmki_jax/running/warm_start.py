@@ -39,7 +39,7 @@ def read_warm_start(given: Any, statement: Statement) -> WarmStart:
     if statement.known_noise and before and now and np.array_equal(before.indices, now.indices):
         outputs[:, now.indices] += now.values - before.values
     inside = np.isfinite(points).all(1)
-    if not (inside & np.isfinite(misfits := old.misfits[old.first_kept :])).any():
+    if not (inside & np.isfinite(misfits := old.misfits[old.kept])).any():
         raise ValueError("None of the runs in warm_start succeeded and lies within the prior.")
     mixture = _standard(result.mixture, earlier.space)
     ends, hits = earlier.landmarks or (_heads(mixture, earlier.space).means, None)

@@ -29,7 +29,9 @@ def test_a_guide_to_a_linear_model_has_its_density_and_its_metric():
     found = guide.learnt(inputs, None, POSTERIOR, no_depth, batch.runs[:0], 0.5, 1024, rng)
     landscape = found.landscape(inputs, 1.0, Boost.flat(2))
     heights = hamiltonian.state_at(landscape, batch.points[:64]).heights
-    np.testing.assert_allclose(heights, inputs.heights(batch.points, batch.misfits)[:64], atol=1e-4)
+    np.testing.assert_allclose(
+        heights, inputs.space.heights(batch.points, batch.misfits)[:64], atol=1e-4
+    )
     found.measure(inputs, landscape, batch.points, POSTERIOR)
     np.testing.assert_allclose(
         found.metric.T @ np.linalg.inv(COV) @ found.metric, np.eye(2), atol=0.2

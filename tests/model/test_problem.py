@@ -9,7 +9,7 @@ import pytest
 import scipy.stats
 
 import gmki_jax as gmki
-from gmki_jax.running.limits import memory_limit
+from gmki_jax.running.memory import memory_limit
 from tests.helpers import Counted, assert_same, base_problem, slow, start_at
 
 GOOD = {

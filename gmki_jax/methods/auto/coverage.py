@@ -53,7 +53,7 @@ def ends_in_funnels(inputs: StageInputs, basins: Basins, estimate: Estimate) -> 
     if np.logaddexp.reduce(inputs.log_masses()) > estimate.log_evidence + math.log(MASSLESS):
         return False
     runs, weights = estimate.true_draws
-    totals = inputs.totals(inputs.archive.points[runs], inputs.archive.misfits[runs])
+    totals = inputs.space.totals(inputs.archive.points[runs], inputs.archive.misfits[runs])
     return (
         basins.n_below(float(np.quantile(totals, 0.5, weights=weights, method="inverted_cdf")))
         >= HITS_TOTAL

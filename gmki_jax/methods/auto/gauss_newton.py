@@ -119,11 +119,17 @@ class Site(NamedTuple):
 def sites_of(likelihood: Likelihood, points: np.ndarray, rows: np.ndarray) -> list[Site | None]:
     """`None` stands for a run that failed, or has no likelihood."""
     points, misfits = likelihood.with_best_noise(rows, points)
-    totals = misfits + likelihood.space.prior_misfit(points)
+    totals = likelihood.space.totals(points, misfits)
     return [
         Site(point, row.copy(), float(total)) if np.isfinite(total) else None
         for point, row, total in zip(points, rows, totals)
     ]
+
+
+def site_at(likelihood: Likelihood, point: np.ndarray, row: np.ndarray) -> Site:
+    """With its noise parameters as they are."""
+    misfits = likelihood.misfits(row[None], point[None])
+    return Site(point, row, float(likelihood.space.totals(point[None], misfits)[0]))
 
 
 class Slopes(NamedTuple):

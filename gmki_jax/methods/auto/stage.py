@@ -57,14 +57,6 @@ class StageInputs(NamedTuple):
         log_volume = self.space.dim / 2 * np.log(2 * np.pi)
         return np.array([peak.fit.log_mass for peak in self.peaks]) + log_volume
 
-    def totals(self, points: np.ndarray, misfits: np.ndarray) -> np.ndarray:
-        """Φ_R from Φ."""
-        return misfits + self.space.prior_misfit(points)
-
-    def heights(self, points: np.ndarray, misfits: np.ndarray) -> np.ndarray:
-        """The log posterior up to a constant: −Φ_R, and −inf for a run that failed."""
-        return -np.nan_to_num(self.totals(points, misfits), nan=np.inf, posinf=np.inf)
-
 
 class Status(enum.StrEnum):
     RUNNING = "running"

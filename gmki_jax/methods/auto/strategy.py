@@ -277,7 +277,7 @@ class AutoStrategy:
             return Progress(self.activity(state), mixture, misfits, len(misfits))
         estimate, totals = (
             state.stage.current_estimate(inputs),
-            inputs.totals(batch.points, batch.misfits),
+            inputs.space.totals(batch.points, batch.misfits),
         )
         # The chains have thousands of rounds, and their answer changes in few of them.
         is_due = (

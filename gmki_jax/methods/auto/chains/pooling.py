@@ -47,7 +47,9 @@ def _log_ratios(
     inputs: StageInputs, mixture: GaussianMixture, points: np.ndarray, misfits: np.ndarray
 ) -> np.ndarray:
     """Of the posterior to a mixture."""
-    return inputs.heights(points, misfits) - log_density(mixture, points, inputs.space.periods)
+    return inputs.space.heights(points, misfits) - log_density(
+        mixture, points, inputs.space.periods
+    )
 
 
 def _is_level(log_ratios: np.ndarray) -> bool:
@@ -99,7 +101,7 @@ def concluded(
     strata = []
     for trace, own, w, mass, error in zip(traces, points, weights, masses, errors):
         nearest = weighted_log_densities(estimate.mixture, np.concatenate(own), periods).argmax(0)
-        heights, labels = inputs.heights(own, trace.misfits), modes[nearest].reshape(w.shape)
+        heights, labels = inputs.space.heights(own, trace.misfits), modes[nearest].reshape(w.shape)
         strata.append(Stratum(own, heights, labels, mass, error, w / w.mean()))
     assessment = diagnostics.assess(inputs, strata, fewest_draws)
     estimate.log_evidence = float(logsumexp(log_masses))

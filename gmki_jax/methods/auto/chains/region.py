@@ -102,7 +102,7 @@ class Region:
     def target(self, inputs: StageInputs, points: np.ndarray, misfits: np.ndarray) -> np.ndarray:
         """The log density that the chains sample, up to a constant."""
         with np.errstate(invalid="ignore"):
-            return inputs.heights(points, self.beta * misfits) + self.boost.log_factor(points)
+            return inputs.space.heights(points, self.beta * misfits) + self.boost.log_factor(points)
 
     def heights(self, inputs: StageInputs, chains: Chains | None = None) -> np.ndarray:
         return self.target(inputs, *(self.chains if chains is None else chains)[:2])

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from ....clusters import clusters
@@ -39,8 +38,7 @@ class Seed(NamedTuple):
 def seeds_of(inputs: StageInputs, shape: GaussianMixture | None) -> list[Seed]:
     """One for each of the search's modes, or of a `shape` that kriging has fitted to them."""
     laplace, periods = inputs.laplace(), inputs.space.periods
-    # Laid out as after loading, since the layout changes the last bits of their products.
-    laplace, whole = jax.tree.map(np.ascontiguousarray, (laplace, shape or laplace))
+    whole = shape or laplace
     fits = [peak.fit for peak in inputs.peaks]
     groups = modes_of(fits, periods, None) if shape is None else clusters(shape, periods)
     k = whole.log_weights.argmax()
@@ -77,7 +75,7 @@ class Begun(NamedTuple):
 
 def begun(inputs: StageInputs, seeds: list[Seed], batch: Batch, rng: np.random.Generator) -> Begun:
     """Regions whose chains stand at the better half of their `first_points`."""
-    periods, heights = inputs.space.periods, inputs.heights(batch.points, batch.misfits)
+    periods, heights = inputs.space.periods, inputs.space.heights(batch.points, batch.misfits)
     owner = owners([covering(*seed) for seed in seeds], periods, batch.points)
     regions, spreads = [], []
     parts = np.split(np.arange(len(heights)), len(seeds))

@@ -48,7 +48,10 @@ class TailProbes:
         Where the peak is no typical place, as in a funnel's neck, they start from a central draw.
         """
         space, count = inputs.space, inputs.space.n_forward
-        offsets, heights = wrapped(draws - draws[0], space.periods), inputs.heights(draws, misfits)
+        offsets, heights = (
+            wrapped(draws - draws[0], space.periods),
+            inputs.space.heights(draws, misfits),
+        )
         centre, spread = draws[0] + offsets.mean(0), offsets.std(0) + np.finfo(float).eps
         distance = lambda x: abs(wrapped(x - centre, space.periods) / spread).max(-1)
         fit = min((peak.fit for peak in inputs.peaks), key=lambda fit: distance(fit.point))
@@ -87,7 +90,7 @@ class TailProbes:
         self, inputs: StageInputs, batch: Batch, is_own: Callable[[np.ndarray], np.ndarray]
     ) -> None:
         falls, is_new = (
-            self.height - inputs.heights(batch.points, batch.misfits),
+            self.height - inputs.space.heights(batch.points, batch.misfits),
             self._is_new(inputs),
         )
         if self.heavy is not None:

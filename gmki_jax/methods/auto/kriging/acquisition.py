@@ -114,7 +114,7 @@ def _shown_by_runs(
     from scipy.spatial import KDTree
 
     archive, shown = inputs.archive, np.full(len(points), -np.inf)
-    true = -inputs.totals(archive.points, archive.misfits)
+    true = -inputs.space.totals(archive.points, archive.misfits)
     runs, true = archive.points[np.isfinite(true)], true[np.isfinite(true)]
     floor = true.max() - edge_depth(inputs.space.dim)
     matters = true + np.log(_leverages(inputs, sample, runs)) > floor

@@ -34,9 +34,7 @@ def covering(mixture: GaussianMixture, inputs: StageInputs) -> GaussianMixture:
     """With a component at each minimum, and at some of the other runs, that it fails to cover."""
     space, archive = inputs.space, inputs.archive
     laplace = inputs.laplace()
-    totals = np.nan_to_num(
-        inputs.totals(archive.points, archive.misfits), nan=np.inf, posinf=np.inf
-    )
+    totals = -space.heights(archive.points, archive.misfits)
     runs = np.flatnonzero(totals < totals.min() + 2 * OUT_OF_REACH + space.dim)
     points = np.vstack([laplace.means, archive.points[runs]])
     heights = -np.append([peak.fit.misfit for peak in inputs.peaks], totals[runs])

@@ -153,7 +153,8 @@ def learn(
         return None
     best = float(np.nanmin(archive.misfits[runs]))
     lowest = (
-        float(np.nanmin(inputs.totals(archive.points[runs], archive.misfits[runs]))) - BELIEVED_FALL
+        float(np.nanmin(inputs.space.totals(archive.points[runs], archive.misfits[runs])))
+        - BELIEVED_FALL
     )
     if likelihood.is_linear:
         dead = dead | (archive.misfits > best + PLUNGE * edge)

@@ -77,8 +77,7 @@ class Surrogate:
 
     def unmasked(self, points: np.ndarray, values: Values) -> np.ndarray:
         """−Φ_R, as if the emulators held everywhere and the model never failed."""
-        totals = values.misfits + self.space.prior_misfit(points)
-        return -np.nan_to_num(totals, nan=np.inf, posinf=np.inf)
+        return self.space.heights(points, values.misfits)
 
     def log_target(self, points: np.ndarray, values: Values) -> np.ndarray:
         return np.where(values.trusted & values.alive, self.unmasked(points, values), -np.inf)

@@ -94,7 +94,7 @@ class Validation:
     ) -> Report | None:
         """From the runs at the draws, then at the candidates. `None` if too few have a density."""
         count, periods = len(self.points), inputs.space.periods
-        true = inputs.heights(batch.points, batch.misfits)
+        true = inputs.space.heights(batch.points, batch.misfits)
         # An accident says nothing of the answer. A failure in a failing region is zero posterior.
         accident = batch.failed & (batch.failed.any() and not failures_are_a_region(inputs.archive))
         counted = ~accident[:count]

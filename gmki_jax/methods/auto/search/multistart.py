@@ -241,7 +241,7 @@ class Search:
         moved, depths = moments.tail_depths(space)
         points = moments.tail_points(space, best.fit.point)
         rows = np.vstack([outputs, np.tile(best.row, (len(moved) - len(outputs), 1))])
-        misfits = likelihood.misfits(rows, points) + space.prior_misfit(points)
+        misfits = space.totals(points, likelihood.misfits(rows, points))
         spread = np.linalg.norm(best.fit.root, axis=1)
 
         def log_shares() -> np.ndarray:

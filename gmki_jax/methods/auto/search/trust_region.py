@@ -11,7 +11,7 @@ import numpy as np
 
 from ....model.likelihood import Likelihood
 from ....model.space import Space
-from ..gauss_newton import Fit, Site, Slopes, fit_at, slopes_of
+from ..gauss_newton import Fit, Site, Slopes, fit_at, site_at, slopes_of
 from ..minima import Minimum
 from . import quasi_newton, starts
 from .model_noise import ModelNoise
@@ -267,18 +267,15 @@ class Descent:
         if abs(along) * np.linalg.norm(last_step.step) < ALIGNED * np.linalg.norm(step[:count]):
             return point
         row = self.site.row + jacobian @ step[:count] + along**2 * last_step.bend
-        misfit = likelihood.misfits(row[None], point[None])[0] + likelihood.space.prior_misfit(
-            point
-        )
-        if not self.site.misfit - AT_THE_RADIUS * self.promised < misfit < np.inf:
+        site = site_at(likelihood, point, row)
+        if not self.site.misfit - AT_THE_RADIUS * self.promised < site.misfit < np.inf:
             return point
         jacobian = jacobian if last_step.turn is None else jacobian + along * last_step.turn
-        fit = fit_at(likelihood, Site(point, row, misfit), jacobian)[0]
+        fit = fit_at(likelihood, site, jacobian)[0]
         return point + (0 if fit is None else fit.across(step, float(np.linalg.norm(step)) / 2)[0])
 
     def _holds(self, likelihood: Likelihood, jacobian: np.ndarray, step: np.ndarray) -> bool:
         """Whether the step would be good if the model were linear. That costs no run."""
-        point, space = self.site.point + step, likelihood.space
-        row = self.site.row + jacobian @ step[: space.n_forward]
-        misfit = likelihood.misfits(row[None], point[None])[0] + space.prior_misfit(point)
+        row = self.site.row + jacobian @ step[: likelihood.space.n_forward]
+        misfit = site_at(likelihood, self.site.point + step, row).misfit
         return bool(self.site.misfit - misfit > POOR * self.promised)
