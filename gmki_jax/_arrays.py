@@ -22,7 +22,7 @@ CACHED_NUMBERS = 2**16
 
 def default_device() -> Any:
     """What `jax.default_device` has set, which may be a platform's name, or else the first."""
-    chosen = jax.config.values["jax_default_device"]
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if isinstance(chosen, str):
         return jax.local_devices(backend=chosen)[0]
     return chosen or jax.local_devices()[0]
@@ -49,7 +49,7 @@ def solve_lower(factor: Array, rows: Same) -> Same:
     """L⁻¹x for each x along the last axis of `rows` (..., n)."""
     columns = rows.reshape(-1, rows.shape[-1]).T
     if namespace(factor, rows) is np:
-        solved = scipy.linalg.solve_triangular(factor, columns, lower=True, check_finite=False)
+        solved = scipy.linalg.get_blas_funcs("trsm", (factor, rows))(1, factor, columns, lower=True)
     else:
         solved = jax.scipy.linalg.solve_triangular(factor, columns, lower=True)
     return solved.T.reshape(rows.shape)

@@ -27,7 +27,7 @@ def side_by_side(work: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
     """`map`, in threads: XLA fills the cores better with a small job on each."""
     if len(arguments[0]) <= 1:
         return list(map(work, *arguments))
-    x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
+    x64, device = (getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_device"))
 
     def run(*own: Any) -> T:
         # JAX's settings are each thread's own.

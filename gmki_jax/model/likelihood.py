@@ -99,7 +99,7 @@ class Likelihood(abc.ABC):
         most, batched = max(BATCH_NUMBERS // (passes * self.cost), 1), compiled(jax.vmap(function))
 
         def over(*arrays: np.ndarray) -> Any:
-            size = FEW_ROWS if len(arrays[0]) < MANY_ROWS / 2 else MANY_ROWS
+            size = FEW_ROWS if len(arrays[0]) < passes * MANY_ROWS / 2 else MANY_ROWS
             return in_chunks(batched, min(size, most), *arrays)
 
         return over

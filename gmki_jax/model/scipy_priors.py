@@ -62,7 +62,7 @@ class Tabulated(Distribution):
         z = xp.clip(z, -depth, depth)
         cell = xp.minimum(xp.nan_to_num((z + depth) / KNOT_SPACING).astype(np.int32), count - 2)
         offset = z - (KNOT_SPACING * cell.astype(z.dtype) - depth)
-        column = np.broadcast_to(np.arange(z.shape[-1]), z.shape)
+        column = np.arange(z.shape[-1]).reshape((1,) * (z.ndim - 1) + (-1,))
         with np.errstate(over="ignore"):
             a, b, c, start, end = xp.asarray(self._coefficients, z.dtype)[:, cell, column]
         # A spline overshoots beside a jump, as at an empty bin of a histogram.

@@ -101,7 +101,7 @@ class Fit:
         damping, pull, curvature = 0.0, self.stiffness * self.slope, self.stiffness**2
         for _ in range(DAMPING_STEPS):
             y = -pull / (curvature + damping)
-            length = np.linalg.norm(y)
+            length = np.sqrt(y @ y)
             if length <= RADIUS_SLACK * radius:
                 break
             damping += (length / radius - 1) / ((y / length) ** 2 / (curvature + damping)).sum()
