@@ -58,7 +58,7 @@ def test_a_round_of_the_chains_sends_only_their_places_and_compiles_nothing(traf
     region = Region.at(inputs, mixture, None, Chains.of(batch))
     no_depth, is_own = lambda points, misfits: 0 * misfits, lambda z: np.ones(len(z), bool)
     region.guide = guide.learnt(inputs, None, mixture, no_depth, batch.runs[:0], 0.5, 64, rng)
-    region.shares[Move.NETWORK] = 1
+    region.shares = np.eye(len(Move))[Move.NETWORK]
 
     def one_round():
         region.absorb(inputs, bench.run(region.propose(inputs, is_own, rng)), is_own, rng)

@@ -148,12 +148,21 @@ class Region:
             errors = self._errors(inputs, self.guide, Chains.in_archive(inputs, runs))
             self.threshold = float(np.quantile(errors, short_moves.UNAFFECTED, method="lower"))
 
+    def _kinds(self, rng: np.random.Generator) -> np.ndarray:
+        """Each chain's move. HMC costs the same for one chain as for all, so in a sample the
+        network has whole rounds, evenly spaced."""
+        shares = self.shares / self.shares.sum()
+        if not self.is_learning and shares[Move.NETWORK] > 0:
+            is_its_turn = thinned(np.array(len(self.trace.runs)), -np.log(shares[Move.NETWORK]))
+            shares = shares * ((np.arange(len(Move)) == Move.NETWORK) == is_its_turn)
+        return rng.choice(len(Move), len(self.chains.runs), p=shares / shares.sum())
+
     def propose(
         self, inputs: StageInputs, is_own: Owner | None, rng: np.random.Generator
     ) -> np.ndarray:
         """The points to run. Those that `is_own` puts outside the region are rejected unrun."""
         z, periods = self.chains.points, inputs.space.periods
-        kinds = rng.choice(len(Move), len(z), p=self.shares / self.shares.sum())
+        kinds = self._kinds(rng)
         sizes = np.minimum(self.step_size * 2 ** rng.uniform(*STEP_OCTAVES, len(z)), STEP_RANGE[1])
         sizes[kinds == Move.JUMP] = 1
         choice, paces, mine = None, np.ones(len(z)), kinds == Move.NETWORK
