@@ -206,7 +206,7 @@ def train(
     x: Array,
     targets: Targets,
     rates: Array,
-    usual: Array,
+    usual: Array | np.floating,
     decay: Array | float = 0.0,
 ) -> tuple[TrainingState, jax.Array]:
     """A step at each rate, on batches (steps, BATCH, ...), and each step's loss.

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from .._arguments import Array
 from .._arrays import in_blocks, in_chunks, upper_factor
 from .._compiling import compiled
 from .layout import Layout
@@ -210,7 +209,7 @@ class Likelihood(abc.ABC):
 
 
 def _derivatives(
-    misfit: Callable[[Array, Array], jax.Array],
+    misfit: Callable[..., jax.Array],
     row: jax.Array,
     values: jax.Array,
     row_moves: jax.Array | None,

@@ -61,7 +61,9 @@ def redraw(periods: Array, count: Array, key: jax.Array, z: Array) -> Proposed:
 
 
 @compiled
-def accept(key: jax.Array, rises: Array, log_bias: Array, leniency: Array) -> tuple[Array, Array]:
+def accept(
+    key: jax.Array, rises: Array, log_bias: Array, leniency: Array | float
+) -> tuple[Array, Array]:
     """Metropolis and Hastings' rule, from each move's rise in true log density.
 
     Returns whether it is taken, and its exact chance. Only a `leniency` of 1 keeps the density.

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri, softmax
 
+from ...._arguments import Array
 from ...._arrays import wrapped
 from ...._compiling import compiled
 from ...._extras import blackjax
@@ -80,7 +81,7 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _split_r_hat(halves: jax.Array) -> jax.Array:
+def _split_r_hat(halves: Array) -> jax.Array:
     return blackjax().diagnostics.potential_scale_reduction(halves, chain_axis=1, sample_axis=0)
 
 
