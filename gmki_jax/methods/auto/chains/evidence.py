@@ -24,7 +24,7 @@ from .moves import Move
 from .records import Trace
 from .region import Owner, Region, keyed
 
-# Where jumps are accepted this often, the mixture overlaps the posterior well enough.
+# The mixture overlaps the posterior well enough only where jumps are accepted this often.
 OVERLAPPING = 0.25
 # Annealing takes so many steps at first, and more until its paths lose only so many nats, within
 # so many multiplications a path.
@@ -77,7 +77,10 @@ class Bridge:
 
     @classmethod
     def over(cls, region: Region) -> "Bridge":
-        is_direct = region.guide is None or region.tally.acceptance[Move.JUMP] > OVERLAPPING
+        """Annealed, unless the mixture is closer to the posterior than the network is."""
+        tally = region.tally
+        is_close = tally.acceptance[Move.JUMP] > max(OVERLAPPING, 1 - 2 * tally.misfire)
+        is_direct = region.guide is None or is_close
         numbers, indices = np.empty(0), np.empty(0, int)
         return cls(0 if is_direct else FIRST_STEPS, indices, numbers, numbers, indices, indices > 0)
 
