@@ -5,6 +5,7 @@ float32. The linear map, which carries the stiff directions, keeps the precision
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +16,16 @@ from .._arguments import Array
 from .._arrays import full_precision, in_chunks, namespace
 from .._compiling import compiled, compiled_loop
 
-DEPTH = 3
+# An exponential gate levels off at this logarithm, either way.
+WIDEST_SCALE = 4.0
 # The blocks' width, up to each number of inputs. Beyond the last it is twice the last.
 WIDTHS = ((48, 64), (256, 128))
 # Training steps in one compiled call, and the runs in each.
 STEPS_A_CALL, BATCH = 20, 256
 # A high rate and weight decay find sharper and sparser features, but a short training has no time
-# to settle after them. So they rise between these numbers of steps.
-SHORT_AND_LONG, LEARNING_RATES, WEIGHT_DECAYS = (150, 350), (0.018, 0.07), (0.0, 0.25)
+# to settle after them, and a long one keeps losing what it has found. By the number of steps:
+LENGTHS = (150, 350, 600, 1500)
+LEARNING_RATES, WEIGHT_DECAYS = (0.018, 0.07, 0.07, 0.04), (0.0, 0.25, 0.25, 0.08)
 WARM_UP_STEPS = 10
 # Muon's orthogonalisation would cost more than the gradient. It need not be exact, and does as well
 # on slabs of so many columns.
@@ -51,7 +54,8 @@ class Block(NamedTuple):
 
 class Layers(NamedTuple):
     first: Array  # (n, width)
-    blocks: list[Block]
+    blocks: list[Block]  # whose gates level off, as a model does on a plateau
+    growing: Sequence[Block] = ()  # before those, one for each of the `GROWING_GATES`
 
 
 class Scaling(NamedTuple):
@@ -88,11 +92,24 @@ def _terms(x: Array) -> Array:
     return xp.concatenate([x, (x**2).mean(-1, keepdims=True), xp.ones_like(x[..., :1])], -1)
 
 
+def _exponential(gates: Array) -> Array:
+    return jnp.exp(WIDEST_SCALE * jnp.tanh(gates / (2 * WIDEST_SCALE))) - 1
+
+
+def _level(gates: Array) -> Array:
+    return jnp.tanh(gates / 2)
+
+
+# In a hierarchy a scale multiplies other parameters. A network that could only level off would
+# find a good fit at large scales, where there is none, and send its proposals there.
+GROWING_GATES = (_exponential, jax.nn.silu)
+
+
 def _hidden(layers: Layers, x: Array) -> Array:
     h = x @ layers.first
-    for block in layers.blocks:
+    for block, gate in [*zip(layers.growing, GROWING_GATES), *((b, _level) for b in layers.blocks)]:
         values, gates = jnp.split(jnp.concatenate([h, x], -1) @ block.into + block.bias, 2, -1)
-        h += (values * jnp.tanh(gates / 2)) @ block.out
+        h += (values * gate(gates)) @ block.out
     return h
 
 
@@ -118,11 +135,11 @@ def new_layers(n: int, rng: np.random.Generator) -> Layers:
     def dense(rows: int, columns: int, size: float) -> np.ndarray:
         return (size / rows**0.5 * rng.standard_normal((rows, columns))).astype(np.float32)
 
-    blocks = [
+    *growing, level = (
         Block(dense(width + n, 2 * width, 1), np.zeros(2 * width, "f4"), dense(width, width, 0.3))
-        for _ in range(DEPTH)
-    ]
-    return Layers(dense(n, width, 0.5), blocks)
+        for _ in range(len(GROWING_GATES) + 1)
+    )
+    return Layers(dense(n, width, 0.5), [level], growing)
 
 
 class Targets(NamedTuple):
@@ -306,9 +323,7 @@ def fit(
             for a in (x, rest / unit, targets.slack / unit)
         ]
         usual = np.float32(_usual(misses, weights) / unit**2)
-        peak, decay = (
-            np.interp(n_steps, SHORT_AND_LONG, x) for x in (LEARNING_RATES, WEIGHT_DECAYS)
-        )
+        peak, decay = (np.interp(n_steps, LENGTHS, x) for x in (LEARNING_RATES, WEIGHT_DECAYS))
         steps = np.arange(-(-n_steps // STEPS_A_CALL) * STEPS_A_CALL)
         rates = peak * np.minimum((steps + 1) / WARM_UP_STEPS, 1) * (1 - steps / len(steps))
         rows = rng.choice(len(x), (len(steps), BATCH), p=weights / weights.sum())

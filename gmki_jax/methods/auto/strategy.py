@@ -288,6 +288,8 @@ class AutoStrategy:
         if not (is_due and (ran := np.isfinite(totals)).any()):
             return None
         state.shown = context.spent
+        if state.reserve and self._is_settled(state, inputs):
+            state.reserve = 0
         # No run was made at the means: each component reports the nearest of this round.
         nearest = weighted_log_densities(
             estimate.mixture, batch.points[ran], self.space.periods

@@ -11,6 +11,7 @@ from ..checks.diagnostics import LEAST_MASS, open_edge
 from ..stage import StageInputs
 from . import density, guide
 from .boost import LEAST_IN_THE_BULK
+from .guide import Guide
 from .hamiltonian import NEARBY
 from .moves import Move
 from .records import Tally, Trace
@@ -34,6 +35,9 @@ VARIETY = 0.3
 GOOD_JUMPS = 0.6
 # A network needs so many runs for each parameter to beat the mixture, and is not trained sooner.
 RUNS_TO_TRAIN = 15
+# One whose errors cost under this share of its proposals is trained again only after such growth,
+# since the next temperature comes long before that.
+HARMLESS_MISFIRE = 0.15
 # It is set aside after so many epochs with under this share of the best move's gain, until
 # the runs have grown by this factor.
 PATIENCE, POOR_GAIN, SECOND_CHANCE = 3, 0.5, 3
@@ -44,7 +48,8 @@ USUAL_DRAWS = 900
 # A region learns until it has spent so many times what perfect proposals would save its sample:
 # with a network, which goes on improving, and without.
 WORTH_OF_A_NETWORK, WORTH_OF_A_MIXTURE = 3.0, 0.8
-METRIC_POINTS = 1024
+# The metric is measured at so many draws, and HMC is tuned in so many calls: at first, and later.
+METRIC_POINTS, FIRST_CALLS, CALLS = 1024, 6, 2
 # A sample's chains start no lower than this quantile of the draws so far.
 LOWEST_START = 0.02
 
@@ -59,6 +64,7 @@ class Adaptation:
     has_failed: bool = False  # a sample has been too slow, whatever its acceptance said
     n_poor: int = 0  # epochs in a row in which the network lost
     next_try: int = 0  # the region's runs before which it gets no network
+    trained_at: int = 0  # its runs when the network last learnt
     guided: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, int))
     # A rough log evidence, how far off it may be, and how much it rose in the last epoch.
     log_mass: float = 0.0
@@ -195,7 +201,12 @@ def prepare(
         and region.spent + inherited(inputs, region) < RUNS_TO_TRAIN * inputs.space.n_forward
     )
     if wants_network and region.spent >= adaptation.next_try and not (is_needless or is_early):
-        _train(inputs, region, adaptation.guided, rng)
+        is_recent = region.beta < 1 and region.spent < (1 + GROWTH) * adaptation.trained_at
+        if region.guide is not None and is_recent and tally.misfire < HARMLESS_MISFIRE:
+            _calibrate(inputs, region, region.guide, rng)
+        else:
+            _train(inputs, region, adaptation.guided, rng)
+            adaptation.trained_at = region.spent
     shares = best_shares(tally) if tally.tries.any() else region.shares.copy()
     shares[Move.NETWORK] = (region.guide is not None) * max(
         shares[Move.NETWORK], NETWORK_WHILE_LEARNING
@@ -244,16 +255,26 @@ def _train(inputs: StageInputs, region: Region, own: np.ndarray, rng: np.random.
     )
     if found is None:
         return
-    n_calls, region.guide = 2 if region.guide is not None else 6, found
+    n_calls, region.guide = CALLS if region.guide is not None else FIRST_CALLS, found
     if region.tally.tries[Move.NETWORK]:
         found.raise_umbrella(misfire)
+    _calibrate(inputs, region, found, rng, n_calls)
+
+
+def _calibrate(
+    inputs: StageInputs,
+    region: Region,
+    found: Guide,
+    rng: np.random.Generator,
+    n_calls: int = CALLS,
+) -> None:
+    """Moves on the network alone tune the step and add gradients to the metric, for no runs."""
     # The flatter chains have met the stiff places that the others are yet to enter.
     points = np.concatenate(
         region.trace.part(slice(len(region.trace.runs) // 2, None)).points(inputs)
     )
     z = region.chains.points[: guide.CHAINS_A_CALL]
     points = np.vstack([points if region.beta == 1 else points[:0], region.chains.points])
-    # Moves on the network alone tune the step, and add gradients to the metric, at no cost in runs.
     for _ in range(n_calls):
         found.measure(
             inputs, region.landscape(inputs, found), points[-METRIC_POINTS:], region.mixture

@@ -36,7 +36,8 @@ NEGLIGIBLE_WEIGHT = 1e-3
 # Beyond so many deviations in one input a run counts more, as for a variance, up to a limit.
 FAR_OUT, LARGEST_EMPHASIS = 3.0, 10.0
 # A run that the network itself proposed shows where it errs, so counts this much however low it is.
-OWN_WEIGHT = 0.2
+# With more, its worst misses would draw it away from the posterior.
+OWN_WEIGHT = 0.05
 # A run this close to the one before it is part of a stencil, and adds nothing.
 STENCIL_STEP = 0.01
 # Where runs have not shown it, Φ is believed to fall at most this far below the lowest, plus √d.
