@@ -82,7 +82,7 @@ class Boost(NamedTuple):
         cells = below + KNOTS * np.arange(len(table), dtype=np.int32).reshape(
             (1,) * (z.ndim - 1) + (-1,)
         )
-        low, high = (table.ravel().take(cells + i, mode="clip") for i in (0, 1))
+        low, high = (xp.take(table.ravel(), cells + i, mode="clip") for i in (0, 1))
         return cast(Same, (low + (places - below.astype(places.dtype)) * (high - low)).max(-1))
 
 
