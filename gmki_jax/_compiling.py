@@ -51,7 +51,13 @@ def _compiled(function: Callable[P, T], is_hasty: bool) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        chosen = pinned if is_traced(args, kwargs) else on(default_device().platform)
-        return chosen(*args, **kwargs)
+        if not is_traced(args, kwargs):
+            try:
+                return on(default_device().platform)(*args, **kwargs)
+            except ValueError as error:
+                # Traced code may call it with constants alone, and only this refusal shows that.
+                if "compiler_options" not in str(error):
+                    raise
+        return pinned(*args, **kwargs)
 
     return call
