@@ -45,9 +45,8 @@ def wrong_landscape(lift=0.0):
 
 def hmc_move(key, z):
     trajectory = hamiltonian.Trajectory(0.8, 2, 2)
-    ends, info = hamiltonian.propose(
-        wrong_landscape(0.3), proposal_for(PLAIN.space), trajectory, key, z, *np.ones((2, len(z)))
-    )
+    fixed = (wrong_landscape(0.3), proposal_for(PLAIN.space).on_device, trajectory)
+    ends, info = hamiltonian.propose(*fixed, key, z, *np.ones((2, len(z))))
     return ends, info.start - info.end
 
 
@@ -175,7 +174,7 @@ def test_one_lingering_chain_is_a_mode_only_if_it_stands_apart(place, n_componen
 @slow
 def test_the_moves_export_for_cuda():
     key, z, trajectory = jax.random.key(0), np.zeros((8, 2)), hamiltonian.Trajectory(0.8, 4, 5)
-    fixed = (wrong_landscape(), proposal_for(PLAIN.space), trajectory, key)
+    fixed = (wrong_landscape(), proposal_for(PLAIN.space).on_device, trajectory, key)
     for step in (
         lambda z: moves.accept(key, z[:, 0], hmc_move(key, z)[1], 1.0),
         lambda z: moves.crank_nicolson(fixed[1], key, z, z[:, 0]),
