@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats as density
 from scipy import stats
-from scipy.special import gammaln
+from scipy.special import gammaln, logsumexp
 
 import gmki_jax as gmki
 
@@ -24,6 +24,8 @@ from .report import OUT
 from .tempering import tempered_draws
 
 Draws = dict[str, np.ndarray]
+# One tempered run's log evidence is too noisy to judge by.
+TEMPERED_RUNS = 5
 
 
 @dataclasses.dataclass
@@ -284,16 +286,23 @@ def boehm(folder: Path) -> Study:
 
 
 def _boehm_reference(problem: gmki.Problem) -> dict[str, Any]:
-    """The noise deviations are integrated out, and drawn afterwards."""
+    """Several runs, pooled. The noise deviations are integrated out, and drawn afterwards."""
     model, y, width = jax.jit(jax.vmap(problem.forward)), problem.observations, np.log(1e10)
     rng, count = np.random.default_rng(0), y.shape[1]
     squares = lambda u: ((np.asarray(model(np.exp(width * (u - 0.5)))) - y) ** 2).sum(2)
     constant = gammaln(count / 2) - np.log(2 * width)
     marginal = lambda u: (constant - count / 2 * np.log(np.pi * squares(u))).sum(1)
-    u, log_evidence = tempered_draws(marginal, 6, rng)
+    parts, estimates = zip(*(tempered_draws(marginal, 6, rng) for _ in range(TEMPERED_RUNS)))
+    u = np.concatenate(parts)
     levels = np.log(squares(u) / rng.chisquare(count, (len(u), len(y)))) / 2
     logs = np.hstack([width * (u - 0.5), levels])
-    return {"mean": logs.mean(0), "std": logs.std(0), "log_evidence": log_evidence}
+    log_evidence = logsumexp(estimates) - np.log(TEMPERED_RUNS)
+    return {
+        "mean": logs.mean(0),
+        "std": logs.std(0),
+        "log_evidence": log_evidence,
+        "each": estimates,
+    }
 
 
 class Membrane(Study):
