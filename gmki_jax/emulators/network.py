@@ -5,7 +5,6 @@ float32. The linear map, which carries the stiff directions, keeps the precision
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -55,7 +54,7 @@ class Block(NamedTuple):
 class Layers(NamedTuple):
     first: Array  # (n, width)
     blocks: list[Block]  # whose gates level off, as a model does on a plateau
-    growing: Sequence[Block] = ()  # before those, one for each of the `GROWING_GATES`
+    growing: list[Block]  # before those, one for each of the `GROWING_GATES`
 
 
 class Scaling(NamedTuple):

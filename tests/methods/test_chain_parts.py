@@ -5,9 +5,13 @@ import pytest
 
 import gmki_jax as gmki
 from gmki_jax.methods.auto import coverage
-from gmki_jax.methods.auto.chains import guide, hamiltonian
+from gmki_jax.methods.auto.chains import adaptation, guide, hamiltonian
 from gmki_jax.methods.auto.chains.boost import Boost
+from gmki_jax.methods.auto.chains.evidence import Bridge
 from gmki_jax.methods.auto.chains.kalman import KalmanStart
+from gmki_jax.methods.auto.chains.moves import Move
+from gmki_jax.methods.auto.chains.records import Chains
+from gmki_jax.methods.auto.chains.region import Region
 from gmki_jax.methods.auto.stage import Estimate, Kind
 from gmki_jax.mixture import from_factors, subset
 from tests.methods.stages import Bench
@@ -36,6 +40,39 @@ def test_a_guide_to_a_linear_model_has_its_density_and_its_metric():
     np.testing.assert_allclose(
         found.metric.T @ np.linalg.inv(COV) @ found.metric, np.eye(2), atol=0.2
     )
+
+
+def guided_region():
+    """On the linear model, after 1,024 runs."""
+    bench, rng = bench_of(lambda t: t @ MATRIX), np.random.default_rng(0)
+    batch = bench.run(np.asarray(POSTERIOR.sample(0, 1024)))
+    region = Region.at(bench.inputs, POSTERIOR, None, Chains.of(batch).taken(np.arange(64)))
+    no_depth, region.spent = lambda points, misfits: 0 * misfits, 1024
+    region.guide = guide.learnt(bench.inputs, None, POSTERIOR, no_depth, batch.runs[:0], 0, 0, rng)
+    return bench.inputs, region, rng
+
+
+@pytest.mark.parametrize(
+    ("jumps", "error", "is_annealed"), [(0.3, 0.2, True), (0.3, 9, False), (0.9, 0.2, False)]
+)
+def test_paths_are_annealed_where_the_network_is_closer_than_the_mixture(jumps, error, is_annealed):
+    _, region, rng = guided_region()
+    region.tally.add(np.full(10, Move.JUMP), np.full(10, jumps), np.ones((10, 2)))
+    region.tally.gaps = error * rng.normal(size=500)
+    assert bool(Bridge.over(region).n_steps) == is_annealed
+
+
+@pytest.mark.parametrize(
+    ("beta", "trained_at", "error", "is_trained"),
+    [(0.5, 1000, 0.1, False), (0.5, 1000, 2, True), (0.5, 500, 0.1, True), (1.0, 1000, 0.1, True)],
+)
+def test_a_good_network_is_not_trained_again_for_each_temperature(
+    beta, trained_at, error, is_trained
+):
+    inputs, region, rng = guided_region()
+    region.beta, region.tally.gaps, before = beta, error * rng.normal(size=500), region.guide
+    adaptation.prepare(inputs, region, adaptation.Adaptation(trained_at=trained_at), True, rng)
+    assert (region.guide.network is not before.network) == is_trained
 
 
 def test_gmki_brings_a_start_nearer_to_the_posterior_if_the_runs_allow():

@@ -125,7 +125,13 @@ def _phase_of(old: dict[str, Any]) -> Record:
     return found
 
 
-STEPS = {2: _to_2, 3: _to_3, 4: _to_4, 5: _to_5}
+def _to_6(state: Record) -> None:
+    """Networks got gates that grow. An earlier one has none."""
+    for layers in records_named("Layers", state):
+        layers.fields["growing"] = []
+
+
+STEPS = {2: _to_2, 3: _to_3, 4: _to_4, 5: _to_5, 6: _to_6}
 
 
 def upgraded(version: int, state: Record, wanted: int) -> Record | None:

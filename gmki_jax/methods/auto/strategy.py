@@ -95,7 +95,7 @@ class AutoStrategy:
     round_size: int | None = None
     planned_runs: int | None = None
     searches_the_prior = True
-    state_version = 5
+    state_version = 6
     records: tuple[type, ...] = (
         *(AutoState, Landmarks, Estimate, Fault, Draws, TrueDraws, Proposal, Components),
         *(Transfer, WarmStart, Lessons),
