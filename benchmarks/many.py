@@ -17,7 +17,7 @@ from .real import aristoff_bangerth
 from .report import Table, in_parallel, peak_memory
 
 DARCY = str(Path(__file__).parent.parent / "examples" / "darcy.py")
-SIZES = [(64, 100), (64, 1000), (128, 100), (256, 100), (512, 100)]  # parameters, observations
+SIZES = [(64, 100), (64, 1000), (128, 100), (256, 100)]  # parameters, observations
 
 
 def _cost(result: gmki.Result) -> dict[str, Any]:
