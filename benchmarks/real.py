@@ -297,12 +297,7 @@ def _boehm_reference(problem: gmki.Problem) -> dict[str, Any]:
     levels = np.log(squares(u) / rng.chisquare(count, (len(u), len(y)))) / 2
     logs = np.hstack([width * (u - 0.5), levels])
     log_evidence = logsumexp(estimates) - np.log(TEMPERED_RUNS)
-    return {
-        "mean": logs.mean(0),
-        "std": logs.std(0),
-        "log_evidence": log_evidence,
-        "each": estimates,
-    }
+    return {"mean": logs.mean(0), "std": logs.std(0), "log_evidence": log_evidence}
 
 
 class Membrane(Study):

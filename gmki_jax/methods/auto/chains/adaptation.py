@@ -35,12 +35,12 @@ VARIETY = 0.3
 GOOD_JUMPS = 0.6
 # A network needs so many runs for each parameter to beat the mixture, and is not trained sooner.
 RUNS_TO_TRAIN = 15
-# One whose errors cost under this share of its proposals is trained again only after such growth,
-# since the next temperature comes long before that.
-HARMLESS_MISFIRE = 0.15
 # It is set aside after so many epochs with under this share of the best move's gain, until
 # the runs have grown by this factor.
 PATIENCE, POOR_GAIN, SECOND_CHANCE = 3, 0.5, 3
+# A temperature adds few runs. So a network whose errors cost under this share of its proposals is
+# trained again only when they have grown by `GROWTH`.
+HARMLESS_MISFIRE = 0.15
 # A chain restarts from another if it lies this many of a Gaussian's deviations in height too low.
 STRAGGLING = 5.0
 # The effective draws that a heavy region is expected to need.
