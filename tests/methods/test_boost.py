@@ -90,6 +90,12 @@ def test_probes_measure_a_plateau_beyond_the_draws_and_chains_follow_them():
         probes.absorb(inputs, bench.run(probes.request(inputs)), lambda z: np.ones(len(z), bool))
     beyond = masses[~near] @ (values[~near] - 1) ** 2 / np.exp(2.2 * batch.points).var()
     assert probes.shares(inputs, draws.points, *draws)[0] == pytest.approx(beyond, rel=0.4)
-    region.boost = Boost.of(inputs.space, draws)
+    far = probes.beyond(inputs, draws.points)
+    weights = np.r_[draws.weights, far.weights]
+    both = Draws(np.vstack([draws.points, far.points]), weights / weights.sum())
+    region.boost = Boost.of(inputs.space, both)
+    # The plateau holds half of the variance, and so enough of the boosted mass to keep chains.
+    boosted = masses * np.exp(region.boost.log_factor(LINE[:, None]))
+    assert 0.05 < boosted[LINE > 2].sum() / boosted.sum() < 0.3
     follow(inputs, region, probes, rng)
     assert 0.2 < (region.boost.log_factor(region.chains.points) > 0).mean() < 0.3

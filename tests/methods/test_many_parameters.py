@@ -92,6 +92,7 @@ def test_a_far_plateau_is_followed():
     result = gmki.solve(gmki.Problem(forward, y, noise_std=0.1, prior=prior))
     x = np.exp(2.2 * (z := np.linspace(-10, 10, 4001)))
     weights = softmax(-(z**2) / 2 - (x / (1 + x) - 0.5) ** 2 / 0.02)
+    assert result.reliable
     assert result.std[3] == pytest.approx(np.sqrt(weights @ x**2 - (weights @ x) ** 2), rel=0.2)
 
 

@@ -262,8 +262,10 @@ class Sampling:
         """If it `follows`, with some chains in the far tails."""
         population.least_learning = int(RELEARNING * population.spent)
         population.n_followed += follows
-        draws = population.estimate.draws
-        boost = Boost.of(inputs.space, draws) if follows and draws else None
+        draws, boost = population.estimate.draws, None
+        if follows and draws:
+            draws = verdict.with_far_tails(inputs, population, self.plans, draws)
+            boost = Boost.of(inputs.space, draws)
         for region, one, plan in zip(population.regions, population.adaptations, self.plans):
             one.is_ready, one.has_failed = False, True
             adaptation.review(inputs, region, one)

@@ -41,6 +41,20 @@ def far_tails(
     return above(Kind.FAR_TAIL, shares.max(), limits.LARGEST_TAIL_SHARE, far)
 
 
+def with_far_tails(
+    inputs: StageInputs, population: Population, plans: list[SamplePlan], draws: Draws
+) -> Draws:
+    """The `draws`, and the probes beyond them. A boost from the draws alone would be too weak to
+    hold any chain out there."""
+    parts = [draws]
+    for region, plan, mass in zip(population.regions, plans, population.masses):
+        if plan.probes is not None:
+            far = plan.probes.beyond(inputs, counted(region).draws(inputs).points)
+            parts.append(Draws(far.points, mass * far.weights))
+    points, weights = map(np.concatenate, zip(*parts))
+    return Draws(points, weights / weights.sum())
+
+
 def blind_spots(
     inputs: StageInputs, population: Population, plans: list[SamplePlan], log_evidence: float
 ) -> list[Fault]:

@@ -11,13 +11,15 @@ from collections.abc import Callable
 import numpy as np
 
 from ...._arrays import wrapped
-from ....mixture import GaussianMixture, weighted_log_densities
+from ....mixture import Draws, GaussianMixture, weighted_log_densities
 from ...interface import Batch
 from ..stage import StageInputs
 from .moments import FURTHEST_DEPTH
 
 # In the region's deviations. Every ray is run at the first, and only heavy ones at the others.
 REACHES = np.array([4.0, 5.0, 6.5, 8.0, 10.0, 13.0, 17.0, 22.0, 29.0, 38.0, 50.0])
+# The stretch of a ray that each stands for, by the trapezoid rule.
+SPANS = np.trapezoid(np.eye(len(REACHES)), REACHES)
 # A ray is heavy if it bears on a variance there by so many times as much as a Gaussian's would.
 HEAVY = 1.5
 
@@ -105,19 +107,26 @@ class TailProbes:
         excess = REACHES[0] ** 2 / 2 - falls + np.log(leverage / (1 + REACHES[0] ** 2))
         self.heavy = np.flatnonzero((excess > math.log(HEAVY)) & is_new[:, 0])
 
+    def beyond(self, inputs: StageInputs, own: np.ndarray) -> Draws:
+        """The probes, each with the share of the region's mass that it stands for. That is none
+        within the reach of the region's `own` draws."""
+        space, count = inputs.space, inputs.space.n_forward
+        if self.heavy is None or self.points is None or self.densities is None:
+            return Draws(own[:0], np.empty(0))
+        reached = wrapped(own - self.origin, space.periods)[:, :count] / np.diag(self.steps)[:count]
+        is_beyond = np.r_[reached.max(0), -reached.min(0)][self.heavy, None] < REACHES
+        return Draws(self.points, self.densities * (is_beyond * SPANS).ravel())
+
     def shares(
         self, inputs: StageInputs, own: np.ndarray, draws: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """Of each parameter's variance over all draws, what lies beyond the region's `own` ones,
         for each unit of its mass."""
-        space, count = inputs.space, inputs.space.n_forward
-        if self.heavy is None or self.points is None or self.densities is None:
+        space, count, far = inputs.space, inputs.space.n_forward, self.beyond(inputs, own)
+        if self.heavy is None or not len(far.points):
             return np.zeros(count)
-        reached = wrapped(own - self.origin, space.periods)[:, :count] / np.diag(self.steps)[:count]
-        is_beyond = np.r_[reached.max(0), -reached.min(0)][self.heavy, None] < REACHES
-        scores = inputs.units.scores_by(draws, weights, self.points)
-        terms = (self.densities[:, None] * scores[:, :count] ** 2).reshape(*is_beyond.shape, count)
-        shares = np.trapezoid(terms * is_beyond[..., None], REACHES, axis=1)
+        scores = inputs.units.scores_by(draws, weights, far.points)[:, :count]
+        shares = (far.weights[:, None] * scores**2).reshape(len(self.heavy), -1, count).sum(1)
         own = (shares * (self.heavy[:, None] % count == np.arange(count))).sum(0)
         # Any ray may move a value that depends on others, and several may find the same tail.
         return np.where(space.coupled[:count], np.maximum(own, shares.max(0)), own)
