@@ -34,6 +34,7 @@ class Blocks:
         self.fixed: dict[str, Any] = {}
         self.block_slices: list[slice] = []
         self.untraceable: list[str] = []
+        self._merged: dict[int, list[tuple[Distribution, np.ndarray]]] = {}
         # Of each entry: its block's name, its key if that gives a dict, its shape and its place.
         self.paths: list[tuple[str, str | None]] = []
         self.names: list[str] = []  # the paths, as users write them
@@ -106,6 +107,11 @@ class Blocks:
     def values(self, x: Array, quick: bool, known: np.ndarray | None = None) -> Array:
         """Those of the blocks that x reaches. Joint ones' may be `known`."""
         xp, parts = namespace(x), [x[..., :0]]
+        if quick and isinstance(x, np.ndarray) and (kinds := self._by_kind(x.shape[-1])):
+            values = np.empty_like(x)
+            for block, columns in kinds:
+                values[..., columns] = block.from_normal(x.take(columns, -1))
+            return values
         for (name, block), where in zip(self.blocks.items(), self.block_slices):
             if where.stop > x.shape[-1]:
                 break
@@ -119,6 +125,23 @@ class Blocks:
             else:
                 parts.append(block.given(z, xp.concatenate(parts, -1)))
         return xp.concatenate(parts, -1)
+
+    def _by_kind(self, count: int) -> list[tuple[Distribution, np.ndarray]]:
+        """The blocks of the first so many coordinates, merged as far as they are of one kind, with
+        their columns. A search maps few points at a time, and would pay for each block's call.
+
+        Empty if that merges nothing, or if a block reads the others.
+        """
+        if count not in self._merged:
+            groups: dict[Any, list[tuple[Distribution, np.ndarray]]] = {}
+            for block, where in zip(self.blocks.values(), self.block_slices):
+                if where.stop <= count:
+                    kind = _kind(block.quick) or where.start
+                    groups.setdefault(kind, []).append((block.quick, np.r_[where]))
+            members = [block for group in groups.values() for block, _ in group]
+            pays = len(groups) < len(members) and not any(isinstance(b, Joint) for b in members)
+            self._merged[count] = [_merged(group) for group in groups.values() if pays]
+        return self._merged[count]
 
     def by_name(self, values: Array) -> dict[str, Any]:
         return {
@@ -143,6 +166,30 @@ class Blocks:
             is_group = name in groups and isinstance(value, Mapping)
             found |= {f"{name}.{key}": x for key, x in value.items()} if is_group else {name: value}
         return found
+
+
+def _kind(block: Distribution) -> tuple[type, int] | None:
+    """What blocks must share to become one: their class, and a table's length."""
+    if type(block) is Tabulated:
+        return Tabulated, len(block.values)
+    is_plain = type(block) in (priors.Normal, priors.LogNormal, priors.Uniform, priors.Periodic)
+    return (type(block), 0) if is_plain else None
+
+
+def _merged(group: list[tuple[Distribution, np.ndarray]]) -> tuple[Distribution, np.ndarray]:
+    blocks, columns = zip(*group)
+    if len(blocks) == 1:
+        return group[0]
+
+    def flat(block: Distribution, name: str) -> np.ndarray:
+        value = block.arguments()[name]
+        if name == "values":
+            return np.reshape(value, (len(value), -1))
+        return np.broadcast_to(value, block.shape).ravel()
+
+    names = blocks[0].arguments()
+    arguments = {name: np.concatenate([flat(b, name) for b in blocks], -1) for name in names}
+    return type(blocks[0])(**arguments), np.concatenate(columns)
 
 
 _BUILDERS: dict[str, Any] = {

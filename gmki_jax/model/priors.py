@@ -120,7 +120,8 @@ def _broadcast(**given: tuple[Any, Callable[[Any, str], np.ndarray]]) -> list[An
 
 
 def _like(values: np.ndarray, z: Array) -> Array:
-    return namespace(z).broadcast_to(values.ravel().astype(z.dtype), z.shape)
+    """At the type and the rank of z."""
+    return values.astype(z.dtype).reshape((1,) * (z.ndim - 1) + (-1,))
 
 
 class Normal(Distribution):

@@ -64,7 +64,11 @@ class Tabulated(Distribution):
         offset = z - (KNOT_SPACING * cell.astype(z.dtype) - depth)
         column = np.arange(z.shape[-1]).reshape((1,) * (z.ndim - 1) + (-1,))
         with np.errstate(over="ignore"):
-            a, b, c, start, end = xp.asarray(self._coefficients, z.dtype)[:, cell, column]
+            table = xp.asarray(self._coefficients, z.dtype)
+        if xp is np:  # One index takes a third of the time of two.
+            a, b, c, start, end = table.reshape(len(table), -1).take(cell * z.shape[-1] + column, 1)
+        else:
+            a, b, c, start, end = table[:, cell, column]
         # A spline overshoots beside a jump, as at an empty bin of a histogram.
         value = ((a * offset + b) * offset + c) * offset + start
         value = xp.where(value < start, start, xp.where(value > end, end, value))
