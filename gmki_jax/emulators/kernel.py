@@ -30,6 +30,8 @@ from ..mixture import LOG_NEGLIGIBLE
 
 # Keeps the trend's least-squares problem regular where the runs do not determine a term.
 TREND_RIDGE = 1e-9
+# A difference below this share of its terms is rounding.
+ROUNDING = 1e-15
 # Compiled code has so many rows or a doubling of it, and takes so many points at once.
 FEWEST_ROWS, AT_ONCE = 128, 1024
 
@@ -107,12 +109,14 @@ def solve(
     basis, factor = xp.linalg.qr(xp.vstack([times_lower(inverse, terms.T).T, ridge]))
     basis = basis[: len(centres)]
     explained = inverse.T @ basis
-    projected = inverse.T - explained @ basis.T  # Bᵀ
     # R with its rows and columns reversed is lower triangular.
     trend = solve_lower(factor[::-1, ::-1], (outputs.T @ explained)[:, ::-1]).T[::-1]
     trend = trend * active[:, None]
-    weights = projected @ (projected.T @ (outputs - terms @ trend))
-    precisions = xp.where(real, xp.einsum("ij,ij->i", projected, projected), 1)
+    rest = times_lower(inverse, (outputs - terms @ trend).T).T
+    weights = inverse.T @ (rest - basis @ (basis.T @ rest))
+    whole = xp.einsum("ij,ij->j", inverse, inverse)
+    precisions = xp.maximum(whole - (explained**2).sum(1), ROUNDING * whole)
+    precisions = xp.where(real, precisions, 1)
     return (
         Interpolant(centres, metric, weights, trend),
         Factors(inverse, basis, factor, active),

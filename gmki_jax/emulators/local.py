@@ -21,7 +21,7 @@ RUNS_PER_TERM = 1.3
 NEGLIGIBLE_ERROR = 1e-5
 # A setting must lower the error to this share to be taken.
 WORTHWHILE = 0.97
-# Sweeps through the settings. Beyond so many runs a fit is dear, and one sweep must do.
+# Sweeps through the settings. Beyond so many runs a fit is dear, and half a sweep must do.
 MOST_SWEEPS, CHEAP_FIT = 4, 256
 # Errors are averaged at this power, between their median, which ignores a bad region, and their
 # mean, which one run can set.
@@ -111,11 +111,12 @@ def fit_emulator(
     outputs: Compressed,
     depths: np.ndarray,
     start: Settings | None,
+    turn: int = 0,
 ) -> Fitted:
     """The best emulator that changing one setting at a time finds, from `start`.
 
     `depths` (n,) say how far below the posterior's bulk each run lies, 1 being its edge. Deep runs
-    need not be predicted well.
+    need not be predicted well. Each `turn` of a dear fit tries the settings that the last did not.
     """
     count, dim = len(points), len(Inputs.around(space, frame, False).whitening.centre)
     weights = 1 / (1 + depths**2)
@@ -167,9 +168,10 @@ def fit_emulator(
     best, tried = attempt(first), {first}
     while best.loss == np.inf and best.emulator.settings.nugget + 1 < len(NUGGETS):
         best = attempt(best.emulator.settings._replace(nugget=best.emulator.settings.nugget + 1))
-    for _ in range(MOST_SWEEPS if start is None or count <= CHEAP_FIT else 1):
-        before = best
-        for changes in _neighbours(before.emulator.settings, space, count, dim):
+    is_dear = start is not None and count > CHEAP_FIT
+    for _ in range(1 if is_dear else MOST_SWEEPS):
+        before, options = best, list(_neighbours(best.emulator.settings, space, count, dim))
+        for changes in options[turn % 2 :: 2] if is_dear else options:
             base = best.emulator.settings
             for change in changes:
                 settings = base._replace(**change)  # type: ignore[arg-type]

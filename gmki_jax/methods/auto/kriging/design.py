@@ -25,7 +25,7 @@ FIRST_DESIGN = Shares((0.5, 0.35, 0.15))
 # A first design flattens the weights by this root, and is picked from so many times the draws.
 EVENING = 8
 # Ridges are not followed on emulators that are expected to err by this many times the limit.
-TOO_POOR = 3.0
+TOO_POOR = 1.5
 # A run is uncovered if the posterior there exceeds the mixture by this much, in nats.
 UNCOVERED, MOST_UNCOVERED = 5.0, 3
 

@@ -77,7 +77,7 @@ class Emulation:
         self.mixture = design.covering(self.mixture, inputs)
         frames = regions.frames_of(self.mixture, space.periods, space.n_forward, progress.n_splits)
         dead, earlier = regions.dead_runs(inputs), [region.emulator for region in self.regions]
-        found = [regions.learn(inputs, frame, dead, earlier) for frame in frames]
+        found = [regions.learn(inputs, frame, dead, earlier, progress.n_rounds) for frame in frames]
         learnt = [one for one in found if one is not None]
         if len(learnt) < len(frames):
             bare = [one is None for one in found]

@@ -17,6 +17,8 @@ SHARES = Shares((0.72, 0.22, 0.06))
 # Draws in a pass: at least, for few parameters and for more; and the numbers that their likelihoods
 # may take.
 LEAST_DRAWS, FEW_DRAWS, MORE_DRAWS, LIKELIHOOD_NUMBERS = 2048, 4096, 8192, 2**29
+# Adapting takes so many times fewer. What those miss, the candidates and the polish still meet.
+WHILE_ADAPTING = 2
 MOST_PASSES, FEW_PASSES, SEEDS_A_PASS = 25, 8, 8
 # Seeding stops at this many components. Those that follow a ridge may bring more.
 MOST_SEEDED = 120
@@ -76,7 +78,7 @@ def adapt(
 
     Returns `None` if no draw has any density.
     """
-    count, distances = pass_size(surrogate), [np.inf, np.inf]
+    count, distances = max(pass_size(surrogate) // WHILE_ADAPTING, LEAST_DRAWS), [np.inf, np.inf]
     for remaining in range(passes - 1, -1, -1):
         sample = draw_sample(surrogate, mixture, count, rng)
         if not np.isfinite(sample.log_target).any():

@@ -137,7 +137,11 @@ def dead_runs(inputs: StageInputs) -> np.ndarray:
 
 
 def learn(
-    inputs: StageInputs, frame: Frame, dead: np.ndarray, earlier: list[KernelEmulator]
+    inputs: StageInputs,
+    frame: Frame,
+    dead: np.ndarray,
+    earlier: list[KernelEmulator],
+    turn: int = 0,
 ) -> Learnt | None:
     """The emulator for a frame, or `None` if too few runs lie in it."""
     archive, space, likelihood = inputs.archive, inputs.space, inputs.likelihood
@@ -177,7 +181,7 @@ def learn(
         if earlier
         else None
     )
-    fitted = fit_emulator(space, frame, points, compressed, depths, start)
+    fitted = fit_emulator(space, frame, points, compressed, depths, start, turn)
     if fitted.loss == np.inf:
         return None
     restricted = likelihood.restricted(compressed.offset, compressed.basis)
