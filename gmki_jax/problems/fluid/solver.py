@@ -115,10 +115,18 @@ def _tendency(solver: NavierStokes, dtype: np.dtype) -> Callable[[jax.Array], ja
     forcing = finite_array(0 if solver.forcing is None else solver.forcing(*solver.grid), "forcing")
     forcing_hat = spectrum.from_field(np.broadcast_to(forcing, (n, n))).astype(dtype)
 
+    # Where the transform of z² has each mode. On a CPU, slices of it take a tenth more of a run.
+    places = ((k1 + 2 * c) * n + k2 + 2 * c).astype(np.int32)
+
     def tendency(omega_hat: jax.Array) -> jax.Array:
         z = jnp.fft.ifft2(to_velocity * spectrum.to_square(omega_hat), s=(n, n))
-        square = jnp.fft.fft2(z * z)[c : 3 * c + 1, c : 3 * c + 1] * to_tendency
-        return spectrum.plus_conjugate(square) + forcing_hat
+        squared = jnp.fft.fft2(z * z).ravel()
+        ahead, behind = (
+            squared.at[side(places)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            * side(to_tendency)
+            for side in (spectrum.halved, spectrum.mirrored)
+        )
+        return ahead + jnp.conj(behind) + forcing_hat
 
     return tendency
 

@@ -30,10 +30,14 @@ def halved(square: Array) -> Array:
     return square.ravel()[square.size // 2 :]
 
 
+def mirrored(square: Array) -> Array:
+    """Its entry at −k, for each k of the spectrum."""
+    return square.ravel()[square.size // 2 :: -1]
+
+
 def plus_conjugate(square: jax.Array) -> jax.Array:
     """The spectrum of twice the real part of the complex field that has this square."""
-    flat, centre = square.ravel(), square.size // 2
-    return flat[centre:] + jnp.conj(flat[centre::-1])
+    return jnp.add(halved(square), jnp.conj(mirrored(square)))
 
 
 def to_square(x_hat: jax.Array) -> jax.Array:
