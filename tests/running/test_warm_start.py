@@ -83,16 +83,30 @@ def test_other_parameters_or_outputs_are_refused(y, prior, cause):
         gmki.Inversion(base_problem(), warm_start=base_result().mixture)
 
 
-@pytest.mark.parametrize(("change", "vouches"), [(0.02, True), (1.0, False)])
-def test_a_change_in_one_output_of_many_is_seen_and_a_linear_one_is_corrected(change, vouches):
-    dim, rng = 30, np.random.default_rng(0)
-    fine = lambda t: t + change * np.outer(t[:, 1], np.eye(dim)[0])
+def transferred(coarse, fine, dim=30):
+    """From 200 runs of the prior, and 1,000 in a mode of deviation 0.1."""
     model, prior = gmki.BlackBox(fine, batched=True), gmki.Normal(np.zeros(dim), 1)
     bench = Bench(gmki.Problem(model, np.zeros(dim), noise_std=0.1, prior=prior))
-    points = rng.normal(size=(1200, dim)) * np.repeat([1, 0.1], [200, 1000])[:, None]
+    points = np.random.default_rng(0).normal(size=(1200, dim))
+    outputs = coarse(points := points * np.repeat([1, 0.1], [200, 1000])[:, None])
     mixture = from_factors(np.zeros(1), np.zeros((1, dim)), 0.1 * np.eye(dim)[None])
-    old = WarmStart(points, points, (points**2).sum(1) / 0.02, points[:1], np.array([12]), mixture)
+    old = WarmStart(
+        points, outputs, (outputs**2).sum(1) / 0.02, points[:1], np.array([12]), mixture
+    )
     stage = bench.drive(Transfer(old), between=revived)
-    assert stage.vouches == vouches == bool(stage.landmarks.hits.any())
     assert len(bench.archive) == 128 + 93 and len(stage.lessons.points) == 1000
-    np.testing.assert_allclose(stage.lessons.outputs, fine(stage.lessons.points), atol=1e-9)
+    return stage, stage.lessons.outputs - fine(stage.lessons.points)
+
+
+@pytest.mark.parametrize(("change", "vouches"), [(0.02, True), (1.0, False)])
+def test_a_change_in_one_output_of_many_is_seen_and_a_linear_one_is_corrected(change, vouches):
+    fine = lambda t: t + change * np.outer(t[:, 1], np.eye(30)[0])
+    stage, errors = transferred(lambda t: t, fine)
+    assert stage.vouches == vouches == bool(stage.landmarks.hits.any())
+    assert abs(errors).max() < 1e-9
+
+
+def test_a_model_that_bends_more_is_corrected_by_the_old_ones_bends():
+    """No linear fit would take anything off this difference, whose deviation is 0.01."""
+    bent = lambda size: lambda t: t + size * t * np.roll(t, 1, axis=1)
+    assert transferred(bent(2), bent(3))[1].std() < 0.001

@@ -5,6 +5,7 @@ in its modes measure the difference, so that the others, corrected, can teach th
 """
 
 import dataclasses
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -24,9 +25,16 @@ STENCIL_STEP = 1e-3
 SURVEY_SHARE, SURVEY_WIDTH = 0.75, 0.4
 # A mode's bulk ends so many deviations beyond a Gaussian's typical radius.
 BULK = 4.0
-# A linear fit of the difference gets so many runs for each term, in each of the heaviest so many
+# A fit of the difference gets so many runs for each linear term, in each of the heaviest so many
 # modes. All repeats take at most this share of the budget.
 RUNS_PER_TERM, MOST_MODES, REPEATS_SHARE = 3, 4, 0.25
+# If some fail, so many for each term must be left.
+FEWEST_PER_TERM = 2
+# Where that predicts better, the fit also uses the old outputs' bends, in at most so many
+# directions. Below this size, in the outputs' spreads, they are rounding.
+MOST_BENDS, FAINTEST_BEND = 256, 1e-4
+# It then tries these ridges. Its constant term is this large, so that they spare it.
+RIDGES, CONSTANT = (1e-3, 1e-2, 0.1, 1.0), 100.0
 # Corrected runs that still err by more noise deviations than this would teach the wrong model.
 LARGEST_ERROR = 3.0
 
@@ -158,6 +166,30 @@ def agree(
     return bool((abs(after - before) <= slack + limits.WARM_CHANGE * sizes).all())
 
 
+def _features(u: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """A constant, the whitened points, and what the old outputs have beyond a linear map of those.
+    Two similar models differ most where they bend."""
+    terms = np.column_stack([np.full(len(u), CONSTANT), u / u.shape[1] ** 0.5])
+    spreads = outputs.std(0)
+    scaled = (outputs - outputs.mean(0)) / np.where(spreads > 0, spreads, 1)
+    scaled = scaled @ np.linalg.svd(_evenly(scaled, MOST_BENDS), full_matrices=False)[2].T
+    bends = scaled - terms @ np.linalg.lstsq(terms, scaled)[0]
+    size = np.sqrt((bends**2).sum(1).mean())
+    return np.column_stack([terms, bends / max(size, FAINTEST_BEND)])
+
+
+def _ridge_fits(
+    design: np.ndarray, y: np.ndarray, ridges: Sequence[float]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each ridge: the slopes, and each row's error if it is left out."""
+    left, stretches, right = np.linalg.svd(design, full_matrices=False)
+    stretches = np.maximum(stretches, np.finfo(float).eps * stretches[0])
+    for ridge in ridges:
+        kept = stretches**2 / (stretches**2 + ridge)
+        slopes = right.T * (stretches / (stretches**2 + ridge)) @ (left.T @ y)
+        yield slopes, (y - design @ slopes) / (1 - left**2 @ kept)[:, None]
+
+
 def _corrected(
     likelihood: Likelihood,
     mode: GaussianMixture,
@@ -167,19 +199,23 @@ def _corrected(
     repeated: np.ndarray,
     true: np.ndarray,
 ) -> Lessons | None:
-    """A mode's old `runs`, plus a linear fit of the difference at the `repeated` ones."""
+    """A mode's old `runs`, plus a fit of the difference at the `repeated` ones among them."""
     space, ran = likelihood.space, ~likelihood.failed(true)
-    frame = Frame.around(mode, space.periods).leading(space.n_forward)
-    terms = lambda some: np.column_stack([np.ones(len(some)), frame.whiten(points[some])])
-    design, gaps = terms(repeated[ran]), np.where(likelihood.used, true - outputs[repeated], 0)[ran]
-    if (spare := len(design) - design.shape[1]) < design.shape[1]:
+    if ran.sum() < FEWEST_PER_TERM * (space.n_forward + 1):
         return None
-    slopes = np.linalg.lstsq(design, gaps)[0]
-    sizes = likelihood.sizes(gaps - design @ slopes, true[ran][0], points[repeated[ran][0]])
-    # At other runs than those that were fitted, the errors are larger by this factor.
-    error = np.median(sizes) * len(design) / spare
+    frame = Frame.around(mode, space.periods).leading(space.n_forward)
+    features = _features(frame.whiten(points[runs]), outputs[runs][:, likelihood.used])
+    gaps = np.where(likelihood.used, true - outputs[repeated], 0)[ran]
+    sizes = lambda errors: likelihood.sizes(errors, true[ran][0], points[repeated[ran][0]])
+    design = features[np.searchsorted(runs, repeated[ran])]
+    fits = [
+        *_ridge_fits(design[:, : space.n_forward + 1], gaps, [0.0]),
+        *_ridge_fits(design, gaps, RIDGES),
+    ]
+    errors = [(np.median(sizes(left_out)), slopes) for slopes, left_out in fits]
+    error, slopes = min(errors, key=lambda fit: np.nan_to_num(fit[0], nan=np.inf))
     if not error < LARGEST_ERROR:
         return None
-    corrected = outputs[runs] + terms(runs) @ slopes
+    corrected = outputs[runs] + features[:, : len(slopes)] @ slopes
     misfits = likelihood.misfits(corrected, points[runs])
     return Lessons(points[runs], corrected, misfits, np.full(len(runs), 1 / (1 + error**2)))

@@ -284,8 +284,10 @@ def keyed(
     return in_chunks(lambda *some: at(jax.random.key(rng.integers(2**62)), *some), size, *rows)
 
 
-def n_chains(n_regions: int) -> int:
-    return CHAINS if n_regions <= 2 else FEWER_CHAINS
+def n_chains(inputs: StageInputs, n_regions: int) -> int:
+    """R-hat asks for long chains, however many there are. A warm start's lessons leave little to
+    pay for but that length, so it has fewer."""
+    return CHAINS if n_regions <= 2 and inputs.lessons is None else FEWER_CHAINS
 
 
 def covering(mixture: GaussianMixture, peaks: GaussianMixture | None) -> GaussianMixture:

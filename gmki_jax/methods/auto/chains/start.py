@@ -58,9 +58,9 @@ def seeds_of(inputs: StageInputs, shape: GaussianMixture | None) -> list[Seed]:
     ]
 
 
-def first_points(seeds: list[Seed], periods: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def first_points(inputs: StageInputs, seeds: list[Seed], rng: np.random.Generator) -> np.ndarray:
     """As many for each seed: its best peak, in case every draw fails, and then draws."""
-    parts, count = [], 2 * n_chains(len(seeds)) - 1
+    parts, count = [], 2 * n_chains(inputs, len(seeds)) - 1
     for mixture, peaks in seeds:
         chosen = systematic(np.asarray(mixture.weights), count, rng)
         parts += [(peaks or mixture).means[:1], draw(mixture, np.bincount(chosen), rng)]
@@ -86,7 +86,7 @@ def begun(inputs: StageInputs, seeds: list[Seed], batch: Batch, rng: np.random.G
         usable = usable[usable > 0] if usable.any() else usable
         if len(usable):
             best = usable[np.argsort(-ratios[usable], kind="stable")]
-            chosen = part[rng.permutation(np.resize(best, n_chains(len(seeds))))]
+            chosen = part[rng.permutation(np.resize(best, n_chains(inputs, len(seeds))))]
             regions.append(Region.at(inputs, *seed, Chains.of(batch).taken(chosen)))
             regions[-1].spent = len(part)
     depth = -inputs.peaks[0].fit.misfit - np.median(heights[parts[0]])
@@ -113,7 +113,7 @@ class Seeding:
                 seed._replace(mixture=subset(found, np.array([k])))
                 for k, seed in enumerate(self.seeds)
             ]
-        points = first_points(self.seeds, inputs.space.periods, rng)
+        points = first_points(inputs, self.seeds, rng)
         return points if len(points) * FEWEST_ROUNDS <= left else Status.OUT_OF_RUNS
 
     def _seed(self, inputs: StageInputs, left: int) -> None:

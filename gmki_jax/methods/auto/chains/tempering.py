@@ -146,7 +146,7 @@ def arrived(inputs: StageInputs, tempered: Region, rng: np.random.Generator) -> 
     owner = owners(mixtures, periods, tempered.chains.points)
     for i in np.unique(owner):
         mine = rng.permutation(np.flatnonzero(owner == i))
-        chains = tempered.chains.taken(np.sort(np.resize(mine, n_chains(len(mixtures)))))
+        chains = tempered.chains.taken(np.sort(np.resize(mine, n_chains(inputs, len(mixtures)))))
         region = Region.at(inputs, mixtures[i], None, chains)
         region.is_from_prior, region.spent = True, int(tempered.spent * (owner == i).mean())
         region.guide = tempered.guide and dataclasses.replace(tempered.guide)
