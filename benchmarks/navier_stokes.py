@@ -92,13 +92,13 @@ def worse_side(means: Any, stds: Any, draws: np.ndarray) -> dict[str, float]:
     return {key: max(side[key] for side in sides) for key in sides[0]}
 
 
-def _of_modes(result: gmki.Result, draws: np.ndarray) -> dict[str, float]:
+def of_modes(result: gmki.Result, draws: np.ndarray) -> dict[str, float]:
     return worse_side(*zip(*((mode.mean, mode.std) for mode in result.modes[:2])), draws)
 
 
 def against_hmc(table: Table, truths: int) -> None:
     for truth, draws in enumerate(in_parallel(reference, [(t,) for t in range(truths)])):
-        errors = _of_modes(gmki.load(_saved("auto", BUDGET, truth)), draws)
+        errors = of_modes(gmki.load(_saved("auto", BUDGET, truth)), draws)
         table.add({"truth": truth} | errors | {"HMC's own noise in a mean": own_noise(draws)})
 
 
@@ -135,7 +135,7 @@ def methods(table: Table, truth: int) -> None:
     figure, ((by_runs, by_time),) = subplots(1, 2, (3.8, 3.0), sharey=True)
     courses = list(in_parallel(_course, [(method, truth) for method in FLOWS[::-1]]))[::-1]
     draws, result = reference(truth), gmki.load(_saved("auto", BUDGET, truth))
-    errors = _of_modes(result, draws)
+    errors = of_modes(result, draws)
     seconds = Table.read(f"navier-stokes-auto-{BUDGET}")[truth]["seconds"]
     curves = {type(method).__name__: course[0] for method, course in zip(FLOWS, courses)}
     curves["Auto"] = np.array([[result.n_evaluations, seconds, *errors.values()]])

@@ -22,6 +22,8 @@ from .report import OUT, Table, in_parallel
 PROBLEMS = ("four modes", "banana, noise 0.1", "lotka_volterra", "one planet", "brownian")
 EFFORTS, CAP = (1 / 16, 1 / 4, 1.0, 4.0, 16.0), 1_000_000
 SEEDS, MAJORITY = 3, 2
+# With more parameters than this the first effort is skipped, as it has too few particles.
+MOST_FOR_LEAST_EFFORT = 2
 # PyVBMC stops by a rule of its own, and is meant for so many parameters at most.
 MOST_FOR_PYVBMC = 10
 
@@ -86,17 +88,18 @@ def needed(name: str, folder: Path, sampler: str) -> list[Trial]:
     known, ended = study(name, folder), []
     if sampler == "auto":
         return [_ours(known, seed) for seed in range(SEEDS)]
-    if sampler == "pyvbmc" and known.problem.statement.space.dim > MOST_FOR_PYVBMC:
-        return []
-    for effort in (1.0,) if sampler == "pyvbmc" else EFFORTS:
+    dim = known.problem.statement.space.dim
+    efforts = EFFORTS[dim > MOST_FOR_LEAST_EFFORT :]
+    for effort in [1.0] * (dim <= MOST_FOR_PYVBMC) if sampler == "pyvbmc" else efforts:
         trials: list[Trial] = []
         while max(right := sum(t.is_right for t in trials), len(trials) - right) < MAJORITY:
             trials.append(_kept(known, name, sampler, effort, len(trials)))
-            if trials[-1].errors is None:
+            # Too few particles can take more runs than the default does.
+            if trials[-1].errors is None and effort >= 1:
                 return ended or trials
         if right >= MAJORITY:
             return trials
-        ended = trials
+        ended = trials if all(t.errors for t in trials) else ended
     return ended
 
 

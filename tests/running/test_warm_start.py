@@ -7,6 +7,9 @@ import pytest
 
 import gmki_jax as gmki
 from benchmarks import cases, warm
+from gmki_jax.emulators import network
+from gmki_jax.methods.auto.chains import guide
+from gmki_jax.methods.auto.stage import Lessons
 from gmki_jax.methods.auto.transfer import Transfer
 from gmki_jax.methods.interface import WarmStart
 from gmki_jax.mixture import from_factors
@@ -104,6 +107,21 @@ def test_a_change_in_one_output_of_many_is_seen_and_a_linear_one_is_corrected(ch
     stage, errors = transferred(lambda t: t, fine)
     assert stage.vouches == vouches == bool(stage.landmarks.hits.any())
     assert abs(errors).max() < 1e-9
+
+
+@pytest.mark.parametrize(("apart", "share"), [(1.6, 0.3), (2.5, 0.99)])
+def test_another_modes_lessons_do_not_crowd_out_a_regions_own(apart, share, monkeypatch):
+    dim, rng, taught = 30, np.random.default_rng(0), []
+    monkeypatch.setattr(guide, "WINDOW", 500)
+    monkeypatch.setattr(network, "fit", lambda scaling, layers, points, *_: taught.extend(points))
+    model, prior = gmki.BlackBox(np.abs, batched=True), gmki.Normal(np.zeros(dim), 1)
+    bench = Bench(gmki.Problem(model, np.zeros(dim), noise_std=1, prior=prior))
+    bench.run(rng.normal(size=(1, dim)))
+    points = rng.normal(size=(1500, dim)) + np.repeat([0, apart], [500, 1000])[:, None]
+    inputs = bench.inputs._replace(lessons=Lessons(points, points, np.zeros(1500), np.ones(1500)))
+    mixture = from_factors(np.zeros(1), np.zeros((1, dim)), np.eye(dim)[None])
+    guide.learnt(inputs, None, mixture, lambda _, misfits: 0 * misfits, np.arange(0), 0, 0, rng)
+    assert len(taught) > 490 and (np.mean(taught, axis=1) < apart / 2).mean() > share
 
 
 def test_a_model_that_bends_more_is_corrected_by_the_old_ones_bends():

@@ -17,7 +17,7 @@ from ....mixture import GaussianMixture
 from ...stencil import is_apart
 from ..stage import Lessons, StageInputs
 from . import hamiltonian
-from .boost import Boost
+from .boost import GOLDEN_RATIO, Boost
 from .density import moments
 from .hamiltonian import NEARBY, Landscape, Trajectory, Umbrella
 
@@ -204,11 +204,14 @@ def _lessons(
         weights /= (1 + np.maximum((x**2).mean(1) - NEARBY, 0) ** 2) ** 2
         weights *= 1 + np.minimum(abs(x).max(1) / FAR_OUT, LARGEST_EMPHASIS**0.25) ** 4
         is_new = is_apart(x, STENCIL_STEP)
-    weights[runs < 0] *= old.weights
+        weights[runs < 0] *= old.weights * ((x[runs < 0] ** 2).mean(1) < NEARBY)
     # Where a model's likelihood is zero its outputs still hold. A log likelihood has none there.
     has_run = (runs < 0) | ~archive.failed[runs]
     has_outputs = np.isfinite(misfits) if inputs.likelihood.is_linear else has_run
-    kept = np.flatnonzero(has_outputs & is_new & (weights > NEGLIGIBLE_WEIGHT))[-WINDOW:]
+    kept = np.flatnonzero(has_outputs & is_new & (weights > NEGLIGIBLE_WEIGHT))
+    # A warm start's come mode by mode, so the latest could all be another mode's. They go evenly.
+    turns = np.where(runs[kept] < 0, kept * GOLDEN_RATIO % 1, 1)
+    kept = np.sort(kept[np.argsort(turns, kind="stable")][-WINDOW:])
     is_old = runs[kept] < 0
     outputs = np.vstack([old.outputs[kept[is_old]], archive.outputs(runs[kept[~is_old]])])
     return Lessons(points[kept], outputs, misfits[kept], weights[kept]), int(is_old.sum())
