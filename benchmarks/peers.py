@@ -16,6 +16,8 @@ import gmki_jax as gmki
 N_DRAWS = 50_000
 # Fewer particles than this for each parameter give no covariance.
 PARTICLES_PER_PARAMETER = 4
+# Here its default draws evenly from ellipsoids, which it warns of as too large, and stalls.
+WALKED_BY_DYNESTY = range(3, 10)
 
 
 class OutOfRuns(Exception):
@@ -68,6 +70,7 @@ def dynesty(target: Target, seed: int, effort: float) -> Answer:
         ndtri,
         target.dim,
         nlive=target.particles(500 * effort),
+        sample="rwalk" if target.dim in WALKED_BY_DYNESTY else "auto",
         rstate=np.random.default_rng(seed),
     )
     sampler.run_nested(print_progress=False)
