@@ -108,7 +108,7 @@ class Blocks:
         """Those of the blocks that x reaches. Joint ones' may be `known`."""
         xp, parts = namespace(x), [x[..., :0]]
         if quick and isinstance(x, np.ndarray) and (kinds := self._by_kind(x.shape[-1])):
-            values = np.empty_like(x)
+            values = np.empty(x.shape, x.dtype)
             for block, columns in kinds:
                 values[..., columns] = block.from_normal(x.take(columns, -1))
             return values

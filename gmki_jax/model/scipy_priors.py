@@ -51,7 +51,7 @@ class Tabulated(Distribution):
         self._in_logs = grows & np.isfinite(bound)
         columns = np.where(self._in_logs, np.log(sizes), columns)
         spline = CubicSpline(_knots(len(values)), columns).c
-        self._coefficients = np.concatenate([spline, columns[None, 1:]])
+        self._coefficients = np.ascontiguousarray(np.concatenate([spline, columns[None, 1:]]))
 
     def arguments(self) -> dict[str, Any]:
         return {"values": self.values, "low": self.low, "high": self.high}
@@ -65,7 +65,7 @@ class Tabulated(Distribution):
         column = np.arange(z.shape[-1]).reshape((1,) * (z.ndim - 1) + (-1,))
         with np.errstate(over="ignore"):
             table = xp.asarray(self._coefficients, z.dtype)
-        if xp is np:  # One index takes a third of the time of two.
+        if xp is np:  # One index is quicker than two.
             a, b, c, start, end = table.reshape(len(table), -1).take(cell * z.shape[-1] + column, 1)
         else:
             a, b, c, start, end = table[:, cell, column]

@@ -114,7 +114,6 @@ def _tendency(solver: NavierStokes, dtype: np.dtype) -> Callable[[jax.Array], ja
     to_tendency = (-0.25j * (k1 - 1j * k2) ** 2 * n**2).astype(dtype)
     forcing = finite_array(0 if solver.forcing is None else solver.forcing(*solver.grid), "forcing")
     forcing_hat = spectrum.from_field(np.broadcast_to(forcing, (n, n))).astype(dtype)
-
     # Where the transform of z² has each mode. On a CPU, slices of it take a tenth more of a run.
     places = ((k1 + 2 * c) * n + k2 + 2 * c).astype(np.int32)
 
