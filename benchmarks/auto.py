@@ -5,8 +5,6 @@ are wrong.
 import argparse
 import dataclasses
 import functools
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -218,17 +216,7 @@ def reuse(table: Table, seeds: int = 3) -> None:
 
 
 def resources(table: Table) -> None:
-    """A cold start, and the memory for 200,000 observations through the check, the plots and a
-    checkpoint.
-    """
-    start = time.perf_counter()
-    subprocess.run(
-        [sys.executable, "-m", "gmki_jax", "four-modes", "--no-plot"],
-        check=True,
-        capture_output=True,
-    )
-    table.add({"measure": "four modes from a cold start, s", "value": time.perf_counter() - start})
-
+    """The memory for 200,000 observations through the check, the plots and a checkpoint."""
     rng = np.random.default_rng(0)
     matrix = rng.standard_normal((200_000, 20))
     y = matrix @ rng.standard_normal(20) + rng.standard_normal(len(matrix))

@@ -21,10 +21,9 @@ import jax
 import numpy as np
 
 import gmki_jax as gmki
-from gmki_jax.running.black_box import BlackBoxEvaluator
-from gmki_jax.running.devices import DeviceEvaluator
 
 from . import auto
+from .clock import model_clock
 from .report import Table, in_parallel
 
 BASELINE = "905b5fc"
@@ -35,27 +34,12 @@ COLD_STARTS = 3
 SMALL_BUDGET = 20_000
 
 
-def _time_the_model(evaluator: type, seconds: list[float]) -> None:
-    call = evaluator.__call__
-
-    def timed(self: Any, inputs: np.ndarray) -> Iterator[Any]:
-        start = time.perf_counter()
-        outcomes = list(call(self, inputs))
-        seconds.append(time.perf_counter() - start)
-        yield from outcomes
-
-    evaluator.__call__ = timed
-
-
 def own_times(jobs: list[tuple[gmki.Problem, dict[str, Any]]]) -> Iterator[tuple[float, int]]:
-    """The own seconds and the runs of each solve. It changes the evaluators for good."""
-    in_model: list[float] = []
-    for evaluator in (BlackBoxEvaluator, DeviceEvaluator):
-        _time_the_model(evaluator, in_model)
+    """The own seconds and the runs of each solve."""
     for problem, options in jobs:
-        in_model.clear()
-        start = time.perf_counter()
-        result = gmki.solve(problem, progress=False, **options)
+        with model_clock() as in_model:
+            start = time.perf_counter()
+            result = gmki.solve(problem, progress=False, **options)
         yield time.perf_counter() - start - sum(in_model), result.n_evaluations
 
 

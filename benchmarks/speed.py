@@ -21,6 +21,7 @@ from tests.textbook import gmki_step
 
 from . import flow_peers
 from .cases import base_problem
+from .clock import model_clock
 from .report import Table
 
 FIELD = RandomField()
@@ -197,21 +198,13 @@ def workers(table: Table) -> None:
 
 def overhead(table: Table) -> None:
     """The paper's inversion, with a clock around the model's batches."""
-    problem, inside, original = gmki.problems.navier_stokes(), [], DeviceEvaluator.__call__
-
-    def clocked(self: DeviceEvaluator, inputs: np.ndarray) -> Any:
-        start = time.perf_counter()
-        outcomes = list(original(self, inputs))
-        inside.append(time.perf_counter() - start)
-        return iter(outcomes)
-
+    problem = gmki.problems.navier_stokes()
     invert = lambda n: (
         gmki.solve(problem, gmki.GMKI(n_iterations=n), init=paper_start(0), progress=False).mean
     )
     first = seconds(lambda: invert(1))
-    DeviceEvaluator.__call__ = clocked
-    total = seconds(lambda: invert(50))
-    DeviceEvaluator.__call__ = original
+    with model_clock() as inside:
+        total = seconds(lambda: invert(50))
     share = f"{1 - sum(inside) / total:.1%}"
     table.add(
         {
