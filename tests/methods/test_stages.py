@@ -7,6 +7,7 @@ import pytest
 
 import gmki_jax as gmki
 from gmki_jax.methods.auto.chains.sampler import Sampler
+from gmki_jax.methods.auto.kriging import design, regions
 from gmki_jax.methods.auto.kriging.emulation import Emulation
 from gmki_jax.methods.auto.stage import Estimate, Status
 from gmki_jax.methods.auto.strategy import AutoStrategy
@@ -51,6 +52,30 @@ def test_guesses_are_no_hits_and_push_no_start_out(count):
     assert sum(second.tally(guided.space)[0]) <= second.n_by_chance == second.n_surveyed // 4
     assert np.isin(guesses, guided.archive.points).all()
     assert len(guided.archive) < len(plain.archive) + count + 600
+
+
+def sine_waves():
+    model = gmki.BlackBox(lambda t: np.sin(6 * t), batched=True)
+    return gmki.Problem(model, np.zeros(3), noise_std=0.05, prior=gmki.Normal(np.zeros(3), 1))
+
+
+def test_the_search_notes_each_of_many_minima_once_and_lowest_first():
+    minima = Bench(sine_waves()).searched(budget=6000).search.basins.minima
+    cells = np.array([m.fit.point for m in minima]) * 6 / np.pi
+    assert abs(cells - cells.round()).max() < 0.01
+    assert len(np.unique(cells.round(), axis=0)) == len(minima) > 100
+    assert (np.diff([m.fit.misfit for m in minima]) >= 0).all()
+
+
+def test_a_first_design_for_many_modes_draws_in_proportion_to_its_size(monkeypatch):
+    inputs, drawn, owners = Bench(sine_waves()).searched(budget=3000).inputs, [], design.owners
+    frames = regions.frames_of(mixture := inputs.laplace(), inputs.space.periods, 3, 0)
+    monkeypatch.setattr(design, "owners", lambda f, x: drawn.append(len(x)) or owners(f, x))
+    bare = [True] * len(frames)
+    points = design.first_runs(inputs, mixture, frames, bare, np.random.default_rng(0))
+    counts = np.bincount(owners(frames, points), minlength=len(frames))
+    assert len(frames) > 50 and np.median(counts) >= regions.fewest_runs(inputs.likelihood)
+    assert sum(drawn) <= design.EVENING * len(points)
 
 
 def test_the_search_tells_a_funnel_from_modes():

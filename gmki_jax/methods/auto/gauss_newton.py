@@ -1,11 +1,12 @@
 """A local quadratic model of Φ_R around one run."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import pad_rows, wrapped
+from ..._arrays import pad_rows
 from ...model.likelihood import Likelihood
 from ..stencil import differences
 
@@ -50,7 +51,7 @@ class Fit:
             point, misfit, axes.T, stiffness, np.where(free, 0.0, axes @ gradient / stiffness)
         )
 
-    @property
+    @functools.cached_property
     def rows(self) -> np.ndarray:
         return (self.axes * self.stiffness).T
 
@@ -63,7 +64,7 @@ class Fit:
     def gradient(self) -> np.ndarray:
         return self.axes @ (self.stiffness * self.slope)
 
-    @property
+    @functools.cached_property
     def log_mass(self) -> float:
         """The Laplace estimate, up to a constant."""
         return float(-self.misfit - np.log(self.stiffness).sum())
@@ -77,9 +78,6 @@ class Fit:
     def centre(self) -> np.ndarray:
         """The minimum, if the last step is short enough to trust unrun; else the point."""
         return self.point - self.root @ self.slope if self.gain < TRUSTED_GAIN else self.point
-
-    def squared_distance(self, x: np.ndarray, periods: np.ndarray) -> float:
-        return float(((self.rows @ wrapped(x - self.point, periods)) ** 2).sum())
 
     def stiffened(self, rows: np.ndarray) -> "Fit":
         """The same gradient, with rowsᵀ rows added to the Hessian."""

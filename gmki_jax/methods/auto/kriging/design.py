@@ -73,11 +73,11 @@ def first_runs(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Enough for each `bare` frame to get its emulator, however light its components."""
-    wanted = sum(bare) * 2 * regions.fewest_runs(inputs.likelihood)
+    each = 2 * regions.fewest_runs(inputs.likelihood)
     even = from_factors(normalised(mixture.log_weights / EVENING), mixture.means, mixture.factors)
     proposal = Proposal.around(even, inputs.units, FIRST_DESIGN)
-    points = proposal.draw(EVENING * wanted * len(frames), rng)
-    return points[np.array(bare)[owners(frames, points)]][:wanted]
+    points = proposal.draw(EVENING * each * len(frames), rng)
+    return points[np.array(bare)[owners(frames, points)]][: each * sum(bare)]
 
 
 def surveyed(

@@ -1,6 +1,7 @@
 """What the search knows: its descents, the minima that they ended in, and who reached which."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..limits import HITS_TOTAL, NEGLIGIBLE_MASS
 from ..minima import OUT_OF_REACH, Minimum, modes_of
 from ..units import Units
 from . import hill_valley, starts
+from .bowls import Bowls
 from .model_noise import ModelNoise
 from .paths import Paths
 from .stopping import shortfall, tally
@@ -25,8 +27,8 @@ ARRIVED, STALLED = 0.005, 0.02
 ARRIVED_EACH = 0.002
 # These limits loosen by this share of its shortfall for a descent that does not matter.
 ARRIVED_IF_LOST, STALLED_IF_LOST = 0.01, 0.05
-# Squared distances in a minimum's deviations: the same place; and the rim of its bowl, less d.
-SAME_PLACE, BOWL = 4, 9
+# Within this squared distance, in their deviations, two minima are the same.
+SAME_PLACE = 4
 # A descent still under way counts as a mode if it promises less than 1, and has this log mass.
 NEARLY_AS_HEAVY = 3
 MOST_UNFINISHED = 8
@@ -37,7 +39,7 @@ class Basins:
     model_noise: ModelNoise
     finite_moments: np.ndarray
     descents: list[Descent] = dataclasses.field(default_factory=list)
-    minima: list[Minimum] = dataclasses.field(default_factory=list)
+    minima: list[Minimum] = dataclasses.field(default_factory=list)  # lowest first
     # Where starts ended too high to matter, and which starts those were.
     lost: list[np.ndarray] = dataclasses.field(default_factory=list)
     lost_starts: list[int] = dataclasses.field(default_factory=list)
@@ -47,6 +49,16 @@ class Basins:
     worth: list[int] = dataclasses.field(default_factory=list)
     n_surveyed: int = 0
     revision: int = 0  # counts the changes to the set of minima
+
+    @functools.cached_property
+    def _kept(self) -> dict[str, Bowls]:
+        """What follows from the minima, until they change. It is not saved."""
+        return {}
+
+    def _bowls(self, space: Space) -> Bowls:
+        if not self._kept:
+            self._kept["bowls"] = Bowls.of([m.fit for m in self.minima], space.periods)
+        return self._kept["bowls"]
 
     def _root(self, start: int) -> int:
         while self.joined[start] != start:
@@ -80,7 +92,7 @@ class Basins:
         )
 
     def is_in_a_bowl(self, site: Site, space: Space) -> bool:
-        return any(_on_the_side(minimum.fit, site, space) for minimum in self.minima)
+        return bool(self._bowls(space).hold(site).any())
 
     def all_fits(self) -> list[Fit]:
         return [minimum.fit for minimum in self.minima] + [w.fit for w in self.descents if w.fit]
@@ -88,8 +100,12 @@ class Basins:
     def units(self, space: Space) -> Units:
         return Units(space, self.finite_moments < 2)
 
-    def _shortfall(self, fit: Fit, space: Space) -> float:
-        best = min([fit, *self.all_fits()], key=lambda fit: fit.misfit)
+    def _lowest_under_way(self) -> list[Fit]:
+        """One fit, if any descent has one."""
+        return sorted((w.fit for w in self.descents if w.fit), key=lambda fit: fit.misfit)[:1]
+
+    def _shortfall(self, fit: Fit, under_way: list[Fit], space: Space) -> float:
+        best = min([fit, *(m.fit for m in self.minima[:1]), *under_way], key=lambda f: f.misfit)
         return shortfall(fit, best, self.units(space))
 
     def tally(self, space: Space, shape: GaussianMixture | None = None) -> tuple[list[int], bool]:
@@ -104,27 +120,23 @@ class Basins:
         return counts, saturated and not starts.are_too_few(space, self.n_surveyed)
 
     def descents_matter(self, space: Space) -> bool:
-        return any(
-            self._shortfall(descent.fit, space) == 0 for descent in self.descents if descent.fit
-        )
+        lowest = self._lowest_under_way()
+        return any(self._shortfall(w.fit, lowest, space) == 0 for w in self.descents if w.fit)
 
     def peaks(self, space: Space) -> list[Minimum]:
         """The modes so far: the minima, and any descent that has got further than they have."""
-        peaks = list(self.minima)
+        peaks, bowls = list(self.minima), self._bowls(space)
         for descent in sorted(self.descents, key=lambda w: w.site.misfit)[:MOST_UNFINISHED]:
-            fit, fits = descent.fit, [peak.fit for peak in peaks]
-            if fit is None or any(self._same(f, fit, space) for f in fits):
+            if (fit := descent.fit) is None:
                 continue
-            nearly_there = fit.gain < 1 and all(
-                fit.log_mass > f.log_mass - NEARLY_AS_HEAVY for f in fits
-            )
-            is_lowest = all(fit.misfit < f.misfit for f in fits)
-            if (nearly_there or is_lowest) and (minimum := descent.as_minimum()):
-                peaks.append(minimum)
+            is_heavy = (fit.log_mass > bowls.log_masses - NEARLY_AS_HEAVY).all()
+            counts = (fit.gain < 1 and is_heavy) or (fit.misfit < bowls.misfits).all()
+            if counts and not self._same(bowls, fit).any() and (new := descent.as_minimum()):
+                peaks, bowls = [*peaks, new], bowls.extended(new.fit)
         if not peaks:
             return []
-        best = min((peak.fit for peak in peaks), key=lambda fit: fit.misfit)
-        return [peak for peak in peaks if shortfall(peak.fit, best, self.units(space)) == 0]
+        best, units = min((p.fit for p in peaks), key=lambda fit: fit.misfit), self.units(space)
+        return [peak for peak in peaks if shortfall(peak.fit, best, units) == 0]
 
     def landmarks(self) -> Landmarks | None:
         points = [minimum.fit.point for minimum in self.minima] + self.lost
@@ -157,6 +169,7 @@ class Basins:
                 self.joined[high] = self._root(low)
         self.descents = [w for w in self.descents if self.joined[w.start] == w.start]
         self.minima = [m for m in self.minima if self.joined[m.start] == m.start]
+        self._kept.clear()
         self.revision += len(self.minima) < n_minima
 
     def take_noise(self, likelihood: Likelihood, measured: ModelNoise) -> None:
@@ -169,13 +182,16 @@ class Basins:
         count = likelihood.space.n_forward
         self.descents = [Descent.at(*place, count, likelihood.is_linear) for place in places]
         self.minima, self.paths, self.revision = [], None, self.revision + 1
+        self._kept.clear()
 
     def retire(self, n_moved: int, likelihood: Likelihood, is_late: bool) -> None:
         """End those of the first so many descents that have got somewhere."""
         moved, waiting = self.descents[:n_moved], self.descents[n_moved:]
         self.paths = Paths.of(moved, self.paths)
         moved.sort(key=lambda descent: descent.site.misfit)
-        self.descents = [w for w in moved if not self._ends(w, likelihood, is_late)] + waiting
+        lowest = self._lowest_under_way()
+        moved = [w for w in moved if not self._ends(w, lowest, likelihood, is_late)]
+        self.descents = moved + waiting
 
     @property
     def _tolerance(self) -> float:
@@ -185,14 +201,12 @@ class Basins:
             + len(self.finite_moments) * (self.model_noise.size / self.model_noise.spread) ** 2
         )
 
-    def _same(self, known: Fit, fit: Fit, space: Space) -> bool:
-        blur = 8 * self._tolerance + self.model_noise.spread**2 / 4
-        apart = max(
-            a.squared_distance(b.point, space.periods) for a, b in ((known, fit), (fit, known))
-        )
-        return apart < SAME_PLACE + blur
+    def _same(self, known: Bowls, fit: Fit) -> np.ndarray:
+        return known.apart(fit) < SAME_PLACE + 8 * self._tolerance + self.model_noise.spread**2 / 4
 
-    def _ends(self, descent: Descent, likelihood: Likelihood, is_late: bool) -> bool:
+    def _ends(
+        self, descent: Descent, under_way: list[Fit], likelihood: Likelihood, is_late: bool
+    ) -> bool:
         """Whether the descent stops here. If it has reached a minimum, that is noted.
 
         Once a costly search has enough hits it `is_late`, and descents out of reach end early.
@@ -202,13 +216,14 @@ class Basins:
             return True
         if descent.on_detour:
             return False
-        other = next((m.start for m in self.minima if _slides_into(m.fit, descent, space)), None)
+        caught = np.flatnonzero(self._bowls(space).catch(descent))
+        other = self.minima[caught[0]].start if len(caught) else None
         if other is None and self.paths is not None and not self.model_noise.is_rough:
             other = self.paths.met_by(descent, likelihood, self._root)
         if other is not None:
             self.joined[descent.start] = self._root(other)
             return True
-        lost = self._shortfall(fit, space)
+        lost = self._shortfall(fit, under_way, space)
         slack = ARRIVED_EACH * max(space.n_forward - starts.COSTLY_ABOVE, 0)
         arrived = fit.gain <= self._tolerance + slack + (ARRIVED_IF_LOST + slack + is_late) * lost
         stalled = (
@@ -224,26 +239,13 @@ class Basins:
         return True
 
     def _note(self, new: Minimum, space: Space) -> None:
-        for i, known in enumerate(self.minima):
-            if self._same(known.fit, new.fit, space):
-                self.joined[new.start], new.start = known.start, known.start
-                self.minima[i] = min(known, new, key=lambda minimum: minimum.fit.misfit)
-                break
-        else:
-            self.minima.append(new)
-            self.revision += 1
-        self.minima.sort(key=lambda minimum: minimum.fit.misfit)
-
-
-def _on_the_side(bowl: Fit, site: Site, space: Space) -> bool:
-    """Whether a run is in a known bowl, and as high up its side as the bowl predicts."""
-    squared = bowl.squared_distance(site.point, space.periods)
-    return squared < BOWL + space.dim and squared / 4 < site.misfit - bowl.misfit < squared
-
-
-def _slides_into(bowl: Fit, descent: Descent, space: Space) -> bool:
-    """Whether the rest of a descent's way is known."""
-    squared = bowl.squared_distance(descent.site.point, space.periods)
-    at_the_bottom = squared < 1 and descent.site.misfit > bowl.misfit
-    heading_in = bowl.squared_distance(descent.trial, space.periods) < squared / 2
-    return at_the_bottom or (heading_in and _on_the_side(bowl, descent.site, space))
+        minima, bowls = [*self.minima, new], self._bowls(space)
+        same, bowls = np.flatnonzero(self._same(bowls, new.fit)), bowls.extended(new.fit)
+        order = np.argsort(bowls.misfits, kind="stable")
+        if len(same):
+            known = minima[same[0]]
+            self.joined[new.start], new.start = known.start, known.start
+            higher = same[0] if new.fit.misfit < known.fit.misfit else len(self.minima)
+            order = order[order != higher]
+        self.minima, self._kept["bowls"] = [minima[i] for i in order.tolist()], bowls.taken(order)
+        self.revision += not len(same)
