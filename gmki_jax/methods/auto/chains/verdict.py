@@ -1,10 +1,13 @@
 """What standard errors cannot show of a sample, and whether more draws would mend its faults."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ....mixture import Draws
 from .. import limits
 from ..checks import diagnostics
+from ..checks.tail_probes import TailProbes
 from ..stage import Estimate, Fault, Kind, StageInputs, above
 from .moves import Move
 from .planning import SamplePlan, counted
@@ -28,15 +31,22 @@ STRAYING = 5
 SHORT_STEP = 10 * STEP_RANGE[0]
 
 
+def _probed(
+    inputs: StageInputs, population: Population, plans: list[SamplePlan]
+) -> Iterator[tuple[TailProbes, np.ndarray, float]]:
+    """For each region that has probes: those, its own draws and its mass."""
+    for region, plan, mass in zip(population.regions, plans, population.masses):
+        if plan.probes is not None:
+            yield plan.probes, counted(region).draws(inputs).points, mass
+
+
 def far_tails(
     inputs: StageInputs, population: Population, plans: list[SamplePlan], draws: Draws
 ) -> list[Fault]:
     """What the probes have found beyond the `draws` of all regions."""
     shares = np.zeros(inputs.space.n_forward)
-    for region, plan, mass in zip(population.regions, plans, population.masses):
-        if plan.probes is not None:
-            own = counted(region).draws(inputs).points
-            shares += mass * plan.probes.shares(inputs, own, *draws)
+    for probes, own, mass in _probed(inputs, population, plans):
+        shares += mass * probes.shares(inputs, own, *draws)
     far = diagnostics.named(inputs, np.flatnonzero(shares > limits.LARGEST_TAIL_SHARE))
     return above(Kind.FAR_TAIL, shares.max(), limits.LARGEST_TAIL_SHARE, far)
 
@@ -47,10 +57,9 @@ def with_far_tails(
     """The `draws`, and the probes beyond them. A boost from the draws alone would be too weak to
     hold any chain out there."""
     parts = [draws]
-    for region, plan, mass in zip(population.regions, plans, population.masses):
-        if plan.probes is not None:
-            far = plan.probes.beyond(inputs, counted(region).draws(inputs).points)
-            parts.append(Draws(far.points, mass * far.weights))
+    for probes, own, mass in _probed(inputs, population, plans):
+        far = probes.beyond(inputs, own)
+        parts.append(Draws(far.points, mass * far.weights))
     points, weights = map(np.concatenate, zip(*parts))
     return Draws(points, weights / weights.sum())
 
