@@ -142,6 +142,8 @@ def main(argv: list[str] | None = None) -> int:
         with jax.enable_x64(not args.float32):
             problem = _problem(args)
             _show(args, problem, _solve(args, problem))
+    except BrokenPipeError:
+        return 1  # Its reader has seen enough, as `head` does.
     except (ValueError, OSError) as error:
         parser.error(str(error))
     except InversionError as error:

@@ -48,6 +48,15 @@ def test_a_piped_command_prints_a_line_now_and_then(capsys, monkeypatch):
     assert "Auto, emulate, 2 modes: " in capsys.readouterr().err.splitlines()[-1]
 
 
+def test_a_closed_pipe_is_no_mistake_in_the_command(capsys, monkeypatch):
+    def closed(text):
+        raise BrokenPipeError
+
+    monkeypatch.setattr(sys.stdout, "write", closed)
+    assert main(["bimodal", "--method", "gmki", "--iterations", "1", "--no-plot"]) == 1
+    assert "usage" not in capsys.readouterr().err
+
+
 def test_runs_without_matplotlib(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     assert main(["bimodal", "--method", "gmki", "--iterations", "1"]) == 0
