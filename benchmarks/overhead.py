@@ -4,6 +4,7 @@ Each commit's package runs today's problems in processes of its own. It needs a 
 """
 
 import argparse
+import compileall
 import contextlib
 import io
 import json
@@ -17,7 +18,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 import gmki_jax as gmki
@@ -30,7 +30,7 @@ BASELINE = "905b5fc"
 ROOT = Path(__file__).parent.parent
 # The rows of `real` that the baseline's table lacked.
 NEWER = ("brownian", "bball_drive", "one_comp", "conditional", "ordered")
-COLD_STARTS = 3
+COLD_STARTS = 5
 SMALL_BUDGET = 20_000
 
 
@@ -55,11 +55,14 @@ def _print_own_times(part: str, seeds: str, *folder: str) -> None:
 
 @contextlib.contextmanager
 def packages(commit: str) -> Iterator[tuple[Path, Path]]:
-    """The folders from which that commit's package and today's are imported."""
+    """The folders from which that commit's package and today's are imported. Both get their
+    bytecode, as on installing."""
     archive = subprocess.check_output(["git", "archive", commit, "gmki_jax"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
-        yield Path(folder), ROOT
+        for root in (both := (Path(folder), ROOT)):
+            compileall.compile_dir(root / "gmki_jax", quiet=1)
+        yield both
 
 
 def _python(package: Path, *arguments: str) -> tuple[str, float, float]:
@@ -111,14 +114,26 @@ def demo(table: Table, both: tuple[Path, Path]) -> None:
     table.add(_ratio("the demo", before[1], now[1]) | peaks)
 
 
-def budgets(table: Table) -> None:
+def _endless_chains() -> tuple[gmki.Problem, gmki.Auto]:
     """A winding ridge that is asked for more draws than either budget pays for."""
     problem = auto.crowded("winding ridge", np.random.default_rng(0)).problem
-    method = gmki.Auto(exact_draws=100 * SMALL_BUDGET)
+    return problem, gmki.Auto(exact_draws=100 * SMALL_BUDGET)
+
+
+def _endless_search() -> tuple[gmki.Problem, gmki.Auto]:
+    """Four sine waves, with more modes than either budget finds."""
+    model, prior = gmki.BlackBox(lambda t: np.sin(6 * t), batched=True), gmki.Normal(np.zeros(4), 1)
+    return gmki.Problem(model, np.full(4, 0.3), noise_std=0.05, prior=prior), gmki.Auto()
+
+
+ENDLESS = {"the chains": _endless_chains, "the search": _endless_search}
+
+
+def tenfold(name: str) -> dict[str, Any]:
+    problem, method = ENDLESS[name]()
     jobs = [(problem, {"method": method, "max_evaluations": k * SMALL_BUDGET}) for k in (1, 1, 10)]
     _compiling, small, large = own_times(jobs)
-    name = f"own time at {large[1]:,} runs, over that at {small[1]:,}"
-    table.add(_ratio(name, small[0], large[0]))
+    return _ratio(f"{name}, at {large[1]:,} runs over {small[1]:,}", small[0], large[0])
 
 
 if __name__ == "__main__":
@@ -132,8 +147,8 @@ if __name__ == "__main__":
         parser.error("tables, and only that, takes a folder.")
     results = Table(f"overhead-{args.part}")
     if args.part == "budgets":
-        with jax.enable_x64(True):
-            budgets(results)
+        for row in in_parallel(tenfold, [(name,) for name in ENDLESS]):
+            results.add(row)
     else:
         with packages(args.commit) as folders:
             if args.part == "tables":
