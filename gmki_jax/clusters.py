@@ -35,24 +35,24 @@ def clusters(mixture: GaussianMixture, periods: np.ndarray) -> list[np.ndarray]:
     # The components that are densest at each mean, and those whose means each component covers
     # best.
     reach = at_means - peaks[None]
-    nearest = [np.argsort(-scores, axis=1)[:, : NEIGHBOURS + 1] for scores in (reach, reach.T)]
+    most = min(NEIGHBOURS, count - 1)
+    nearest = [np.argpartition(-x, most, axis=1)[:, : most + 1] for x in (reach, reach.T)]
     linked = np.zeros((count, count), bool)
     np.put_along_axis(linked, np.hstack(nearest), True, axis=1)
     passes = sorted(
         _passes(mixture, periods, np.argwhere(np.triu(linked | linked.T, 1))), reverse=True
     )
 
-    group = np.arange(count)
-    for height, (i, j) in passes:
-        a, b = group[i], group[j]
-        if a == b:
-            continue
-        lower = min((group == a, group == b), key=lambda members: peaks[members].max())
-        shallow = SHALLOW if mixture.weights[lower].sum() > LIGHT else SHALLOW_IF_LIGHT
-        if height >= peaks[lower].max() + np.log(shallow):
-            group[group == b] = a
+    # A group goes by its highest component, under whose index its mass is kept.
+    group, weights, masses = np.arange(count), mixture.weights, np.array(mixture.weights)
+    for height, pair in passes:
+        lower, higher = sorted(group[pair], key=peaks.__getitem__)
+        shallow = SHALLOW if masses[lower] > LIGHT else SHALLOW_IF_LIGHT
+        if lower != higher and height >= peaks[lower] + np.log(shallow):
+            group[group == lower] = higher
+            masses[higher] += masses[lower]
     members = [np.flatnonzero(group == label) for label in np.unique(group)]
-    return sorted(members, key=lambda indices: -mixture.weights[indices].sum())
+    return sorted(members, key=lambda indices: -weights[indices].sum())
 
 
 def _passes(

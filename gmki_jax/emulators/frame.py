@@ -61,7 +61,9 @@ class Frame(NamedTuple):
 
 def owners(frames: Sequence[Frame], points: np.ndarray) -> np.ndarray:
     """For each point, the frame whose Gaussian is densest there."""
-    if len(frames) == 1:
-        return np.zeros(len(points), int)
-    costs = [(f.whiten(points) ** 2).sum(1) / 2 + log_determinants(f.factor) for f in frames]
-    return np.argmin(costs, axis=0)
+    found, lowest = np.zeros(len(points), int), np.full(len(points), np.inf)
+    for i, frame in enumerate(frames if len(frames) > 1 else ()):
+        u = frame.whiten(points)
+        costs = np.einsum("nd,nd->n", u, u) / 2 + log_determinants(frame.factor)
+        found[costs < lowest], lowest = i, np.fmin(lowest, costs)
+    return found

@@ -67,6 +67,13 @@ def test_the_search_notes_each_of_many_minima_once_and_lowest_first():
     assert (np.diff([m.fit.misfit for m in minima]) >= 0).all()
 
 
+def test_too_many_peaks_to_check_leave_the_search_its_answer_and_say_so(monkeypatch):
+    monkeypatch.setattr("gmki_jax.methods.auto.strategy.MOST_PEAKS_TO_CHECK", 20)
+    result = gmki.solve(sine_waves(), max_evaluations=2000, progress=False)
+    assert not result.reliable and set(result.history.stages) == {"search"}
+    assert len(result.modes) > 20 and "at most 20 can be checked" in result.warnings[0]
+
+
 def test_a_first_design_for_many_modes_draws_in_proportion_to_its_size(monkeypatch):
     inputs, drawn, owners = Bench(sine_waves()).searched(budget=3000).inputs, [], design.owners
     frames = regions.frames_of(mixture := inputs.laplace(), inputs.space.periods, 3, 0)

@@ -5,6 +5,8 @@ from .stage import FEWEST_DRAWS
 
 # With more parameters than this, a kernel cannot fill a mode with runs, and the chains take over.
 MOST_FOR_A_KERNEL = 24
+# The later stages' time and memory grow as the square of the peaks. Beyond so many, none begins.
+MOST_PEAKS_TO_CHECK = 1024
 USUAL_BUDGET, BUDGET_PER_PARAMETER, BUDGET_PER_DRAW = 20_000, 300, 10
 # The search's first share: before kriging; before the chains, which need more, and for whose sake
 # it must not end in a funnel; and where they could not be afforded anyway.

@@ -91,6 +91,13 @@ def on_the_check(estimate: Estimate, space: Space, spent: int) -> list[str]:
     ]
 
 
+def on_too_many_peaks(count: int, most: int) -> str:
+    return (
+        f"Narrow the prior, or use a nested sampler: the search found {count:,} peaks, and at most "
+        f"{most:,} can be checked. The result is a Gaussian at each."
+    )
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 

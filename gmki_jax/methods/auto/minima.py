@@ -47,4 +47,5 @@ def modes_of(
             joined = np.isin(labels, labels[inside & np.isin(owners, members)])
             labels[joined] = labels[joined].min(initial=len(fits))
     groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-    return sorted(groups, key=lambda members: -mixture.weights[members].sum())
+    weights = mixture.weights
+    return sorted(groups, key=lambda members: -weights[members].sum())

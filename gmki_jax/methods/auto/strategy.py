@@ -14,7 +14,7 @@ from ...storage import Record
 from ..flow_driver import FlowStrategy
 from ..interface import Batch, Context, Landmarks, Method, Progress, TrueDraws, Verdict, WarmStart
 from . import budget, chains, coverage, kriging, messages, migrations
-from .budget import MOST_FOR_A_KERNEL
+from .budget import MOST_FOR_A_KERNEL, MOST_PEAKS_TO_CHECK
 from .chains.sampler import Sampler
 from .checks import comparison
 from .kriging.emulation import Emulation
@@ -209,6 +209,8 @@ class AutoStrategy:
         self, state: AutoState, inputs: StageInputs, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
         """The next points of the stage after the search, which may give way to another."""
+        if len(inputs.peaks) > MOST_PEAKS_TO_CHECK and self._is_outdated(state, inputs):
+            return None
         stage = state.stage
         needed = budget.FEWEST_FOR_CHAINS if isinstance(stage, Sampler) else FEWEST_DRAWS
         if stage is None or (left >= needed and self._is_outdated(state, inputs)):
@@ -323,6 +325,8 @@ class AutoStrategy:
             )
         settled = self._is_settled(state, inputs)
         warnings = messages.on_the_check(estimate, self.space, context.spent)
+        if estimate.faults is None and len(inputs.peaks) > MOST_PEAKS_TO_CHECK:
+            warnings = [messages.on_too_many_peaks(len(inputs.peaks), MOST_PEAKS_TO_CHECK)]
         if not settled:
             hits, left = search.hits(inputs), self._budget(context) - context.spent
             warnings.append(

@@ -85,12 +85,15 @@ def frames_of(
     mixture: GaussianMixture, periods: np.ndarray, count: int, n_splits: int
 ) -> list[Frame]:
     """One for each linked group of components, halved `n_splits` times, in `count` parameters."""
-    gaps = wrapped(mixture.means[:, None] - mixture.means, periods)[..., :count, None]
     covariances = mixture.covariances[:, :count, :count]
-    joint = covariances[:, None] + covariances
-    ridge = np.finfo(float).eps * 10 * joint * np.eye(count)
-    squared = (gaps * np.linalg.solve(joint + ridge, gaps)).sum((2, 3))
-    total, labels = connected_components(squared < LINKED)
+
+    def is_linked(k: int) -> np.ndarray:
+        gaps = wrapped(mixture.means[k] - mixture.means, periods)[:, :count, None]
+        joint = covariances[k] + covariances
+        ridge = np.finfo(float).eps * 10 * joint * np.eye(count)
+        return np.asarray((gaps * np.linalg.solve(joint + ridge, gaps)).sum((1, 2)) < LINKED)
+
+    total, labels = connected_components(np.array([is_linked(k) for k in range(len(covariances))]))
     groups = [subset(mixture, np.flatnonzero(labels == i)) for i in range(total)]
     for _ in range(n_splits):
         groups = [half for group in groups for half in _halves(group, periods)]

@@ -41,7 +41,8 @@ def tally(
 ) -> tuple[list[int], bool]:
     """The starts that reached each mode above the `lightest` mass, and whether that is enough."""
     mixture = laplace_mixture(fits)
-    masses = np.array([mixture.weights[members].sum() for members in modes])
+    weights = mixture.weights
+    masses = np.array([weights[members].sum() for members in modes])
     counts = np.array([hits[members].sum() for members in modes])
     weighty = counts[masses > min(lightest, masses.max() / 2)].tolist()
     if sum(weighty) < HITS_TOTAL or min(weighty) < HITS_EACH:
@@ -52,6 +53,6 @@ def tally(
     if (np.diag(mixture.cov) <= NOTABLE_WIDENING**2 * variances).all():
         return weighty, True
     # Light modes set a deviation. The more of them do, the likelier is another that was not met.
-    shares = mixture.weights * ((mixture.means - heavy.mean) ** 2 / variances).max(1)
+    shares = weights * ((mixture.means - heavy.mean) ** 2 / variances).max(1)
     n_notable = sum(shares[members].sum() > NOTABLE_VARIANCE for members in modes[n_heavy:])
     return weighty, bool(counts[n_heavy:].sum() >= min(HITS_TOTAL * max(n_notable, 1), MOST_HITS))
