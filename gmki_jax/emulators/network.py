@@ -330,6 +330,8 @@ def fit(
             state = start_training(Trained.of(layers, last))
             for some in steps.reshape(-1, STEPS_A_CALL):
                 inputs, *wanted = (column[rows[some]] for column in columns)
+                # Else all calls would queue up at once, each holding its batches.
+                jax.block_until_ready(state)
                 state, _ = train(
                     state,
                     inputs,
