@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ...._arguments import Array, Same
-from ...._arrays import namespace
+from ...._arrays import CACHED_NUMBERS, in_blocks, namespace
 from ....mixture import Draws
 from ....model.space import Space
 from ..checks.moments import FURTHEST_DEPTH, lacks_variance
@@ -72,6 +72,13 @@ class Boost(NamedTuple):
 
     def log_factor(self, z: Same) -> Same:
         """At points (..., d)."""
+        if z.ndim > 1 and z.size and namespace(z, self.table) is np:
+            return cast(
+                Same, in_blocks(self._log_factor, CACHED_NUMBERS // z[0].size, np.asarray(z))
+            )
+        return self._log_factor(z)
+
+    def _log_factor(self, z: Same) -> Same:
         xp = namespace(z, self.table)
         scores = xp.clip(xp.nan_to_num(z - self.centre) / self.spread, -LAST_KNOT, LAST_KNOT)
         # In JAX it only shapes proposals, and in float64 would take a third of their time.
