@@ -61,8 +61,10 @@ class Frame(NamedTuple):
 
 def owners(frames: Sequence[Frame], points: np.ndarray) -> np.ndarray:
     """For each point, the frame whose Gaussian is densest there."""
+    if len(frames) == 1:
+        return np.zeros(len(points), int)
     found, lowest = np.zeros(len(points), int), np.full(len(points), np.inf)
-    for i, frame in enumerate(frames if len(frames) > 1 else ()):
+    for i, frame in enumerate(frames):
         u = frame.whiten(points)
         costs = np.einsum("nd,nd->n", u, u) / 2 + log_determinants(frame.factor)
         found[costs < lowest], lowest = i, np.fmin(lowest, costs)

@@ -51,7 +51,7 @@ class Fit:
             point, misfit, axes.T, stiffness, np.where(free, 0.0, axes @ gradient / stiffness)
         )
 
-    @functools.cached_property
+    @property
     def rows(self) -> np.ndarray:
         return (self.axes * self.stiffness).T
 
