@@ -11,7 +11,7 @@ from benchmarks.cases import is_wrong
 from benchmarks.hamiltonian import distances, hamiltonian_draws
 from benchmarks.traps import crowded
 from gmki_jax.methods.auto.checks.failures import failures_cluster
-from gmki_jax.methods.auto.gauss_newton import Fit, Site
+from gmki_jax.methods.auto.gauss_newton import Fit, Site, sites_of
 from gmki_jax.methods.auto.search.model_noise import ModelNoise
 from gmki_jax.methods.auto.search.trust_region import Descent
 from tests.helpers import ROOT, slow, turning_problem
@@ -134,7 +134,8 @@ def test_a_failing_disc_shows_among_many_coordinates_and_accidents_do_not():
 
 
 @pytest.mark.parametrize("dim", [2, 12])
-def test_a_descent_whose_every_step_fails_stalls(dim):
+@pytest.mark.parametrize("output", [np.nan, 9.0], ids=["fails", "climbs"])
+def test_a_descent_that_no_step_helps_stalls(dim, output):
     prior, model_noise = gmki.Normal(np.zeros(dim), 1), ModelNoise(1e-15, 1e-16)
     likelihood = gmki.Problem(
         lambda t: t, np.zeros(dim), noise_std=1, prior=prior
@@ -142,7 +143,7 @@ def test_a_descent_whose_every_step_fails_stalls(dim):
     descent, runs = Descent.at(0, Site(np.ones(dim), np.ones(dim), dim), dim, False), 0
     descent.advance(likelihood, model_noise, None, descent.points(model_noise, dim, False))
     while descent.progress > 0 and runs < 100:
-        rows = np.nan * descent.points(model_noise, dim, False)
-        descent.advance(likelihood, model_noise, None, rows)
+        rows = np.full_like(points := descent.points(model_noise, dim, False), output)
+        descent.advance(likelihood, model_noise, sites_of(likelihood, points, rows)[0], rows)
         runs += len(rows)
     assert runs < 32

@@ -138,15 +138,21 @@ class Descent:
                 self.history = [*self.history[-JUDGED_OVER:], self.site.misfit]
             self._plan(likelihood, self.fit, self.jacobian)
             self.move = self._next_move(likelihood.space, self.fit, model_noise, went_well)
-            if site is None:
-                self._beside_failures(count > CHEAP_STENCIL and not model_noise.is_rough)
+            if site is None and count > CHEAP_STENCIL and not model_noise.is_rough:
+                self._beside_failures()
+            # Steps of one run leave no history, and from here the same one would be tried for ever.
+            if self.radius <= SMALLEST_RADIUS:
+                self._stall()
 
-    def _beside_failures(self, is_costly: bool) -> None:
-        """Its trial failed. One run tells the next one's fate, and at the very edge it stalls."""
-        if is_costly and self.move == Move.STEP and not self.learns_curvature:
+    def _stall(self) -> None:
+        self.history = [self.site.misfit] * (JUDGED_OVER + 1)
+
+    def _beside_failures(self) -> None:
+        """Its trial failed, and a stencil is costly. One run tells the next trial's fate."""
+        if self.move == Move.STEP and not self.learns_curvature:
             self.move = Move.TRY
-        if self.radius <= SMALLEST_RADIUS or (is_costly and self.promised < AT_THE_EDGE):
-            self.history = [self.site.misfit] * (JUDGED_OVER + 1)
+        if self.promised < AT_THE_EDGE:
+            self._stall()
 
     def _broyden(self, likelihood: Likelihood, jacobian: np.ndarray, site: Site) -> np.ndarray:
         step = (site.point - self.site.point)[: jacobian.shape[1]]
