@@ -11,7 +11,7 @@ from gmki_jax.methods.auto.kriging import design, regions
 from gmki_jax.methods.auto.kriging.emulation import Emulation
 from gmki_jax.methods.auto.stage import Estimate, Status
 from gmki_jax.methods.auto.strategy import AutoStrategy
-from tests.helpers import ROOT
+from tests.helpers import ROOT, slow
 from tests.methods.stages import Bench, revived
 
 
@@ -85,13 +85,16 @@ def test_a_first_design_for_many_modes_draws_in_proportion_to_its_size(monkeypat
     assert sum(drawn) <= design.EVENING * len(points)
 
 
-def test_the_search_tells_a_funnel_from_modes():
+def funnel():
     """With as many effects as data, the fit grows ever better as the noise goes to zero."""
     walk = gmki.BlackBox(lambda p: p["scale"][:, None] * p["own"], batched=True)
     prior = {"scale": gmki.LogNormal(0, 1), "own": gmki.Normal(np.zeros(26), 1)}
     y = np.random.default_rng(0).normal(size=26)
-    funnel = gmki.Problem(walk, y, noise_std=gmki.LogNormal(0, 2), prior=prior)
-    for problem, expected in ((funnel, True), (unequal_modes(27), False)):
+    return gmki.Problem(walk, y, noise_std=gmki.LogNormal(0, 2), prior=prior)
+
+
+def test_the_search_tells_a_funnel_from_modes():
+    for problem, expected in ((funnel(), True), (unequal_modes(27), False)):
         bench, seen = Bench(problem), []
 
         def watched(search, seen=seen):
@@ -100,6 +103,17 @@ def test_the_search_tells_a_funnel_from_modes():
 
         bench.drive(bench.search, 3000, watched)
         assert any(seen) == expected
+
+
+@slow
+def test_a_search_that_goes_on_after_the_chains_ends_once_enough_starts_are_down_the_funnel(
+    monkeypatch,
+):
+    monkeypatch.setattr("gmki_jax.methods.auto.coverage.HITS_TOTAL", 40)
+    result = gmki.solve(funnel(), max_evaluations=60_000, progress=False)
+    stages = list(result.history.stages)
+    assert "search" in stages[stages.index("sample") :]
+    assert result.reliable and result.n_evaluations < 20_000
 
 
 def test_no_stage_imports_another_and_the_checks_import_none():

@@ -169,7 +169,8 @@ class AutoStrategy:
         left, is_new_budget = whole - context.spent, whole != state.budget
 
         def searched() -> np.ndarray | None:
-            points = search.request(inputs, left, rng)
+            is_needless = self._ends_in_funnels(state, inputs)
+            points = None if is_needless else search.request(inputs, left, rng)
             state.searching = points is not None
             return points
 
@@ -253,8 +254,11 @@ class AutoStrategy:
         return not inputs.peaks or len(coverage.lacking(inputs, state.stage.estimate)) > 0
 
     def _is_settled(self, state: AutoState, inputs: StageInputs) -> bool:
+        return state.search.is_settled(inputs) or self._ends_in_funnels(state, inputs)
+
+    def _ends_in_funnels(self, state: AutoState, inputs: StageInputs) -> bool:
         search, stage = state.search, state.stage
-        return search.is_settled(inputs) or (
+        return (
             not len(search.guesses)
             and isinstance(stage, Sampler)
             and stage.is_from_prior
