@@ -1,7 +1,6 @@
 """What the search knows: its descents, the minima that they ended in, and who reached which."""
 
 import dataclasses
-import functools
 
 import numpy as np
 
@@ -35,11 +34,22 @@ MOST_UNFINISHED = 8
 
 
 @dataclasses.dataclass
+class _Derived:
+    """What follows from one list of minima. It is not saved."""
+
+    minima: list[Minimum]
+    bowls: Bowls
+    modes: list[np.ndarray] | None = None
+    shape: GaussianMixture | None = None  # in whose light the modes were grouped
+
+
+@dataclasses.dataclass
 class Basins:
     model_noise: ModelNoise
     finite_moments: np.ndarray
     descents: list[Descent] = dataclasses.field(default_factory=list)
-    minima: list[Minimum] = dataclasses.field(default_factory=list)  # lowest first
+    # Lowest first. A change makes a new list.
+    minima: list[Minimum] = dataclasses.field(default_factory=list)
     # Where starts ended too high to matter, and which starts those were.
     lost: list[np.ndarray] = dataclasses.field(default_factory=list)
     lost_starts: list[int] = dataclasses.field(default_factory=list)
@@ -50,15 +60,24 @@ class Basins:
     n_surveyed: int = 0
     revision: int = 0  # counts the changes to the set of minima
 
-    @functools.cached_property
-    def _kept(self) -> dict[str, Bowls]:
-        """What follows from the minima, until they change. It is not saved."""
-        return {}
+    def __post_init__(self) -> None:
+        self._kept: _Derived | None = None
+
+    def _derived(self, space: Space) -> _Derived:
+        if self._kept is None or self._kept.minima is not self.minima:
+            bowls = Bowls.of([m.fit for m in self.minima], space.periods)
+            self._kept = _Derived(self.minima, bowls)
+        return self._kept
 
     def _bowls(self, space: Space) -> Bowls:
-        if not self._kept:
-            self._kept["bowls"] = Bowls.of([m.fit for m in self.minima], space.periods)
-        return self._kept["bowls"]
+        return self._derived(space).bowls
+
+    def _modes(self, space: Space, shape: GaussianMixture | None) -> list[np.ndarray]:
+        kept = self._derived(space)
+        if kept.modes is None or kept.shape is not shape:
+            kept.modes = modes_of([m.fit for m in self.minima], space.periods, shape)
+            kept.shape = shape
+        return kept.modes
 
     def _root(self, start: int) -> int:
         while self.joined[start] != start:
@@ -116,7 +135,7 @@ class Basins:
         hits = self._hits([minimum.start for minimum in self.minima])
         # Where starts cost so much, no budget would reach every faint side mode several times.
         lightest = LIGHT if starts.are_costly(space) else NEGLIGIBLE_MASS
-        counts, saturated = tally(fits, hits, modes_of(fits, space.periods, shape), lightest)
+        counts, saturated = tally(fits, hits, self._modes(space, shape), lightest)
         return counts, saturated and not starts.are_too_few(space, self.n_surveyed)
 
     def descents_matter(self, space: Space) -> bool:
@@ -169,7 +188,6 @@ class Basins:
                 self.joined[high] = self._root(low)
         self.descents = [w for w in self.descents if self.joined[w.start] == w.start]
         self.minima = [m for m in self.minima if self.joined[m.start] == m.start]
-        self._kept.clear()
         self.revision += len(self.minima) < n_minima
 
     def take_noise(self, likelihood: Likelihood, measured: ModelNoise) -> None:
@@ -182,7 +200,6 @@ class Basins:
         count = likelihood.space.n_forward
         self.descents = [Descent.at(*place, count, likelihood.is_linear) for place in places]
         self.minima, self.paths, self.revision = [], None, self.revision + 1
-        self._kept.clear()
 
     def retire(self, n_moved: int, likelihood: Likelihood, is_late: bool) -> None:
         """End those of the first so many descents that have got somewhere."""
@@ -247,5 +264,6 @@ class Basins:
             self.joined[new.start], new.start = known.start, known.start
             higher = same[0] if new.fit.misfit < known.fit.misfit else len(self.minima)
             order = order[order != higher]
-        self.minima, self._kept["bowls"] = [minima[i] for i in order.tolist()], bowls.taken(order)
+        self.minima = [minima[i] for i in order.tolist()]
+        self._kept = _Derived(self.minima, bowls.taken(order))
         self.revision += not len(same)
