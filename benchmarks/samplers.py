@@ -22,7 +22,8 @@ from .report import OUT, Table, in_parallel
 PROBLEMS = ("four modes", "banana, noise 0.1", "lotka_volterra", "one planet", "brownian")
 EFFORTS, CAP = (1 / 16, 1 / 4, 1.0, 4.0, 16.0), 1_000_000
 SEEDS, MAJORITY = 3, 2
-# With more parameters than this the first effort is skipped, as it has too few particles.
+# With more parameters than this the least effort seldom has enough particles, and can stall. It is
+# then tried only if the next is right.
 MOST_FOR_LEAST_EFFORT = 2
 # PyVBMC stops by a rule of its own, and is meant for so many parameters at most.
 MOST_FOR_PYVBMC = 10
@@ -83,22 +84,35 @@ def _kept(known: real.Study, name: str, sampler: str, effort: float, seed: int) 
     return Trial(*json.loads(path.read_text()))
 
 
+def _decided(known: real.Study, name: str, sampler: str, effort: float) -> list[Trial]:
+    """Seeds until most are right or most are wrong, or a full effort meets the cap."""
+    trials: list[Trial] = []
+    while max(right := sum(t.is_right for t in trials), len(trials) - right) < MAJORITY:
+        trials.append(_kept(known, name, sampler, effort, len(trials)))
+        # Too few particles can take more runs than the default does.
+        if trials[-1].errors is None and effort >= 1:
+            break
+    return trials
+
+
+def _mostly_right(trials: list[Trial]) -> bool:
+    return sum(t.is_right for t in trials) >= MAJORITY
+
+
 def needed(name: str, folder: Path, sampler: str) -> list[Trial]:
     """The trials at the least effort that is right, or else at the most within the cap."""
     known, ended = study(name, folder), []
     if sampler == "auto":
         return [_ours(known, seed) for seed in range(SEEDS)]
     dim = known.problem.statement.space.dim
-    efforts = EFFORTS[dim > MOST_FOR_LEAST_EFFORT :]
-    for effort in [1.0] * (dim <= MOST_FOR_PYVBMC) if sampler == "pyvbmc" else efforts:
-        trials: list[Trial] = []
-        while max(right := sum(t.is_right for t in trials), len(trials) - right) < MAJORITY:
-            trials.append(_kept(known, name, sampler, effort, len(trials)))
-            # Too few particles can take more runs than the default does.
-            if trials[-1].errors is None and effort >= 1:
-                return ended or trials
-        if right >= MAJORITY:
-            return trials
+    if sampler == "pyvbmc":
+        return _decided(known, name, sampler, 1.0) if dim <= MOST_FOR_PYVBMC else []
+    for effort in EFFORTS[dim > MOST_FOR_LEAST_EFFORT :]:
+        if _mostly_right(trials := _decided(known, name, sampler, effort)):
+            least = _decided(known, name, sampler, EFFORTS[0]) if effort == EFFORTS[1] else []
+            return least if _mostly_right(least) else trials
+        if trials[-1].errors is None and effort >= 1:
+            return ended or trials
         ended = trials if all(t.errors for t in trials) else ended
     return ended
 
@@ -114,7 +128,7 @@ class Outcome(NamedTuple):
         """The medians."""
         worst = [np.inf if t.errors is None else max(t.errors.values()) for t in trials]
         figures = np.median([(t.runs, t.seconds, e) for t, e in zip(trials, worst)], axis=0)
-        return cls(sum(t.is_right for t in trials) >= MAJORITY, *figures)
+        return cls(_mostly_right(trials), *figures)
 
 
 def _beside_the_best(ours: Outcome, peers: dict[str, Outcome]) -> dict[str, str]:
