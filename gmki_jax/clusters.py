@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ._arrays import invert_lower, wrapped
-from .mixture import GaussianMixture, log_density, weighted_log_densities
+from .mixture import GaussianMixture, log_density, log_total, weighted_log_densities
 
 # Two peaks are one mode unless the density between them falls below this share of the lower.
 SHALLOW = 0.5
@@ -31,17 +31,13 @@ def clusters(mixture: GaussianMixture, periods: np.ndarray) -> list[np.ndarray]:
     if (count := len(mixture.means)) == 1:
         return [np.arange(1)]
     at_means = weighted_log_densities(mixture, mixture.means, periods)
-    peaks = np.logaddexp.reduce(at_means, axis=0)
+    peaks = log_total(at_means)
     # The components that are densest at each mean, and those whose means each component covers
     # best.
     reach = at_means - peaks[None]
-    most = min(NEIGHBOURS, count - 1)
-    nearest = [np.argpartition(-x, most, axis=1)[:, : most + 1] for x in (reach, reach.T)]
-    linked = np.zeros((count, count), bool)
-    np.put_along_axis(linked, np.hstack(nearest), True, axis=1)
-    passes = sorted(
-        _passes(mixture, periods, np.argwhere(np.triu(linked | linked.T, 1))), reverse=True
-    )
+    pairs = np.sort(np.vstack([_highest(x, NEIGHBOURS + 1) for x in (reach, reach.T)]), axis=1)
+    pairs = np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0)
+    passes = sorted(_passes(mixture, periods, pairs), reverse=True)
 
     # A group goes by its highest component, under whose index its mass is kept.
     group, weights, masses = np.arange(count), mixture.weights, np.array(mixture.weights)
@@ -53,6 +49,19 @@ def clusters(mixture: GaussianMixture, periods: np.ndarray) -> list[np.ndarray]:
             masses[higher] += masses[lower]
     members = [np.flatnonzero(group == label) for label in np.unique(group)]
     return sorted(members, key=lambda indices: -weights[indices].sum())
+
+
+def _highest(table: np.ndarray, count: int) -> np.ndarray:
+    """The places (n, 2) of so many of the highest entries in each row.
+
+    For so few, one sweep for each is several times quicker than a partition.
+    """
+    left, rows, places = table.copy(), np.arange(len(table)), []
+    for _ in range(count):
+        columns = left.argmax(1)
+        left[rows, columns] = -np.inf
+        places.append(np.column_stack([rows, columns]))
+    return np.vstack(places)
 
 
 def _passes(

@@ -252,7 +252,11 @@ def _slices(count: int, size: int) -> list[slice]:
 
 def log_density(mixture: GaussianMixture, x: Array, periods: Array | None = None) -> Array:
     """The log of the sum of `weighted_log_densities`, (n,)."""
-    terms = weighted_log_densities(mixture, x, periods)
+    return log_total(weighted_log_densities(mixture, x, periods))
+
+
+def log_total(terms: Array) -> Array:
+    """The log of the sum at each point, from the log `terms` (K, n)."""
     if namespace(terms) is not np:
         return jax.nn.logsumexp(terms, 0)
     top, relative = relative_densities(terms)
