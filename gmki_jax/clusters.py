@@ -34,7 +34,7 @@ def clusters(mixture: GaussianMixture, periods: np.ndarray) -> list[np.ndarray]:
     peaks = log_total(at_means)
     # The components that are densest at each mean, and those whose means each component covers
     # best.
-    reach = at_means - peaks[None]
+    reach = np.asarray(at_means - peaks[None])
     pairs = np.sort(np.vstack([_highest(x, NEIGHBOURS + 1) for x in (reach, reach.T)]), axis=1)
     pairs = np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0)
     passes = sorted(_passes(mixture, periods, pairs), reverse=True)
