@@ -10,8 +10,9 @@ from gmki_jax.methods.auto.chains.sampler import Sampler
 from gmki_jax.methods.auto.kriging import design, regions
 from gmki_jax.methods.auto.kriging.emulation import Emulation
 from gmki_jax.methods.auto.stage import Estimate, Status
-from gmki_jax.methods.auto.strategy import AutoStrategy
-from tests.helpers import ROOT, slow
+from gmki_jax.methods.auto.strategy import AutoState, AutoStrategy
+from gmki_jax.methods.interface import Context
+from tests.helpers import ROOT
 from tests.methods.stages import Bench, revived
 
 
@@ -85,16 +86,13 @@ def test_a_first_design_for_many_modes_draws_in_proportion_to_its_size(monkeypat
     assert sum(drawn) <= design.EVENING * len(points)
 
 
-def funnel():
+def test_the_search_tells_a_funnel_from_modes():
     """With as many effects as data, the fit grows ever better as the noise goes to zero."""
     walk = gmki.BlackBox(lambda p: p["scale"][:, None] * p["own"], batched=True)
     prior = {"scale": gmki.LogNormal(0, 1), "own": gmki.Normal(np.zeros(26), 1)}
     y = np.random.default_rng(0).normal(size=26)
-    return gmki.Problem(walk, y, noise_std=gmki.LogNormal(0, 2), prior=prior)
-
-
-def test_the_search_tells_a_funnel_from_modes():
-    for problem, expected in ((funnel(), True), (unequal_modes(27), False)):
+    funnel = gmki.Problem(walk, y, noise_std=gmki.LogNormal(0, 2), prior=prior)
+    for problem, expected in ((funnel, True), (unequal_modes(27), False)):
         bench, seen = Bench(problem), []
 
         def watched(search, seen=seen):
@@ -105,15 +103,20 @@ def test_the_search_tells_a_funnel_from_modes():
         assert any(seen) == expected
 
 
-@slow
+@pytest.mark.parametrize("are_enough", [False, True])
 def test_a_search_that_goes_on_after_the_chains_ends_once_enough_starts_are_down_the_funnel(
-    monkeypatch,
+    monkeypatch, are_enough
 ):
-    monkeypatch.setattr("gmki_jax.methods.auto.coverage.HITS_TOTAL", 40)
-    result = gmki.solve(funnel(), max_evaluations=60_000, progress=False)
-    stages = list(result.history.stages)
-    assert "search" in stages[stages.index("sample") :]
-    assert result.reliable and result.n_evaluations < 20_000
+    bench = Bench(unequal_modes(2)).searched(budget=40)
+    strategy, budget = AutoStrategy(bench.statement, 1e-16), 20_000
+    chains = Sampler.start(Estimate(bench.inputs.laplace()))
+    state = AutoState(np.zeros(2, int), bench.search, chains, budget=budget)
+    bench.search.allowance = budget
+    monkeypatch.setattr(Sampler, "is_from_prior", True)
+    monkeypatch.setattr(Sampler, "request", lambda *_: None)
+    monkeypatch.setattr("gmki_jax.methods.auto.coverage.ends_in_funnels", lambda *_: are_enough)
+    context = Context(bench.archive, bench.likelihood, len(bench.archive), budget, bench.capacity)
+    assert (strategy.request(state, context) is None) == are_enough
 
 
 def test_no_stage_imports_another_and_the_checks_import_none():
