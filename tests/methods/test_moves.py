@@ -7,6 +7,7 @@ from scipy import stats
 
 import gmki_jax as gmki
 from gmki_jax._arrays import wrapped
+from gmki_jax.clusters import clusters
 from gmki_jax.emulators import network
 from gmki_jax.methods.auto.chains import density, hamiltonian, moves
 from gmki_jax.methods.auto.chains.boost import Boost
@@ -169,6 +170,21 @@ def test_one_lingering_chain_is_a_mode_only_if_it_stands_apart(place, n_componen
     factors = np.array([1, 1e-2])[:, None, None] * np.eye(8)
     start = from_factors(np.log([0.98, 0.02]), np.outer([0, place], np.ones(8)), factors)
     assert len(density.fitted(start, draws, np.zeros(8), np.ones((40, 64))).means) == n_components
+
+
+@pytest.mark.parametrize(
+    "dim, n_draws, distance, n_modes",
+    [(64, 3, 9, 1), (64, 3, 40, 2), (64, 40, 9, 2), (4, 10, 5.5, 2)],
+    ids=["in a tail", "far away", "not light", "few parameters"],
+)
+def test_fewer_draws_than_parameters_make_no_light_mode_in_a_tail(dim, n_draws, distance, n_modes):
+    rng, means = np.random.default_rng(0), np.outer([0, distance], np.eye(dim)[0])
+    draws = rng.normal(size=(32, 64, dim))
+    draws[7, :n_draws] = means[1] + 0.1 * draws[7, :n_draws]
+    start = from_factors(np.log([0.98, 0.02]), means, np.multiply.outer([1, 0.1], np.eye(dim)))
+    found = density.fitted(start, draws, np.zeros(dim), np.ones((32, 64)))
+    assert len(clusters(found, np.zeros(dim))) == n_modes
+    np.testing.assert_allclose(found.mean, draws.mean((0, 1)), atol=1e-6)
 
 
 @slow

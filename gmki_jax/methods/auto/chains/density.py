@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...._arrays import solve_lower, wrapped
+from ....clusters import LIGHT
 from ....mixture import (
     Draws,
     GaussianMixture,
@@ -16,6 +17,7 @@ from ....mixture import (
     weighted_log_densities,
 )
 from ..expectation import Sums, claimed_sums
+from ..proposal import MANY_DIMENSIONS
 
 MOST_COMPONENTS, MOST_POINTS, EM_STEPS = 48, 4096, 6
 # A component is split only if each half gets so many distinct points for each parameter.
@@ -84,22 +86,25 @@ def fitted(
     if best is start and may_stay:
         return start
     best = _em(best, whole, periods)
-    if may_stay or not (is_stuck := _of_stuck_chains(best, draws, periods)).any():
+    if may_stay or not (is_false := _false_modes(best, draws, periods)).any():
         return best
-    return _em(subset(best, np.flatnonzero(~is_stuck)), whole, periods)
+    return _em(subset(best, np.flatnonzero(~is_false)), whole, periods)
 
 
-def _of_stuck_chains(
-    mixture: GaussianMixture, draws: np.ndarray, periods: np.ndarray
-) -> np.ndarray:
-    """Which components hold one chain that lingered inside another, and would pass for a mode."""
+def _false_modes(mixture: GaussianMixture, draws: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Which components lie inside another, and would pass for a mode on too little evidence.
+
+    Such a one holds one chain that lingered. Or it is light among many parameters, so has fewer
+    draws than those: they fix no covariance, and a narrow Gaussian claims them wherever they lie.
+    """
     claims = responsibilities(weighted_log_densities(mixture, np.concatenate(draws), periods))[1]
     by_chain = claims.reshape(-1, *draws.shape[:2]).sum(1)
-    is_lone = by_chain.sum(1) ** 2 < FEWEST_CHAINS * (by_chain**2).sum(1)
-    if is_lone.all():
-        return ~is_lone
-    radii = nearest_components(subset(mixture, np.flatnonzero(~is_lone)), mixture.means, periods)[1]
-    return np.asarray(is_lone & (radii < len(periods) ** 0.5 + INSIDE))
+    is_weak = by_chain.sum(1) ** 2 < FEWEST_CHAINS * (by_chain**2).sum(1)
+    is_weak |= (mixture.weights < LIGHT) & (len(periods) > MANY_DIMENSIONS)
+    if is_weak.all():
+        return ~is_weak
+    radii = nearest_components(subset(mixture, np.flatnonzero(~is_weak)), mixture.means, periods)[1]
+    return np.asarray(is_weak & (radii < len(periods) ** 0.5 + INSIDE))
 
 
 def _distinct(draws: np.ndarray, weights: np.ndarray) -> Draws:
