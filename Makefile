@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 .PHONY: demo test test-all lint bench
 
 demo: $(VENV)/.has-plot
-	$(BIN)/python -m gmki_jax navier-stokes
+	$(BIN)/python -m gmki_jax navier-stokes --method ensemble
 
 test: $(VENV)/.has-dev
 	$(PYTEST) -m "not slow"

@@ -3,11 +3,13 @@
 from . import problems
 from .methods.auto import Auto
 from .methods.dfgmvi import DFGMVI
+from .methods.ensemble import EnsembleGMKI
 from .methods.gmki import GMKI
 from .methods.gmvi import GMVI
 from .mixture import GaussianMixture
 from .model.black_box import BlackBox
 from .model.data import masked
+from .model.field import GaussianField
 from .model.ordered import Ordered
 from .model.priors import Flat, LogNormal, MultivariateNormal, Normal, Periodic, Uniform
 from .model.problem import Problem
@@ -25,7 +27,9 @@ __all__ = [
     "GMVI",
     "Auto",
     "BlackBox",
+    "EnsembleGMKI",
     "Flat",
+    "GaussianField",
     "GaussianMixture",
     "Inversion",
     "InversionError",

@@ -8,14 +8,37 @@ from typing import Any
 
 import jax
 
-from . import DFGMVI, GMKI, GMVI, Auto, InversionError, Problem, Result, problems, solve
+from . import (
+    DFGMVI,
+    GMKI,
+    GMVI,
+    Auto,
+    EnsembleGMKI,
+    InversionError,
+    Problem,
+    Result,
+    problems,
+    solve,
+)
 from .problems.fluid import report
 from .problems.fluid.inverse import NavierStokesProblem, paper_start
 
-METHODS: dict[str, Any] = {"auto": Auto, "gmki": GMKI, "dfgmvi": DFGMVI, "gmvi": GMVI}
+METHODS: dict[str, Any] = {
+    "auto": Auto,
+    "ensemble": EnsembleGMKI,
+    "gmki": GMKI,
+    "dfgmvi": DFGMVI,
+    "gmvi": GMVI,
+}
 # Auto's own cap for 128 unknowns is 38,400, which does not pay for the chains on two modes. A run
 # stops as soon as it passes. This leaves room for a longer search, and for chains that stick.
 FLOW_BUDGET = 80_000
+# EnsembleGMKI spreads so many runs over 32 rounds, which pays for eight components.
+ENSEMBLE_FLOW_BUDGET = 8_000
+EXACT_ANSWER = (
+    "Each mode here is a Gaussian approximation. For the exact, checked answer, from about 50,000 "
+    "runs: python -m gmki_jax navier-stokes --method auto"
+)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -24,14 +47,17 @@ def _parser() -> argparse.ArgumentParser:
     add("--method", choices=METHODS, default="auto", type=str.lower, help="default: auto")
     add("--components", type=int, metavar="K", help="mixture components; not for auto")
     add("--iterations", type=int, metavar="N", help="iterations; not for auto")
-    add("--dt", type=float, help="the time step, in (0, 1); not for auto")
+    add("--dt", type=float, help="the time step, in (0, 1); not for auto or ensemble")
     add("--seed", type=int, default=0, help="seeds the method (default: 0)")
     add(
         "--max-evaluations",
         type=int,
         metavar="N",
-        help=f"a cap on the forward runs (default for auto on navier-stokes: {FLOW_BUDGET:,})",
+        help=f"a cap on the forward runs (default on navier-stokes: {FLOW_BUDGET:,} for auto, "
+        f"{ENSEMBLE_FLOW_BUDGET:,} for ensemble)",
     )
+    add("--max-rounds", type=int, metavar="N", help="a cap on the rounds of runs")
+    add("--max-seconds", type=float, metavar="S", help="a cap on the time")
     add("--float32", action="store_true", help="run the model in float32, not float64")
     add("--checkpoint", type=Path, metavar="FILE", help="keep the run here, and resume from it")
     add("--save", type=Path, metavar="FILE", help="save the result, for gmki_jax.load")
@@ -93,20 +119,20 @@ def _solve(args: argparse.Namespace, problem: Problem) -> Result:
             "auto chooses --components, --iterations and --dt itself. Add --method gmki to set "
             "them."
         )
+    if "dt" in settings and args.method == "ensemble":
+        raise ValueError("ensemble has no time step. Leave out --dt, or add --method gmki.")
     method, init = METHODS[args.method](**settings), None
-    if isinstance(problem, NavierStokesProblem) and args.method != "auto":
+    names = ("seed", "max_evaluations", "max_rounds", "max_seconds", "checkpoint", "progress")
+    options = {name: getattr(args, name) for name in names}
+    budgets = {"auto": FLOW_BUDGET, "ensemble": ENSEMBLE_FLOW_BUDGET}
+    if isinstance(problem, NavierStokesProblem) and args.method not in budgets:
         defaults = {"n_iterations": 50} | (
             {"hessian": "gauss-newton", "dt": 0.5} if args.method == "gmvi" else {}
         )
         method = dataclasses.replace(method, **defaults | settings)
         init = paper_start(args.seed, method.n_components, args.n_modes)
-    options = {
-        name: getattr(args, name) for name in ("seed", "max_evaluations", "checkpoint", "progress")
-    }
-    if isinstance(problem, NavierStokesProblem) and args.method == "auto":
-        options["max_evaluations"] = (
-            FLOW_BUDGET if args.max_evaluations is None else args.max_evaluations
-        )
+    elif isinstance(problem, NavierStokesProblem) and args.max_evaluations is None:
+        options["max_evaluations"] = budgets[args.method]
     return solve(problem, method, init=init, **options)
 
 
@@ -142,6 +168,8 @@ def main(argv: list[str] | None = None) -> int:
         with jax.enable_x64(not args.float32):
             problem = _problem(args)
             _show(args, problem, _solve(args, problem))
+        if args.problem == "navier-stokes" and args.method == "ensemble":
+            print(EXACT_ANSWER)
     except BrokenPipeError:
         return 1  # Its reader has seen enough, as `head` does.
     except (ValueError, OSError) as error:

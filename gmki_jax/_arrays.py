@@ -98,6 +98,11 @@ def wrapped(offsets: Same, periods: Array) -> Same:
     return offsets - periods * xp.round(offsets / xp.where(periods > 0, periods, np.inf))
 
 
+def unit_rows(indices: np.ndarray, size: int) -> np.ndarray:
+    """These rows of the identity matrix, without the others."""
+    return np.asarray(indices[:, None] == np.arange(size), float)
+
+
 def padded_size(count: int, least: int, factor: int = 2) -> int:
     """The first of least, least · factor, ... that holds `count`, so that few shapes compile."""
     while least < count:

@@ -9,6 +9,8 @@ import numpy as np
 from ._units import instance_of, magnitude, own_unit
 
 Place = Callable[[tuple[int, ...]], str]
+# A sparse matrix is made dense, up to 2 GB.
+MOST_DENSE_NUMBERS = 2**28
 
 
 class Numbers(NamedTuple):
@@ -54,6 +56,14 @@ def read_numbers(
             return _stacked([read(entry, (*at, i)) for i, entry in enumerate(item)], name)
         if instance_of(item, "astropy.utils.masked", "Masked"):
             item = np.ma.array(item.unmasked, mask=item.mask)
+        if instance_of(item, "scipy.sparse", "sparray", "spmatrix"):
+            if np.prod(item.shape, dtype=float) > MOST_DENSE_NUMBERS:
+                raise ValueError(
+                    f"{name} is a sparse matrix of shape {item.shape}, too large to be made dense. "
+                    "Give a field's prior as a GaussianField, and independent numbers by their "
+                    "standard deviations."
+                )
+            item = item.toarray()
         if np.ma.isMaskedArray(item):
             mask, data = np.ma.getmaskarray(item).copy(), np.asarray(item.data)
             # What lies under the mask need not be a number.

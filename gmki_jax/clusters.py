@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ._arrays import invert_lower, wrapped
-from .mixture import GaussianMixture, log_density, log_total, weighted_log_densities
+from .mixture import GaussianMixture, Mixture, log_density, log_total, weighted_log_densities
 
 # Two peaks are one mode unless the density between them falls below this share of the lower.
 SHALLOW = 0.5
@@ -19,6 +19,13 @@ FAR_APART = 200
 PAIR_NUMBERS = 2**20
 # Fine near both ends, where the path between components of very different widths moves fastest.
 BLENDS = 1 / (1 + np.exp(-np.linspace(-8, 8, 33)))[:, None]
+
+
+def modes_of(mixture: Mixture, periods: np.ndarray) -> list[np.ndarray]:
+    """As `clusters`. A low-rank mixture's components were merged already, on true runs."""
+    if isinstance(mixture, GaussianMixture):
+        return clusters(mixture, periods)
+    return list(np.argsort(-mixture.log_weights, kind="stable")[:, None])
 
 
 def clusters(mixture: GaussianMixture, periods: np.ndarray) -> list[np.ndarray]:

@@ -1,7 +1,8 @@
 """The Gaussian mixture that every method updates."""
 
+import abc
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -34,18 +35,102 @@ from ._arrays import (
 LOG_NEGLIGIBLE = -60.0
 
 
+class LinearMap(Protocol):
+    """A matrix L, of which a mixture needs only products and the rows' squared lengths."""
+
+    def __call__(self, z: Array) -> Array: ...
+    @property
+    def variances(self) -> np.ndarray: ...
+
+
+class Mixture(abc.ABC):
+    """What the dense and the low-rank mixture share. Reports read a mixture through this alone."""
+
+    log_weights: Array
+    means: Array
+    factors: Array
+
+    @property
+    def weights(self) -> Array:
+        return namespace(self.log_weights).exp(self.log_weights)
+
+    @property
+    @full_precision
+    def covariances(self) -> Array:
+        return self.factors @ self.factors.mT
+
+    @property
+    def mean(self) -> Array:
+        return (self.weights[..., None] * self.means).sum(-2)
+
+    @property
+    def cov(self) -> Array:
+        offsets = self.means - self.mean[..., None, :]
+        second_moments = self.covariances + offsets[..., :, None] * offsets[..., None, :]
+        return (self.weights[..., None, None] * second_moments).sum(-3)
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The log density at `x`, (d,) or (..., d). In one dimension (n,) is n points."""
+        xp = namespace(self.means, *jax.tree.leaves(x))
+        x = real_array(x, "x") if xp is np else jnp.asarray(x)
+        dim = self.means.shape[-1]
+        if dim == 1 and x.shape[-1:] != (1,):
+            x = x[..., None]
+        if x.shape[-1:] != (dim,):
+            raise ValueError(f"x must have shape ({dim},) or (n, {dim}), not {x.shape}.")
+        return log_total(self.weighted_log_densities(x.reshape(-1, dim))).reshape(x.shape[:-1])[()]
+
+    def marginal(self, indices: ArrayLike | slice) -> "GaussianMixture":
+        """The mixture of the coordinates `indices`: an int, a sequence of ints or a slice."""
+        dim = self.means.shape[-1]
+        try:
+            kept = np.atleast_1d(
+                np.arange(dim)[indices if isinstance(indices, slice) else np.array(indices)]
+            )
+        except IndexError:
+            raise ValueError(f"indices must be integers below {dim}, not {indices!r}.") from None
+        if kept.ndim != 1 or not 0 < len(kept) == len(set(kept)):
+            raise ValueError(f"indices must name each coordinate at most once, not {indices!r}.")
+        return self._marginal(kept)
+
+    @abc.abstractmethod
+    def _marginal(self, kept: np.ndarray) -> "GaussianMixture": ...
+
+    @abc.abstractmethod
+    def sample(self, key: Seed, n: int) -> Array: ...
+
+    @abc.abstractmethod
+    def subset(self, members: Array) -> "Mixture":
+        """Some of the components, reweighted to sum to one."""
+
+    @abc.abstractmethod
+    def dense(self) -> "GaussianMixture":
+        """The same distribution, with a d × d factor for each component."""
+
+    @abc.abstractmethod
+    def weighted_log_densities(self, x: Array, periods: Array | None = None) -> Array:
+        """log wₖ N(xᵢ; mₖ, Cₖ), (K, n), at the points (n, d), or at their images nearest to mₖ."""
+
+    @abc.abstractmethod
+    def variances(self, where: slice = slice(None), root: LinearMap | None = None) -> np.ndarray:
+        """Each component's (K, size), of these coordinates or of the `root` times them.
+
+        A root's coordinates have a standard normal prior.
+        """
+
+    @abc.abstractmethod
+    def covariance_norms(self) -> np.ndarray:
+        """The Frobenius norms (K,)."""
+
+
 @jax.tree_util.register_pytree_node_class
-class GaussianMixture:
+class GaussianMixture(Mixture):
     """Σₖ wₖ N(mₖ, Cₖ), from weights (K,), means (K, d) and covariances (K, d, d).
 
     The weights are normalised. It is a pytree of `log_weights`, `means` and `factors` (lower
     Cholesky). Built from JAX arrays it holds JAX arrays; built from anything else it holds NumPy
     arrays, and so keeps float64 while x64 is off.
     """
-
-    log_weights: Array
-    means: Array
-    factors: Array
 
     def __init__(self, weights: ArrayLike, means: ArrayLike, covariances: ArrayLike) -> None:
         given = jax.tree.leaves((weights, means, covariances))
@@ -81,36 +166,6 @@ class GaussianMixture:
         mixture.log_weights, mixture.means, mixture.factors = leaves
         return mixture
 
-    @property
-    def weights(self) -> Array:
-        return namespace(self.log_weights).exp(self.log_weights)
-
-    @property
-    @full_precision
-    def covariances(self) -> Array:
-        return self.factors @ self.factors.mT
-
-    @property
-    def mean(self) -> Array:
-        return (self.weights[..., None] * self.means).sum(-2)
-
-    @property
-    def cov(self) -> Array:
-        offsets = self.means - self.mean[..., None, :]
-        second_moments = self.covariances + offsets[..., :, None] * offsets[..., None, :]
-        return (self.weights[..., None, None] * second_moments).sum(-3)
-
-    def log_prob(self, x: ArrayLike) -> Array:
-        """The log density at `x`, (d,) or (..., d). In one dimension (n,) is n points."""
-        xp = namespace(self.means, *jax.tree.leaves(x))
-        x = real_array(x, "x") if xp is np else jnp.asarray(x)
-        dim = self.means.shape[-1]
-        if dim == 1 and x.shape[-1:] != (1,):
-            x = x[..., None]
-        if x.shape[-1:] != (dim,):
-            raise ValueError(f"x must have shape ({dim},) or (n, {dim}), not {x.shape}.")
-        return log_density(self, x.reshape(-1, dim)).reshape(x.shape[:-1])[()]
-
     @full_precision
     def sample(self, key: Seed, n: int) -> Array:
         """n draws (n, d). `key` is a JAX key or an int."""
@@ -132,20 +187,27 @@ class GaussianMixture:
 
         return means[chosen] + jax.lax.scan(fill, z, (jnp.arange(len(means)), self.factors))[0]
 
-    def marginal(self, indices: ArrayLike | slice) -> "GaussianMixture":
-        """The mixture of the coordinates `indices`: an int, a sequence of ints or a slice."""
-        dim = self.means.shape[-1]
-        try:
-            kept = np.atleast_1d(
-                np.arange(dim)[indices if isinstance(indices, slice) else np.array(indices)]
-            )
-        except IndexError:
-            raise ValueError(f"indices must be integers below {dim}, not {indices!r}.") from None
-        if kept.ndim != 1 or not 0 < len(kept) == len(set(kept)):
-            raise ValueError(f"indices must name each coordinate at most once, not {indices!r}.")
+    def _marginal(self, kept: np.ndarray) -> "GaussianMixture":
         return from_factors(
             self.log_weights, self.means[:, kept], lower_factor(self.factors[:, kept, :])
         )
+
+    def subset(self, members: Array) -> "GaussianMixture":
+        return subset(self, members)
+
+    def dense(self) -> "GaussianMixture":
+        return self
+
+    def weighted_log_densities(self, x: Array, periods: Array | None = None) -> Array:
+        return weighted_log_densities(self, x, periods)
+
+    def variances(self, where: slice = slice(None), root: LinearMap | None = None) -> np.ndarray:
+        if root is None:
+            return np.asarray((self.factors[:, where] ** 2).sum(-1))
+        return np.asarray((root(self.factors[:, where].mT) ** 2).sum(1))
+
+    def covariance_norms(self) -> np.ndarray:
+        return np.asarray(np.linalg.norm(self.covariances, axis=(1, 2)))
 
     def __repr__(self) -> str:
         return f"GaussianMixture(weights={self.weights!r}, means={self.means!r}, covariances=...)"

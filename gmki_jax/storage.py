@@ -14,8 +14,9 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from .mixture import GaussianMixture, from_factors
+from .mixtures.low_rank import LowRankMixture
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # Each member of a zip archive costs time, so arrays up to this size are written into the tree.
 INLINE_SIZE = 64
 
@@ -172,6 +173,8 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, GaussianMixture):
         return {"mixture": _encode([value.log_weights, value.means, value.factors], arrays)}
+    if isinstance(value, LowRankMixture):
+        return {"low_rank": _encode(list(value.tree_flatten()[0]), arrays)}
     is_tuple = isinstance(value, tuple)
     names = value._fields if is_tuple else [field.name for field in dataclasses.fields(value)]
     fields = {name: getattr(value, name) for name in names}
@@ -200,5 +203,7 @@ def _decode(node: Any, archive: Any) -> Any:
         return archive[node["array"]]
     if "mixture" in node:
         return from_factors(*_decode(node["mixture"], archive))
+    if "low_rank" in node:
+        return LowRankMixture(*_decode(node["low_rank"], archive))
     fields = {key: _decode(item, archive) for key, item in node["dict"].items()}
     return Record(node["record"], fields) if "record" in node else fields

@@ -12,14 +12,14 @@ from numpy.typing import DTypeLike
 
 from .._arguments import Array, Seed, random_key, real_array, whole_number
 from .._arrays import namespace
-from ..mixture import GaussianMixture, from_factors, normalised
+from ..mixture import GaussianMixture, Mixture, from_factors, normalised
 from ..model.batching import map_in_chunks
 from ..model.problem import Problem
 from ..model.space import GaussianPrior
 from ..model.statement import Statement
 from .flow_driver import FlowStrategy
 from .flow_state import Info, Setting, State
-from .interface import Method
+from .interface import Caps, Method, check_start, check_steppable
 
 if TYPE_CHECKING:
     import optax
@@ -45,7 +45,7 @@ class Flow(Method):
         if not callable(self.dt):
             object.__setattr__(self, "dt", float(steps[0]))
 
-    def init(self, key: Seed, problem: Problem, mixture: GaussianMixture | None = None) -> State:
+    def init(self, key: Seed, problem: Problem, mixture: Mixture | None = None) -> State:
         """The first state for `problem`, in the dtype of `mixture`. `key` is a JAX key or an int.
 
         Without a mixture, the means are drawn from the prior and each component has the prior's
@@ -54,7 +54,10 @@ class Flow(Method):
         self.check_problem(problem.statement)
         if mixture is not None:
             check_start(mixture, problem.statement, "mixture")
-        return self.start(random_key(key, "key"), problem.statement.space.prior, mixture)
+        prior = problem.statement.space.prior
+        return self.start(
+            random_key(key, "key"), prior, None if mixture is None else mixture.dense()
+        )
 
     def step(
         self, state: State, problem: Problem, *, batch_size: int | None = None
@@ -63,13 +66,7 @@ class Flow(Method):
 
         `batch_size` caps the forward runs in memory at once.
         """
-        if not problem.statement.is_traceable:
-            raise TypeError(
-                "step needs a JAX forward model. Run a BlackBox with solve or Inversion."
-            )
-        self.check_problem(problem.statement)
-        problem.statement.space.check_traceable("step")
-        check_start(state.mixture, problem.statement, "state.mixture")
+        check_steppable(self, state.mixture, problem.statement)
         dtype = state.mixture.means.dtype
         setting = Setting(problem.statement.space.prior.astype(dtype), float(jnp.finfo(dtype).eps))
         state, points = self.propose(state, setting)
@@ -135,20 +132,10 @@ class Flow(Method):
         return super().describe() | {"dt": self.time_steps() if callable(self.dt) else self.dt}
 
     def strategy(
-        self, statement: Statement, epsilon: float, init: GaussianMixture | None
+        self, statement: Statement, epsilon: float, init: Mixture | None, caps: Caps
     ) -> FlowStrategy:
         return FlowStrategy(
             self, statement, epsilon, self.n_components if init is None else len(init.means)
-        )
-
-
-def check_start(mixture: Any, statement: Statement, name: str) -> None:
-    if not isinstance(mixture, GaussianMixture):
-        raise TypeError(f"{name} must be a GaussianMixture, not {type(mixture).__name__}.")
-    if mixture.means.shape[1:] != (statement.space.dim,):
-        raise ValueError(
-            f"{name} has means of shape {mixture.means.shape}, but the prior has "
-            f"{statement.space.dim} parameters."
         )
 
 

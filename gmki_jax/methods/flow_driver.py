@@ -8,12 +8,12 @@ import numpy as np
 
 from .._arguments import Array
 from .._arrays import upper_factor
-from ..mixture import GaussianMixture
+from ..mixture import GaussianMixture, Mixture
 from ..model.space import GaussianPrior
 from ..model.statement import Statement
 from ..storage import Record
 from .flow_state import Info, Setting, State
-from .interface import Batch, Context, Landmarks, Progress, Verdict, WarmStart
+from .interface import Batch, Context, Landmarks, Progress, Verdict, WarmStart, dense_memory
 
 # Lighter components do not spoil a result.
 LIGHTEST = 1e-3
@@ -84,15 +84,21 @@ class FlowStrategy:
         self.round_size: int | None = self.smallest_budget
         self.planned_runs: int | None = self.smallest_budget * method.n_iterations
 
+    def memory(self, n_outputs: int) -> int:
+        dim = self.statement.space.dim
+        derivatives = dim * (dim + 1) * self.method.needs_derivatives
+        return dense_memory(self.n_components, dim, n_outputs, derivatives)
+
     def start(
         self,
         key: jax.Array,
-        init: GaussianMixture | None,
+        init: Mixture | None,
         known: Landmarks | None,
         warm: WarmStart | None = None,
     ) -> FlowProgress:
         """A `warm` start has become the `init`, since that sets the number of components."""
-        return FlowProgress(jax.device_get(self.method.start(key, self.setting.prior, init)))
+        first = self.method.start(key, self.setting.prior, None if init is None else init.dense())
+        return FlowProgress(jax.device_get(first))
 
     def upgraded(self, version: int, state: Record) -> None:
         """There is no earlier version."""
@@ -139,9 +145,12 @@ class FlowStrategy:
         )
         warnings = []
         if done < self.method.n_iterations:
+            needed = f"max_evaluations={self.planned_runs}"
+            if context.rounds_left is not None:
+                needed += f" and max_rounds={self.method.n_iterations}"
             warnings.append(
                 f"The run stopped after {done} of {self.method.n_iterations} iterations. "
-                f"All of them need max_evaluations={self.planned_runs}."
+                f"All of them need {needed}."
             )
         if state.info is None or state.previous is None:
             return Verdict(mixture, warnings)

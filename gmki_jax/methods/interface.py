@@ -9,12 +9,25 @@ import jax
 import numpy as np
 
 from ..emulators import Emulator
-from ..mixture import Draws, GaussianMixture, from_factors
+from ..mixture import Draws, GaussianMixture, Mixture
+from ..mixtures.low_rank import LowRankMixture
 from ..model.archive import Archive
 from ..model.likelihood import Likelihood
 from ..model.space import Space
 from ..model.statement import Statement
 from ..storage import Record
+
+# Copies of each d × d matrix of a component that are alive at once.
+MATRIX_COPIES = 40
+
+
+class Caps(NamedTuple):
+    """What the user lets a run spend. `None` is no limit."""
+
+    runs: int | None = None
+    rounds: int | None = None
+    seconds: float | None = None  # of one call
+    workers: int = 1  # the runs that can be made at once, if that is known
 
 
 class Context(NamedTuple):
@@ -25,6 +38,7 @@ class Context(NamedTuple):
     spent: int
     budget: int | None
     capacity: int  # a larger request comes back without its outputs
+    rounds_left: int | None = None  # by the cap on rounds, or at the pace so far by that on time
 
 
 class Batch(NamedTuple):
@@ -58,7 +72,7 @@ class WarmStart(NamedTuple):
     misfits: np.ndarray  # (n,): its own Φ, NaN where it failed
     peaks: np.ndarray  # (k, d): where its search ended, or else the middle of each mode
     hits: np.ndarray | None  # the starts that reached each, if it had settled under this prior
-    mixture: GaussianMixture | None  # its answer, if that is in these coordinates
+    mixture: GaussianMixture | None  # its answer, if that is dense and in these coordinates
 
 
 class TrueDraws(NamedTuple):
@@ -68,11 +82,23 @@ class TrueDraws(NamedTuple):
     weights: np.ndarray  # (n,), summing to one
 
 
+class Approximation(NamedTuple):
+    """What comes with a mixture that is all of the answer, and has a component for each mode."""
+
+    has_converged: bool
+    mass_errors: np.ndarray  # (K,): standard errors, NaN until they are measured
+    chi_squared: float  # the realisations' median, for each datum
+    # The realisations: where the archive has them, their components and their outputs.
+    runs: np.ndarray
+    components: np.ndarray
+    outputs: np.ndarray
+
+
 class Progress(NamedTuple):
     """One entry of the history."""
 
     stage: str
-    mixture: GaussianMixture
+    mixture: Mixture
     misfits: np.ndarray  # each component's Φ_R
     n_modes: int = 0  # if they were counted
     error: float = np.nan  # the L1 distance that a check measured
@@ -82,7 +108,7 @@ class Progress(NamedTuple):
 class Verdict:
     """A method's answer so far. `log_evidence` leaves out the likelihood's `log_normaliser`."""
 
-    mixture: GaussianMixture
+    mixture: Mixture
     warnings: list[str]
     log_evidence: float | None = None
     log_evidence_error: float | None = None
@@ -96,11 +122,12 @@ class Verdict:
     true_draws: TrueDraws | None = None  # with no emulators, those of the `draws`
     effective_draws: float | None = None
     r_hat: float | None = None
+    approximation: Approximation | None = None
 
     @classmethod
-    def of_prior(cls, space: Space) -> "Verdict":
-        standard = from_factors(np.zeros(1), np.zeros((1, space.dim)), np.eye(space.dim)[None])
-        return cls(space.prior.mixture_from_standard(standard), [], is_prior=True)
+    def of_prior(cls, space: Space, is_dense: bool = True) -> "Verdict":
+        mixture = LowRankMixture.around(np.asarray(space.prior.mean)[None], space.prior.scale)
+        return cls(mixture.dense() if is_dense else mixture, [], is_prior=True)
 
 
 class Strategy(Protocol):
@@ -108,7 +135,6 @@ class Strategy(Protocol):
     so a run can be saved between any two calls. Points are in the coordinates of `Result.mixture`.
     """
 
-    n_components: int  # at the least, for estimates of memory
     smallest_budget: int  # fewer forward runs than this achieve nothing
     smallest_round: int  # the outputs of so many runs must be in memory together
     round_size: int | None  # forward runs a round, if constant
@@ -117,10 +143,13 @@ class Strategy(Protocol):
     state_version: int  # raised with any change to the state's records
     records: tuple[type, ...]  # the dataclasses and named tuples in the state
 
+    def memory(self, n_outputs: int) -> int:
+        """About the most bytes that its state and its algebra take."""
+
     def start(
         self,
         key: jax.Array,
-        init: GaussianMixture | None,
+        init: Mixture | None,
         known: Landmarks | None,
         warm: WarmStart | None = None,
     ) -> Any: ...
@@ -139,15 +168,27 @@ class Strategy(Protocol):
     def verdict(self, state: Any, context: Context) -> Verdict: ...
 
 
+def dense_memory(n_components: int, dim: int, n_outputs: int, n_derivatives: int = 0) -> int:
+    """Of a method that keeps d × d matrices, and each component's runs at 2d + 1 points."""
+    group = 1 if n_derivatives else 2 * dim + 1
+    residuals = 3 * group * (min(group, n_outputs) + n_derivatives)
+    return 8 * n_components * (MATRIX_COPIES * dim**2 + residuals)
+
+
 class Method(abc.ABC):
     """Frozen settings for `solve`."""
 
     needs_known_noise: ClassVar[bool] = False
     needs_derivatives: ClassVar[bool] = False
+    is_dense: ClassVar[bool] = True  # its mixture has a d × d factor for each component
+
+    def chosen(self, statement: Statement, caps: Caps) -> "Method":
+        """The method that is to run: itself, unless it hands the problem over."""
+        return self
 
     @abc.abstractmethod
     def strategy(
-        self, statement: Statement, epsilon: float, init: GaussianMixture | None
+        self, statement: Statement, epsilon: float, init: Mixture | None, caps: Caps
     ) -> Strategy:
         """`epsilon` is the machine epsilon of the forward model's arithmetic."""
 
@@ -171,5 +212,25 @@ class Method(abc.ABC):
         if self.needs_derivatives and not statement.is_traceable:
             raise TypeError(
                 f"{name} differentiates the model, so forward must be a JAX function. "
-                "For a black box use a derivative-free method: Auto, GMKI or DFGMVI."
+                "For a black box use a derivative-free method: EnsembleGMKI, Auto, GMKI or "
+                "DFGMVI."
             )
+
+
+def check_start(mixture: Any, statement: Statement, name: str) -> None:
+    if not isinstance(mixture, Mixture):
+        raise TypeError(f"{name} must be a GaussianMixture, not {type(mixture).__name__}.")
+    if mixture.means.shape[1:] != (statement.space.dim,):
+        raise ValueError(
+            f"{name} has means of shape {mixture.means.shape}, but the prior has "
+            f"{statement.space.dim} parameters."
+        )
+
+
+def check_steppable(method: Method, mixture: Any, statement: Statement) -> None:
+    """For a method's pure `step`."""
+    if not statement.is_traceable:
+        raise TypeError("step needs a JAX forward model. Run a BlackBox with solve or Inversion.")
+    method.check_problem(statement)
+    statement.space.check_traceable("step")
+    check_start(mixture, statement, "state.mixture")

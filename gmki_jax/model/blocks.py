@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Array
+from .._arguments import Array, Same
 from .._arrays import namespace
 from . import priors
 from .distributions import as_distribution, fixed_value, is_fixed
-from .priors import Distribution, Joint
+from .field import GaussianField
+from .priors import Coefficients, Correlated, Distribution, Joint
 from .recorded import Recorded
 from .scipy_priors import Frozen, Tabulated
 from .transforms import (
@@ -40,6 +41,7 @@ class Blocks:
         self.names: list[str] = []  # the paths, as users write them
         self.shapes: list[tuple[int, ...]] = []
         self.slices: list[slice] = []
+        self.shown_slices: list[slice] = []  # its place once the expansions have been summed
         if isinstance(prior, PriorTransform):
             prior = Transformed(prior, "prior")
             prior = {UNNAMED: prior} if prior.parts else prior
@@ -62,13 +64,13 @@ class Blocks:
         self._add_dict(noise, "noise_prior", list(noise))
 
     def _add_vector(self, block: Distribution) -> None:
-        if len(block.shape) > 1:
+        if len(block.shape) > 1 and not isinstance(block, GaussianField):
             raise ValueError(
                 f"prior must be a scalar or a vector, but has shape {block.shape}. "
                 "Flatten it, or name it in a dict."
             )
         self._add(VECTOR_NAME, block)
-        self.shapes[0] = (math.prod(block.shape),)
+        self.shapes[0] = block.shape or (1,)
 
     def _add_dict(self, entries: Mapping[str, Any], title: str, later: list[str]) -> None:
         for name, entry in entries.items():
@@ -88,17 +90,45 @@ class Blocks:
     def _add(self, name: str, block: Distribution) -> None:
         start = end = self.slices[-1].stop if self.slices else 0
         parts: Any = isinstance(block, Joint) and block.parts
-        for key, shape in (parts or {None: block.shape}).items():
+        shapes, shown = parts or {None: block.shape}, self.shown_size
+        if isinstance(block, Correlated) and block.is_expansion:
+            block = Coefficients(block)
+        for key, shape in shapes.items():
+            count = math.prod(shape if parts else block.shape)
             self.paths.append((name, key))
             self.names.append(".".join(filter(None, (name, key))))
             self.shapes.append(shape)
-            self.slices.append(slice(end, end := end + math.prod(shape)))
+            self.slices.append(slice(end, end := end + count))
+            self.shown_slices.append(slice(shown, shown := shown + math.prod(shape)))
         self.blocks[name] = block
         self.block_slices.append(slice(start, end))
         if isinstance(block, Joint) and (
             not block.is_traceable or (block.reads_earlier and self.untraceable)
         ):
             self.untraceable.append(name)
+
+    @property
+    def shown_size(self) -> int:
+        return self.shown_slices[-1].stop if self.shown_slices else 0
+
+    @property
+    def expansions(self) -> list[tuple[Correlated, slice]]:
+        pairs = zip(self.blocks.values(), self.block_slices)
+        return [(b.expansion, where) for b, where in pairs if isinstance(b, Coefficients)]
+
+    def expanded(self, values: Same) -> Same:
+        """With each expansion's entries in the place of its coefficients."""
+        parts: list[Any] = []
+        start = 0
+        for expansion, where in self.expansions:
+            if where.stop <= values.shape[-1]:
+                parts += [
+                    values[..., start : where.start],
+                    expansion.from_normal(values[..., where]),
+                ]
+                start = where.stop
+        parts = [part for part in [*parts, values[..., start:]] if part.shape[-1]] or [values]
+        return parts[0] if len(parts) == 1 else namespace(values).concatenate(parts, -1)
 
     @property
     def keys_of_unnamed(self) -> list[str]:
@@ -143,16 +173,19 @@ class Blocks:
             self._merged[count] = [_merged(group) for group in groups.values() if pays]
         return self._merged[count]
 
-    def by_name(self, values: Array) -> dict[str, Any]:
+    def by_name(self, shown: Array) -> dict[str, Any]:
         return {
-            name: values[..., where].reshape(values.shape[:-1] + shape)[()]
-            for name, shape, where in zip(self.names, self.shapes, self.slices)
-            if where.stop <= values.shape[-1]
+            name: shown[..., where].reshape(shown.shape[:-1] + shape)[()]
+            for name, shape, where in zip(self.names, self.shapes, self.shown_slices)
+            if where.stop <= shown.shape[-1]
         }
 
     def named(self, values: Array) -> dict[str, Any]:
+        return self.nested(self.expanded(values))
+
+    def nested(self, shown: Array) -> dict[str, Any]:
         found: dict[str, Any] = {}
-        for (name, key), value in zip(self.paths, self.by_name(values).values()):
+        for (name, key), value in zip(self.paths, self.by_name(shown).values()):
             if key is None or name == UNNAMED:
                 found[name if key is None else key] = value
             else:
@@ -198,6 +231,8 @@ _BUILDERS: dict[str, Any] = {
     "Uniform": priors.Uniform,
     "Periodic": priors.Periodic,
     "MultivariateNormal": priors.MultivariateNormal,
+    "FactoredNormal": priors.FactoredNormal,
+    "GaussianField": GaussianField,
     "Flat": priors.Flat,
     "Tabulated": Tabulated,
     "Frozen": Frozen.named,
@@ -208,6 +243,11 @@ _BUILDERS: dict[str, Any] = {
 def describe_block(block: Distribution) -> dict[str, Any]:
     if isinstance(block, Frozen) and not block.ships_with_scipy:
         block = block.quick
+    if isinstance(block, Coefficients):
+        block = block.expansion
+    # Another machine might factor a singular covariance with other pivots.
+    if isinstance(block, priors.MultivariateNormal) and block.is_expansion:
+        block = priors.FactoredNormal(np.asarray(block.mean), np.asarray(block.factor))
     kind = next(cls.__name__ for cls in type(block).__mro__ if cls.__name__ in _BUILDERS)
     return {"kind": kind, "arguments": block.arguments()}
 

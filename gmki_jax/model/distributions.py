@@ -31,9 +31,9 @@ def as_distribution(prior: Any, name: str, for_one_use: bool = False) -> Distrib
     if (found := from_scipy(prior, name)) is None:
         raise TypeError(
             f"{name} must be one of gmki_jax's Normal, LogNormal, Uniform, Periodic, "
-            "MultivariateNormal, Flat, Ordered and PriorTransform, scipy.stats' dirichlet or "
-            "multivariate_normal, or a continuous scipy.stats distribution of one variable with "
-            f"its arguments, such as scipy.stats.beta(2, 5), not {prior!r:.80}."
+            "MultivariateNormal, GaussianField, Flat, Ordered and PriorTransform, scipy.stats' "
+            "dirichlet or multivariate_normal, or a continuous scipy.stats distribution of one "
+            f"variable with its arguments, such as scipy.stats.beta(2, 5), not {prior!r:.80}."
         )
     return found.quick if isinstance(found, NewStyle) and not for_one_use else found
 

@@ -170,6 +170,17 @@ class UnknownLevels(Gaussian):
             pulls = self._counts[1:] - squares
             return levels, pulls * slopes, (2 * squares - pulls) * slopes**2 + pulls * bends
 
+    @functools.cached_property
+    def _alone(self) -> "UnknownLevels":
+        return UnknownLevels(self.data, self.noise, self.layout, self.space.noise_alone())
+
+    def with_best_noise(self, rows: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The model's coordinates, which may be very many, play no part in it."""
+        if (count := self.space.n_forward) == 1:
+            return super().with_best_noise(rows, z)
+        found, misfits = self._alone.with_best_noise(rows, z[:, count - 1 :].astype(float))
+        return np.hstack([z[:, :count], found[:, 1:]], dtype=z.dtype), misfits
+
     def noise_derivatives(self, rows: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._are_levels_coupled:
             return super().noise_derivatives(rows, z)

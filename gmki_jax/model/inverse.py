@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._arrays import unit_rows
+
 MOST_STEPS, DIFFERENCE_STEP = 100, 1e-5
 # In the prior's deviations: the longest step, where steps stop, and the error that is left to a
 # point that counts as reached.
@@ -35,7 +37,7 @@ def _solved(
     free: np.ndarray,
 ) -> np.ndarray:
     errors, radii = np.full(len(z), np.inf), np.full(len(z), LONGEST_STEP)
-    last, nudges = np.zeros((len(z), len(free))), DIFFERENCE_STEP * np.eye(z.shape[1])[free]
+    last, nudges = np.zeros((len(z), len(free))), DIFFERENCE_STEP * unit_rows(free, z.shape[1])
     active = np.flatnonzero(np.isfinite(z).all(1))
     for _ in range(MOST_STEPS):
         here = to_values(z[active])[:, free]

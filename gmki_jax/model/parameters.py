@@ -7,9 +7,11 @@ import numpy as np
 
 from .._arguments import finite_array
 from .._numbers import named_columns
-from ..mixture import GaussianMixture, from_factors
+from ..mixtures.low_rank import LowRankMixture
 from .blocks import VECTOR_NAME
 from .layout import by_key
+from .priors import Correlated
+from .recorded import affordable
 from .space import Space
 
 # A guess starts a component of this width, in the prior's deviations.
@@ -17,6 +19,8 @@ GUESS_WIDTH = 0.1
 # Two priors are nearly the same if out to so many deviations, where a search's own starts and
 # probes end, one is shifted by at most this against the other.
 PRIOR_REACH, LARGEST_SHIFT, N_PROBES = 5.0, 0.25, 256
+# An expansion gives a run's parameters if it comes within so many of their prior deviations.
+LARGEST_MISS = 1e-3
 
 
 def read_values(parameters: Any, space: Space, title: str, may_be_one: bool = False) -> np.ndarray:
@@ -48,10 +52,29 @@ def read_values(parameters: Any, space: Space, title: str, may_be_one: bool = Fa
                 f"{'guess' if may_be_one else 'run'}, not the shape {np.shape(given[name])}."
             )
         columns.append(column.reshape(len(column), -1))
+    expansions = {where.start: expansion for expansion, where in space.expansions}
+    for i, where in enumerate(space.slices[: len(columns)]):
+        if (expansion := expansions.get(where.start)) is not None:
+            columns[i] = _coefficients(expansion, columns[i], must_fit=not may_be_one)
     return np.hstack(columns)
 
 
-def read_guesses(guesses: Any, space: Space) -> GaussianMixture:
+def _coefficients(expansion: Correlated, entries: np.ndarray, must_fit: bool) -> np.ndarray:
+    """A guess that the expansion cannot give is moved to one that it can. A run gets NaN."""
+    found = expansion.to_normal(entries)
+    allowed = LARGEST_MISS * np.sqrt(expansion.root.variances) + np.finfo("f4").eps * abs(entries)
+    found[must_fit & (abs(expansion.from_normal(found) - entries) > allowed).any(1)] = np.nan
+    return found
+
+
+def carried(values: np.ndarray, old: Space, new: Space, title: str) -> np.ndarray:
+    """The model's values (n, n_forward) under the `old` prior, as the `new` one holds them."""
+    if new.expansions and new.has_expansions_of(old):
+        return values
+    return read_values(old.named(values), new, title)
+
+
+def read_guesses(guesses: Any, space: Space) -> LowRankMixture:
     """A component at each, in the coordinates of `Result.mixture`."""
     values = read_values(guesses, space, "init", may_be_one=True)
     points = space.standard_points(values)
@@ -64,24 +87,22 @@ def read_guesses(guesses: Any, space: Space) -> GaussianMixture:
     return narrow_mixture(space, np.pad(points, ((0, 0), (0, space.dim - space.n_forward))))
 
 
-def narrow_mixture(space: Space, points: np.ndarray) -> GaussianMixture:
+def narrow_mixture(space: Space, points: np.ndarray) -> LowRankMixture:
     """Around points (n, d) at which the prior is standard normal."""
-    count = len(points)
-    factors = np.tile(GUESS_WIDTH * np.eye(space.dim), (count, 1, 1))
-    return space.prior.mixture_from_standard(
-        from_factors(np.full(count, -np.log(count)), points, factors)
-    )
+    return LowRankMixture.around(space.prior.from_standard(points), GUESS_WIDTH * space.prior.scale)
 
 
 def nearly_same_prior(old: Space, new: Space) -> bool:
     """Whether a search of the `old`, which is a result's, has covered the new."""
     if old.is_joint or new.is_joint:
         return new.has_prior_of(old)
-    if old.labels != new.labels or (old.prior.proper != new.prior.proper).any():
+    if not old.has_entries_of(new) or (old.prior.proper != new.prior.proper).any():
         return False
-    z = np.random.default_rng(0).uniform(-PRIOR_REACH, PRIOR_REACH, (N_PROBES, new.dim))
-    shift, values = LARGEST_SHIFT * np.ones(new.dim), new.standard_values(z)
+    z = np.random.default_rng(0).uniform(
+        -PRIOR_REACH, PRIOR_REACH, (affordable(N_PROBES, new.dim), new.dim)
+    )
+    shift, values = LARGEST_SHIFT * np.ones(new.dim), new.expanded(new.standard_values(z))
     with np.errstate(invalid="ignore", over="ignore"):
-        allowed = abs(old.standard_values(z + shift) - old.standard_values(z))
-        is_near = abs(values - old.standard_values(z)) <= allowed
+        before, shifted = (old.expanded(old.standard_values(x)) for x in (z, z + shift))
+        is_near = abs(values - before) <= abs(shifted - before)
     return bool(is_near.all() and np.array_equal([old.low, old.high], [new.low, new.high]))

@@ -1,6 +1,7 @@
 """Prior distributions, each written as a map from a standard normal."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Array, cholesky_factor, finite_array, positive_array, whole_number
-from .._arrays import full_precision, is_traced, namespace, solve_lower, special
+from .._arrays import is_traced, namespace, solve_lower, special
+from .roots import DenseRoot, Root, Spectrum, thin_factor
 
 # An angle's coordinate has this period, over which a uniform variable has deviation one.
 PERIOD = math.sqrt(12)
@@ -20,6 +22,8 @@ DEEPEST = 37.0
 LARGEST_VALUE = 1e300
 # Pairs of depths between which a tail is measured: the deepest that the map resolves.
 TAIL_DEPTHS = ((23.0, 24.0), (7.0, 7.5), (5.0, 5.5))
+# The part of a spectrum that independent normals share evenly, whatever their deviations.
+EVEN_SHARE = 0.01
 
 
 class Distribution(abc.ABC):
@@ -39,16 +43,9 @@ class Distribution(abc.ABC):
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return -np.inf, np.inf
 
-    def moments(self, means: Array, factors: Array) -> tuple[np.ndarray, np.ndarray]:
-        """Each entry's mean and variance (K, size) where z ~ N(meansₖ, factorsₖ factorsₖᵀ)."""
-        nodes, weights = np.polynomial.hermite_e.hermegauss(96)
-        values = self.from_normal(means + nodes[:, None, None] * np.linalg.norm(factors, axis=-1))
-        mean = np.average(values, axis=0, weights=weights)
-        return mean, np.average((values - mean) ** 2, axis=0, weights=weights)
-
-    def marginals(self, means: Array, factors: Array) -> tuple[Any, Array, np.ndarray]:
-        """An increasing map, and the means and deviations (K, size) of the normals that it maps."""
-        return self.from_normal, means, np.linalg.norm(factors, axis=-1)
+    def spectrum(self) -> Spectrum:
+        """Where a model is likely to be sensitive, as far as the prior tells."""
+        return Spectrum(np.ones(math.prod(self.shape)))
 
     def to_normal(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `from_normal`, by bisection. NaN outside the prior's reach."""
@@ -119,7 +116,7 @@ def _broadcast(**given: tuple[Any, Callable[[Any, str], np.ndarray]]) -> list[An
         ) from None
 
 
-def _like(values: np.ndarray, z: Array) -> Array:
+def _like(values: Array, z: Array) -> Array:
     """At the type and the rank of z."""
     return values.astype(z.dtype).reshape((1,) * (z.ndim - 1) + (-1,))
 
@@ -139,6 +136,12 @@ class Normal(Distribution):
 
     def to_normal(self, values: np.ndarray) -> np.ndarray:
         return (values - self.mean.ravel()) / self.std.ravel()
+
+    def spectrum(self) -> Spectrum:
+        """Unequal deviations may be an expansion's, or only show different units. So a small one
+        keeps a share."""
+        shares = (self.std.ravel() / self.std.max()) ** 2
+        return Spectrum(shares + EVEN_SHARE * shares.mean())
 
 
 class LogNormal(Distribution):
@@ -198,8 +201,48 @@ class Periodic(Uniform):
         return PERIOD * ((values - self.low.ravel()) / (self.high - self.low).ravel() % 1 - 0.5)
 
 
-class MultivariateNormal(Distribution):
-    """N(mean, cov), with `mean` (d,) or a scalar and `cov` (d, d)."""
+class Correlated(Distribution):
+    """The Gaussian `mean` + `root`(z).
+
+    An expansion need not have a coordinate for each entry. A `Space` holds its `Coefficients`.
+    """
+
+    mean: Array
+    root: Root
+    is_expansion = False
+
+    def from_normal(self, z: Array) -> Array:
+        """A conditional prior has a coordinate for each entry, and leaves the last ones idle."""
+        return _like(self.mean, z) + self.root(z[..., : self.root.rank])
+
+    def to_normal(self, values: np.ndarray) -> np.ndarray:
+        return self.root.solve(values - np.ravel(self.mean))
+
+    def spectrum(self) -> Spectrum:
+        return self.root.spectrum()
+
+
+class Coefficients(Distribution):
+    """The independent standard normals behind an `expansion`. Methods work on these alone."""
+
+    def __init__(self, expansion: Correlated) -> None:
+        self.expansion, self.shape = expansion, (expansion.root.rank,)
+
+    def arguments(self) -> dict[str, Any]:
+        return self.expansion.arguments()
+
+    def from_normal(self, z: Array) -> Array:
+        return z
+
+    def to_normal(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def spectrum(self) -> Spectrum:
+        return self.expansion.spectrum()
+
+
+class MultivariateNormal(Correlated):
+    """N(mean, cov), with `mean` (d,) or a scalar. `cov` (d, d) may be singular or SciPy-sparse."""
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         xp: Any = jnp if is_traced(mean, cov) else np
@@ -212,24 +255,54 @@ class MultivariateNormal(Distribution):
                 f"mean and cov must have shapes (d,) and (d, d), not {centre.shape} and "
                 f"{self.cov.shape}."
             )
-        self.factor = cholesky_factor(self.cov, "cov") if xp is np else xp.linalg.cholesky(self.cov)
+        try:
+            self.factor = (
+                cholesky_factor(self.cov, "cov") if xp is np else jnp.linalg.cholesky(self.cov)
+            )
+        except ValueError:
+            self.factor, self.is_expansion = thin_factor(self.cov, "cov"), True
+        self.root = DenseRoot(self.factor)
+
+    @staticmethod
+    def from_samples(rows: ArrayLike) -> "MultivariateNormal":
+        """The Gaussian with the mean and the covariance of an ensemble, a member in each of the
+        `rows` (n, d). With n ≤ d it has n − 1 coordinates, and forms no d × d matrix."""
+        members = finite_array(rows, "rows")
+        if members.ndim != 2 or len(members) < 2 or not np.ptp(members, axis=0).any():
+            raise ValueError(
+                "rows must be a table with a row for each of at least two different members, but "
+                f"has the shape {members.shape}" + " and equal rows" * (members.ndim == 2) + "."
+            )
+        (count, size), mean = members.shape, members[0] + (members - members[0]).mean(0)
+        anomalies = (members - mean) / math.sqrt(count - 1)
+        if count > size:
+            return MultivariateNormal(mean, anomalies.T @ anomalies)
+        # The anomalies sum to zero, so a reflection can move the first one into the others.
+        return FactoredNormal(mean, (anomalies[1:] - anomalies[0] / (1 + math.sqrt(count))).T)
 
     def arguments(self) -> dict[str, Any]:
         return {"mean": self.mean, "cov": self.cov}
 
-    @full_precision
-    def from_normal(self, z: Array) -> Array:
-        return _like(self.mean, z) + z @ self.factor.T.astype(z.dtype)
-
-    def moments(self, means: Array, factors: Array) -> tuple[np.ndarray, np.ndarray]:
-        return np.asarray(self.from_normal(means)), ((self.factor @ factors) ** 2).sum(-1)
-
-    def marginals(self, means: Array, factors: Array) -> tuple[Any, Array, np.ndarray]:
-        centres, variances = self.moments(means, factors)
-        return np.positive, centres, np.sqrt(variances)
-
     def to_normal(self, values: np.ndarray) -> np.ndarray:
+        if self.is_expansion:
+            return super().to_normal(values)
         return solve_lower(self.factor, values - self.mean)
+
+
+class FactoredNormal(MultivariateNormal):
+    """N(mean, factor factorᵀ), with a `factor` (d, rank)."""
+
+    is_expansion = True
+
+    def __init__(self, mean: np.ndarray, factor: np.ndarray) -> None:
+        self.mean, self.factor, self.shape, self.root = mean, factor, mean.shape, DenseRoot(factor)
+
+    @functools.cached_property
+    def cov(self) -> Array:  # type: ignore[override]
+        return self.factor @ self.factor.T
+
+    def arguments(self) -> dict[str, Any]:
+        return {"mean": self.mean, "factor": self.factor}
 
 
 class Flat(Distribution):

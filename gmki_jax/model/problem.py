@@ -18,9 +18,10 @@ class Problem:
     Give exactly one of `noise_std`, `noise_cov` and `log_likelihood`.
 
     Args:
-        forward: a JAX function or a `BlackBox`. It takes one parameter vector (d,), or a dict for a
-            dict prior, and returns the observations' shape, or a dict with their keys. Any further
-            keys are outputs with no data. `None` if an `Inversion` is told the outputs.
+        forward: a JAX function or a `BlackBox`. It takes one parameter vector (d,), a field in its
+            own shape, or a dict for a dict prior. It returns the observations' shape, or a dict
+            with their keys. Any further keys are outputs with no data. `None` if an `Inversion` is
+            told the outputs.
         observations: an array of any shape, a pandas or xarray object, a quantity, or a dict of
             these. Masked entries are left out. Noise and outputs are matched to them by label and
             converted to their unit.
@@ -102,7 +103,8 @@ class Problem:
     def __repr__(self) -> str:
         data = self.statement.data
         seen = "a log likelihood" if data is None else f"{data.size} observations"
-        return f"<{type(self).__name__}: {self.statement.space.dim} parameters, {seen}>"
+        count = self.statement.space.shown_slices[-1].stop
+        return f"<{type(self).__name__}: {count} parameters, {seen}>"
 
 
 def _read_noise_prior(noise_prior: Any) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -13,8 +13,15 @@ from .priors import Joint
 
 # So many draws of the prior come first. They show it in plots, and tell it from any other.
 PRIOR_DRAWS = 2048
+# Beside a large field there are fewer draws: as many as have so many numbers, but at least so many.
+TABLE_NUMBERS, FEWEST_DRAWS = 2**23, 128
 # Two maps agree to this share of a value's size and spread, which allows for float32.
 AGREEMENT = 1e-5
+
+
+def affordable(count: int, dim: int) -> int:
+    """So many draws, or fewer if they have very many coordinates."""
+    return min(count, max(TABLE_NUMBERS // dim, FEWEST_DRAWS))
 
 
 def tolerances(values: np.ndarray) -> np.ndarray:
@@ -51,6 +58,7 @@ class Recorded(Joint):
 class Table:
     def __init__(self, points: np.ndarray, values: np.ndarray) -> None:
         self.points, self.values = points, values
+        self.n_prior_draws = affordable(PRIOR_DRAWS, points.shape[1])
         self._trees: dict[int, Any] = {}
 
     def at(self, x: np.ndarray) -> np.ndarray:
@@ -63,6 +71,6 @@ class Table:
         return self.values[self._trees[count].query(x)[1], :count]
 
     def agrees_with(self, values: np.ndarray) -> bool:
-        """Whether another prior, which has these values at the `PRIOR_DRAWS`, is the same."""
-        own = self.values[:PRIOR_DRAWS]
+        """Whether another prior, which has these values at the first points, is the same."""
+        own = self.values[: self.n_prior_draws]
         return bool((abs(values - own) <= tolerances(own)).all())

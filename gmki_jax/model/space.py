@@ -1,5 +1,6 @@
 """The two views of the unknowns: the methods' coordinates, and the user's names and units."""
 
+import bisect
 import functools
 import math
 from collections.abc import Iterable, Mapping
@@ -9,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Array, Same
-from .._arrays import full_precision, namespace, solve_lower, wrapped
+from .._arrays import full_precision, namespace, solve_lower, unit_rows, wrapped
 from ..mixture import GaussianMixture, from_factors
 from . import priors
 from .blocks import UNNAMED, VECTOR_NAME, Blocks, describe_block, rebuild_block
 from .inverse import preimages
 from .priors import Joint
-from .recorded import PRIOR_DRAWS, Recorded, Table
+from .recorded import PRIOR_DRAWS, Recorded, Table, affordable
 from .scipy_priors import Frozen, Tabulated
 from .transforms import trial_points
 
@@ -23,6 +24,8 @@ from .transforms import trial_points
 COUPLING_TRIALS, COUPLING_STEP = 4, 0.5
 # The map to the values is differenced over this many deviations, which leaves six digits.
 DIFFERENCE_STEP = 1e-3
+# Beyond so many coordinates, they are moved in so many random ways in place of one at a time.
+MOST_MOVED_ALONE, RANDOM_MOVES = 2048, 32
 
 
 class GaussianPrior(NamedTuple):
@@ -54,6 +57,10 @@ class GaussianPrior(NamedTuple):
         offsets = z @ self.scale.T if self.scale.ndim == 2 else z * _across(self.scale, z)
         return cast(Same, _across(self.mean, z) + offsets)
 
+    def widened(self, widths: Array) -> Array:
+        """The `scale`, times these widths (d,) along the coordinates of the standard normal."""
+        return self.scale * _across(widths, self.scale)
+
     @full_precision
     def mixture_from_standard(self, mixture: GaussianMixture) -> GaussianMixture:
         factors = (
@@ -78,6 +85,9 @@ class Space:
     The model's own `n_forward` come first, then those that only the likelihood sees. `names`,
     `shapes` and `slices` are those of the entries that the user sees. A block, which is one
     distribution, may give several entries.
+
+    There is a value for each coordinate. An expansion's values are its coefficients, so what the
+    user is shown, with its entries in their place, may be longer or shorter.
     """
 
     def __init__(
@@ -90,7 +100,8 @@ class Space:
         self._read = read = Blocks(prior, noise or {}, taken)
         self.takes_vector, self.fixed, self.table = read.takes_vector, read.fixed, table
         self.names = None if self.takes_vector and not noise else read.names
-        self.shapes, self.slices = read.shapes, read.slices
+        self.shapes, self.slices, self.shown_slices = read.shapes, read.slices, read.shown_slices
+        self.expansions, self.expanded = read.expansions, read.expanded
         self.blocks, self.block_slices = list(read.blocks.values()), read.block_slices
         self.dim: int = self.slices[-1].stop
         self.n_forward: int = self.block_slices[read.n_model_blocks - 1].stop
@@ -109,19 +120,21 @@ class Space:
         self.periodic, self.joint = where(priors.Periodic), where(Joint)
         self.has_angles, self.is_joint = bool(self.periodic.any()), bool(self.joint.any())
         # The coordinates that map to the user's values by a straight line.
-        self.linear = where(priors.Normal | priors.MultivariateNormal | priors.Flat)
+        self.linear = where(priors.Normal | priors.Correlated | priors.Coefficients | priors.Flat)
         self.is_identity = self.names is None and bool(self.linear.all())
         first, mean, scale = self.blocks[0], np.zeros(self.dim), np.ones(self.dim)
         if self.is_identity and isinstance(first, priors.Normal):
             mean, scale = first.mean.ravel(), first.std.ravel()
         elif self.is_identity and isinstance(first, priors.MultivariateNormal):
-            mean, scale = first.mean, first.factor
+            mean, scale = np.asarray(first.mean), np.asarray(first.factor)
         self.prior = GaussianPrior(mean, scale, 1.0 - where(priors.Flat | priors.Periodic))
         # This refuses a function that fails at one draw in a thousand.
         self.prior_draws = table or (self._drawn() if self.is_joint else None)
 
     def _drawn(self) -> Table:
-        points = np.random.default_rng(0).standard_normal((PRIOR_DRAWS, self.dim))
+        points = np.random.default_rng(0).standard_normal(
+            (affordable(PRIOR_DRAWS, self.dim), self.dim)
+        )
         if np.isnan(values := self.values(points)).any():
             label = self.labels[np.isnan(values).any(0).argmax()]
             raise ValueError(f"The prior gives NaN for {label} at some draws. It must be finite.")
@@ -183,7 +196,7 @@ class Space:
     def differences(self, z: np.ndarray, first: int = 0) -> tuple[np.ndarray, ...]:
         """The `standard_values` (n, d), and their first and second derivatives (n, k, d) along each
         of the k coordinates from the `first` on. Autodiff would take seconds to compile."""
-        steps = DIFFERENCE_STEP * np.eye(self.dim)[first:]
+        steps = DIFFERENCE_STEP * unit_rows(np.arange(first, self.dim), self.dim)
         points = z[:, None] + np.vstack([0 * steps[:1], steps, -steps])
         values = self.standard_values(np.concatenate(points)).reshape(points.shape)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -206,7 +219,7 @@ class Space:
     @functools.cached_property
     def coupled(self) -> np.ndarray:
         """Which of a joint prior's values are not a function of their own coordinate alone."""
-        if not self.is_joint:
+        if not self.is_joint or self.dim > MOST_MOVED_ALONE:
             return self.joint
         z, own = trial_points(self.dim, 0)[-COUPLING_TRIALS:, None], np.eye(self.dim)
         moves = (self.values(z + COUPLING_STEP * own) != self.values(z)).any(0)
@@ -214,18 +227,66 @@ class Space:
 
     def widths(self, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """How far each value moves if the coordinates vary independently by ± `spread`."""
-        steps = np.vstack([spread, np.diag(spread)[: self.dim * self.coupled.any()]])
+        if self.dim > MOST_MOVED_ALONE:
+            shape = (RANDOM_MOVES * self.is_joint, self.dim)
+            moves = np.random.default_rng(0).normal(0, RANDOM_MOVES**-0.5, shape)
+        else:
+            moves = np.eye(self.dim * bool(self.coupled.any()), self.dim)
+        steps = np.vstack([spread, moves * spread])
         with np.errstate(all="ignore"):
             halves = abs(self.values(centre + steps) - self.values(centre - steps)) / 2
             return np.where(self.coupled, np.linalg.norm(halves[1:], axis=0), halves[0])
 
     def by_name(self, values: Array) -> dict[str, Any]:
         """Values (..., dim), or the model's alone, under their entries' `names`."""
-        return self._read.by_name(values)
+        return self._read.by_name(self.expanded(values))
 
     def named(self, values: Array) -> Any:
         """The same as results show them: plain, or by name, a transform's dict as it gave it."""
-        return values if self.names is None else self._read.named(values)
+        return self.shown(self.expanded(values))
+
+    def shown(self, entries: Array) -> Any:
+        """`named`, for numbers that are `expanded` already, such as deviations or quantiles."""
+        if self.names is not None:
+            return self._read.nested(entries)
+        return entries.reshape(*entries.shape[:-1], *self.shapes[0])
+
+    def spread(self, flags: np.ndarray, fill: Any) -> np.ndarray:
+        """From one for each coordinate to one for each shown entry. An expansion's get `fill`."""
+        found, expanded = np.full(self._read.shown_size, fill, flags.dtype), self._expanded_starts
+        for where, shown in zip(self.slices, self.shown_slices):
+            if where.start not in expanded:
+                found[shown] = flags[where]
+        return found
+
+    @property
+    def _expanded_starts(self) -> set[int]:
+        return {where.start for _, where in self.expansions}
+
+    @functools.cached_property
+    def watched_entries(self) -> np.ndarray:
+        """A shown entry for each coordinate: its own, or one spread evenly over its expansion."""
+        return np.concatenate(
+            [
+                np.linspace(shown.start, shown.stop - 1, where.stop - where.start).round()
+                for where, shown in zip(self.slices, self.shown_slices)
+            ]
+        ).astype(int)
+
+    @functools.cached_property
+    def _watching(self) -> np.ndarray:
+        """Those entries at zero (1, dim), and then how each coordinate moves them."""
+        entries = self.expanded(np.eye(self.dim + 1, self.dim, -1))[:, self.watched_entries]
+        return np.vstack([entries[0], entries[1:] - entries[0]])
+
+    def watched(self, values: np.ndarray) -> np.ndarray:
+        """Values (n, dim) with the `watched_entries` in the place of an expansion's coefficients.
+        Checks then judge what the user reads."""
+        values = values.copy() if self.expansions else values
+        for _, where in self.expansions:
+            moved = values[:, where] @ self._watching[1:][where, where]
+            values[:, where] = self._watching[0, where] + moved
+        return values
 
     def unnested(self, named: Mapping[str, Any]) -> dict[str, Any]:
         """From the form of `named` to that of `by_name`."""
@@ -235,7 +296,7 @@ class Space:
         """What `forward` gets for the values (n_forward,) of one run, or (n, n_forward) of many."""
         values = values[..., : self.n_forward]
         if self.takes_vector:
-            return values
+            return self.expanded(values).reshape(*values.shape[:-1], *self.shapes[0])
         runs = values.shape[:-1]
         return self.named(values) | {
             name: np.broadcast_to(value, runs + np.shape(value)).copy()
@@ -255,6 +316,13 @@ class Space:
         count = values.shape[-1]
         return wrapped(values - centre, np.where(self.periodic, self.high - self.low, 0)[:count])
 
+    def around(self, entries: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """Shown entries, with each angle in the turn that is nearest to its `centre`."""
+        periods = self.spread(np.where(self.periodic, self.high - self.low, 0), 0)
+        if not self.has_angles:
+            return entries
+        return np.where(periods > 0, centre + wrapped(entries - centre, periods), entries)
+
     @functools.cached_property
     def tail_indices(self) -> np.ndarray:
         """α (2, dim) for each parameter's lower and upper tail: its prior has moments below α."""
@@ -267,12 +335,33 @@ class Space:
 
     @property
     def labels(self) -> list[str]:
-        """A name for each coordinate."""
-        return [
-            name + (str(list(index)) if index else "")
-            for name, shape in zip(self.names or [VECTOR_NAME], self.shapes)
-            for index in np.ndindex(shape)
-        ]
+        """A name for each coordinate: that of the entry which is `watched` for it."""
+        return [self.label(int(i)) for i in self.watched_entries]
+
+    @functools.cached_property
+    def _shown_starts(self) -> list[int]:
+        return [where.start for where in self.shown_slices]
+
+    def label(self, entry: int) -> str:
+        """The name of one shown entry."""
+        k = bisect.bisect(self._shown_starts, entry) - 1
+        index = np.unravel_index(entry - self._shown_starts[k], self.shapes[k])
+        return (self.names or [VECTOR_NAME])[k] + (str(list(map(int, index))) if index else "")
+
+    def has_entries_of(self, other: "Space") -> bool:
+        """Whether both have the same names and shapes, on the same coordinates."""
+        mine, theirs = ((s.names or [VECTOR_NAME], s.shapes, s.slices) for s in (self, other))
+        return mine == theirs
+
+    def has_expansions_of(self, other: "Space") -> bool:
+        """Whether the model's values mean the same in both, so that they need no conversion."""
+        count = len([where for where in self.slices if where.stop <= self.n_forward])
+        mine, theirs = (
+            ((s.names or [VECTOR_NAME])[:count], s.shapes[:count], s.slices[:count], s.n_forward)
+            for s in (self, other)
+        )
+        trial = np.random.default_rng(0).standard_normal(self.n_forward)
+        return mine == theirs and np.allclose(self.expanded(trial), other.expanded(trial), 1e-9, 0)
 
     def recorded(self, points: np.ndarray) -> "Space":
         """This space with no function in it. A joint prior is then known only at these points."""
@@ -285,9 +374,9 @@ class Space:
     def has_prior_of(self, recorded: "Space") -> bool:
         """Where either is joint."""
         table = recorded.prior_draws
-        if table is None or not self.is_joint or self.labels != recorded.labels:
+        if table is None or not self.is_joint or not self.has_entries_of(recorded):
             return False
-        return table.agrees_with(self.values(table.points[:PRIOR_DRAWS]))
+        return table.agrees_with(self.values(table.points[: table.n_prior_draws]))
 
     def describe(self) -> dict[str, Any]:
         """Plain data, from which `rebuild` makes the space again."""
@@ -300,6 +389,11 @@ class Space:
             "fixed": self.fixed,
             "table": self.table and [self.table.points, self.table.values],
         }
+
+    def noise_alone(self) -> "Space":
+        """The noise parameters, beside one coordinate that stands for all of the model's."""
+        noise = list(self._read.blocks.items())[self._read.n_model_blocks :]
+        return Space(priors.Normal(0, 1), dict(noise))
 
     @classmethod
     def rebuild(cls, description: dict[str, Any]) -> "Space":

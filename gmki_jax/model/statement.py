@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from . import extras
 from .black_box import BlackBox
 from .custom import Custom, Direct, UserFunction
 from .data import Data
-from .gaussian import KnownNoise, UnknownLevels
+from .gaussian import Gaussian, KnownNoise, UnknownLevels
 from .labels import Axes
 from .layout import Layout, Part, entries, is_failure
 from .likelihood import Likelihood
@@ -63,6 +63,12 @@ class Statement:
     def known_noise(self) -> KnownNoise | None:
         likelihood = None if self.layout is None else self.likelihood(self.layout)
         return likelihood if isinstance(likelihood, KnownNoise) else None
+
+    @property
+    def gaussian_noise(self) -> Gaussian:
+        """The likelihood, of a problem that is known to have Gaussian noise."""
+        assert self.layout is not None
+        return cast(Gaussian, self.likelihood(self.layout))
 
     @property
     def n_outputs(self) -> int:
@@ -144,7 +150,8 @@ class Statement:
                 jax.vmap(traced), jax.ShapeDtypeStruct((2, *argument.shape), argument.dtype)
             )
         except Exception as error:
-            taken = f"a vector of shape {argument.shape}"
+            shape = space.shapes[0]
+            taken = f"{'a vector' if len(shape) == 1 else 'an array'} of shape {shape}"
             if not space.takes_vector:
                 taken = str(list(space.argument(np.zeros(space.n_forward))))
             raise TypeError(

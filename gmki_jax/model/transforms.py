@@ -21,6 +21,7 @@ from .._arguments import Array, whole_number
 from .._arrays import in_chunks, is_traced, namespace, special
 from .._compiling import compiled
 from .distributions import DISCRETE, as_distribution
+from .field import GaussianField
 from .priors import LARGEST_VALUE, Distribution, Flat, Joint, Periodic
 from .recorded import tolerances
 from .tracing import first_line
@@ -275,6 +276,11 @@ class Conditional(UserMap):
         prior = as_distribution(found, f"What {self.name} returns", for_one_use=True)
         if isinstance(prior, Flat | Periodic):
             raise TypeError(f"{self.name} returns {type(prior).__name__}, which cannot depend.")
+        if isinstance(prior, GaussianField):
+            raise TypeError(
+                f"{self.name} returns a GaussianField, which cannot depend on other entries. Give "
+                "it as an entry with mean 0 and std 1, and shift and scale it in the model."
+            )
         return prior
 
     def _one(self, z: Array, earlier: Array) -> Array:

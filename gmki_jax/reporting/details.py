@@ -1,6 +1,7 @@
 """What a result holds beyond its public fields, and how that is saved."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from .. import emulators
 from ..emulators import Emulator
-from ..methods.interface import Landmarks, TrueDraws
+from ..methods.interface import Approximation, Landmarks, TrueDraws
 from ..mixture import Draws
 from ..model.archive import Archive
 from ..model.data import Data
@@ -16,6 +17,7 @@ from ..model.layout import Layout
 from ..model.noise import KNOWN, Noise
 from ..model.space import Space
 from .history import Course
+from .posterior import Realisations
 
 
 class Examples(NamedTuple):
@@ -53,9 +55,10 @@ class Details:
     pointwise: Pointwise | None = None
     # What a saved result has in its place: the terms at the draws that `to_arviz` takes by default.
     default_terms: np.ndarray | None = None
+    approximation: Approximation | None = None
 
     def fits(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of each kept run: the log likelihood, and all parameters (n, d) in the user's units.
+        """Of each kept run: the log likelihood, and the noise parameters in the user's units.
 
         Before format 5, the noise parameters are those with which the run was made.
         """
@@ -63,10 +66,17 @@ class Details:
         misfits, noise = archive.misfits[kept], np.empty((len(archive.misfits[kept]), 0))
         if self.best_noise is not None:
             misfits, noise = self.best_noise[:, 0], self.best_noise[:, 1:]
-        elif archive.values.shape[1] < self.space.dim:
+        elif self.space.n_forward < self.space.dim:
             noise = self.space.standard_values(archive.points[kept])[:, self.space.n_forward :]
         constant = 0 if self.noise is None else self.noise.log_normaliser
-        return constant - misfits, np.hstack([archive.values[kept], noise])
+        return constant - misfits, noise
+
+    @functools.cached_property
+    def realisations(self) -> Realisations | None:
+        if self.approximation is None or not len(runs := self.approximation.runs):
+            return None
+        points = self.space.prior.from_standard(self.archive.points[runs].astype(float))
+        return Realisations(points, self.approximation.components, self.approximation.outputs)
 
     def describe(self) -> dict[str, Any]:
         noise = self.noise
@@ -85,15 +95,17 @@ class Details:
             "true_draws": self.true_draws and list(self.true_draws),
             "best_noise": self.best_noise,
             "default_terms": self.default_terms,
+            "approximation": self.approximation and list(self.approximation),
         }
 
     @classmethod
     def rebuild(cls, saved: dict[str, Any]) -> "Details":
+        space, approximation = Space.rebuild(saved["space"]), saved.get("approximation")
         return cls(
-            space=Space.rebuild(saved["space"]),
+            space=space,
             data=saved["data"] and Data.rebuild(saved["data"]),
             noise=saved["noise"] and Noise(priors={}, **saved["noise"]),
-            archive=Archive.rebuild(saved["archive"]),
+            archive=Archive.rebuild(saved["archive"], space),
             course=Course(*saved["course"]),
             finite_moments=saved["finite_moments"],
             draws=saved["draws"] and Draws(*saved["draws"]),
@@ -106,6 +118,7 @@ class Details:
             # Nor did format 4 these.
             best_noise=saved.get("best_noise"),
             default_terms=saved.get("default_terms"),
+            approximation=approximation and Approximation(*approximation),
         )
 
     @classmethod
@@ -134,7 +147,7 @@ class Details:
             space=space,
             data=data,
             noise=Noise(std, np.full(len(std), KNOWN), {}),
-            archive=Archive(space.dim, space.dim, data.layout),
+            archive=Archive(space, data.layout),
             course=Course(
                 saved["_history"],
                 np.full(count, "iterate"),

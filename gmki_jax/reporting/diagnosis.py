@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.special
 
-from ..mixture import GaussianMixture
+from ..mixture import Mixture
 from ..model.gaussian import KnownNoise
 from ..model.statement import Statement
 
@@ -34,7 +34,7 @@ def misfit_warning(likelihood: KnownNoise | None, lowest: float) -> list[str]:
 
 def precision_warning(
     statement: Statement,
-    mixture: GaussianMixture,
+    mixture: Mixture,
     epsilon: float,
     dtype: np.dtype,
     rounding: float | None,
@@ -54,7 +54,7 @@ def precision_warning(
                 f"{share:.2g} deviations."
             ]
     k = mixture.log_weights.argmax()
-    mean, std = mixture.means[k], np.linalg.norm(mixture.factors[k], axis=1)
+    mean, std = mixture.means[k], np.sqrt(mixture.variances()[k])
     centre, widths = space.values(np.asarray(mean)), space.widths(np.asarray(mean), std)
     # A transform may give a constant.
     is_judged = ~(space.periodic | (space.coupled & (widths == 0)))

@@ -61,7 +61,10 @@ def _unmasked(data: Data, terms: np.ndarray) -> dict[str, Any]:
 
 def _points(posterior: Posterior, n: int, seed: Seed) -> np.ndarray:
     """(chains, draws, d)."""
-    points = posterior.points(EXPORTED_CHAINS * -(-n // EXPORTED_CHAINS), seed)
+    each = min(
+        -(-n // EXPORTED_CHAINS), posterior.worth_drawing(n + EXPORTED_CHAINS) // EXPORTED_CHAINS
+    )
+    points = posterior.points(EXPORTED_CHAINS * max(each, 1), seed)
     return points.reshape(EXPORTED_CHAINS, -1, posterior.space.dim)
 
 

@@ -23,7 +23,7 @@ class History:
     covariance_norms: np.ndarray  # (n, K): Frobenius norms, in the coordinates of `Result.mixture`
     means: Any  # (n, K, d) in the user's units, or a dict by name
     stages: np.ndarray  # (n,): Auto's "search", "emulate", "learn" or "sample"; else "iterate"
-    n_modes: np.ndarray  # (n,): the modes that Auto had found
+    n_modes: np.ndarray  # (n,): the modes that Auto had found, or EnsembleGMKI's components
     errors: np.ndarray  # (n,): the L1 distance from the posterior that a check measured, or NaN
 
     def __len__(self) -> int:
@@ -46,7 +46,7 @@ class Course(NamedTuple):
         """With one more iteration. If that cost no run, it takes the place of the last."""
         mixture, earlier = progress.mixture, self.rows[:, 0] < n_evaluations
         with np.errstate(over="ignore"):
-            norms = np.linalg.norm(mixture.covariances, axis=(1, 2))
+            norms = mixture.covariance_norms()
         columns = [
             np.full(len(norms), n_evaluations),
             mixture.weights,

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from ..emulators import Frame
 from ..methods.interface import TrueDraws
-from ..mixture import GaussianMixture, nearest_components
+from ..mixture import GaussianMixture, Mixture, nearest_components
 from ..model.noise import KNOWN
 from .details import Details
 from .interpolation import emulated, latest_runs, refitted
@@ -26,12 +26,21 @@ MOST_HELD, BULK = 500, 3.0
 MATCHED_AT_ONCE = 256
 
 
-def outputs_at(details: Details, mixture: GaussianMixture, points: np.ndarray) -> np.ndarray:
+def outputs_at(details: Details, mixture: Mixture, points: np.ndarray) -> np.ndarray:
     """Rows (n, size) at these draws. An output that fails against true runs is warned of.
 
     The chains' draws are true runs themselves, unless the archive has had to drop their outputs.
     """
     archive, drawn = details.archive, details.true_draws
+    if (realised := details.realisations) is not None:
+        rows_at = {point.tobytes(): row for point, row in zip(realised.points, realised.outputs)}
+        found = [rows_at[point.tobytes()] for point in points]
+        return np.reshape(found, (len(points), realised.outputs.shape[1]))
+    if not isinstance(mixture, GaussianMixture):
+        raise ValueError(
+            "This result has no realisations to predict from, as the run stopped before its last "
+            "rounds. Resume it from its checkpoint, or run the model on sample(n)."
+        )
     if archive.layout is None or not (details.emulators or len(archive)):
         raise ValueError(
             "This result holds no runs to predict from. Files from before format 2 kept none."
@@ -155,7 +164,9 @@ def deviations(details: Details, values: np.ndarray) -> np.ndarray | None:
     noise, data = details.noise, details.data
     if noise is None or data is None:
         return None
-    levels = np.column_stack([np.ones(len(values)), values[:, details.space.n_forward :]])
+    # The levels come last, among values and among shown entries alike.
+    first = values.shape[1] - (details.space.dim - details.space.n_forward)
+    levels = np.column_stack([np.ones(len(values)), values[:, first:]])
     found = np.full((len(values), data.layout.size), np.nan)
     found[:, data.indices] = noise.std * levels[:, noise.levels - KNOWN]
     return found

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import storage
 from .._arguments import FilePath, Seed, whole_number
-from ..mixture import GaussianMixture
+from ..mixture import Mixture
 from . import export, plots, summary
 from .details import Details
 from .history import History
@@ -37,13 +37,17 @@ SAVED_FIELDS = (
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Mode:
-    """One peak of the posterior, in the user's units. `components` index `Result.mixture`."""
+    """One peak of the posterior, in the user's units. `components` index `Result.mixture`.
+
+    `mass_error` is the standard error of the mass that `EnsembleGMKI` gives, and else `None`.
+    """
 
     mass: float
     mean: Any
     std: Any
     components: np.ndarray
     posterior: dataclasses.InitVar[Posterior]
+    mass_error: float | None = None
 
     def __post_init__(self, posterior: Posterior) -> None:
         self._posterior: Posterior
@@ -51,28 +55,28 @@ class Mode:
 
     def quantile(self, q: ArrayLike) -> Any:
         """The quantiles `q` within this mode, as `Result.quantile` gives them."""
-        return self._posterior.space.named(self._posterior.quantiles(q))
+        return self._posterior.space.shown(self._posterior.quantiles(q))
 
     def __repr__(self) -> str:
-        rows, notes = summary.table([(self.mass, self._posterior)])
+        rows, notes = summary.table([(self.mass, self._posterior)], [self.mass_error])
         return summary.text(None, [["", "mode"], *rows[1:]], notes)
 
 
 class Modes(list[Mode]):
     """A list of modes, heaviest first, that prints as a table."""
 
-    def __init__(self, modes: list[tuple[float, np.ndarray, Posterior]]) -> None:
-        self._shown = [(mass, posterior) for mass, _, posterior in modes]
+    def __init__(self, posterior: Posterior, errors: list[float | None]) -> None:
+        self._shown = [(mass, own) for mass, _, own in posterior.modes], errors
         super().__init__(
-            Mode(mass, *map(posterior.space.named, posterior.moments), members, posterior)  # type: ignore[call-arg]
-            for mass, members, posterior in modes
+            Mode(mass, *map(own.space.shown, own.moments), members, own, error)  # type: ignore[call-arg]
+            for (mass, members, own), error in zip(posterior.modes, errors)
         )
 
     def __repr__(self) -> str:
-        return summary.text(None, *summary.table(self._shown))
+        return summary.text(None, *summary.table(*self._shown))
 
     def _repr_html_(self) -> str:
-        return summary.html(None, *summary.table(self._shown))
+        return summary.html(None, *summary.table(*self._shown))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,7 +123,7 @@ class Result:
         method: the method's name.
         mixture: the nearest `GaussianMixture`. For a lone Normal, MultivariateNormal or Flat prior
             its coordinates are the parameters; otherwise those in which the prior is standard
-            normal.
+            normal. `EnsembleGMKI`'s has the same methods, and holds no d × d array.
         log_evidence: log p(y) with all constants, or `None`. A flat prior has density 1.
         log_evidence_error: its standard error, or `None`.
         pareto_k: the tail index of the check's importance weights, or `None`. Below 0.7 is good.
@@ -136,7 +140,7 @@ class Result:
     """
 
     method: str
-    mixture: GaussianMixture
+    mixture: Mixture
     log_evidence: float | None
     log_evidence_error: float | None
     pareto_k: float | None
@@ -154,31 +158,38 @@ class Result:
 
     @functools.cached_property
     def _posterior(self) -> Posterior:
-        return Posterior(
-            self._details.space, self.mixture, self._details.draws, self._details.finite_moments
-        )
+        own = self._details
+        return Posterior(own.space, self.mixture, own.draws, own.finite_moments, own.realisations)
+
+    @property
+    def _mass_errors(self) -> list[float | None]:
+        own = self._details.approximation
+        errors = [
+            np.nan if own is None else own.mass_errors[k[0]] for _, k, _ in self._posterior.modes
+        ]
+        return [None if np.isnan(error) else float(error) for error in errors]
 
     @property
     def mean(self) -> Any:
         """Circular for an angle, and NaN where it does not exist."""
-        return self._details.space.named(self._posterior.moments[0].copy())
+        return self._details.space.shown(self._posterior.moments[0].copy())
 
     @property
     def std(self) -> Any:
         """Circular for an angle, and infinite where it does not exist."""
-        return self._details.space.named(self._posterior.moments[1].copy())
+        return self._details.space.shown(self._posterior.moments[1].copy())
 
     def quantile(self, q: ArrayLike) -> Any:
         """Each parameter's quantile `q`, shaped as `mean`. A sequence adds a leading axis.
 
         An angle's are counted from the point opposite its mean, so they may pass its bounds.
         """
-        return self._details.space.named(self._posterior.quantiles(q))
+        return self._details.space.shown(self._posterior.quantiles(q))
 
     @functools.cached_property
     def modes(self) -> list[Mode]:
         """The distinct modes, heaviest first."""
-        return Modes(self._posterior.modes)
+        return Modes(self._posterior, self._mass_errors)
 
     @functools.cached_property
     def history(self) -> History:
@@ -188,7 +199,7 @@ class Result:
     def runs(self) -> Runs:
         """Every forward run, with its parameters and outputs."""
         space, archive = self._details.space, self._details.archive
-        values, outputs = archive.values[archive.kept].copy(), archive.outputs()
+        values, outputs = archive.values(archive.kept), archive.outputs()
         outputs = outputs if archive.layout is None else archive.layout.split(outputs)
         return Runs(
             space.named(values),
@@ -201,15 +212,23 @@ class Result:
     @property
     def best(self) -> Best | None:
         """The one among `runs` with the highest likelihood, or `None` if none has any."""
-        (log_likelihoods, values), archive = self._details.fits(), self._details.archive
+        (log_likelihoods, noise), archive = self._details.fits(), self._details.archive
         if archive.layout is None or not np.isfinite(log_likelihoods).any():
             return None
         i = np.nanargmax(log_likelihoods)
-        outputs = archive.layout.split(archive.outputs(np.array([archive.first_kept + i]))[0])
-        return Best(self._details.space.named(values[i]), outputs, float(log_likelihoods[i]))
+        run = np.array([archive.first_kept + i])
+        outputs, values = archive.layout.split(archive.outputs(run)[0]), archive.values(run)[0]
+        return Best(
+            self._details.space.named(np.append(values, noise[i])),
+            outputs,
+            float(log_likelihoods[i]),
+        )
 
     def sample(self, n: int, seed: Seed = 0) -> Any:
-        """`n` independent draws (n, d), or a dict of them. `seed` is an int or a JAX key."""
+        """`n` independent draws (n, d), or a dict of them. `seed` is an int or a JAX key.
+
+        `EnsembleGMKI`'s are its realisations, none of which repeats until `n` passes their number.
+        """
         return self._details.space.named(self._posterior.values(self._posterior.points(n, seed)))
 
     def predict(self, n: int, seed: Seed = 0) -> Any:
@@ -234,6 +253,7 @@ class Result:
         saved result has the terms of the user's own likelihood only for the default `n` and `seed`.
         The evidence is in `attrs`. A parameter called "chain" or "draw" gets an underscore. The
         draws are independent, so R-hat and the effective sample size say nothing of their accuracy.
+        `EnsembleGMKI` gives no more draws than it has realisations.
         """
         names = ("method", "log_evidence", "log_evidence_error", "n_evaluations")
         attrs = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
@@ -258,6 +278,14 @@ class Result:
         """
         return plots.corner(self._posterior, parameters, mode, truths, priors)
 
+    def plot_field(self, name: str | None = None) -> "Figure":
+        """A field's mean, standard deviation and a few draws, in a row for each mode.
+
+        `name` is an array's key in the prior. It may be left out if there is only one array. A
+        grid in three dimensions is shown by the middle layer of its shortest axis.
+        """
+        return plots.field(self._posterior, name)
+
     def plot_convergence(self) -> "Figure":
         """The course of the run against forward runs, as a matplotlib figure."""
         return plots.convergence(self.history)
@@ -268,12 +296,12 @@ class Result:
 
     def _parts(self) -> tuple[str, summary.Table, list[str]]:
         rows, notes = summary.table(
-            [(mass, posterior) for mass, _, posterior in self._posterior.modes]
+            [(mass, posterior) for mass, _, posterior in self._posterior.modes], self._mass_errors
         )
         return (
             summary.headline(self, len(self._posterior.modes)),
             rows,
-            notes + summary.verdict(self),
+            notes + summary.verdict(self, self._details.approximation),
         )
 
     def __repr__(self) -> str:

@@ -5,9 +5,11 @@ import math
 import textwrap
 from typing import Protocol
 
+from ..methods.interface import Approximation
+from ..model.space import Space
 from .posterior import Posterior
 
-MOST_MODES, MOST_ROWS, WIDTH = 4, 12, 100
+MOST_MODES, MOST_ROWS, FEW_ROWS, WIDTH = 4, 12, 3, 100
 LEVELS = (0.05, 0.5, 0.95)
 CAPTION = "median [90% interval]"
 # Numbers outside this range of sizes are written with an exponent.
@@ -61,20 +63,35 @@ def _estimate(low: float, middle: float, high: float) -> str:
     )
 
 
-def table(modes: list[tuple[float, Posterior]]) -> tuple[Table, list[str]]:
-    """A column for each mode, given with its mass; and notes on what was left out."""
-    shown, labels = modes[:MOST_MODES], modes[0][1].space.labels
-    columns = [posterior.quantiles(LEVELS).T.tolist() for _, posterior in shown]
+def _mass(mass: float, error: float | None) -> str:
+    return f"{mass:.2f} ± {max(error, 0.01):.2f}" if error else f"{mass:.3g}"
+
+
+def _listed(space: Space) -> list[int]:
+    """The entries that get a row. A large array gets few, so that it hides no later name."""
+    places = [range(where.start, where.stop) for where in space.shown_slices]
+    each = MOST_ROWS if len(places) == 1 else FEW_ROWS
+    firsts = (own[: each if len(own) > MOST_ROWS else None] for own in places[:MOST_ROWS])
+    return [i for own in firsts for i in own][:MOST_ROWS]
+
+
+def table(
+    modes: list[tuple[float, Posterior]], errors: list[float | None]
+) -> tuple[Table, list[str]]:
+    """A column for each mode, given with its mass and that one's error; and notes on what was left
+    out."""
+    shown, space = modes[:MOST_MODES], modes[0][1].space
+    columns = [posterior.quantiles(LEVELS).T for _, posterior in shown]
     rows = [
         ["", *(f"mode {i + 1}" for i in range(len(shown)))],
-        ["mass", *(f"{mass:.3g}" for mass, _ in shown)],
+        ["mass", *(_mass(mass, error) for (mass, _), error in zip(shown, errors))],
     ]
     rows += [
-        [label, *(_estimate(*column[i]) for column in columns)]
-        for i, label in enumerate(labels[:MOST_ROWS])
+        [space.label(i), *(_estimate(*column[i].tolist()) for column in columns)]
+        for i in _listed(space)
     ]
     notes = []
-    if (hidden := len(labels) - MOST_ROWS) > 0:
+    if (hidden := len(columns[0]) - len(rows[2:])) > 0:
         notes.append(f"... and {_counted(hidden, 'more parameter')}")
     if rest := modes[MOST_MODES:]:
         notes.append(
@@ -99,7 +116,17 @@ def headline(result: Outcome, n_modes: int) -> str:
     return line + (f" ({result.n_failed:,} failed)" if result.n_failed else "")
 
 
-def verdict(result: Outcome) -> list[str]:
+def _on_the_approximation(own: Approximation) -> list[str]:
+    fit = f"{_counted(len(own.runs), 'realisation')}"
+    if len(own.runs):
+        fit += f", with a median chi-squared of {own.chi_squared:.2f} for each datum"
+    return [
+        f"converged: {'yes' if own.has_converged else 'no'}; {fit}",
+        "reliable: not checked, as each mode is a Gaussian approximation",
+    ]
+
+
+def verdict(result: Outcome, approximation: Approximation | None) -> list[str]:
     notes = []
     if result.log_evidence is not None:
         error = result.log_evidence_error
@@ -109,6 +136,8 @@ def verdict(result: Outcome) -> list[str]:
         )
     if result.reliable:
         notes.append("reliable: yes, the check passed")
+    elif approximation is not None:
+        notes += _on_the_approximation(approximation)
     else:
         notes.append(
             "reliable: no"

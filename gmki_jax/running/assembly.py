@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..methods.interface import Context, Verdict
-from ..mixture import even_draws
+from ..mixture import Draws, GaussianMixture, Mixture, even_draws
 from ..model.custom import Custom
 from ..model.noise import Noise
+from ..model.recorded import affordable
 from ..reporting import diagnosis
 from ..reporting.details import Details, Pointwise
 from ..reporting.result import Result
@@ -28,7 +29,31 @@ def salvage(plan: Plan, ledger: Ledger, context: Context, reason: str) -> Result
     try:
         return assemble(plan, ledger, context, reason)
     except Exception:
-        return _result(plan, ledger, context, Verdict.of_prior(plan.statement.space), reason)
+        return _result(
+            plan,
+            ledger,
+            context,
+            Verdict.of_prior(plan.statement.space, plan.chosen.is_dense),
+            reason,
+        )
+
+
+def _draws_of(mixture: Mixture) -> Draws:
+    if isinstance(mixture, GaussianMixture):
+        return even_draws(mixture, JOINT_DRAWS)
+    count = affordable(JOINT_DRAWS, mixture.means.shape[1])
+    return Draws(np.asarray(mixture.sample(0, count)), np.full(count, 1 / count))
+
+
+def _on_the_caps(ledger: Ledger) -> list[str]:
+    """Methods speak of runs alone, and one that a cap has cut off may not have spoken at all."""
+    if ledger.cut_off_by is None:
+        return []
+    return [
+        f"Raise {ledger.cut_off_by}: it stopped the run after {ledger.n_evaluations:,} forward "
+        "runs, before the method had finished. With checkpoint= the same call with a larger cap "
+        "goes on from there."
+    ]
 
 
 def _result(
@@ -40,23 +65,27 @@ def _result(
     # A run that has not reached its end has no fit or budget to be blamed yet.
     doubts, warnings = [stopped] if stopped else [], []
     if not stopped:
-        doubts += diagnosis.misfit_warning(statement.known_noise, ledger.lowest_misfit)
+        # Realisations are judged by the method that made them.
+        if verdict.approximation is None:
+            doubts += diagnosis.misfit_warning(statement.known_noise, ledger.lowest_misfit)
         doubts += diagnosis.precision_warning(
             statement, verdict.mixture, plan.epsilon, plan.dtype, ledger.rounding
         )
-        warnings = verdict.warnings
+        warnings = _on_the_caps(ledger) + verdict.warnings
     space, likelihood, draws = statement.space, context.likelihood, verdict.draws
     if space.is_joint:
-        draws = draws or even_draws(verdict.mixture, JOINT_DRAWS)
+        draws = draws or _draws_of(verdict.mixture)
         # An emulator may take the values as its inputs, and is held against runs.
         ran = ledger.archive.points[: len(ledger.archive) * bool(verdict.emulators)]
+        if verdict.approximation is not None:
+            ran = ledger.archive.points[verdict.approximation.runs]
         space = space.recorded(np.vstack([draws.points, ran[np.isfinite(ran).all(1)]]))
     has_noise = space.dim > space.n_forward and not verdict.is_prior
     details = Details(
         space=space,
         data=statement.data,
         noise=statement.noise if isinstance(statement.noise, Noise) else None,
-        archive=ledger.archive.frozen(),
+        archive=ledger.archive.frozen(space),
         course=ledger.course,
         draws=draws,
         emulators=verdict.emulators,
@@ -65,6 +94,7 @@ def _result(
         else verdict.finite_moments,
         landmarks=verdict.landmarks,
         true_draws=verdict.true_draws,
+        approximation=verdict.approximation,
         best_noise=ledger.best_noise.of(likelihood, ledger.archive)
         if likelihood and has_noise
         else None,
@@ -79,14 +109,14 @@ def _result(
     if log_evidence is not None and context.likelihood is not None:
         log_evidence += context.likelihood.log_normaliser
     return Result(
-        method=type(plan.method).__name__,
+        method=plan.name,
         mixture=verdict.mixture,
         log_evidence=log_evidence,
         log_evidence_error=verdict.log_evidence_error,
         pareto_k=verdict.pareto_k,
         effective_draws=verdict.effective_draws,
         r_hat=verdict.r_hat,
-        reliable=verdict.reliable and not doubts,
+        reliable=verdict.reliable and not doubts and ledger.cut_off_by is None,
         warnings=doubts + warnings + ledger.failures.warnings(ledger.n_evaluations),
         n_evaluations=ledger.n_evaluations,
         n_rounds=ledger.n_rounds,

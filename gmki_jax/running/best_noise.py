@@ -5,6 +5,9 @@ import numpy as np
 from ..model.archive import Archive
 from ..model.likelihood import Likelihood
 
+# The coordinates that are in memory at once.
+CHUNK_NUMBERS = 2**23
+
 
 class BestNoise:
     def __init__(self) -> None:
@@ -22,10 +25,12 @@ class BestNoise:
         )
         runs = np.arange(max(done, archive.first_kept), len(archive))
         runs = runs[~archive.failed[runs] & np.isfinite(archive.points[runs]).all(1)]
-        if len(runs):
+        for some in (
+            np.array_split(runs, 1 + len(runs) * space.dim // CHUNK_NUMBERS) if len(runs) else ()
+        ):
             points, misfits = likelihood.with_best_noise(
-                archive.outputs(runs), archive.points[runs]
+                archive.outputs(some), archive.points[some].astype(float)
             )
-            new[runs - done] = np.column_stack([misfits, space.standard_values(points)[:, count:]])
+            new[some - done] = np.column_stack([misfits, space.standard_values(points)[:, count:]])
         self.rows = np.vstack([self.rows, new])
         return self.rows[archive.first_kept :]

@@ -68,7 +68,11 @@ class Checkpoint:
 
     def refresh(self, run: Run) -> None:
         """Take a snapshot if one is needed, or if the round is new and one is due."""
-        is_due = run.ledger.round is not self.saved_round and time.monotonic() > self.due
+        # A round that was planned by the clock would not open the same way again.
+        is_timed = run.plan.caps.seconds is not None and not run.plan.chosen.is_dense
+        is_due = run.ledger.round is not self.saved_round and (
+            is_timed or time.monotonic() > self.due
+        )
         if (
             is_due
             or not self.token

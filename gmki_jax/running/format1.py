@@ -29,9 +29,7 @@ def migrated(plan: Plan, content: dict[str, Any], result: Result, journal: Itera
     failures = Failures(
         old["n_failed"], old["first_failure"], None, old["barren_rounds"], old["barren_runs"]
     )
-    ledger = Ledger(
-        None, Archive(space.dim, space.n_forward, data.layout), details_of(result).course, failures
-    )
+    ledger = Ledger(None, Archive(space, data.layout), details_of(result).course, failures)
     ledger.n_evaluations, ledger.n_rounds = old["n_evaluations"], result.n_rounds
     ledger.lowest_misfit, is_auto = old["best_data_misfit"], old["state"].name == "AutoProgress"
     if is_auto:

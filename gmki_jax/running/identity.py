@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..mixture import Mixture
 from ..model.noise import Noise
 from ..model.priors import Distribution, Joint
 from ..model.scipy_priors import Tabulated
@@ -66,20 +67,25 @@ def difference(plan: Plan, saved: dict[str, Any], space: Space) -> str | None:
             return f"{part} ({details[part]})" if part in details else part
     if not _has_same_values(space, plan.statement.space):
         return "problem (its prior differs)"
-    leaves = zip(jax.tree.leaves(saved["settings"]["init"]), jax.tree.leaves(plan.init))
-    return (
-        None
-        if all(
-            np.allclose(a, b, TOLERANCE, TOLERANCE * abs(b[np.isfinite(b)]).max())
-            for a, b in leaves
-        )
-        else "init"
+    return None if _is_same_start(saved["settings"]["init"], plan.init) else "init"
+
+
+def _is_same_start(saved: Mixture | None, init: Mixture | None) -> bool:
+    # Before format 6, guesses were saved as a dense mixture.
+    if saved is not None and init is not None and type(saved) is not type(init):
+        saved, init = saved.dense(), init.dense()
+    return all(
+        a.shape == b.shape
+        and np.allclose(a, b, TOLERANCE, TOLERANCE * abs(b[np.isfinite(b)]).max(initial=0))
+        for a, b in zip(jax.tree.leaves(saved), jax.tree.leaves(init))
     )
 
 
 def _has_same_values(saved: Space, space: Space) -> bool:
     if space.is_joint:
         return space.has_prior_of(saved)
+    if not any(isinstance(block, Tabulated) for block in saved.blocks):
+        return True
     z = np.tile(PRIOR_PROBES[:, None], space.dim)
     old, new = saved.standard_values(z), space.standard_values(z)
     sizes = abs(new - np.median(new, axis=0)) + abs(np.gradient(new, PRIOR_PROBES, axis=0))

@@ -9,17 +9,18 @@ import numpy as np
 from .._arguments import FilePath, Seed, whole_number
 from ..methods.auto import Auto
 from ..methods.dfgmvi import DFGMVI
+from ..methods.ensemble import EnsembleGMKI
 from ..methods.gmki import GMKI
-from ..methods.interface import Method
+from ..methods.interface import Caps, Method
 from ..model.problem import Problem
 from ..reporting.result import Result
 from ..storage import as_path
 from . import journal, snapshot
 from .checkpoint import Checkpoint
-from .plan import Plan
+from .plan import Plan, read_caps
 from .run import Run
 
-METHODS = {"Auto": Auto, "GMKI": GMKI, "DFGMVI": DFGMVI}
+METHODS = {"Auto": Auto, "EnsembleGMKI": EnsembleGMKI, "GMKI": GMKI, "DFGMVI": DFGMVI}
 
 
 class Inversion:
@@ -29,10 +30,11 @@ class Inversion:
 
     Args:
         problem: a `Problem`. Its forward model is never called, and may be `None`.
-        method: `Auto()`, the default, or `GMKI()` or `DFGMVI()`.
+        method: `Auto()`, the default, or `EnsembleGMKI()`, `GMKI()` or `DFGMVI()`.
         seed: an int or a JAX key.
         init: guesses or a starting mixture, as for `solve`.
         max_evaluations: a cap on the new forward runs.
+        max_rounds: a cap on the rounds. A round is one `ask`, unless `batch_size` splits it.
         batch_size: a cap on the runs that one `ask` gives.
         reuse: earlier runs, as for `solve`. The first `ask` repeats a few of them.
         warm_start: a similar model's result, as for `solve`.
@@ -46,12 +48,14 @@ class Inversion:
         seed: Seed = 0,
         init: Any = None,
         max_evaluations: int | None = None,
+        max_rounds: int | None = None,
         batch_size: int | None = None,
         reuse: Any = None,
         warm_start: Any = None,
     ) -> None:
+        caps = read_caps(max_evaluations, max_rounds)
         self._run = Run.start(
-            _plan(problem, method, seed, init, max_evaluations, batch_size, warm_start), reuse
+            _plan(problem, method, seed, init, caps, batch_size, warm_start), reuse
         )
 
     def _batch(self) -> np.ndarray:
@@ -97,11 +101,16 @@ class Inversion:
 
     @classmethod
     def load(
-        cls, path: FilePath, problem: Problem, *, max_evaluations: int | None = None
+        cls,
+        path: FilePath,
+        problem: Problem,
+        *,
+        max_evaluations: int | None = None,
+        max_rounds: int | None = None,
     ) -> "Inversion":
         """Go on with `problem` from `path`, a `save` or a checkpoint of `solve`.
 
-        `max_evaluations` replaces the saved cap.
+        `max_evaluations` and `max_rounds` replace the saved caps.
         """
         path = as_path(path, "path")
         content = snapshot.read(path)
@@ -113,9 +122,12 @@ class Inversion:
         if isinstance(steps := settings.get("dt"), np.ndarray):
             settings["dt"] = lambda iteration: steps[iteration]
         seed = jax.random.wrap_key_data(saved["key"], impl=saved["key_kind"])
-        budget = saved["max_evaluations"] if max_evaluations is None else max_evaluations
+        caps = read_caps(
+            saved["max_evaluations"] if max_evaluations is None else max_evaluations,
+            saved.get("max_rounds") if max_rounds is None else max_rounds,
+        )
         plan = _plan(
-            problem, METHODS[name](**settings), seed, saved["init"], budget, saved["batch_size"]
+            problem, METHODS[name](**settings), seed, saved["init"], caps, saved["batch_size"]
         )
         inversion = cls.__new__(cls)
         inversion._run = snapshot.restore(plan, path, content, journal.entries(path))
@@ -128,15 +140,15 @@ def _plan(
     method: Method | None,
     seed: Seed,
     init: Any,
-    budget: int | None,
+    caps: Caps,
     batch_size: int | None,
     warm_start: Any = None,
 ) -> Plan:
     if isinstance(method, Method) and method.needs_derivatives:
         raise TypeError(
-            f"{type(method).__name__} needs derivatives, which tell cannot take. Use Auto, GMKI "
-            "or DFGMVI."
+            f"{type(method).__name__} needs derivatives, which tell cannot take. Use "
+            "EnsembleGMKI, Auto, GMKI or DFGMVI."
         )
-    plan = Plan.of(problem, method, seed, init, budget, warm_start)
+    plan = Plan.of(problem, method, seed, init, caps, warm_start)
     plan.batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
     return plan

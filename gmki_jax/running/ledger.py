@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..mixture import GaussianMixture
+from ..mixture import Mixture
 from ..model.archive import Archive
 from ..model.space import Space
 from ..reporting.history import Course
@@ -38,10 +38,10 @@ class Round:
         cls, purpose: Purpose, archive: Archive, runs: np.ndarray, space: Space, width: int
     ) -> "Round":
         points, outputs = (
-            space.prior.from_standard(archive.points[runs]),
+            space.prior.from_standard(archive.points[runs].astype(float)),
             np.full((len(runs), width), np.nan),
         )
-        return cls(purpose, points, archive.values[runs], runs, runs < 0, outputs)
+        return cls(purpose, points, archive.values(runs), runs, runs < 0, outputs)
 
     @property
     def fresh(self) -> np.ndarray:
@@ -67,6 +67,7 @@ class Ledger:
     n_rounds: int = 0
     lowest_misfit: float = np.inf
     rounding: float | None = None  # how far float32 moves the answer, once that is measured
-    inherited: GaussianMixture | None = None  # from a lost state, until the method has its own
+    inherited: Mixture | None = None  # from a lost state, until the method has its own
     best_noise: BestNoise = dataclasses.field(default_factory=BestNoise)  # not saved
+    cut_off_by: str | None = None  # the cap on rounds or time that has stopped this call; not saved
     final: Result | None = None  # of a finished run whose method's state is gone

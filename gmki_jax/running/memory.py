@@ -7,10 +7,11 @@ from pathlib import Path
 import psutil
 
 from ..methods.interface import Strategy
-from ..model.archive import KEPT_NUMBERS
+from ..model.archive import KEPT_NUMBERS, bytes_per_run
+from ..model.space import Space
 
-# Copies of each d × d matrix of a component, and of a round's outputs, that are alive at once.
-MATRIX_COPIES, OUTPUT_COPIES = 40, 6
+# Copies of a round's points and of its outputs that are alive at once.
+POINT_COPIES, OUTPUT_COPIES = 8, 6
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:
@@ -51,19 +52,25 @@ def memory_limit(root: Path = Path("/")) -> tuple[int, str]:
     )
 
 
-def check_memory(strategy: Strategy, dim: int, n_outputs: int, n_derivatives: int) -> None:
-    """Dense d × d matrices for each component, a round's outputs and the archive must all fit."""
+def check_memory(
+    strategy: Strategy, space: Space, n_outputs: int, n_derivatives: int, is_dense: bool
+) -> None:
+    """The method's algebra, a round's points and outputs, and the archive must all fit."""
     group, width = strategy.smallest_round, n_outputs + n_derivatives
-    matrices = MATRIX_COPIES * strategy.n_components * dim**2
-    outputs = OUTPUT_COPIES * group * width + 3 * min(
-        KEPT_NUMBERS, (strategy.planned_runs or 100 * group) * width
-    )
-    residuals = 3 * strategy.n_components * group * (min(group, n_outputs) + n_derivatives)
-    needed, (available, source) = 8 * (matrices + outputs + residuals), memory_limit()
+    runs, entries = strategy.planned_runs or 100 * group, space.shown_slices[-1].stop
+    outputs = OUTPUT_COPIES * group * width + 3 * min(KEPT_NUMBERS, runs * width)
+    points = POINT_COPIES * (strategy.round_size or group) * space.dim
+    archive = (strategy.planned_runs or 0) * bytes_per_run(space)
+    needed = strategy.memory(n_outputs) + 8 * (outputs + points + entries) + archive
+    available, source = memory_limit()
     if needed > available:
+        remedy = (
+            "Use a coarser grid, a lower max_evaluations, fewer members or fewer observations."
+            if not is_dense
+            else "With Gaussian noise use EnsembleGMKI, which keeps no d × d matrix. Or use fewer "
+            "parameters, components or observations."
+        )
         raise ValueError(
-            f"{dim:,} parameters and {n_outputs:,} observations would need about "
-            f"{needed / 1e9:,.0f} GB of memory, and {source} {available / 1e9:,.1f} GB. Use fewer "
-            "parameters (a truncated expansion of a field, say), fewer components, or fewer "
-            "observations."
+            f"{space.dim:,} parameters and {n_outputs:,} observations would need about "
+            f"{needed / 1e9:,.0f} GB of memory, and {source} {available / 1e9:,.1f} GB. {remedy}"
         )

@@ -10,20 +10,21 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from .._arguments import Seed, random_key, whole_number
+from .._arguments import Seed, positive_number, random_key, whole_number
 from .._threads import usable_cores
 from ..methods.auto import Auto
-from ..methods.flow import Flow, check_start
-from ..methods.interface import Method, Strategy, WarmStart
-from ..mixture import GaussianMixture
+from ..methods.flow import Flow
+from ..methods.interface import Caps, Method, Strategy, WarmStart, check_start
+from ..mixture import Mixture
 from ..model.archive import capacity
+from ..model.black_box import BlackBox
 from ..model.parameters import read_guesses
 from ..model.problem import Problem
 from ..model.statement import Statement
 from .memory import check_memory
 from .warm_start import first_mixture, read_warm_start
 
-# From this many parameters on, the algebra is worth more than one BLAS thread.
+# From this many parameters on, dense algebra is worth more than one BLAS thread.
 MANY_PARAMETERS = 500
 
 
@@ -32,18 +33,27 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
+def read_caps(max_evaluations: Any, max_rounds: Any, max_seconds: Any = None) -> Caps:
+    return Caps(
+        None if max_evaluations is None else whole_number(max_evaluations, "max_evaluations"),
+        None if max_rounds is None else whole_number(max_rounds, "max_rounds"),
+        None if max_seconds is None else positive_number(max_seconds, "max_seconds"),
+    )
+
+
 @dataclasses.dataclass
 class Plan:
     statement: Statement
-    method: Method
-    strategy: Strategy
+    method: Method  # as the user gave it
     key: jax.Array
-    init: GaussianMixture | None
-    budget: int | None
+    init: Mixture | None
+    caps: Caps
     dtype: np.dtype  # of the model's parameters
     epsilon: float  # of the model's arithmetic
     batch_size: int | None = None  # the most runs in one `ask`
     warm: WarmStart | None = None
+    chosen: Method = dataclasses.field(init=False)  # the one that runs
+    strategy: Strategy = dataclasses.field(init=False)
 
     @classmethod
     def of(
@@ -52,7 +62,7 @@ class Plan:
         method: Method | None,
         seed: Seed,
         init: Any,
-        max_evaluations: int | None,
+        caps: Caps,
         warm_start: Any = None,
     ) -> "Plan":
         if not isinstance(problem, Problem):
@@ -60,12 +70,13 @@ class Plan:
         method, statement = Auto() if method is None else method, problem.statement
         if not isinstance(method, Method):
             raise TypeError(
-                f"method must be Auto(), GMKI(), DFGMVI() or GMVI(), not {method!r:.80}."
+                "method must be Auto(), EnsembleGMKI(), GMKI(), DFGMVI() or GMVI(), not "
+                f"{method!r:.80}."
             )
         method.check_problem(statement)
-        if isinstance(init, GaussianMixture):
+        if isinstance(init, Mixture):
             check_start(init, statement, "init")
-            init = jax.tree.map(lambda leaf: np.array(leaf, float), init)
+            init = jax.tree.map(lambda x: np.array(x, int if x.dtype.kind == "i" else float), init)
         elif init is not None:
             init = read_guesses(init, statement.space)
         with jax.enable_x64(True), jax.set_mesh(None):
@@ -78,18 +89,33 @@ class Plan:
         )
         dtype = np.dtype("float32" if single else "float64")
         epsilon = max(float(np.finfo(dtype).eps), statement.output_epsilon)
-        strategy = method.strategy(statement, epsilon, init)
-        budget = (
-            None if max_evaluations is None else whole_number(max_evaluations, "max_evaluations")
-        )
-        plan = cls(statement, method, strategy, key, init, budget, dtype, epsilon, warm=warm)
-        check_memory(strategy, statement.space.dim, statement.n_outputs, plan.n_derivatives)
-        if budget is not None and budget < strategy.smallest_budget:
+        if isinstance(statement.forward, BlackBox):
+            caps = caps._replace(workers=statement.forward.workers or 1)
+        plan = cls(statement, method, key, init, caps, dtype, epsilon, warm=warm)
+        plan.use(method.chosen(statement, caps))
+        strategy, is_dense = plan.strategy, plan.chosen.is_dense
+        check_memory(strategy, statement.space, statement.n_outputs, plan.n_derivatives, is_dense)
+        if caps.runs is not None and caps.runs < strategy.smallest_budget:
             raise ValueError(
-                f"max_evaluations={budget} is too few for {type(method).__name__} to take one "
+                f"max_evaluations={caps.runs} is too few for {plan.name} to take one "
                 f"step on this problem: it needs at least {strategy.smallest_budget}."
             )
         return plan
+
+    def use(self, chosen: Method) -> None:
+        self.chosen, self.strategy = (
+            chosen,
+            chosen.strategy(self.statement, self.epsilon, self.init, self.caps),
+        )
+
+    @property
+    def name(self) -> str:
+        """Of the method that runs."""
+        return type(self.chosen).__name__
+
+    @property
+    def budget(self) -> int | None:
+        return self.caps.runs
 
     @property
     def n_derivatives(self) -> int:
@@ -107,7 +133,8 @@ class Plan:
 
         Idle BLAS threads spin on the model's cores, and their number changes the last bits.
         """
-        threads = 1 if self.statement.space.dim < MANY_PARAMETERS else usable_cores()
+        is_large = self.chosen.is_dense and self.statement.space.dim >= MANY_PARAMETERS
+        threads = usable_cores() if is_large else 1
         with (
             jax.enable_x64(True),
             jax.set_mesh(None),
@@ -122,5 +149,7 @@ class Plan:
             "key_kind": str(jax.random.key_impl(self.key)),
             "init": self.init,
             "max_evaluations": self.budget,
+            "max_rounds": self.caps.rounds,
+            "workers": self.caps.workers,
             "batch_size": self.batch_size,
         }

@@ -36,7 +36,7 @@ def rounding_effect(
     runs, effects = runs[np.linspace(0, len(runs) - 1, N_RUNS).astype(int)], [0.0]
     # The user's code may fail in any way in a precision that it was not written for.
     with contextlib.suppress(Exception):
-        for rows in _reruns(statement, archive.values[runs], archive.outputs(runs), dtype):
+        for rows in _reruns(statement, archive.values(runs), archive.outputs(runs), dtype):
             with jax.enable_x64(True):
                 changes = likelihood.misfits(rows, archive.points[runs]) - archive.misfits[runs]
             changes = changes[np.isfinite(changes)]

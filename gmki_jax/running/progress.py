@@ -33,7 +33,7 @@ class Reporter:
 
     def _title(self) -> str:
         plan, ledger = self.run.plan, self.run.ledger
-        title = f"{type(plan.method).__name__}, {plan.strategy.activity(ledger.state)}"
+        title = f"{plan.name}, {plan.strategy.activity(ledger.state)}"
         count = ledger.course.n_modes[-1] if len(ledger.course.n_modes) else 0
         return title + (f", {count} mode{'s' * int(count != 1)}" if count else "")
 

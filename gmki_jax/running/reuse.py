@@ -11,7 +11,7 @@ from ..model.archive import Archive
 from ..model.labels import Labelled, matched
 from ..model.layout import LOG_LIKELIHOOD, Layout
 from ..model.likelihood import Likelihood
-from ..model.parameters import nearly_same_prior, read_values
+from ..model.parameters import carried, nearly_same_prior, read_values
 from ..model.space import Space
 from ..model.statement import Statement
 from ..reporting.details import Details
@@ -60,10 +60,7 @@ def reused(reuse: Any, statement: Statement) -> Reused:
 
     likelihood = statement.likelihood(layout)
     points = points_of(values, earlier, space)
-    same_noise = (
-        earlier is not None
-        and earlier.space.labels[earlier.space.n_forward :] == space.labels[space.n_forward :]
-    )
+    same_noise = earlier is not None and _noise_labels(earlier.space) == _noise_labels(space)
     if earlier is not None and same_noise:
         before = earlier.archive.points[earlier.archive.kept]
         points[:, space.n_forward :] = np.nan_to_num(before[:, earlier.space.n_forward :])
@@ -89,7 +86,7 @@ def reused(reuse: Any, statement: Statement) -> Reused:
     if earlier is not None and earlier.landmarks is not None and landmarks is not None:
         is_covered = _covers(earlier, statement, misfits)
         landmarks = _carried_over(earlier, points, totals, landmarks, is_covered)
-    archive = Archive(space.dim, space.n_forward, layout)
+    archive = Archive(space, layout)
     archive.add(points[ran], values[ran], misfits[ran], ~ran[ran], outputs[ran])
     archive.n_reused = len(archive)
     kept = archive.first_kept + np.flatnonzero(inside[ran][archive.first_kept :])
@@ -99,6 +96,10 @@ def reused(reuse: Any, statement: Statement) -> Reused:
     )
 
 
+def _noise_labels(space: Space) -> list[str]:
+    return [space.label(i) for i in space.watched_entries[space.n_forward :]]
+
+
 def runs_of(
     earlier: Details, statement: Statement, title: str
 ) -> tuple[np.ndarray, np.ndarray, Layout]:
@@ -106,8 +107,7 @@ def runs_of(
     old, layout = earlier.archive, statement.layout
     if old.layout is None or not len(old):
         raise ValueError(f"{title} holds no runs. Files from before format 2 kept none.")
-    named = earlier.space.named(old.values[old.kept])
-    values = read_values(named, statement.space, title)
+    values = carried(old.values(old.kept), earlier.space, statement.space, title)
     if layout is None:
         assert statement.data is not None
         layout = statement.data.layout.with_parts(list(old.layout.parts))
@@ -192,7 +192,7 @@ def _carried_over(
     earlier: Details, points: np.ndarray, totals: np.ndarray, best: Landmarks, is_covered: bool
 ) -> Landmarks:
     """The earlier search's ends in the new coordinates, with their hits if they still hold."""
-    from scipy.spatial import KDTree
+    from scipy.spatial.distance import cdist
 
     assert earlier.landmarks is not None
     archive, count = earlier.archive, earlier.space.n_forward
@@ -200,7 +200,7 @@ def _carried_over(
     both = np.flatnonzero(np.isfinite(archive.misfits[archive.kept]) & np.isfinite(totals))
     if len(both) < N_REPEATS or before.shape != points.shape:
         return best
-    runs = both[KDTree(before[both, :count]).query(earlier.landmarks.points[:, :count])[1]]
+    runs = both[cdist(earlier.landmarks.points[:, :count], before[both, :count]).argmin(1)]
     return Landmarks(
         np.vstack([best.points, points[runs]]), np.append(0, earlier.landmarks.hits * is_covered)
     )
@@ -235,9 +235,10 @@ def check_repeats(
         felt = np.where(likelihood.used, change, 0)
         size = likelihood.sizes(felt[None], old, archive.points[run])[0] if felt.any() else 0
         if not (size <= LARGEST_CHANGE and (abs(change) <= LARGEST_CHANGE * spreads).all()):
+            place = likelihood.space.named(archive.values(np.array([run]))[0])
             with np.printoptions(threshold=8, legacy="1.25"):
                 raise ValueError(
                     "The model now answers otherwise than in reuse: at "
-                    f"{likelihood.space.named(archive.values[run])} it gave {old}, and now {new}. "
+                    f"{place} it gave {old}, and now {new}. "
                     "Runs of another model cannot be reused."
                 )

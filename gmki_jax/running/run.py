@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..methods.interface import Batch, Context
+from ..methods.interface import Batch, Context, Landmarks, Method
 from ..model.archive import Archive
 from ..model.likelihood import Likelihood
 from ..model.tracing import first_line
 from ..reporting.history import Course
 from ..reporting.result import Result
 from .assembly import assemble, salvage
+from .clock import Clock
 from .failures import ERRORS_TO_GIVE_UP, MISSES_TO_GIVE_UP, N_WITNESSES, always_nan, describe_nan
 from .ledger import Ledger, Purpose, Round
 from .plan import Plan
@@ -34,6 +35,7 @@ class Run:
         self.plan, self.ledger, self.space = plan, ledger, plan.statement.space
         self._is_over = ledger.final is not None
         self._breakdown: InversionError | None = None
+        self.clock = Clock(plan.caps.seconds, ledger.n_evaluations)
 
     @classmethod
     def start(cls, plan: Plan, reuse: Any = None) -> "Run":
@@ -42,7 +44,7 @@ class Run:
             earlier = None if reuse is None else reused(reuse, plan.statement)
             known = earlier and earlier.landmarks
             state = plan.strategy.start(plan.key, plan.init, known, plan.warm)
-        archive = earlier.archive if earlier else Archive(space.dim, space.n_forward, layout)
+        archive = earlier.archive if earlier else Archive(space, layout)
         run = cls(plan, Ledger(state, archive, Course.empty(space)))
         if earlier:
             runs = earlier.repeats[: plan.budget]
@@ -63,9 +65,31 @@ class Run:
     @property
     def context(self) -> Context:
         most = self.plan.capacity(self.width or self.plan.statement.n_outputs)
-        return Context(
-            self.ledger.archive, self.likelihood, self.ledger.n_evaluations, self.plan.budget, most
-        )
+        ledger, cap = self.ledger, self.plan.caps.rounds
+        limits = (None if cap is None else max(cap - ledger.n_rounds, 0), self.clock.rounds_left())
+        left = min((limit for limit in limits if limit is not None), default=None)
+        spent = ledger.n_evaluations
+        return Context(ledger.archive, self.likelihood, spent, self.plan.budget, most, left)
+
+    def hand_over(self, chosen: Method, landmarks: Landmarks | None) -> None:
+        """This method starts afresh, and finds the runs so far in the archive."""
+        plan, ledger = self.plan, self.ledger
+        plan.use(chosen)
+        with plan.algebra():
+            ledger.state = plan.strategy.start(plan.key, plan.init, landmarks, plan.warm)
+        ledger.archive.n_reused, ledger.queue, ledger.gathered = len(ledger.archive), None, []
+        if ledger.round is not None and ledger.round.purpose == Purpose.METHOD:
+            ledger.round.purpose = Purpose.ARCHIVE
+        vars(self).pop("_earlier_runs", None)
+
+    def _mind_the_time(self) -> None:
+        """A first round shows how many runs the time pays for, which may ask for another method."""
+        plan, spent = self.plan, self.ledger.n_evaluations
+        if self.clock.n_rounds != 1 or (more := self.clock.runs_left(spent)) is None:
+            return
+        caps = plan.caps._replace(runs=min(spent + more, plan.budget or spent + more))
+        if plan.chosen is plan.method is not (chosen := plan.method.chosen(plan.statement, caps)):
+            self.hand_over(chosen, None)
 
     @property
     def has_succeeded(self) -> bool:
@@ -103,13 +127,21 @@ class Run:
         if ledger.round is None:
             return np.arange(0)
         runs = np.flatnonzero(~ledger.round.finished)
+        if self.plan.caps.rounds is not None and ledger.n_rounds >= self.plan.caps.rounds:
+            ledger.cut_off_by = "max_rounds"
+        elif self.clock.has_run_out():
+            ledger.cut_off_by = "max_seconds"
+        if ledger.cut_off_by is not None:
+            return runs[:0]
         # A run resumed with a smaller budget may not afford the round that it had opened.
         return (
             runs[:0] if budget is not None and ledger.n_evaluations + len(runs) > budget else runs
         )
 
     def _open_round(self) -> None:
+        self._mind_the_time()
         ledger, context = self.ledger, self.context
+        ledger.archive.reserve(ledger.archive.n_reused + (self.plan.strategy.planned_runs or 0))
         if ledger.failures.may_be_dead and len(runs := self._witnesses()):
             ledger.round = Round.again(Purpose.PULSE, ledger.archive, runs, self.space, self.width)
             return
@@ -123,11 +155,11 @@ class Run:
                 self._is_over = True
                 return
             points, ledger.queue = (
-                points[: context.capacity],
+                ledger.archive.rounded(points[: context.capacity]),
                 points[context.capacity :] if len(points) > context.capacity else None,
             )
             values = self.space.values(points[:, : self.space.n_forward], self.plan.dtype).astype(
-                float
+                float, copy=False
             )
         known, outputs = np.full(len(points), -1), np.full((len(points), self.width), np.nan)
         if self._earlier_runs and not self.plan.n_derivatives:
@@ -151,9 +183,10 @@ class Run:
     def _earlier_runs(self) -> dict[tuple[int, bytes], int]:
         """The reused runs, by their values and by their coordinates."""
         archive = self.ledger.archive
-        runs = np.flatnonzero(~archive.failed[: archive.n_reused])
+        # Random draws of so many coordinates never come twice.
+        runs = np.flatnonzero(~archive.failed[: archive.n_reused * (not archive.is_lean)])
         points = self.space.prior.from_standard(archive.points[runs])[:, : self.space.n_forward]
-        tables = enumerate((archive.values[runs], points))
+        tables = enumerate((archive.values(runs), points))
         return {
             (side, row.tobytes()): int(run)
             for side, table in tables
@@ -236,6 +269,7 @@ class Run:
                 if current.purpose == Purpose.METHOD:
                     self._absorb(batch)
         ledger.n_rounds += bool(fresh.any() and ledger.queue is None)
+        self.clock.close_round()
         ledger.round = None
         if failures.n_undefined and self._is_hopeless(np.isnan(ledger.archive.misfits)):
             reason = (
@@ -271,7 +305,7 @@ class Run:
     def _start_again(self, reason: str) -> Result:
         """The result so far. Its runs are dropped, or a repaired model would be held to them."""
         result, ledger, plan = self.result(reason), self.ledger, self.plan
-        ledger.archive = Archive(self.space.dim, self.space.n_forward, ledger.archive.layout)
+        ledger.archive = Archive(self.space, ledger.archive.layout)
         ledger.round, ledger.queue, ledger.gathered = None, None, []
         with plan.algebra():
             ledger.state = plan.strategy.start(plan.key, plan.init, None, plan.warm)

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from .. import storage
+from ..methods.ensemble import EnsembleGMKI
+from ..methods.interface import Caps
 from ..reporting.result import Result, describe, details_of, rebuild
 from . import format1, identity
 from .failures import Failures
 from .journal import Entry
-from .ledger import Ledger, Purpose, Round
+from .ledger import Ledger, Round
 from .plan import Plan
 from .run import Run
 
@@ -55,7 +57,11 @@ def save(run: Run, path: Path, stopped: str | None) -> str:
         "round": ledger.round and _fields(ledger.round, ROUND_FIELDS),
         "failures": _fields(ledger.failures, FAILURE_FIELDS),
         "counts": _fields(ledger, LEDGER_FIELDS),
-        "state": {"version": plan.strategy.state_version, "content": ledger.state},
+        "state": {
+            "method": plan.name,
+            "version": plan.strategy.state_version,
+            "content": ledger.state,
+        },
         "token": token,
     }
     storage.write(path, "checkpoint", content)
@@ -90,19 +96,41 @@ def restore(plan: Plan, path: Path, saved: storage.Saved, journal: Iterable[Entr
                 "its runs still serve."
             )
         if saved.version == 1:
+            plan.use(plan.method)
             return format1.migrated(plan, content, result, journal)
-        run = Run(plan, _ledger(plan, content, result))
+        caps, wanted = plan.caps, plan.chosen
+        _follow(plan, content)
+        run = _run(plan, content, result)
+    _replay(run, content["token"], journal)
+    plan.caps, run.ledger.cut_off_by = caps, None
+    run = Run(plan, run.ledger)
+    plan.use(plan.chosen)
+    if wanted is plan.method and wanted != plan.chosen and caps.seconds is None:
+        # The caps now pay for the method that had handed the problem over.
+        run.ledger.inherited = result.mixture
+        run.hand_over(wanted, details_of(result).landmarks)
+    return run
+
+
+def _follow(plan: Plan, content: dict[str, Any]) -> None:
+    """Plan as the saved run did, so that the rounds in its journal open again as they were."""
+    settings, asked = content["settings"], type(plan.method).__name__
+    # Before format 6 there was no cap on rounds, and no method handed over.
+    rounds, workers = settings.get("max_rounds"), settings.get("workers", 1)
+    plan.caps = Caps(settings["max_evaluations"], rounds, workers=workers)
+    plan.use(plan.method if content["state"].get("method", asked) == asked else EnsembleGMKI())
+
+
+def _replay(run: Run, token: str, journal: Iterable[Entry]) -> None:
     for entry in journal:
-        if not entry.token.startswith(content["token"]):
+        if not entry.token.startswith(token):
             continue
-        # Rounds since the snapshot open again as they did, unless the budget or the machine
-        # changed.
+        # Rounds since the snapshot open again as they did, unless the machine has changed.
         if run.ledger.round is None or run.ledger.round.finished.all():
             run.pending()
-        if run.ledger.round is None or entry.token != round_tag(content["token"], run):
+        if run.ledger.round is None or entry.token != round_tag(token, run):
             break
         run.record(entry.runs, entry.rows, entry.error or None)
-    return run
 
 
 def _other_likelihood(plan: Plan, result: Result) -> str | None:
@@ -124,9 +152,9 @@ def _other_likelihood(plan: Plan, result: Result) -> str | None:
     return None if same else "problem (its likelihood differs)"
 
 
-def _ledger(plan: Plan, content: dict[str, Any], result: Result) -> Ledger:
+def _run(plan: Plan, content: dict[str, Any], result: Result) -> Run:
     details, strategy, state = details_of(result), plan.strategy, content["state"]
-    archive = details.archive.frozen()
+    archive = details.archive.frozen(plan.statement.space)
     # The problem's own layout knows its units, which a file keeps only as text.
     data = plan.statement.data
     if archive.layout is not None and data is not None and archive.layout.n_extra:
@@ -149,16 +177,10 @@ def _ledger(plan: Plan, content: dict[str, Any], result: Result) -> Ledger:
     elif version == strategy.state_version or (saved := strategy.upgraded(version, saved)):
         ledger.state = storage.revive(saved, strategy.records)
     else:
-        # Another release's working state. The method starts again, and finds its runs in the
-        # archive.
-        ledger.state, archive.n_reused = (
-            strategy.start(plan.key, plan.init, details.landmarks),
-            len(archive),
-        )
-        ledger.queue, ledger.gathered, ledger.inherited = None, [], result.mixture
-        if ledger.round is not None and ledger.round.purpose == Purpose.METHOD:
-            ledger.round.purpose = Purpose.ARCHIVE
-    return ledger
+        # Another release's working state.
+        ledger.inherited = result.mixture
+        Run(plan, ledger).hand_over(plan.chosen, details.landmarks)
+    return Run(plan, ledger)
 
 
 def round_tag(token: str, run: Run) -> str:

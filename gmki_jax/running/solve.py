@@ -18,7 +18,7 @@ from .checkpoint import Checkpoint
 from .devices import evaluator_for
 from .failures import ERRORS_TO_GIVE_UP
 from .interface import Evaluator
-from .plan import Plan
+from .plan import Plan, read_caps
 from .processes import Team
 from .progress import Reporter
 from .run import InversionError, Run
@@ -31,6 +31,8 @@ def solve(
     seed: Seed = 0,
     init: Any = None,
     max_evaluations: int | None = None,
+    max_rounds: int | None = None,
+    max_seconds: float | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
@@ -42,12 +44,15 @@ def solve(
 
     Args:
         problem: a `Problem` with a forward model.
-        method: `Auto()`, the default, or `GMKI()`, `DFGMVI()` or `GMVI()`.
+        method: `Auto()`, the default, or `EnsembleGMKI()`, `GMKI()`, `DFGMVI()` or `GMVI()`.
         seed: an int or a JAX key.
         init: one guess or many, in the user's units and the form that `forward` takes; or a mixture
             in the coordinates of `Result.mixture`. `Auto` starts searches from them, and the other
             methods a component from each.
         max_evaluations: a cap on the new forward runs, never exceeded.
+        max_rounds: a cap on the rounds, which are the batches of runs that wait for one another.
+        max_seconds: no run is waited for once this call has taken so long, beyond the next to
+            finish. Runs that are under way then are given up.
         checkpoint: a file that keeps every finished run. The same call resumes from it.
         progress: whether to show a bar. By default there is one on a terminal or in a
             notebook, and elsewhere a line on standard error every half minute.
@@ -69,7 +74,8 @@ def solve(
             "mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), ('runs',)), not "
             f"{mesh!r:.80}."
         )
-    plan = Plan.of(problem, method, seed, init, max_evaluations, warm_start)
+    caps = read_caps(max_evaluations, max_rounds, max_seconds)
+    plan = Plan.of(problem, method, seed, init, caps, warm_start)
     if problem.forward is None:
         raise TypeError(
             "solve needs a problem with a forward model. To run the model yourself, use Inversion."
@@ -124,8 +130,10 @@ def _drive(run: Run, evaluate: Evaluator, keeper: Checkpoint | None, reporter: R
         reporter.new_round()
         if keeper:
             keeper.refresh(run)
-        if not run.has_succeeded and not run.plan.statement.is_traceable:
-            # Try the model on a few runs from all over the round before paying for the rest.
+        is_untried = not run.has_succeeded and not run.plan.statement.is_traceable
+        if is_untried and run.plan.caps.rounds is None:
+            # Try the model on a few runs from all over the round before paying for the rest. That
+            # is one more wait, with idle workers, which a cap on rounds does not allow.
             runs = runs[
                 np.unique(np.linspace(0, len(runs) - 1, ERRORS_TO_GIVE_UP).round().astype(int))
             ]
@@ -134,4 +142,6 @@ def _drive(run: Run, evaluate: Evaluator, keeper: Checkpoint | None, reporter: R
             if keeper:
                 keeper.log(run, runs[positions], rows, error)
             reporter.update(len(positions))
+            if run.clock.has_run_out():
+                break
         run.advance()

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..clusters import clusters
 from ..methods.interface import WarmStart
-from ..mixture import GaussianMixture, from_factors, subset
-from ..model.parameters import narrow_mixture, nearly_same_prior, read_values
+from ..mixture import GaussianMixture, Mixture, from_factors, subset
+from ..model.parameters import carried, narrow_mixture, nearly_same_prior
 from ..model.space import Space
 from ..model.statement import Statement
 from ..reporting.details import Details
@@ -41,8 +41,11 @@ def read_warm_start(given: Any, statement: Statement) -> WarmStart:
     inside = np.isfinite(points).all(1)
     if not (inside & np.isfinite(misfits := old.misfits[old.kept])).any():
         raise ValueError("None of the runs in warm_start succeeded and lies within the prior.")
-    mixture = _standard(result.mixture, earlier.space)
-    ends, hits = earlier.landmarks or (_heads(mixture, earlier.space).means, None)
+    mixture, ends = None, earlier.space.prior.to_standard(result.mixture.means)
+    if isinstance(result.mixture, GaussianMixture):
+        mixture = _standard(result.mixture, earlier.space)
+        ends = _heads(mixture, earlier.space).means
+    ends, hits = earlier.landmarks or (ends, None)
     peaks = np.asarray(ends) if is_same else _moved(np.asarray(ends), earlier, space)
     # Runs whose outputs were dropped cannot show whether the models agree where they lay.
     is_whole = is_same and hits is not None and hits.any() and not old.first_kept
@@ -54,7 +57,7 @@ def read_warm_start(given: Any, statement: Statement) -> WarmStart:
     )
 
 
-def first_mixture(warm: WarmStart, space: Space) -> GaussianMixture | None:
+def first_mixture(warm: WarmStart, space: Space) -> Mixture | None:
     """For a method that moves a mixture: a component on each mode."""
     if warm.mixture is not None:
         return space.prior.mixture_from_standard(_heads(warm.mixture, space))
@@ -76,5 +79,5 @@ def _heads(mixture: GaussianMixture, space: Space) -> GaussianMixture:
 def _moved(points: np.ndarray, earlier: Details, space: Space) -> np.ndarray:
     """Those of the old prior's points that lie within the new one, in its coordinates."""
     values = earlier.space.standard_values(points)[:, : earlier.space.n_forward]
-    moved = points_of(read_values(earlier.space.named(values), space, "warm_start"), None, space)
+    moved = points_of(carried(values, earlier.space, space, "warm_start"), None, space)
     return moved[np.isfinite(moved).all(1)]

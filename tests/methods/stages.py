@@ -26,7 +26,7 @@ class Bench:
         self.statement, self.seed = problem.statement, seed
         self.space, layout = self.statement.space, self.statement.layout
         self.likelihood = self.statement.likelihood(layout)
-        self.archive = Archive(self.space.dim, self.space.n_forward, layout)
+        self.archive = Archive(self.space, layout)
         guesses = np.empty((0, self.space.dim)) if guesses is None else guesses
         basins = Basins(ModelNoise(1e-15, 1e-16), np.full(self.space.dim, 2))
         self.search, self.capacity = Search(basins, guesses, seed, None), capacity(layout.size)

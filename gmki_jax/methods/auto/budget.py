@@ -1,6 +1,7 @@
 """Which of Auto's stages may spend how many runs."""
 
 from ...model.space import Space
+from ..interface import Caps
 from .stage import FEWEST_DRAWS
 
 # With more parameters than this, a kernel cannot fill a mode with runs, and the chains take over.
@@ -18,6 +19,20 @@ RUNS_BEFORE_A_PAUSE = 1000
 FEWEST_FOR_CHAINS = 2000
 # While modes may be missing, they first take this many or half of what is left.
 USUAL_FOR_CHAINS = 15_000
+# Its usual course takes so many runs for each parameter, and so many rounds with kriging and with
+# the chains. Past so many parameters its own time is hours.
+USUAL_RUNS_EACH, ROUNDS_WITH_KRIGING, ROUNDS_WITH_CHAINS, MOST_PARAMETERS = 100, 30, 150, 500
+
+
+def is_beyond_reach(space: Space, caps: Caps) -> bool:
+    """Whether the problem is too large for the stages, or the caps too small."""
+    count = space.n_forward
+    rounds = ROUNDS_WITH_KRIGING if count <= MOST_FOR_A_KERNEL else ROUNDS_WITH_CHAINS
+    return (
+        count > MOST_PARAMETERS
+        or (caps.runs is not None and caps.runs < USUAL_RUNS_EACH * count)
+        or (caps.rounds is not None and caps.rounds < rounds)
+    )
 
 
 def default(space: Space, exact_draws: int | None) -> int:

@@ -8,11 +8,23 @@ import jax
 import numpy as np
 
 from ..._arguments import whole_number
-from ...mixture import Draws, GaussianMixture, weighted_log_densities
+from ...mixture import Draws, GaussianMixture, Mixture, weighted_log_densities
 from ...model.statement import Statement
 from ...storage import Record
+from ..ensemble import EnsembleGMKI
 from ..flow_driver import FlowStrategy
-from ..interface import Batch, Context, Landmarks, Method, Progress, TrueDraws, Verdict, WarmStart
+from ..interface import (
+    Batch,
+    Caps,
+    Context,
+    Landmarks,
+    Method,
+    Progress,
+    TrueDraws,
+    Verdict,
+    WarmStart,
+    dense_memory,
+)
 from . import budget, chains, coverage, kriging, messages, migrations
 from .budget import MOST_FOR_A_KERNEL, MOST_PEAKS_TO_CHECK
 from .chains.sampler import Sampler
@@ -30,6 +42,8 @@ from .transfer import Transfer
 USABLE_DISTANCE = 1.0
 # The chains get an entry in the history each time the runs have grown by this factor.
 HISTORY_GROWTH = 1.02
+# The estimate of its memory is for so many components.
+USUAL_COMPONENTS = 8
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -39,6 +53,9 @@ class Auto(Method):
 
     It needs no derivatives and stops by itself: at the latest after `max_evaluations` forward runs,
     or without that cap after max(20,000, 300 d) and ten more for each of the `exact_draws`.
+
+    With Gaussian noise it hands the problem to `EnsembleGMKI` past 500 parameters, and where the
+    caps allow fewer than 100 runs a parameter, or than 30 rounds (150 past 24 parameters).
 
     Args:
         exact_draws: a number makes every solve end with the chains, and go on until they have so
@@ -56,8 +73,12 @@ class Auto(Method):
         """Checkpoints from before `exact_draws` are of the same method."""
         return {name: value for name, value in super().describe().items() if value is not None}
 
+    def chosen(self, statement: Statement, caps: Caps) -> Method:
+        is_beyond = self.exact_draws is None and budget.is_beyond_reach(statement.space, caps)
+        return EnsembleGMKI() if is_beyond and EnsembleGMKI().can_take(statement, caps) else self
+
     def strategy(
-        self, statement: Statement, epsilon: float, init: GaussianMixture | None
+        self, statement: Statement, epsilon: float, init: Mixture | None, caps: Caps
     ) -> "AutoStrategy":
         return AutoStrategy(statement, epsilon, self.exact_draws)
 
@@ -91,7 +112,6 @@ class AutoState:
 
 
 class AutoStrategy:
-    n_components = 8
     round_size: int | None = None
     planned_runs: int | None = None
     searches_the_prior = True
@@ -110,10 +130,13 @@ class AutoStrategy:
         self.smallest_budget = self.space.n_forward + 2
         self.smallest_round = 2 * self.space.n_forward + 1
 
+    def memory(self, n_outputs: int) -> int:
+        return dense_memory(USUAL_COMPONENTS, self.space.dim, n_outputs)
+
     def start(
         self,
         key: jax.Array,
-        init: GaussianMixture | None,
+        init: Mixture | None,
         known: Landmarks | None,
         warm: WarmStart | None = None,
     ) -> AutoState:

@@ -51,7 +51,8 @@ class Units(NamedTuple):
             periods = self.space.periods[angles]
             turns = np.exp(2j * np.pi * points[:, angles] / periods)
             centre[angles] = np.angle(weights @ turns) / (2 * np.pi) * periods
-        values = np.clip(self.values(points, centre), -(LARGEST_LEVERAGE**4), LARGEST_LEVERAGE**4)
+        values = self.space.watched(self.values(points, centre))
+        values = np.clip(values, -(LARGEST_LEVERAGE**4), LARGEST_LEVERAGE**4)
         values = values - weights @ values
         deviations = np.maximum(np.sqrt(weights @ values**2), LARGEST_LEVERAGE**-4)
         return np.clip(values / deviations, -(LARGEST_LEVERAGE**0.5), LARGEST_LEVERAGE**0.5)

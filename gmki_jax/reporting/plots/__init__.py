@@ -2,7 +2,8 @@
 
 from .canvas import subplots
 from .course import convergence
+from .fields import field
 from .marginals import corner
 from .predictive import fit
 
-__all__ = ["convergence", "corner", "fit", "subplots"]
+__all__ = ["convergence", "corner", "field", "fit", "subplots"]

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._arguments import real_array
+from ..._arrays import in_blocks
+from ...mixtures.low_rank import LowRankMixture
 from ...model.blocks import VECTOR_NAME
-from ...model.recorded import PRIOR_DRAWS
+from ...model.moments import block_marginals
 from ...model.space import Space
 from ..posterior import Posterior
 from .canvas import literal, subplots
@@ -18,7 +20,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-ALL_UP_TO, FIRST_OF_MANY = 8, 6
+ALL_UP_TO, FIRST_OF_MANY, MOST_CHOSEN = 8, 6, 128
+# A mode's draws take at most so many numbers, in chunks of so many, unless that leaves too few.
+DRAWN_NUMBERS, CHUNK_NUMBERS, FEWEST_DRAWS = 2**26, 2**23, 1000
 LIGHTEST_SHOWN, MOST_IN_LEGEND = 1e-3, 8
 N_DRAWS, BINS, SMOOTHING = 60_000, 60, 2.0
 REGIONS = (0.95, 0.68)
@@ -88,9 +92,12 @@ def _extent(x: np.ndarray) -> np.ndarray:
     return np.array([max(low, left - 2 * (right - left)), min(high, right + 2 * (right - left))])
 
 
-def _chosen(labels: list[str], parameters: Any) -> list[int]:
+def _chosen(space: Space, parameters: Any) -> list[int]:
+    """Indices of shown entries."""
+    count = space.shown_slices[-1].stop
     if parameters is None:
-        return list(range(len(labels) if len(labels) <= ALL_UP_TO else FIRST_OF_MANY))
+        return list(range(count if count <= ALL_UP_TO else FIRST_OF_MANY))
+    labels = list(map(space.label, range(count)))
     chosen = []
     for wanted in [parameters] if isinstance(parameters, str | numbers.Integral) else parameters:
         found = [
@@ -103,22 +110,29 @@ def _chosen(labels: list[str], parameters: Any) -> list[int]:
                 f"parameters holds {wanted!r}, which is neither an index nor one of {labels[:12]}."
             )
         chosen += found
+    if len(chosen) > MOST_CHOSEN:
+        raise ValueError(
+            f"parameters names {len(chosen):,} numbers, and at most {MOST_CHOSEN} fit in one "
+            f"figure. Name single entries, such as {labels[chosen[0]]!r}, or use plot_field."
+        )
     return chosen
 
 
 def _truths(space: Space, truths: Any) -> np.ndarray:
-    found = np.full(space.dim, np.nan)
+    found = np.full(space.shown_slices[-1].stop, np.nan)
     names = space.names or [VECTOR_NAME]
     if truths is not None and not isinstance(truths, Mapping):
         values = real_array(truths, "truths").ravel()
-        if len(values) not in (space.dim, space.n_forward):
+        if len(values) not in (len(found), len(found) - space.dim + space.n_forward):
             raise ValueError(
-                f"truths must have {space.dim} values, or be a dict by name, not {len(values)}."
+                f"truths must have {len(found)} values, or be a dict by name, not {len(values)}."
             )
         found[: len(values)] = values
     for name, value in space.unnested(truths).items() if isinstance(truths, Mapping) else ():
         if name in names:
-            found[space.slices[names.index(name)]] = real_array(value, f"truths[{name!r}]").ravel()
+            found[space.shown_slices[names.index(name)]] = real_array(
+                value, f"truths[{name!r}]"
+            ).ravel()
         elif name not in space.fixed:
             raise ValueError(f"truths holds {name!r}, which is none of {names}.")
     return found
@@ -177,11 +191,24 @@ def _regions(ax: "Axes", x: np.ndarray, y: np.ndarray, across: Axis, up: Axis, c
         )
 
 
+def _draws(mode: Posterior, chosen: list[int], count: int, seed: int) -> np.ndarray:
+    """Of the chosen entries. An angle lies around its mean, so a mode on the seam stays whole."""
+    space, mean = mode.space, mode.moments[0]
+    size = max(space.dim, len(mean))
+    count, step = min(count, max(DRAWN_NUMBERS // size, FEWEST_DRAWS)), -(-CHUNK_NUMBERS // size)
+    chunks = (
+        mode.independent_points(min(step, count - i), seed + i) for i in range(0, count, step)
+    )
+    return np.vstack(
+        [space.around(space.expanded(mode.values(x)), mean)[:, chosen] for x in chunks]
+    )
+
+
 def corner(
     posterior: Posterior, parameters: Any, mode: int | None, truths: Any, priors: bool
 ) -> "Figure":
     space, modes = posterior.space, list(enumerate(posterior.modes))
-    chosen, marks = _chosen(space.labels, parameters), _truths(space, truths)
+    chosen, marks = _chosen(space, parameters), _truths(space, truths)
     if mode is not None and not (
         isinstance(mode, numbers.Integral) and -len(modes) <= mode < len(modes)
     ):
@@ -191,16 +218,11 @@ def corner(
         if mode is not None
         else [m for m in modes if m[1][0] >= LIGHTEST_SHOWN] or modes[:1]
     )
-    draws = []
-    for i, (_, _, own) in modes:
-        values, mean = own.values(own.points(max(2000, N_DRAWS // len(modes)), i)), own.moments[0]
-        # An angle is drawn around its mean, so that a mode on the seam stays whole.
-        draws.append(np.where(space.periodic, mean + space.offsets(values, mean), values))
-    centre = modes[0][1][2].moments[0]
-    marks = np.where(space.periodic, centre + space.offsets(marks, centre), marks)
+    draws = [_draws(own, chosen, max(2000, N_DRAWS // len(modes)), i) for i, (_, _, own) in modes]
+    marks = space.around(marks, modes[0][1][2].moments[0])
     scales = [
-        Axis.of(space.labels[j], [x[:, j] for x in draws], marks[j] if mode is None else np.nan)
-        for j in chosen
+        Axis.of(space.label(j), [x[:, i] for x in draws], marks[j] if mode is None else np.nan)
+        for i, j in enumerate(chosen)
     ]
     n = len(chosen)
     figure, axes = subplots(n, n, (5.5, 3.5) if n == 1 else (1.25 + 2.6 / n,) * 2)
@@ -210,7 +232,7 @@ def corner(
             ax.set_axis_off()
             continue
         for (i, (mass, _, _)), values in zip(modes, draws):
-            x, y = across.scaled(values[:, chosen[column]]), up.scaled(values[:, chosen[row]])
+            x, y = across.scaled(values[:, column]), up.scaled(values[:, row])
             if row > column:
                 _regions(ax, x, y, across, up, f"C{i}")
                 continue
@@ -262,23 +284,23 @@ def _mark(ax: "Axes", x: float, y: float) -> None:
         ax.axhline(y, color="k", lw=0.8)
 
 
-def _draw_prior(ax: "Axes", space: Space, j: int, axis: Axis) -> None:
+def _draw_prior(ax: "Axes", space: Space, entry: int, axis: Axis) -> None:
+    k = next(k for k, shown in enumerate(space.shown_slices) if entry < shown.stop)
+    within, own = entry - space.shown_slices[k].start, space.slices[k]
+    j = min(own.start + within, own.stop - 1)
     if space.periodic[j]:
         ax.axhline(1 / (space.high - space.low)[j], color="0.4", ls="--", lw=1, label="prior")
     elif space.prior_draws is not None and space.joint[j]:
-        x = axis.scaled(space.prior_draws.values[:PRIOR_DRAWS, j])
+        x = axis.scaled(space.prior_draws.values[: space.prior_draws.n_prior_draws, j])
         grid, density = _density(np.nan_to_num(x, nan=-np.inf), _extent(x[np.isfinite(x)]))
         ax.plot(axis.shown(grid), density, color="0.4", ls="--", lw=1, label="prior")
     elif space.prior.proper[j]:
-        block = next(i for i, where in enumerate(space.block_slices) if j < where.stop)
-        size = space.block_slices[block].stop - space.block_slices[block].start
-        to_values, mean, spread = space.blocks[block].quick.marginals(
-            np.zeros((1, size)), np.eye(size)[None]
-        )
+        block = space.blocks[[where.start for where in space.block_slices].index(own.start)]
+        prior = LowRankMixture.around(np.asarray(space.prior.mean)[None], space.prior.scale)
+        to_values, means, spreads = block_marginals(space, prior, block.quick, own)
         z = np.linspace(-6, 6, 2401)
-        x = axis.scaled(
-            to_values(mean + z[:, None] * spread)[:, j - space.block_slices[block].start]
-        )
+        mapped = lambda z: (to_values or np.positive)(means + z[:, None] * spreads)[:, within]
+        x = axis.scaled(in_blocks(mapped, CHUNK_NUMBERS // means.size, z))
         with np.errstate(divide="ignore", invalid="ignore"):
             density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / np.gradient(x, z)
         ax.plot(

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...mixture import weighted_log_densities
 from ...model.layout import Layout
+from ...model.recorded import affordable
 from ..details import Details
 from ..posterior import Posterior
 from ..prediction import deviations, outputs_at, with_noise
@@ -72,7 +72,7 @@ def _predictions(
         or layout.required.shapes != details.data.layout.shapes
     ):
         return None
-    points = posterior.points(count, 0)
+    points = posterior.points(affordable(posterior.worth_drawing(count), posterior.space.dim), 0)
     try:
         return points, outputs_at(details, posterior.mixture, points)
     except ValueError:
@@ -98,9 +98,7 @@ def fit(posterior: Posterior, details: Details) -> "Figure":
     if found is not None:
         points, outputs = found
         noisy = with_noise(details, outputs, posterior.values(points), np.random.default_rng(0))
-        owners = weighted_log_densities(posterior.mixture, points, posterior.space.periods).argmax(
-            0
-        )
+        owners = posterior.mixture.weighted_log_densities(points, posterior.space.periods).argmax(0)
         members = [
             np.isin(owners, components) for _, components, _ in posterior.modes[:MOST_CURVES]
         ]

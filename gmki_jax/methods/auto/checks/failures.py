@@ -13,7 +13,7 @@ FEW_COORDINATES = 6  # up to so many, a failure's neighbours show any region
 def failures_are_a_region(archive: Archive) -> bool:
     """The one rule of every stage. If not, failed runs are accidents, and say nothing."""
     runs = np.flatnonzero(np.isfinite(archive.points).all(1))[-LATEST_RUNS:]
-    return failures_cluster(archive.points[runs, : archive.values.shape[1]], archive.failed[runs])
+    return failures_cluster(archive.points[runs, : archive.space.n_forward], archive.failed[runs])
 
 
 def failures_cluster(points: np.ndarray, failed: np.ndarray) -> bool:

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ....mixture import Draws, GaussianMixture
-from ....model.moments import mixture_moments
+from ....model.moments import marginals, mixture_moments
 from ..checks import comparison, pareto
 from ..limits import HEAVIEST_DRAW, LARGEST_MOVE
 from ..proposal import effective_size
@@ -140,9 +140,12 @@ def _unseen_variance(mixture: GaussianMixture, sample: Sample, inputs: StageInpu
     """By how many deviations the mixture's exact deviation differs from what its draws show, beyond
     their noise. Neither weighting sees a light component, or a far tail, that no draw came from."""
     space, own = inputs.space, sample.own_weights
-    mean, std = mixture_moments(space, space.prior.mixture_from_standard(mixture), quick=True)
+    mixture = space.prior.mixture_from_standard(mixture)
+    shown = mixture_moments(space, mixture, marginals(space, mixture, quick=True))
+    mean, std = (x[space.watched_entries] for x in shown)
     judged = ~(space.periodic | inputs.units.unbounded)
     with np.errstate(all="ignore"):
-        excess = ((space.standard_values(sample.points) - mean) / std)[:, judged] ** 2 - 1
+        values = space.watched(space.standard_values(sample.points))
+        excess = ((values - mean) / std)[:, judged] ** 2 - 1
         unseen = np.abs(own @ excess) - 3 * np.sqrt(own**2 @ (excess - own @ excess) ** 2)
     return float(np.nan_to_num(unseen, nan=np.inf).max(initial=0) / 2)

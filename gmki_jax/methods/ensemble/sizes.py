@@ -1,0 +1,70 @@
+"""How the caps on runs and rounds are divided into members, components and iterations."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..interface import Caps
+
+FEWEST_MEMBERS, USUAL_MEMBERS, MOST_MEMBERS = 16, 128, 512
+MOST_ROUNDS, REALISING_ROUNDS = 32, 4
+# A component needs so many members, two of which may be probes, and does well with so many.
+FEWEST_EACH, USUAL_EACH, MOST_COMPONENTS = 6, 32, 8
+# A regression takes a component's latest so many runs. Its time grows as their cube.
+WINDOW = 1536
+# With fewer runs or rounds than these, Auto's search gives the better answer.
+FEWEST_RUNS, FEWEST_ROUNDS = 200, 4
+
+
+def realising_rounds(rounds: int) -> int:
+    """Of so many rounds in all."""
+    return min(REALISING_ROUNDS, (rounds + 1) // 3)
+
+
+class Sizes(NamedTuple):
+    n_components: int
+    n_members: int
+    n_iterations: int
+    n_rounds: int  # with those of the realisations
+    full_course: int  # the iterations that it would take with no cap
+
+    @classmethod
+    def of(
+        cls,
+        components: int | None,
+        members: int | None,
+        iterations: int | None,
+        dim: int,
+        caps: Caps,
+        n_guesses: int,
+    ) -> "Sizes":
+        """From what the user has set. A small budget is spread over 16 rounds, and a larger one
+        over up to 32. Under a cap on rounds, a round has a run for each worker if it can."""
+        full = iterations or MOST_ROUNDS - REALISING_ROUNDS
+        rounds, runs = min(full + REALISING_ROUNDS, caps.rounds or np.inf), caps.runs or np.inf
+        least = FEWEST_EACH * max(components or 1, n_guesses)
+        if members is None:
+            usual = rounds if iterations else min(rounds, max(runs / 90, MOST_ROUNDS / 2))
+            size = min(runs / int(usual), MOST_MEMBERS) if caps.runs else USUAL_MEMBERS
+            size = max(size, least, min(FEWEST_MEMBERS, runs / 2))
+            if caps.rounds is not None:
+                whole_turns = np.ceil(size / caps.workers) * caps.workers
+                size = max(size, min(caps.workers, runs / 8) if caps.runs else whole_turns)
+            members = int(size)
+        elif members < least:
+            raise ValueError(f"n_members must be at least {least} for {n_guesses} starting points.")
+        rounds = int(max(min(rounds, runs / members), 1))
+        iterations = min(full, rounds - realising_rounds(rounds))
+        if components is None:
+            pairs = np.clip(round(members / min(USUAL_EACH, dim + 10) / 2), 1, MOST_COMPONENTS // 2)
+            components = 2 * int(pairs) if members >= 4 * FEWEST_EACH and iterations > 4 else 1
+        return cls(max(components, n_guesses), members, iterations, rounds, full)
+
+    @property
+    def window(self) -> int:
+        return min(self.n_members * self.n_iterations, WINDOW)
+
+    @property
+    def capacity(self) -> int:
+        """The runs that are remembered, over all components."""
+        return min(self.n_members * self.n_iterations, max(3 * WINDOW, self.n_members))

@@ -1,0 +1,65 @@
+"""What is known to be wrong with an `EnsembleGMKI` answer, and how well it knows the masses."""
+
+import numpy as np
+import scipy.special
+
+from ...mixture import Mixture
+from ..interface import Approximation
+from .state import Component
+
+# A lighter component is left out of the answer, and one under the second mass is not warned of.
+LIGHTEST, NOTABLE = 1e-4, 0.01
+# The answer was still moving if a mean's last step was this many of its deviations.
+LARGEST_MOVE = 0.15
+# The realisations do not fit if their chi-squared is this many times what chance allows once in
+# a thousand times. They stop after a few steps, so they never fit quite as well as they could.
+LARGEST_EXCESS, CHANCE = 1.25, 1e-3
+# The runs explain little if the regression misses this share of the data's variance.
+LARGEST_UNEXPLAINED = 0.5
+
+
+def mass_errors(log_weights: np.ndarray, left_out: np.ndarray) -> np.ndarray:
+    """The masses' standard errors, from each mode's log evidence (K, groups) without each group."""
+    spreads = np.nan_to_num(left_out.std(1)) * np.sqrt(left_out.shape[1] - 1)
+    noise = np.random.default_rng(0).standard_normal((1000, len(spreads)))
+    masses = scipy.special.softmax(log_weights + spreads * noise, axis=1)
+    return np.asarray(np.sqrt(((masses - np.exp(log_weights)) ** 2).mean(0)))
+
+
+def has_converged(modes: Component, mixture: Mixture) -> bool:
+    return bool(((modes.move < LARGEST_MOVE) & (modes.width == 1))[mixture.weights > NOTABLE].all())
+
+
+def warnings(modes: Component, mixture: Mixture, answer: Approximation, n_data: int) -> list[str]:
+    found, matters = [], mixture.weights > NOTABLE
+    allowed = LARGEST_EXCESS * scipy.special.chdtri(n_data, CHANCE) / n_data
+    if not len(answer.runs):
+        found.append(
+            "Allow more rounds and runs: none were left for realisations, so sample gives Gaussian "
+            "draws and predict cannot be used."
+        )
+    elif answer.chi_squared > allowed:
+        found.append(
+            "Check the model, the prior and the noise, or give noise_std a prior. The data are not "
+            f"fitted: the realisations' median chi-squared is {answer.chi_squared:.3g} for each "
+            "datum, where about 1 is right. More runs help only if the model can fit the data."
+        )
+    if not answer.has_converged:
+        move = modes.move[matters].max()
+        step = f" Its last step was {move:.2g} standard deviations." if np.isfinite(move) else ""
+        found.append(
+            "Raise max_evaluations, max_rounds or n_iterations: the answer was still moving when "
+            f"the iterations ended.{step} With checkpoint= a second call goes on from there."
+        )
+    if (once := np.flatnonzero(matters & (modes.starts == 1)) + 1).size:
+        found.append(
+            f"Allow more runs or raise n_components: mode {' and mode '.join(map(str, once))} was "
+            "reached only once, so other modes that are as hard to find may be missing."
+        )
+    if (share := modes.unexplained[matters].max()) > LARGEST_UNEXPLAINED:
+        found.append(
+            "Allow more runs, or use a prior with fewer effective parameters. The runs explained "
+            f"little of the model: a linear fit misses {share:.0%} of the outputs' variance, so "
+            "the answer is wider than the posterior and may hide several modes."
+        )
+    return found
