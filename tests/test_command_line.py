@@ -28,6 +28,11 @@ def in_empty_folder(tmp_path, monkeypatch):
             "navier-stokes --resolution 16 --n-modes 4 --method gmki --iterations 3",
             "from 81 forward runs",
         ),
+        pytest.param(
+            "navier-stokes --resolution 16 --n-modes 4 --method ensemble --max-rounds 8",
+            "in 8 rounds",
+            marks=slow,
+        ),
     ],
 )
 def test_each_problem_prints_draws_and_saves(command, expected, capsys, tmp_path):
@@ -69,6 +74,7 @@ def test_runs_without_matplotlib(capsys, monkeypatch):
         ("--help", 0, "navier-stokes"),
         ("circle --components 3", 2, "--method gmki"),
         ("circle --method gmki --dt 2", 2, "dt must be"),
+        ("circle --method ensemble --dt 0.5", 2, "no time step"),
         ("circle --save missing/result.npz", 2, "cannot write"),
     ],
 )

@@ -52,6 +52,16 @@ def test_example_finds_two_equal_modes(name, capsys):
     )
 
 
+def test_the_aquifers_forecast_holds_the_truth_and_comes_from_true_runs(tmp_path):
+    example = runpy.run_path(str(EXAMPLES / "aquifer.py"))
+    result, true = example["result"], example["truth"]["at_the_stream"]
+    assert result.method == "EnsembleGMKI" and not result.warnings
+    assert example["low"] < true < example["high"] < 2 * example["low"]
+    again = example["drawdowns"]({name: x[0] for name, x in result.sample(1).items()})
+    assert again["at_the_stream"] == pytest.approx(result.predict(1)["at_the_stream"][0])
+    assert (tmp_path / "aquifer.png").stat().st_size > 20_000
+
+
 def test_influenza_agrees_with_a_grid():
     example = runpy.run_path(str(EXAMPLES / "influenza.py"))
 

@@ -16,8 +16,10 @@ def public_callables():
     methods = {
         gmki.Problem: ["from_log_likelihood"],
         gmki.GMKI: ["init", "step"],
+        gmki.EnsembleGMKI: ["init", "step"],
+        gmki.MultivariateNormal: ["from_samples"],
         gmki.Inversion: ["tell", "save", "load"],
-        gmki.Result: ["quantile", "sample", "predict", "save", "to_arviz", "plot"],
+        gmki.Result: ["quantile", "sample", "predict", "save", "to_arviz", "plot", "plot_field"],
         gmki.GaussianMixture: ["log_prob", "sample", "marginal"],
         gmki.problems.RandomField: ["vorticity", "mirror", "relative_error"],
     }

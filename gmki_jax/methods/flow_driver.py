@@ -145,12 +145,9 @@ class FlowStrategy:
         )
         warnings = []
         if done < self.method.n_iterations:
-            needed = f"max_evaluations={self.planned_runs}"
-            if context.rounds_left is not None:
-                needed += f" and max_rounds={self.method.n_iterations}"
             warnings.append(
                 f"The run stopped after {done} of {self.method.n_iterations} iterations. "
-                f"All of them need {needed}."
+                f"All of them need max_evaluations={self.planned_runs}."
             )
         if state.info is None or state.previous is None:
             return Verdict(mixture, warnings)

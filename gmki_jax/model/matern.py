@@ -71,7 +71,7 @@ class _Axis:
 
     def synthesise(self, x: Array) -> Array:
         """From the first coefficients (..., r) to the cells (..., n)."""
-        return x @ self.basis[:, : x.shape[-1]].T.astype(x.dtype)
+        return x @ self.basis[:, : x.shape[-1]].T.astype(x.dtype, copy=False)
 
     def analyse(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(x @ self.basis)
@@ -177,7 +177,7 @@ class GridRoot(Root):
         self.is_leading[tuple(map(slice, self.box))] = True
         block = np.zeros((math.prod(self.box),) * 2)
         for weight, *own in zip(weights, *kernels):
-            parts = (axis.leading(*pair) for axis, *pair in zip(self.axes, own, self.box))
+            parts = (axis.leading(k, count) for axis, k, count in zip(self.axes, own, self.box))
             block += functools.reduce(np.kron, parts, weight)
         self.block = symmetric_root(block)
         self.amplitudes = np.where(self.is_leading, 0, np.sqrt(self.powers))
@@ -208,12 +208,14 @@ class GridRoot(Root):
     def _field(self, z: Array) -> Array:
         xp, box = namespace(z), (slice(None), *map(slice, self.box))
         grid = z.reshape(len(z), *self.padded)
-        leading = grid[box].reshape(len(z), len(self.block)) @ self.block.astype(z.dtype)
+        leading = grid[box].reshape(len(z), len(self.block)) @ self.block.astype(
+            z.dtype, copy=False
+        )
         missing = [(0, 0), *((0, n - r) for n, r in zip(self.padded, self.box))]
-        grid = grid * self.amplitudes.astype(z.dtype)[None]
+        grid = grid * self.amplitudes.astype(z.dtype, copy=False)[None]
         grid += xp.pad(leading.reshape(len(z), *self.box), missing)
         field = self._selected(self._along_axes("synthesise", grid))
-        return field * self.scale.astype(z.dtype)[None]
+        return field * self.scale.astype(z.dtype, copy=False)[None]
 
     def __call__(self, z: Array) -> Array:
         rows = z.reshape(-1, self.rank)

@@ -49,7 +49,7 @@ class DenseRoot(Root):
 
     @full_precision
     def __call__(self, z: Array) -> Array:
-        return z @ self.factor.T.astype(z.dtype)
+        return z @ self.factor.T.astype(z.dtype, copy=False)
 
     @functools.cached_property
     def variances(self) -> np.ndarray:

@@ -26,6 +26,8 @@ COUPLING_TRIALS, COUPLING_STEP = 4, 0.5
 DIFFERENCE_STEP = 1e-3
 # Beyond so many coordinates, they are moved in so many random ways in place of one at a time.
 MOST_MOVED_ALONE, RANDOM_MOVES = 2048, 32
+# With more coordinates than this, a copy of a round's points takes noticeable time.
+COSTLY_TO_COPY = 8192
 
 
 class GaussianPrior(NamedTuple):
@@ -49,11 +51,22 @@ class GaussianPrior(NamedTuple):
         """Σ₀^(-1/2) (x − r₀), (..., d)."""
         return self.whiten(x - _across(self.mean, x))
 
+    def _leaves_alone(self, x: Array) -> bool:
+        """Whether x is costly to copy, and this prior is the standard normal."""
+        is_large = (
+            namespace(x, *self) is np and len(self.mean) > COSTLY_TO_COPY and x.dtype == float
+        )
+        return is_large and not self.mean.any() and bool((self.scale == 1).all())
+
     def to_standard(self, x: Same) -> Same:
+        if self._leaves_alone(x):
+            return x
         return cast(Same, self.standardise(x - _across(self.mean, x)))
 
     @full_precision
     def from_standard(self, z: Same) -> Same:
+        if self._leaves_alone(z):
+            return z
         offsets = z @ self.scale.T if self.scale.ndim == 2 else z * _across(self.scale, z)
         return cast(Same, _across(self.mean, z) + offsets)
 

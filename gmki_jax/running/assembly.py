@@ -45,15 +45,12 @@ def _draws_of(mixture: Mixture) -> Draws:
     return Draws(np.asarray(mixture.sample(0, count)), np.full(count, 1 / count))
 
 
-def _on_the_caps(ledger: Ledger) -> list[str]:
-    """Methods speak of runs alone, and one that a cap has cut off may not have spoken at all."""
-    if ledger.cut_off_by is None:
-        return []
-    return [
+def _on_the_cap(ledger: Ledger) -> str | None:
+    return ledger.cut_off_by and (
         f"Raise {ledger.cut_off_by}: it stopped the run after {ledger.n_evaluations:,} forward "
         "runs, before the method had finished. With checkpoint= the same call with a larger cap "
         "goes on from there."
-    ]
+    )
 
 
 def _result(
@@ -63,6 +60,7 @@ def _result(
     if verdict.is_prior and ledger.inherited is not None:
         verdict.mixture, verdict.warnings = ledger.inherited, [INHERITED]
     # A run that has not reached its end has no fit or budget to be blamed yet.
+    stopped = stopped or _on_the_cap(ledger)
     doubts, warnings = [stopped] if stopped else [], []
     if not stopped:
         # Realisations are judged by the method that made them.
@@ -71,7 +69,7 @@ def _result(
         doubts += diagnosis.precision_warning(
             statement, verdict.mixture, plan.epsilon, plan.dtype, ledger.rounding
         )
-        warnings = _on_the_caps(ledger) + verdict.warnings
+        warnings = verdict.warnings
     space, likelihood, draws = statement.space, context.likelihood, verdict.draws
     if space.is_joint:
         draws = draws or _draws_of(verdict.mixture)
@@ -116,7 +114,7 @@ def _result(
         pareto_k=verdict.pareto_k,
         effective_draws=verdict.effective_draws,
         r_hat=verdict.r_hat,
-        reliable=verdict.reliable and not doubts and ledger.cut_off_by is None,
+        reliable=verdict.reliable and not doubts,
         warnings=doubts + warnings + ledger.failures.warnings(ledger.n_evaluations),
         n_evaluations=ledger.n_evaluations,
         n_rounds=ledger.n_rounds,

@@ -1,6 +1,6 @@
 """The time that one call has left, and how much more that pays for at the pace so far."""
 
-import time
+from time import monotonic
 
 # A round is planned to take this many times as long as the last, since the algebra grows.
 MARGIN = 1.25
@@ -11,11 +11,11 @@ class Clock:
 
     def __init__(self, seconds: float | None, spent: int) -> None:
         self.seconds, self.spent_before = seconds, spent
-        self.start = self.round_end = time.monotonic()
+        self.start = self.round_end = monotonic()
         self.n_rounds, self.last_round = 0, 0.0
 
     def close_round(self) -> None:
-        now = time.monotonic()
+        now = monotonic()
         self.n_rounds, self.last_round, self.round_end = (
             self.n_rounds + 1,
             now - self.round_end,
@@ -23,7 +23,7 @@ class Clock:
         )
 
     def has_run_out(self) -> bool:
-        return self.seconds is not None and time.monotonic() > self.start + self.seconds
+        return self.seconds is not None and monotonic() > self.start + self.seconds
 
     def _affordable(self, cost: float) -> int | None:
         if self.seconds is None or not self.n_rounds:

@@ -19,15 +19,13 @@ METHODS = [
     gmki.GMKI(n_iterations=3, exploration="paper", dt=optax.linear_schedule(0.5, 0.2, 3)),
     gmki.GMVI(n_iterations=3),
     gmki.DFGMVI(n_iterations=3, n_components=4),
+    gmki.EnsembleGMKI(n_iterations=3, n_components=2, n_members=24),
 ]
-each_method = pytest.mark.parametrize(
-    "method", METHODS, ids=["GMKI", "GMKI-paper", "GMVI", "DFGMVI"]
-)
+NAMES = ["GMKI", "GMKI-paper", "GMVI", "DFGMVI", "EnsembleGMKI"]
+each_method = pytest.mark.parametrize("method", METHODS, ids=NAMES)
 
 
-@pytest.mark.parametrize(
-    "method", quick_first(METHODS), ids=["GMKI", "GMKI-paper", "GMVI", "DFGMVI"]
-)
+@pytest.mark.parametrize("method", quick_first(METHODS), ids=NAMES)
 @pytest.mark.parametrize("x64", quick_first([False, True]))
 def test_jit_scan_and_vmap_keep_shape_and_dtype(method, x64):
     with jax.enable_x64(x64), jax.numpy_rank_promotion("raise"):
@@ -48,21 +46,18 @@ def test_jit_scan_and_vmap_keep_shape_and_dtype(method, x64):
     chex.assert_trees_all_equal_shapes_and_dtypes(first, state)
     assert state.mixture.means.dtype == (np.float64 if x64 else np.float32)
     second = jax.tree.map(lambda leaf: leaf[1], many.mixture)
-    chex.assert_trees_all_close(second, state.mixture, atol=1e-7 if x64 else 1e-2)
+    chex.assert_trees_all_close(second.dense(), state.mixture.dense(), atol=1e-7 if x64 else 1e-2)
 
 
 @each_method
 def test_a_float32_mixture_stays_float32_under_x64(method):
     problem, start = gmki.problems.bimodal(), jax.tree.map(np.float32, random_mixture(2, 2))
     state, info = jax.eval_shape(lambda: method.step(method.init(0, problem, start), problem))
-    assert {leaf.dtype.name for leaf in jax.tree.leaves((state.mixture, info.misfits))} == {
-        "float32"
-    }
+    leaves = jax.tree.leaves((state.mixture, info.misfits))
+    assert {leaf.dtype.name for leaf in leaves if leaf.dtype.kind != "i"} == {"float32"}
 
 
-@pytest.mark.parametrize(
-    "method", quick_first(METHODS), ids=["GMKI", "GMKI-paper", "GMVI", "DFGMVI"]
-)
+@pytest.mark.parametrize("method", quick_first(METHODS[:-1]), ids=NAMES[:-1])
 def test_solve_is_the_pure_loop(method):
     problem = gmki.problems.four_modes()
     expected = trajectory(method, problem, jax.random.key(5))[0].mixture

@@ -366,6 +366,8 @@ def test_checkpoints_with_quadratics_open_and_resume(version, tmp_path):
         "format-5/result",
         "format-5/auto-emulate",
         "format-5/auto-chains",
+        "format-6/result",
+        "format-6/ensemble",
     ],
 )
 def test_saved_files_give_the_numbers_that_they_gave(name):
@@ -398,6 +400,18 @@ def test_later_checkpoints_resume_with_their_state(name, exact_draws, activity, 
     result = gmki.solve(base_problem(model), gmki.Auto(exact_draws=exact_draws), checkpoint=path)
     assert result.reliable and result.n_evaluations == before + model.calls
     assert_both_modes(result)
+
+
+@slow
+def test_a_checkpoint_of_the_ensemble_resumes_among_its_realisations(tmp_path):
+    path = shutil.copy(DATA / "format-6" / "ensemble.npz", tmp_path)
+    before, model = gmki.load(path), Counted(lambda u: np.tanh(u[0]))
+    prior = gmki.GaussianField((3, 2), 2.0)
+    problem = gmki.Problem(gmki.BlackBox(model), [0.3, 0.5], noise_std=0.1, prior=prior)
+    method = gmki.EnsembleGMKI(n_components=1, n_members=12, n_iterations=6)
+    result = gmki.solve(problem, method, checkpoint=path)
+    assert result.n_evaluations == before.n_evaluations + model.calls == 120
+    np.testing.assert_allclose(result.mean, before.mean)
 
 
 def test_an_earlier_caveat_becomes_a_fault():

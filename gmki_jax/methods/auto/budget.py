@@ -22,6 +22,8 @@ USUAL_FOR_CHAINS = 15_000
 # Its usual course takes so many runs for each parameter, and so many rounds with kriging and with
 # the chains. Past so many parameters its own time is hours.
 USUAL_RUNS_EACH, ROUNDS_WITH_KRIGING, ROUNDS_WITH_CHAINS, MOST_PARAMETERS = 100, 30, 150, 500
+# Whoever caps the rounds is taken to have at least so many.
+USUAL_WORKERS = 32
 
 
 def is_beyond_reach(space: Space, caps: Caps) -> bool:
@@ -33,6 +35,11 @@ def is_beyond_reach(space: Space, caps: Caps) -> bool:
         or (caps.runs is not None and caps.runs < USUAL_RUNS_EACH * count)
         or (caps.rounds is not None and caps.rounds < rounds)
     )
+
+
+def full_round(caps: Caps) -> int:
+    """The runs that a round should have, where rounds are capped."""
+    return 0 if caps.rounds is None else max(caps.workers, USUAL_WORKERS)
 
 
 def default(space: Space, exact_draws: int | None) -> int:

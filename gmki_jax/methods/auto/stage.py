@@ -38,6 +38,7 @@ class StageInputs(NamedTuple):
     # The mixture of an answer that has passed, which shows the minima that lie on one ridge.
     shape: GaussianMixture | None = None
     lessons: Lessons | None = None
+    full_round: int = 0  # the runs that keep the workers busy, if rounds are capped
 
     @property
     def space(self) -> Space:

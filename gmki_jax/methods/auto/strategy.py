@@ -80,7 +80,7 @@ class Auto(Method):
     def strategy(
         self, statement: Statement, epsilon: float, init: Mixture | None, caps: Caps
     ) -> "AutoStrategy":
-        return AutoStrategy(statement, epsilon, self.exact_draws)
+        return AutoStrategy(statement, epsilon, self.exact_draws, budget.full_round(caps))
 
 
 @dataclasses.dataclass
@@ -123,10 +123,14 @@ class AutoStrategy:
     )
 
     def __init__(
-        self, statement: Statement, epsilon: float, exact_draws: int | None = None
+        self,
+        statement: Statement,
+        epsilon: float,
+        exact_draws: int | None = None,
+        full_round: int = 0,
     ) -> None:
         self.space, self.prior, self.epsilon = statement.space, statement.space.prior, epsilon
-        self.exact_draws = exact_draws
+        self.exact_draws, self.full_round = exact_draws, full_round
         self.smallest_budget = self.space.n_forward + 2
         self.smallest_round = 2 * self.space.n_forward + 1
 
@@ -168,6 +172,7 @@ class AutoStrategy:
             context.capacity,
             state.shape,
             state.lessons,
+            self.full_round,
         )
 
     def _first_allowance(self, search: Search, inputs: StageInputs, whole: int) -> int:

@@ -82,11 +82,11 @@ def refit(ensemble: Ensemble, k: Array, runs: Runs, horizon: Array | int) -> Fit
     reach = jnp.sqrt(step**2 @ ensemble.scales) / model.radius * old.width
     errors = (model.errors**2).sum(0) / noise**2
     signal = ((signs / noise[None] @ model.left @ model.right) ** 2).sum() / SKETCH
-    rank = min(len(new.gains), len(old.gains))
+    rank = len(new.gains)
     updated = old._replace(
         mean=old.mean + step / jnp.maximum(reach, 1),
-        directions=jnp.zeros_like(old.directions).at[:rank].set(new.directions[:rank]),
-        gains=jnp.zeros_like(old.gains).at[:rank].set(new.gains[:rank]),
+        directions=jnp.zeros_like(old.directions).at[:rank].set(new.directions),
+        gains=jnp.zeros_like(old.gains).at[:rank].set(new.gains),
         levels=new.levels,
         sketch=new.whiten.transposed(signs).T,
         log_evidence=new.log_evidence,

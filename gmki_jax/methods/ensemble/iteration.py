@@ -10,6 +10,7 @@ from ..._arrays import wrapped
 from ...mixtures.low_rank import shrunk
 from .component import SEARCH_WIDTH, Fit, started
 from .regression import relearnt
+from .sizes import WINDOW
 from .state import FULL, NARROW, NOBODY, SMOOTH, Component, Ensemble, Runs
 from .subspace import Subspace
 
@@ -39,7 +40,7 @@ def _scattered(ensemble: Ensemble, purpose: int, count: int) -> Array:
 
 
 def start(
-    key: jax.Array, subspace: Subspace, guesses: Array, widths: Array, count: int, window: int
+    key: jax.Array, subspace: Subspace, guesses: Array, widths: Array, count: int
 ) -> Ensemble:
     """Components at the `guesses` (k, d), and then in mirrored pairs up to this `count`."""
     (p,), m, zero = subspace.spectrum.shape, len(subspace.level_of), jnp.zeros((), jnp.int32)
@@ -56,7 +57,7 @@ def start(
     pairs = jnp.stack([places, -places], 1).reshape(-1, p)
     means = jnp.vstack([subspace.restrict(guesses), pairs])[:count]
     widths = jnp.pad(widths, (0, count - len(widths)), constant_values=SEARCH_WIDTH)
-    return ensemble._replace(components=started(means, widths, subspace, min(m, p, window)))
+    return ensemble._replace(components=started(means, widths, subspace, min(m, p, WINDOW)))
 
 
 class Probes(NamedTuple):

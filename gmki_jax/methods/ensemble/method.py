@@ -99,9 +99,7 @@ class EnsembleGMKI(Method):
         guesses, widths = map(typed, guesses_of(mixture, space.prior))
         sizes = self._sizes(statement, Caps(), len(guesses))
         count = len(guesses) or sizes.n_components
-        ensemble = iteration.start(
-            random_key(key, "key"), subspace, guesses, widths, count, sizes.window
-        )
+        ensemble = iteration.start(random_key(key, "key"), subspace, guesses, widths, count)
         tables = (
             jnp.zeros((sizes.capacity, len(x)), dtype) for x in (subspace.proper, subspace.level_of)
         )

@@ -90,7 +90,7 @@ class EnsembleStrategy:
         guesses = np.vstack(places + ([warm.peaks] if warm else []))
         guesses = guesses[: max(len(places[0]), sizes.n_members // (2 * FEWEST_EACH), 1)]
         count = max(sizes.n_components, len(guesses))
-        start = _compiled(iteration.start, count=count, window=sizes.window)
+        start = _compiled(iteration.start, count=count)
         ensemble = start(key, subspace, guesses, np.full(len(guesses), GUESS_WIDTH))
         tables = (np.empty((0, len(x))) for x in (subspace.proper, subspace.level_of))
         return EnsembleProgress(ensemble, Runs(*tables, *np.empty((3, 0), np.int32)))
@@ -138,7 +138,9 @@ class EnsembleStrategy:
             realising.absorb(residuals, outputs, batch.runs)
             state.chi_squared = _chi_squared(realising.residuals[realising.has_run])
             return None
-        observe = _compiled(iteration.observe, schedule=self.schedule)
+        # A round that was opened under other caps may have another size.
+        schedule = self.schedule._replace(n_members=len(residuals))
+        observe = _compiled(iteration.observe, schedule=schedule)
         new, probed, widths = observe(state.ensemble, batch.points, residuals)
         if not state.ensemble.iteration:
             state.runs = self._reused(state.ensemble, context)

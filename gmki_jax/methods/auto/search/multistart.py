@@ -146,6 +146,9 @@ class Search:
         # When runs are short, the descents that have got furthest go first.
         basins.descents.sort(key=lambda descent: descent.site.misfit)
         moving = basins.descents[: max(1, room // cost)]
+        # Workers that would be idle measure the slope at each trial too, which saves rounds.
+        for descent in moving if len(moving) < inputs.full_round else ():
+            descent.move = Move.STEP if descent.move == Move.TRY else descent.move
         asked = [
             descent.points(basins.model_noise, count, self._is_central()) for descent in moving
         ]
