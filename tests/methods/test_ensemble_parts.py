@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import gmki_jax as gmki
-from gmki_jax.methods.ensemble.kalman import kalman_update, whitening
+from gmki_jax.methods.ensemble.kalman import error_rank, kalman_update, whitening
 from gmki_jax.methods.ensemble.regression import RIDGES, Linearisation, linearise, principal
 from gmki_jax.methods.ensemble.sizes import Sizes
 from gmki_jax.methods.ensemble.state import FULL, Runs
@@ -61,18 +61,24 @@ def test_the_update_is_kalmans_with_the_error_added_to_the_noise(n_data):
     )
     errors = rng.normal(size=(12, 2)) @ rng.normal(size=(2, n_data)) / 3
     model = Linearisation(None, left, right, errors, 12.0, None, None)
-    new = jax.jit(kalman_update)(model, residual, np.zeros(0), np.ones((1, n_data)), own)
-    root = jax.jit(lambda: whitening(np.ones(n_data), model)(np.eye(n_data)))()
+    new = jax.jit(kalman_update)(model, residual, 3.0, np.zeros(0), np.ones((1, n_data)), own)
+    root = jax.jit(lambda: whitening(np.ones(n_data), model, 3.0)(np.eye(n_data)))()
     noise, slope = np.linalg.inv(root @ root.T), left @ right
     np.testing.assert_allclose(np.diag(noise), 1 + (errors**2).sum(0))
     shares = (noise / (errors.T @ errors))[~np.eye(n_data, dtype=bool)]
-    assert 0 < shares[0] < 1 and np.allclose(shares, shares[0])
+    np.testing.assert_allclose(shares, 1 - 3 / 12)
     total = noise + slope @ slope.T
     np.testing.assert_allclose(new.shift, -slope.T @ np.linalg.solve(total, residual), atol=1e-9)
     precision = new.directions.T * new.gains @ new.directions
     np.testing.assert_allclose(precision, slope.T @ np.linalg.solve(noise, slope), atol=1e-8)
     exact = multivariate_normal.logpdf(residual, cov=total) + n_data / 2 * np.log(2 * np.pi)
     assert new.log_evidence == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("groups", [1, 4])
+def test_errors_that_move_in_groups_have_that_rank(groups):
+    errors = np.repeat(np.random.default_rng(0).normal(size=(2000, groups)), 50, axis=1)
+    assert jax.jit(error_rank)(errors) == pytest.approx(groups, rel=0.05)
 
 
 def test_the_subspace_keeps_every_scalar_and_a_fields_smoothest_axes():

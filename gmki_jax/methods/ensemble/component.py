@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arguments import Array
 from ..._arrays import wrapped
-from .kalman import kalman_update
+from .kalman import error_rank, kalman_update
 from .regression import Linearisation, linearise
 from .state import NOBODY, Component, Ensemble, Runs
 from .subspace import Subspace
@@ -26,6 +26,7 @@ SKETCH = 32
 class Fit(NamedTuple):
     component: Component
     learnt: Array  # (2, p), for the scales
+    error_rank: Array  # (2,): times the number of errors that show it, and that number
     noise: Array  # (m,): the deviations of the noise
     tolerance: Array  # (m,): those of the noise and the linear model's error together
     misfit: Array  # Φ_R, with the median of its draws for the data's part
@@ -77,7 +78,7 @@ def refit(ensemble: Ensemble, k: Array, runs: Runs, horizon: Array | int) -> Fit
     # A flat prior's stand-in is centred on the mean, so that it pulls nowhere.
     pull = old.mean * subspace.proper
     residual = model.value - model.left @ (model.right @ pull)
-    new = kalman_update(model, residual, old.levels[0], signs, subspace)
+    new = kalman_update(model, residual, ensemble.error_rank, old.levels[0], signs, subspace)
     step = new.shift * ensemble.widths - pull
     reach = jnp.sqrt(step**2 @ ensemble.scales) / model.radius * old.width
     errors = (model.errors**2).sum(0) / noise**2
@@ -107,6 +108,7 @@ def refit(ensemble: Ensemble, k: Array, runs: Runs, horizon: Array | int) -> Fit
     return Fit(
         jax.tree.map(choose, updated._replace(move=move), retreated),
         choose(model.learnt, 0),
+        choose(model.n_errors * jnp.append(error_rank(model.errors), 1), 0),
         noise,
         noise * jnp.sqrt(1 + choose(errors, 0)),
         choose(jnp.nanmedian(misfits) + pull @ pull, jnp.inf) / 2,

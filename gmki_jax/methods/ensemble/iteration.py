@@ -49,6 +49,7 @@ def start(
         subspace,
         subspace.spectrum,
         jnp.ones_like(subspace.spectrum),
+        error_rank=jnp.full((), m, guesses.dtype),
         restarts=zero + count,
         iteration=zero,
         key=jax.random.bits(key, (2,), jnp.uint32),
@@ -171,10 +172,12 @@ def conclude(
     anew = started(places, jnp.full_like(c.width, SEARCH_WIDTH), subspace, c.gains.shape[1])
     is_over = is_late | ((starts == old.starts) & (is_judged | (starts == 0)) & ~restarts).all()
     c = c._replace(starts=starts, width=jnp.where(c.has_arrived & is_over, 1, c.width))
-    learnt = jnp.where((old.starts > 0)[:, None, None], fits.learnt, 0).sum(0)
+    pooled = lambda x: jnp.tensordot((old.starts > 0).astype(x.dtype), x, 1)
+    ranks, n_errors = pooled(fits.error_rank)
     return ensemble._replace(
         components=jax.tree.map(lambda a, b: jax.vmap(jnp.where)(restarts, a, b), anew, c),
-        scales=relearnt(ensemble.scales, learnt, subspace.spectrum, subspace.groups),
+        scales=relearnt(ensemble.scales, pooled(fits.learnt), subspace.spectrum, subspace.groups),
+        error_rank=(ranks + ensemble.error_rank) / (n_errors + 1),
         restarts=ensemble.restarts - restarts.sum(dtype=jnp.int32),
         iteration=ensemble.iteration + 1,
     ), jnp.append(legacy, NOBODY).astype(jnp.int32)

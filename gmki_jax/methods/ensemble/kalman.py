@@ -31,17 +31,22 @@ class Whitening(NamedTuple):
         return 2 * jnp.log(self.diagonal).sum() + jnp.log1p(self.excess).sum()
 
 
-def whitening(noise: Array, model: Linearisation) -> Whitening:
+def error_rank(errors: Array) -> Array:
+    """Into how many independent groups the data's errors fall, by their squared correlations."""
+    variances = (errors**2).sum(0)
+    scores = errors / jnp.sqrt(jnp.where(variances > 0, variances, 1))[None]
+    gram = scores @ scores.T if len(scores) < len(variances) else scores.T @ scores
+    count = (variances > 0).sum(dtype=errors.dtype)
+    return (count**2 - count + 1) / (jnp.maximum((gram**2).sum() - count, 0) + 1 / (count + 1))
+
+
+def whitening(noise: Array, model: Linearisation, rank: Array) -> Whitening:
     """Of the noise, with these deviations (m,), plus the model's error.
 
-    The errors' correlations are shrunk by the share of their squares that chance would give.
+    The errors' correlations are shrunk by the share of their squares that chance would give, which
+    is their `rank` over their number.
     """
-    variances = (model.errors**2).sum(0)
-    scores = model.errors / jnp.sqrt(jnp.maximum(variances, 1e-12 * noise**2))[None]
-    own, size = (scores**2).sum(0), scores.shape[1]
-    gram = scores @ scores.T if len(scores) < size else scores.T @ scores
-    sampling = (own.sum() ** 2 - own @ own) / model.n_errors
-    share = jnp.clip(sampling / jnp.maximum((gram**2).sum() - own @ own, 1e-30), 0, 1)
+    variances, share = (model.errors**2).sum(0), jnp.minimum(rank / model.n_errors, 1)
     diagonal = jnp.sqrt(noise**2 + share * variances)
     _, values, basis = principal(model.errors / diagonal[None])
     return Whitening(diagonal, basis, (1 - share) * values**2)
@@ -84,7 +89,12 @@ class Update(NamedTuple):
 
 
 def kalman_update(
-    model: Linearisation, residual: Array, levels: Array, signs: Array, subspace: Subspace
+    model: Linearisation,
+    residual: Array,
+    rank: Array,
+    levels: Array,
+    signs: Array,
+    subspace: Subspace,
 ) -> Update:
     """N(0, I) times N(residual + J x; 0, Σ), where Σ is the noise plus the model's error.
 
@@ -92,7 +102,7 @@ def kalman_update(
     −Vᵀ diag(s / (1 + s²)) Uᵀ b, and the evidence is N(residual; 0, Σ + J Jᵀ).
     """
     noise = subspace.noise(levels)
-    whiten = whitening(noise, model)
+    whiten = whitening(noise, model, rank)
     u, s, vt = slope_axes(whiten(model.left.T).T, model.right)
     rows = whiten(jnp.vstack([residual, signs * noise[None]]))
     distance = (shrunk(rows[:1], u.T, s**2, 0.5) ** 2).sum()

@@ -52,9 +52,9 @@ class Realising:
 
     @classmethod
     def start(
-        cls, ensemble: Ensemble, slopes: dict[str, list[np.ndarray]], owners: np.ndarray, size: int
+        cls, ensemble: Ensemble, slopes: dict[str, list[np.ndarray]], owners: np.ndarray
     ) -> "Realising":
-        """From the Gaussian draw that has the same centre. A run has `size` outputs."""
+        """From the Gaussian draw that has the same centre."""
         rng, subspace, n = np.random.default_rng(ensemble.key), ensemble.subspace, len(owners)
         centres = rng.standard_normal((n, len(subspace.proper)))
         noises, trials = rng.standard_normal((n, len(subspace.level_of))), centres.copy()
@@ -62,7 +62,7 @@ class Realising:
             c, own = ensemble.component(k), owners == k
             trials[own] = shrunk(centres[own], c.directions, c.gains, 0.5)
             centres[own] -= c.mean * subspace.proper
-        best = trials, np.full(n, np.inf), 0 * noises, np.full((n, size), np.nan), np.zeros(n, int)
+        best = trials, np.full(n, np.inf), 0 * noises, np.empty((n, 0)), np.zeros(n, int)
         return cls(slopes, owners, centres, noises, trials, np.full(n, FIRST_STEP), *best)
 
     def absorb(self, residuals: np.ndarray, outputs: np.ndarray, runs: np.ndarray) -> None:
@@ -70,6 +70,9 @@ class Realising:
         residuals = residuals / [self.slopes[str(k)][3] for k in self.owners]
         costs = ((self.trials - self.centres) ** 2).sum(1) + ((residuals + self.noises) ** 2).sum(1)
         is_better = costs < self.costs
+        # A black box shows how many outputs it has only when it runs.
+        more = outputs.shape[1] - self.outputs.shape[1]
+        self.outputs = np.pad(self.outputs, ((0, 0), (0, more)), constant_values=np.nan)
         new = {
             "places": self.trials,
             "costs": costs,

@@ -10,8 +10,9 @@ FEWEST_MEMBERS, USUAL_MEMBERS, MOST_MEMBERS = 16, 128, 512
 MOST_ROUNDS, REALISING_ROUNDS = 32, 4
 # A component needs so many members, two of which may be probes, and does well with so many.
 FEWEST_EACH, USUAL_EACH, MOST_COMPONENTS = 6, 32, 8
-# A regression takes a component's latest so many runs. Its time grows as their cube.
-WINDOW = 1536
+# A regression takes a component's latest runs: so many for each parameter, within these limits.
+# Older ones lie off its centre and bias the evidence, and the time grows as the cube.
+RUNS_EACH, SMALLEST_WINDOW, WINDOW = 4, 512, 1536
 # With fewer runs or rounds than these, Auto's search gives the better answer.
 FEWEST_RUNS, FEWEST_ROUNDS = 200, 4
 
@@ -27,6 +28,7 @@ class Sizes(NamedTuple):
     n_iterations: int
     n_rounds: int  # with those of the realisations
     full_course: int  # the iterations that it would take with no cap
+    window: int
 
     @classmethod
     def of(
@@ -58,11 +60,8 @@ class Sizes(NamedTuple):
         if components is None:
             pairs = np.clip(round(members / min(USUAL_EACH, dim + 10) / 2), 1, MOST_COMPONENTS // 2)
             components = 2 * int(pairs) if members >= 4 * FEWEST_EACH and iterations > 4 else 1
-        return cls(max(components, n_guesses), members, iterations, rounds, full)
-
-    @property
-    def window(self) -> int:
-        return min(self.n_members * self.n_iterations, WINDOW)
+        window = min(max(RUNS_EACH * dim, SMALLEST_WINDOW), WINDOW, members * iterations)
+        return cls(max(components, n_guesses), members, iterations, rounds, full, window)
 
     @property
     def capacity(self) -> int:

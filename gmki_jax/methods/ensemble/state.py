@@ -71,6 +71,8 @@ class Ensemble(NamedTuple):
     subspace: Subspace
     scales: Array  # (p,): the prior variance of the model's slope along each axis
     widths: Array  # (p,): the prior's deviations: 1, unless it is flat
+    # Of the linear models' errors. All components share it, or its noise would enter the masses.
+    error_rank: Array
     restarts: Array  # how many are left
     iteration: Array
     key: Array  # its raw bits

@@ -20,9 +20,9 @@ from ..interface import Approximation, Batch, Context, Landmarks, Progress, Verd
 from . import iteration, realisations, verdict
 from .component import refit
 from .realisations import Realising
-from .sizes import FEWEST_EACH, REALISING_ROUNDS, Sizes, realising_rounds
+from .sizes import FEWEST_EACH, REALISING_ROUNDS, WINDOW, Sizes, realising_rounds
 from .state import NOBODY, SMOOTH, Component, Ensemble, Runs
-from .subspace import Subspace, subspace_of
+from .subspace import MOST_AXES, Subspace, subspace_of
 
 # It has converged once no mode's mean has moved by so many deviations, in two iterations running.
 CONVERGED = 0.03
@@ -30,7 +30,8 @@ CONVERGED = 0.03
 EXACT = 0.05
 # Regressions are compiled for windows that are multiples of this, where the cost is cubic.
 WINDOW_STEP = 384
-# The masses' errors come from leaving out each of so many groups of runs.
+# The masses' errors come from leaving out each of so many groups of runs, and from so many of the
+# latest iterations.
 JACKKNIFE = 5
 
 
@@ -50,6 +51,7 @@ def guesses_of(mixture: Mixture | None, prior: GaussianPrior) -> tuple[Any, np.n
 class EnsembleProgress:
     ensemble: Ensemble
     runs: Runs
+    evidences: list[np.ndarray]  # (K,) for each of the latest few iterations
     chi_squared: float = np.nan  # the last round's, for each datum
     horizon: int = 0  # the iterations that there will be, unless it converges first
     n_calm: int = 0  # the latest iterations in which nothing moved
@@ -72,9 +74,11 @@ class EnsembleStrategy:
 
     def memory(self, n_outputs: int) -> int:
         sizes, dim = self.sizes, self.space.dim
-        width, rank = min(dim, 16384) + n_outputs, min(dim, n_outputs, sizes.window)
-        rows = 3 * sizes.capacity + 8 * sizes.window + 4 * sizes.n_components * min(rank, 512)
-        return 8 * (rows * width + 2 * sizes.n_rounds * sizes.n_components * dim)
+        width, rank = min(dim, MOST_AXES) + n_outputs, min(dim, n_outputs, WINDOW)
+        # Copies of the runs and of a regression's matrices. The directions have four.
+        rows = 3 * sizes.capacity + 8 * sizes.window
+        history = 2 * sizes.n_rounds * sizes.n_components * dim
+        return 8 * (rows * width + 4 * sizes.n_components * rank * min(dim, MOST_AXES) + history)
 
     def start(
         self,
@@ -93,17 +97,14 @@ class EnsembleStrategy:
         start = _compiled(iteration.start, count=count)
         ensemble = start(key, subspace, guesses, np.full(len(guesses), GUESS_WIDTH))
         tables = (np.empty((0, len(x))) for x in (subspace.proper, subspace.level_of))
-        return EnsembleProgress(ensemble, Runs(*tables, *np.empty((3, 0), np.int32)))
+        return EnsembleProgress(ensemble, Runs(*tables, *np.empty((3, 0), np.int32)), [])
 
     def upgraded(self, version: int, state: Record) -> None:
         """There is no earlier version."""
 
     def _rounds_left(self, context: Context) -> int:
-        by_runs = (
-            None
-            if context.budget is None
-            else (context.budget - context.spent) // self.sizes.n_members
-        )
+        runs = None if context.budget is None else context.budget - context.spent
+        by_runs = runs and runs // self.sizes.n_members
         limits = (by_runs, context.rounds_left, self.sizes.full_course + REALISING_ROUNDS)
         return max(min(limit for limit in limits if limit is not None), 0)
 
@@ -127,43 +128,43 @@ class EnsembleStrategy:
         return self.prior.from_standard(place(state.ensemble, realising.owners, realising.trials))
 
     def absorb(self, state: EnsembleProgress, context: Context, batch: Batch) -> Progress | None:
-        likelihood, outputs = self.statement.gaussian_noise, batch.outputs
-        assert outputs is not None
-        residuals = likelihood.residuals(outputs)
+        assert batch.outputs is not None
+        residuals = self.statement.gaussian_noise.residuals(batch.outputs)
         if (realising := state.realising) is not None:
-            missing = outputs.shape[1] - realising.outputs.shape[1]
-            realising.outputs = np.pad(
-                realising.outputs, ((0, 0), (0, missing)), constant_values=np.nan
-            )
-            realising.absorb(residuals, outputs, batch.runs)
+            realising.absorb(residuals, batch.outputs, batch.runs)
             state.chi_squared = _chi_squared(realising.residuals[realising.has_run])
             return None
-        # A round that was opened under other caps may have another size.
-        schedule = self.schedule._replace(n_members=len(residuals))
-        observe = _compiled(iteration.observe, schedule=schedule)
-        new, probed, widths = observe(state.ensemble, batch.points, residuals)
         if not state.ensemble.iteration:
             state.runs = self._reused(state.ensemble, context)
-        ensemble, runs = (
-            state.ensemble._replace(widths=widths),
-            state.runs.after(new, self.sizes.capacity),
-        )
-        horizon = state.horizon
-        live = np.flatnonzero(ensemble.components.starts).tolist()
+        before = state.ensemble.components
+        new, fits = self._step(state, batch.points, residuals)
+        (mixture, kept), after = self._mixture(state.ensemble), state.ensemble.components
+        is_settled = (before.starts == after.starts) & ((before.width == 1) | (before.starts == 0))
+        is_calm = is_settled.all() and after.move[kept].max() < CONVERGED
+        state.n_calm = state.n_calm + 1 if is_calm else 0
+        earlier = state.evidences[1 - JACKKNIFE :] if is_settled.all() else []
+        state.evidences = [*earlier, after.log_evidence]
+        likeliest = new.residuals[new.owners == kept[0]]
+        state.chi_squared = _chi_squared(likeliest / fits.noise[kept[0]])
+        return Progress("iterate", mixture, fits.misfit[kept], len(kept))
+
+    def _step(
+        self, state: EnsembleProgress, points: np.ndarray, residuals: np.ndarray
+    ) -> tuple[Any, Any]:
+        """As in the pure `step`, but for the live components alone. Returns the runs and fits."""
+        # A round that was opened under other caps may have another size.
+        schedule = self.schedule._replace(n_members=len(points))
+        observe = _compiled(iteration.observe, schedule=schedule)
+        new, probed, widths = observe(state.ensemble, points, residuals)
+        ensemble, horizon = state.ensemble._replace(widths=widths), state.horizon
+        runs, starts = state.runs.after(new, self.sizes.capacity), ensemble.components.starts
+        live = np.flatnonzero(starts).tolist()
         own = {k: _compiled(refit)(ensemble, k, self._window(runs, k), horizon) for k in live}
-        everyone = (own.get(k, own[live[0]]) for k in range(len(probed) // 2))
+        everyone = (own.get(k, own[live[0]]) for k in range(len(starts)))
         fits = jax.tree.map(lambda *parts: np.stack(parts), *everyone)
         state.ensemble, heirs = _compiled(iteration.conclude)(ensemble, fits, probed, horizon)
         state.runs = runs._replace(owners=heirs[runs.owners])
-        mixture, kept = self._mixture(state.ensemble)
-        before, after = ensemble.components, state.ensemble.components
-        is_calm = (before.width[live] == 1).all() and (before.starts == after.starts).all()
-        state.n_calm = (state.n_calm + 1) * bool(is_calm and after.move[kept].max() < CONVERGED)
-        likeliest = kept[0]
-        state.chi_squared = _chi_squared(
-            new.residuals[new.owners == likeliest] / fits.noise[likeliest]
-        )
-        return Progress("iterate", mixture, fits.misfit[kept], len(kept))
+        return new, fits
 
     def _reused(self, ensemble: Ensemble, context: Context) -> Runs:
         """The best of the earlier runs, each with the component that starts nearest to it."""
@@ -198,10 +199,12 @@ class EnsembleStrategy:
         if len(kept) > 1:
             evidences = [self._left_out_evidences(last, k, runs) for k, runs in windows.items()]
             state.mass_errors = verdict.mass_errors(
-                np.asarray(mixture.log_weights), np.array(evidences)
+                np.asarray(mixture.log_weights),
+                np.array(evidences),
+                np.array(state.evidences).T[kept],
             )
         slopes = jax.tree.map(np.nan_to_num, slopes)
-        return Realising.start(state.ensemble, slopes, owners, self.statement.n_outputs)
+        return Realising.start(state.ensemble, slopes, owners)
 
     def _left_out_evidences(self, ensemble: Ensemble, k: int, runs: Runs) -> list[float]:
         groups = np.arange(len(runs.owners)) % JACKKNIFE

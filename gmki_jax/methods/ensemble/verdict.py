@@ -8,7 +8,7 @@ from ..interface import Approximation
 from .state import Component
 
 # A lighter component is left out of the answer, and one under the second mass is not warned of.
-LIGHTEST, NOTABLE = 1e-4, 0.01
+LIGHTEST, NOTABLE = 1e-3, 0.01
 # The answer was still moving if a mean's last step was this many of its deviations.
 LARGEST_MOVE = 0.15
 # The realisations do not fit if their chi-squared is this many times what chance allows once in
@@ -18,9 +18,11 @@ LARGEST_EXCESS, CHANCE = 1.25, 1e-3
 LARGEST_UNEXPLAINED = 0.5
 
 
-def mass_errors(log_weights: np.ndarray, left_out: np.ndarray) -> np.ndarray:
-    """The masses' standard errors, from each mode's log evidence (K, groups) without each group."""
-    spreads = np.nan_to_num(left_out.std(1)) * np.sqrt(left_out.shape[1] - 1)
+def mass_errors(log_weights: np.ndarray, left_out: np.ndarray, latest: np.ndarray) -> np.ndarray:
+    """The masses' standard errors, from each mode's log evidence without each group of runs (K,
+    groups), and in the latest iterations (K, n). One that has drifted may drift as far again."""
+    scatter = np.nan_to_num(left_out.std(1)) * np.sqrt(left_out.shape[1] - 1)
+    spreads = np.hypot(scatter, np.ptp(latest, axis=1))
     noise = np.random.default_rng(0).standard_normal((1000, len(spreads)))
     masses = scipy.special.softmax(log_weights + spreads * noise, axis=1)
     return np.asarray(np.sqrt(((masses - np.exp(log_weights)) ** 2).mean(0)))
