@@ -1,7 +1,8 @@
 """The marker for a forward model that JAX must not trace."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from typing import Any
 
@@ -48,3 +49,8 @@ class BlackBox:
 
     def __call__(self, parameters: Any) -> Any:
         return self.fn(parameters)
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator["BlackBox"]:
+        """The model for one solve. A subclass can use this to clean up when the solve ends."""
+        yield self

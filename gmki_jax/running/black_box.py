@@ -3,6 +3,7 @@
 import asyncio
 import collections
 import concurrent.futures as futures
+import contextlib
 import copy
 import math
 import queue
@@ -92,7 +93,9 @@ class BlackBoxEvaluator:
         batch_size: int | None,
     ) -> None:
         """`read` turns the outputs of so many runs into rows."""
-        self.box, self.space, self.read, self.batch_size = box, space, read, batch_size
+        self.cleanup = contextlib.ExitStack()
+        self.box = self.cleanup.enter_context(box.opened())
+        self.space, self.read, self.batch_size = space, read, batch_size
         self.workers: list[Worker] = []
         self.submitted: dict[futures.Future[Reply], np.ndarray] = {}
         if self.box.executor is None and (self.box.workers or self.box.timeout):
@@ -191,8 +194,11 @@ class BlackBoxEvaluator:
     def close(self) -> None:
         for future in self.submitted:
             future.cancel()
-        for worker in self.workers[:]:
-            self._retire(worker)
+        try:
+            self.cleanup.close()  # The model stops its own work while its workers still live.
+        finally:
+            for worker in self.workers[:]:
+                self._retire(worker)
 
 
 def _submit(executor: futures.Executor, *call: Any) -> futures.Future[Any]:
