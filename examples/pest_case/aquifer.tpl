@@ -1,0 +1,4 @@
+ptf ~
+transmissivity ~transmissivity        ~
+storativity    ~storativity           ~
+rate           ~rate                  ~
