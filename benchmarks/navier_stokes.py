@@ -131,6 +131,18 @@ def _course(method: Any, truth: int) -> tuple[np.ndarray, gmki.GaussianMixture]:
     return np.column_stack([runs, seconds, [[*e.values()] for e in errors]]), mixtures[-1]
 
 
+def _ensemble(truth: int) -> np.ndarray:
+    """Runs, seconds and errors, as `_course` has them. It has to find the modes by itself."""
+    problem, draws, start = (
+        gmki.problems.navier_stokes(truth),
+        reference(truth),
+        time.perf_counter(),
+    )
+    result = gmki.solve(problem, gmki.EnsembleGMKI(), max_evaluations=8000, progress=False)
+    seconds, errors = time.perf_counter() - start, of_modes(result, draws)
+    return np.array([[result.n_evaluations, seconds, *errors.values()]])
+
+
 def methods(table: Table, truth: int) -> None:
     figure, ((by_runs, by_time),) = subplots(1, 2, (3.8, 3.0), sharey=True)
     courses = list(in_parallel(_course, [(method, truth) for method in FLOWS[::-1]]))[::-1]
@@ -138,6 +150,7 @@ def methods(table: Table, truth: int) -> None:
     errors = of_modes(result, draws)
     seconds = Table.read(f"navier-stokes-auto-{BUDGET}")[truth]["seconds"]
     curves = {type(method).__name__: course[0] for method, course in zip(FLOWS, courses)}
+    (curves["EnsembleGMKI"],) = in_parallel(_ensemble, [(truth,)])
     curves["Auto"] = np.array([[result.n_evaluations, seconds, *errors.values()]])
     for name, curve in curves.items():
         for ax, x in ((by_runs, curve[:, 0]), (by_time, curve[:, 1])):

@@ -6,13 +6,12 @@ from pathlib import Path
 import numpy as np
 
 import gmki_jax as gmki
-from gmki_jax.external.program import Program
 
 SCRIPT = '{ printf "%.12g %.12g\\n", $1 * $1, $2 }'
 
 with tempfile.TemporaryDirectory() as folder:  # Yours would hold the model's own files.
     Path(folder, "model.awk").write_text(SCRIPT)
-    forward = Program(
+    forward = gmki.Program(
         "awk -f model.awk input.txt > output.txt",
         folder,
         write=lambda theta, run: np.savetxt(run / "input.txt", [theta]),

@@ -11,7 +11,6 @@ from dask.distributed import Client
 from dask_jobqueue import SLURMCluster
 
 import gmki_jax as gmki
-from gmki_jax.external.program import Program
 
 FOLDER = Path(__file__).parent / "pest_case"
 
@@ -30,7 +29,7 @@ if __name__ == "__main__":
         Client(cluster) as client,
     ):
         cluster.scale(jobs=4)  # That makes 32 runs at a time.
-        forward = Program(
+        forward = gmki.Program(
             "python3 model.py",
             FOLDER,
             templates={"aquifer.tpl": "aquifer.in"},

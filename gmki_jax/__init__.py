@@ -1,6 +1,8 @@
 """Multimodal, derivative-free Bayesian inversion on JAX."""
 
 from . import problems
+from .external.pest.problem import read_pest
+from .external.program import Program
 from .methods.auto import Auto
 from .methods.dfgmvi import DFGMVI
 from .methods.ensemble import EnsembleGMKI
@@ -40,10 +42,12 @@ __all__ = [
     "Periodic",
     "PriorTransform",
     "Problem",
+    "Program",
     "Result",
     "Uniform",
     "load",
     "masked",
     "problems",
+    "read_pest",
     "solve",
 ]

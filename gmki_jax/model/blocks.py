@@ -9,6 +9,7 @@ import numpy as np
 from .._arguments import Array, Same
 from .._arrays import namespace
 from . import priors
+from .composite import Composite
 from .distributions import as_distribution, fixed_value, is_fixed
 from .field import GaussianField
 from .priors import Coefficients, Correlated, Distribution, Joint
@@ -41,7 +42,10 @@ class Blocks:
         self.names: list[str] = []  # the paths, as users write them
         self.shapes: list[tuple[int, ...]] = []
         self.slices: list[slice] = []
-        self.shown_slices: list[slice] = []  # its place once the expansions have been summed
+        # The same two, once the expansions have been summed. An expansion's entries share its
+        # coordinates.
+        self.shown_slices: list[slice] = []
+        self.shown_block_slices: list[slice] = []
         if isinstance(prior, PriorTransform):
             prior = Transformed(prior, "prior")
             prior = {UNNAMED: prior} if prior.parts else prior
@@ -69,8 +73,9 @@ class Blocks:
                 f"prior must be a scalar or a vector, but has shape {block.shape}. "
                 "Flatten it, or name it in a dict."
             )
-        self._add(VECTOR_NAME, block)
-        self.shapes[0] = block.shape or (1,)
+        self._add(UNNAMED if block.parts else VECTOR_NAME, block)
+        if not block.parts:
+            self.shapes[0] = block.shape or (1,)
 
     def _add_dict(self, entries: Mapping[str, Any], title: str, later: list[str]) -> None:
         for name, entry in entries.items():
@@ -89,19 +94,21 @@ class Blocks:
 
     def _add(self, name: str, block: Distribution) -> None:
         start = end = self.slices[-1].stop if self.slices else 0
-        parts: Any = isinstance(block, Joint) and block.parts
-        shapes, shown = parts or {None: block.shape}, self.shown_size
+        first = shown = self.shown_size
+        shapes: Any = block.parts or {None: block.shape}
         if isinstance(block, Correlated) and block.is_expansion:
             block = Coefficients(block)
+        whole = slice(start, start + math.prod(block.shape))
         for key, shape in shapes.items():
-            count = math.prod(shape if parts else block.shape)
             self.paths.append((name, key))
             self.names.append(".".join(filter(None, (name, key))))
             self.shapes.append(shape)
-            self.slices.append(slice(end, end := end + count))
+            own = slice(end, end := end + math.prod(shape))
+            self.slices.append(whole if isinstance(block, Coefficients) else own)
             self.shown_slices.append(slice(shown, shown := shown + math.prod(shape)))
         self.blocks[name] = block
-        self.block_slices.append(slice(start, end))
+        self.block_slices.append(whole)
+        self.shown_block_slices.append(slice(first, shown))
         if isinstance(block, Joint) and (
             not block.is_traceable or (block.reads_earlier and self.untraceable)
         ):
@@ -233,6 +240,7 @@ _BUILDERS: dict[str, Any] = {
     "MultivariateNormal": priors.MultivariateNormal,
     "FactoredNormal": priors.FactoredNormal,
     "GaussianField": GaussianField,
+    "Composite": lambda members, **own: Composite(members=[*map(rebuild_block, members)], **own),
     "Flat": priors.Flat,
     "Tabulated": Tabulated,
     "Frozen": Frozen.named,
@@ -249,7 +257,10 @@ def describe_block(block: Distribution) -> dict[str, Any]:
     if isinstance(block, priors.MultivariateNormal) and block.is_expansion:
         block = priors.FactoredNormal(np.asarray(block.mean), np.asarray(block.factor))
     kind = next(cls.__name__ for cls in type(block).__mro__ if cls.__name__ in _BUILDERS)
-    return {"kind": kind, "arguments": block.arguments()}
+    arguments = block.arguments()
+    if isinstance(block, Composite):
+        arguments["members"] = list(map(describe_block, block.members))
+    return {"kind": kind, "arguments": arguments}
 
 
 def rebuild_block(saved: dict[str, Any]) -> Distribution:

@@ -114,6 +114,8 @@ def joined_label(parts: Any) -> str:
 
 def read_labelled(value: Any, name: str, unit: Any = None, spread: bool = False) -> Labelled:
     """Numbers with their axes. In a list of labelled rows, each row is matched to the first."""
+    if isinstance(value, Labelled):
+        return value
     if isinstance(value, list | tuple) and value and (first := Axes.of(value[0])) is not None:
         rows = [matched(read_labelled(row, name, unit, spread), first, name) for row in value]
         masked = [

@@ -242,5 +242,5 @@ class GridRoot(Root):
     def variances(self) -> np.ndarray:
         return self.std**2
 
-    def spectrum(self) -> Spectrum:
-        return Spectrum(self.powers.ravel())
+    def spectra(self) -> list[Spectrum]:
+        return [Spectrum(self.powers.ravel())]

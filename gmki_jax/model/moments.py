@@ -60,7 +60,7 @@ def block_marginals(space: Space, mixture: Mixture, block: Distribution, where: 
     mixing = block.expansion if isinstance(block, Coefficients) else block
     if isinstance(mixing, Correlated) and (mixing.is_expansion or not space.is_identity):
         spreads = np.sqrt(mixture.variances(where, mixing.root))
-        return Marginals(None, mixing.from_normal(means), spreads)
+        return Marginals(mixing.link, mixing.normals(means), spreads)
     to_values = None if space.is_identity else block.from_normal
     return Marginals(to_values, means, np.sqrt(mixture.variances(where)))
 
@@ -83,8 +83,11 @@ def mixture_moments(
         means, variances = map(np.hstack, zip(*(block.moments() for block in blocks)))
         mean = mixture.weights @ means
         std = np.sqrt(mixture.weights @ (variances + (means - mean) ** 2))
+    are_angles = space.periodic[[where.start for where in space.block_slices]]
     rates = 2 * np.pi / space.periods[space.periodic]
-    spreads = np.hstack([b.spreads for b in blocks])[:, space.spread(space.periodic, False)]
+    spreads = np.hstack(
+        [b.spreads[:, : b.spreads.shape[1] * is_angle] for b, is_angle in zip(blocks, are_angles)]
+    )
     turns = np.exp(1j * rates * mixture.means[:, space.periodic] - (rates * spreads) ** 2 / 2)
     return _with_angles(space, mean, std, mixture.weights @ turns)
 
@@ -95,7 +98,7 @@ def draw_moments(
     values, step = space.values(points, quick=True), _draws_at_once(space)
     chunks = [slice(start, start + step) for start in range(0, len(values), step)]
     with np.errstate(over="ignore", invalid="ignore"):
-        mean = space.expanded(weights @ values)
+        mean = np.asarray(sum(weights[some] @ space.expanded(values[some]) for some in chunks))
         squares = (weights[some] @ (space.expanded(values[some]) - mean) ** 2 for some in chunks)
         std = np.sqrt(sum(squares))
     turns = weights @ np.exp(2j * np.pi * points[:, space.periodic] / space.periods[space.periodic])
@@ -148,7 +151,15 @@ def mixture_quantiles(
             )
         else:
             found = _inverse(mixture.weights, means, spreads, levels[:, None])
-            columns.append(found if to_values is None else np.asarray(to_values(found)))
+            if to_values is not None:
+                found = np.asarray(to_values(found))
+                # An entry that is tied in a negative ratio falls as its source rises.
+                if (
+                    falls := to_values(means[0] + spreads[0]) < to_values(means[0] - spreads[0])
+                ).any():
+                    mirrored = _inverse(mixture.weights, means, spreads, 1 - levels[:, None])
+                    found = np.where(falls, to_values(mirrored), found)
+            columns.append(found)
     return np.concatenate(columns, axis=1)
 
 

@@ -10,7 +10,7 @@ from .._numbers import named_columns
 from ..mixtures.low_rank import LowRankMixture
 from .blocks import VECTOR_NAME
 from .layout import by_key
-from .priors import Correlated
+from .priors import Coefficients, Correlated
 from .recorded import affordable
 from .space import Space
 
@@ -19,15 +19,15 @@ GUESS_WIDTH = 0.1
 # Two priors are nearly the same if out to so many deviations, where a search's own starts and
 # probes end, one is shifted by at most this against the other.
 PRIOR_REACH, LARGEST_SHIFT, N_PROBES = 5.0, 0.25, 256
-# An expansion gives a run's parameters if it comes within so many of their prior deviations.
-LARGEST_MISS = 1e-3
+# An expansion gives a run's parameters if it comes within this share of the range of so many draws.
+LARGEST_MISS, N_SPREAD = 3e-4, 8
 
 
 def read_values(parameters: Any, space: Space, title: str, may_be_one: bool = False) -> np.ndarray:
     """(n, n_forward), from an array, a dict, a table or a list of dicts. Noise is passed over."""
     if isinstance(parameters, list | tuple) and parameters and isinstance(parameters[0], Mapping):
         return np.vstack([read_values(row, space, title, True) for row in parameters])
-    if not space.takes_vector:
+    if not space.takes_vector or (space.names or [VECTOR_NAME])[0] != VECTOR_NAME:
         parameters = by_key(parameters) if may_be_one else named_columns(parameters) or parameters
     entries = zip(space.names or [VECTOR_NAME], space.shapes, space.slices)
     shapes = {name: shape for name, shape, where in entries if where.stop <= space.n_forward}
@@ -52,17 +52,22 @@ def read_values(parameters: Any, space: Space, title: str, may_be_one: bool = Fa
                 f"{'guess' if may_be_one else 'run'}, not the shape {np.shape(given[name])}."
             )
         columns.append(column.reshape(len(column), -1))
-    expansions = {where.start: expansion for expansion, where in space.expansions}
-    for i, where in enumerate(space.slices[: len(columns)]):
-        if (expansion := expansions.get(where.start)) is not None:
-            columns[i] = _coefficients(expansion, columns[i], must_fit=not may_be_one)
-    return np.hstack(columns)
+    rows, blocks = np.hstack(columns), []
+    for block, own, shown in zip(space.blocks, space.block_slices, space.shown_block_slices):
+        if isinstance(block, Coefficients):
+            blocks.append(_coefficients(block.expansion, rows[:, shown], not may_be_one))
+        elif own.stop <= space.n_forward:
+            blocks.append(rows[:, shown])
+    return np.hstack(blocks)
 
 
 def _coefficients(expansion: Correlated, entries: np.ndarray, must_fit: bool) -> np.ndarray:
     """A guess that the expansion cannot give is moved to one that it can. A run gets NaN."""
     found = expansion.to_normal(entries)
-    allowed = LARGEST_MISS * np.sqrt(expansion.root.variances) + np.finfo("f4").eps * abs(entries)
+    draws = np.random.default_rng(0).standard_normal((N_SPREAD, expansion.root.rank))
+    allowed = LARGEST_MISS * np.ptp(expansion.from_normal(draws), axis=0) + np.finfo(
+        "f4"
+    ).eps * abs(entries)
     found[must_fit & (abs(expansion.from_normal(found) - entries) > allowed).any(1)] = np.nan
     return found
 

@@ -30,6 +30,8 @@ class Distribution(abc.ABC):
     """A prior on an array of this `shape`. Its methods see the array flat, on the last axis."""
 
     shape: tuple[int, ...]
+    # The keys and shapes of its parts, if it gives a dict.
+    parts: dict[str, tuple[int, ...]] | None = None
     tail_depths: tuple[tuple[float, float], ...] = TAIL_DEPTHS
 
     @abc.abstractmethod
@@ -43,9 +45,9 @@ class Distribution(abc.ABC):
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return -np.inf, np.inf
 
-    def spectrum(self) -> Spectrum:
+    def spectra(self) -> list[Spectrum]:
         """Where a model is likely to be sensitive, as far as the prior tells."""
-        return Spectrum(np.ones(math.prod(self.shape)))
+        return [Spectrum(np.ones(math.prod(self.shape)))]
 
     def to_normal(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `from_normal`, by bisection. NaN outside the prior's reach."""
@@ -91,8 +93,6 @@ class Joint(Distribution):
     It has a coordinate for each entry, and leaves those idle that it does not need.
     """
 
-    # The keys and shapes of its parts, if it gives a dict.
-    parts: dict[str, tuple[int, ...]] | None = None
     is_traceable = True
     reads_earlier = False
 
@@ -116,7 +116,7 @@ def _broadcast(**given: tuple[Any, Callable[[Any, str], np.ndarray]]) -> list[An
         ) from None
 
 
-def _like(values: Array, z: Array) -> Array:
+def like(values: Array, z: Array) -> Array:
     """At the type and the rank of z."""
     return values.astype(z.dtype).reshape((1,) * (z.ndim - 1) + (-1,))
 
@@ -132,16 +132,16 @@ class Normal(Distribution):
         return {"mean": self.mean, "std": self.std}
 
     def from_normal(self, z: Array) -> Array:
-        return _like(self.mean, z) + _like(self.std, z) * z
+        return like(self.mean, z) + like(self.std, z) * z
 
     def to_normal(self, values: np.ndarray) -> np.ndarray:
         return (values - self.mean.ravel()) / self.std.ravel()
 
-    def spectrum(self) -> Spectrum:
+    def spectra(self) -> list[Spectrum]:
         """Unequal deviations may be an expansion's, or only show different units. So a small one
         keeps a share."""
         shares = (self.std.ravel() / self.std.max()) ** 2
-        return Spectrum(shares + EVEN_SHARE * shares.mean())
+        return [Spectrum(shares + EVEN_SHARE * shares.mean())]
 
 
 class LogNormal(Distribution):
@@ -156,7 +156,7 @@ class LogNormal(Distribution):
 
     def from_normal(self, z: Array) -> Array:
         with np.errstate(over="ignore"):
-            return namespace(z).exp(_like(self.mu, z) + _like(self.sigma, z) * z)
+            return namespace(z).exp(like(self.mu, z) + like(self.sigma, z) * z)
 
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, np.inf
@@ -178,9 +178,9 @@ class Uniform(Distribution):
 
     def from_normal(self, z: Array) -> Array:
         # Measured from the nearer end, so that both tails keep their digits.
-        cdf, width = special(z).ndtr, _like(self.high - self.low, z)
+        cdf, width = special(z).ndtr, like(self.high - self.low, z)
         return namespace(z).where(
-            z < 0, _like(self.low, z) + width * cdf(z), _like(self.high, z) - width * cdf(-z)
+            z < 0, like(self.low, z) + width * cdf(z), like(self.high, z) - width * cdf(-z)
         )
 
     def support(self) -> tuple[ArrayLike, ArrayLike]:
@@ -195,7 +195,7 @@ class Periodic(Uniform):
 
     def from_normal(self, z: Array) -> Array:
         """An angle's coordinate is not normal but flat, and wraps with `PERIOD`."""
-        return _like(self.low, z) + _like(self.high - self.low, z) * ((z / PERIOD + 0.5) % 1)
+        return like(self.low, z) + like(self.high - self.low, z) * ((z / PERIOD + 0.5) % 1)
 
     def to_normal(self, values: np.ndarray) -> np.ndarray:
         return PERIOD * ((values - self.low.ravel()) / (self.high - self.low).ravel() % 1 - 0.5)
@@ -210,16 +210,22 @@ class Correlated(Distribution):
     mean: Array
     root: Root
     is_expansion = False
+    # An increasing map after that, where it has one. It may repeat an entry, in any ratio.
+    link: Any = None
 
     def from_normal(self, z: Array) -> Array:
         """A conditional prior has a coordinate for each entry, and leaves the last ones idle."""
-        return _like(self.mean, z) + self.root(z[..., : self.root.rank])
+        normals = self.normals(z[..., : self.root.rank])
+        return normals if self.link is None else self.link(normals)
+
+    def normals(self, z: Array) -> Array:
+        return like(self.mean, z) + self.root(z)
 
     def to_normal(self, values: np.ndarray) -> np.ndarray:
         return self.root.solve(values - np.ravel(self.mean))
 
-    def spectrum(self) -> Spectrum:
-        return self.root.spectrum()
+    def spectra(self) -> list[Spectrum]:
+        return self.root.spectra()
 
 
 class Coefficients(Distribution):
@@ -237,8 +243,8 @@ class Coefficients(Distribution):
     def to_normal(self, values: np.ndarray) -> np.ndarray:
         return values
 
-    def spectrum(self) -> Spectrum:
-        return self.expansion.spectrum()
+    def spectra(self) -> list[Spectrum]:
+        return self.expansion.spectra()
 
 
 class MultivariateNormal(Correlated):

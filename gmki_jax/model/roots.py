@@ -40,7 +40,8 @@ class Root(abc.ABC):
         """The diagonal (size,) of L Lᵀ."""
 
     @abc.abstractmethod
-    def spectrum(self) -> Spectrum: ...
+    def spectra(self) -> list[Spectrum]:
+        """One for each run of coordinates that has a scale of its own."""
 
 
 class DenseRoot(Root):
@@ -63,10 +64,10 @@ class DenseRoot(Root):
     def solve(self, offsets: np.ndarray) -> np.ndarray:
         return np.linalg.lstsq(self.factor / self._units, offsets.T / self._units)[0].T
 
-    def spectrum(self) -> Spectrum:
+    def spectra(self) -> list[Spectrum]:
         rows = np.asarray(self.factor) / self._units
         variances, axes = scipy.linalg.eigh(rows.T @ rows, driver="evd")
-        return Spectrum(np.maximum(variances, 0), axes.T)
+        return [Spectrum(np.maximum(variances, 0), axes.T)]
 
 
 def thin_factor(cov: np.ndarray, name: str) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Array, Same
-from .._arrays import full_precision, namespace, solve_lower, unit_rows, wrapped
+from .._arrays import full_precision, in_blocks, namespace, solve_lower, unit_rows, wrapped
 from ..mixture import GaussianMixture, from_factors
 from . import priors
 from .blocks import UNNAMED, VECTOR_NAME, Blocks, describe_block, rebuild_block
@@ -18,7 +18,7 @@ from .inverse import preimages
 from .priors import Joint
 from .recorded import PRIOR_DRAWS, Recorded, Table, affordable
 from .scipy_priors import Frozen, Tabulated
-from .transforms import trial_points
+from .transforms import MANY_ROWS, trial_points
 
 # Which coordinates a value depends on is tried at so many draws, by steps of so many deviations.
 COUPLING_TRIALS, COUPLING_STEP = 4, 0.5
@@ -112,8 +112,9 @@ class Space:
     ) -> None:
         self._read = read = Blocks(prior, noise or {}, taken)
         self.takes_vector, self.fixed, self.table = read.takes_vector, read.fixed, table
-        self.names = None if self.takes_vector and not noise else read.names
+        self.names = None if read.names == [VECTOR_NAME] and self.takes_vector else read.names
         self.shapes, self.slices, self.shown_slices = read.shapes, read.slices, read.shown_slices
+        self.shown_block_slices = read.shown_block_slices
         self.expansions, self.expanded = read.expansions, read.expanded
         self.blocks, self.block_slices = list(read.blocks.values()), read.block_slices
         self.dim: int = self.slices[-1].stop
@@ -267,7 +268,7 @@ class Space:
     def spread(self, flags: np.ndarray, fill: Any) -> np.ndarray:
         """From one for each coordinate to one for each shown entry. An expansion's get `fill`."""
         found, expanded = np.full(self._read.shown_size, fill, flags.dtype), self._expanded_starts
-        for where, shown in zip(self.slices, self.shown_slices):
+        for where, shown in zip(self.block_slices, self.shown_block_slices):
             if where.start not in expanded:
                 found[shown] = flags[where]
         return found
@@ -282,7 +283,7 @@ class Space:
         return np.concatenate(
             [
                 np.linspace(shown.start, shown.stop - 1, where.stop - where.start).round()
-                for where, shown in zip(self.slices, self.shown_slices)
+                for where, shown in zip(self.block_slices, self.shown_block_slices)
             ]
         ).astype(int)
 
@@ -296,6 +297,8 @@ class Space:
         """Values (n, dim) with the `watched_entries` in the place of an expansion's coefficients.
         Checks then judge what the user reads."""
         values = values.copy() if self.expansions else values
+        if any(expansion.link for expansion, _ in self.expansions):
+            return in_blocks(lambda x: self.expanded(x)[:, self.watched_entries], MANY_ROWS, values)
         for _, where in self.expansions:
             moved = values[:, where] @ self._watching[1:][where, where]
             values[:, where] = self._watching[0, where] + moved
@@ -305,11 +308,18 @@ class Space:
         """From the form of `named` to that of `by_name`."""
         return self._read.unnested(named)
 
+    @property
+    def argument_shape(self) -> tuple[int, ...]:
+        """Of what `forward` gets, where that is no dict."""
+        is_field = len(self.shapes[0]) > 1
+        return self.shapes[0] if is_field else (self.shown_block_slices[0].stop,)
+
     def argument(self, values: Array) -> Any:
         """What `forward` gets for the values (n_forward,) of one run, or (n, n_forward) of many."""
         values = values[..., : self.n_forward]
         if self.takes_vector:
-            return self.expanded(values).reshape(*values.shape[:-1], *self.shapes[0])
+            entries = self.expanded(values)
+            return entries.reshape(*entries.shape[:-1], *self.argument_shape)
         runs = values.shape[:-1]
         return self.named(values) | {
             name: np.broadcast_to(value, runs + np.shape(value)).copy()

@@ -150,7 +150,7 @@ class Statement:
                 jax.vmap(traced), jax.ShapeDtypeStruct((2, *argument.shape), argument.dtype)
             )
         except Exception as error:
-            shape = space.shapes[0]
+            shape = space.argument_shape
             taken = f"{'a vector' if len(shape) == 1 else 'an array'} of shape {shape}"
             if not space.takes_vector:
                 taken = str(list(space.argument(np.zeros(space.n_forward))))

@@ -191,6 +191,11 @@ class Result:
         """The distinct modes, heaviest first."""
         return Modes(self._posterior, self._mass_errors)
 
+    @property
+    def n_realisations(self) -> int:
+        """How many different draws `EnsembleGMKI` gives in `sample` and `predict`. Else zero."""
+        return 0 if (own := self._details.approximation) is None else len(own.runs)
+
     @functools.cached_property
     def history(self) -> History:
         return self._details.course.history(self._details.space)

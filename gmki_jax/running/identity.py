@@ -6,8 +6,10 @@ import jax
 import numpy as np
 
 from ..mixture import Mixture
+from ..model.blocks import describe_block
+from ..model.composite import Composite
 from ..model.noise import Noise
-from ..model.priors import Distribution, Joint
+from ..model.priors import Coefficients, Distribution, Joint
 from ..model.scipy_priors import Tabulated
 from ..model.space import Space
 from ..storage import fingerprint
@@ -21,6 +23,8 @@ LARGEST_MISMATCH = 0.02
 
 def _given(block: Distribution) -> dict[str, Any]:
     """A table or a joint prior is compared by its values instead."""
+    if isinstance(block, Coefficients) and isinstance(block.expansion, Composite):
+        return describe_block(block)
     return {} if isinstance(block, Tabulated | Joint) else block.arguments()
 
 

@@ -84,7 +84,8 @@ def test_errors_that_move_in_groups_have_that_rank(groups):
 def test_the_subspace_keeps_every_scalar_and_a_fields_smoothest_axes():
     own = subspace({"u": gmki.GaussianField((90, 90), 20.0), "rate": gmki.LogNormal(0, 1)})
     assert 2048 <= len(own.support) < 3000 and own.spectrum[-1] == pytest.approx(0.5, abs=0.02)
-    assert len(subspace(gmki.Normal(np.zeros(8000), 1)).support) == 8000
+    white = {name: gmki.Normal(np.zeros(size), 1) for name, size in (("a", 3000), ("b", 5000))}
+    assert len(subspace(white).support) == 8000
 
 
 def test_a_dense_prior_is_ordered_by_its_eigenvectors():
@@ -100,9 +101,9 @@ def test_sizes_stay_within_any_caps_and_use_most_of_them(seed):
     rng = np.random.default_rng(seed)
     for _ in range(200):
         runs, rounds, workers = (int(10 ** rng.uniform(*r)) for r in ((2.3, 4), (0.6, 2), (0, 2.5)))
-        sizes = Sizes.of(None, None, None, 1000, Caps(runs, rounds, workers=workers), 0)
+        sizes = Sizes.of(None, None, None, 1000, Caps(runs, rounds, workers=workers))
         assert sizes.n_iterations < sizes.n_rounds <= rounds
         assert min(0.8 * runs, 512 * min(rounds, 32)) <= sizes.n_members * sizes.n_rounds <= runs
         assert sizes.n_members >= max(6 * sizes.n_components, min(workers, runs // 8))
-        uncapped = Sizes.of(None, None, None, 1000, Caps(None, rounds, workers=workers), 0)
+        uncapped = Sizes.of(None, None, None, 1000, Caps(None, rounds, workers=workers))
         assert uncapped.n_members % workers == 0

@@ -71,6 +71,11 @@ def test_a_cap_on_rounds_stops_any_method_and_a_larger_one_goes_on(method, tmp_p
     assert_same(result, gmki.solve(base_problem(), method, max_rounds=3))
 
 
+def test_many_guesses_do_not_use_up_a_small_budget():
+    guesses = np.random.default_rng(0).normal(size=(100, 10))
+    assert len(gmki.Inversion(boxed(), init=guesses, max_evaluations=384).ask()) == 24
+
+
 def test_a_cap_that_is_just_enough_changes_nothing():
     method = gmki.GMKI(n_iterations=2)
     result = gmki.solve(base_problem(), method, max_rounds=2, max_seconds=1e6)

@@ -366,7 +366,6 @@ def test_checkpoints_with_quadratics_open_and_resume(version, tmp_path):
         "format-5/result",
         "format-5/auto-emulate",
         "format-5/auto-chains",
-        "format-6/result",
         "format-6/ensemble",
     ],
 )
@@ -400,6 +399,21 @@ def test_later_checkpoints_resume_with_their_state(name, exact_draws, activity, 
     result = gmki.solve(base_problem(model), gmki.Auto(exact_draws=exact_draws), checkpoint=path)
     assert result.reliable and result.n_evaluations == before + model.calls
     assert_both_modes(result)
+
+
+def test_a_saved_fields_coefficients_give_the_cells_that_they_gave():
+    saved = gmki.load(DATA / "format-6" / "result.npz")
+    expected = json.loads((DATA / "format-6" / "result.json").read_text())
+    np.testing.assert_allclose(saved.std[::19, ::13], expected["std"], rtol=1e-7)
+    np.testing.assert_allclose(saved.sample(1)[0, ::19, ::13], expected["sample"], atol=1e-7)
+    np.testing.assert_allclose(saved.predict(2), expected["predict"])
+
+
+def test_a_saved_pest_result_keeps_its_names_bounds_and_ties():
+    saved = gmki.load(DATA / "format-6" / "pest.npz")
+    expected = json.loads((DATA / "format-6" / "pest.json").read_text())
+    assert saved.std == pytest.approx(expected["std"], rel=1e-9)
+    np.testing.assert_allclose(saved.predict(2), expected["predict"])
 
 
 @slow

@@ -18,6 +18,7 @@ def case_program(
     control: Control,
     *,
     prepare: Callable[[Any], ArrayLike] | None = None,
+    finish: Callable[[Any], Any] = lambda outputs: outputs,
     exclude: Sequence[str] = (),
     scratch: FilePath | None = None,
     workers: int | None = None,
@@ -27,7 +28,8 @@ def case_program(
     """The model, from the vector of adjustable values to the vector of all observations.
 
     Both are in the control file's order, and the values are not logarithms. `prepare` turns
-    parameters of any other form into that vector. The other arguments are those of `Program`.
+    parameters of any other form into that vector, and `finish` gets the observations. The other
+    arguments are those of `Program`.
     """
     folder, parameters, options = control.path.parent, control.parameters, control.options
     templates = Templates(
@@ -50,7 +52,8 @@ def case_program(
         commands[0] if len(commands) == 1 else " && ".join(f"( {line} )" for line in commands),
         folder,
         templates=templates,
-        instructions=instructions,
+        read=lambda run: finish(instructions.read(run)),
+        outputs=instructions.model_files,
         prepare=lambda given: parameters.model_values(given if prepare is None else prepare(given)),
         exclude=exclude,
         scratch=scratch,

@@ -72,14 +72,14 @@ class EnsembleGMKI(Method):
             return False
         return (caps.runs or np.inf) >= FEWEST_RUNS and (caps.rounds or np.inf) >= FEWEST_ROUNDS
 
-    def _sizes(self, statement: Statement, caps: Caps, n_guesses: int) -> Sizes:
+    def _sizes(self, statement: Statement, caps: Caps) -> Sizes:
         given = self.n_components, self.n_members, self.n_iterations
-        return Sizes.of(*given, statement.space.n_forward, caps, n_guesses)
+        return Sizes.of(*given, statement.space.n_forward, caps)
 
     def strategy(
         self, statement: Statement, epsilon: float, init: Mixture | None, caps: Caps
     ) -> EnsembleStrategy:
-        sizes = self._sizes(statement, caps, 0 if init is None else len(init.means))
+        sizes = self._sizes(statement, caps)
         return EnsembleStrategy(statement, sizes, stops_early=self.n_iterations is None)
 
     @full_precision
@@ -97,8 +97,9 @@ class EnsembleGMKI(Method):
         typed = lambda x: jnp.asarray(x, dtype if x.dtype.kind == "f" else None)
         subspace = jax.tree.map(typed, subspace_of(space, statement.noise))
         guesses, widths = map(typed, guesses_of(mixture, space.prior))
-        sizes = self._sizes(statement, Caps(), len(guesses))
-        count = len(guesses) or sizes.n_components
+        sizes = self._sizes(statement, Caps())
+        if (count := len(guesses) or sizes.n_components) * FEWEST_EACH > sizes.n_members:
+            raise ValueError(f"n_members must be at least {count * FEWEST_EACH} for this mixture.")
         ensemble = iteration.start(random_key(key, "key"), subspace, guesses, widths, count)
         tables = (
             jnp.zeros((sizes.capacity, len(x)), dtype) for x in (subspace.proper, subspace.level_of)
@@ -118,7 +119,7 @@ class EnsembleGMKI(Method):
         statement, ensemble, dtype = problem.statement, state.ensemble, state.mixture.means.dtype
         check_steppable(self, state.mixture, statement)
         sizes, prior = (
-            self._sizes(statement, Caps(), len(state.mixture.means)),
+            self._sizes(statement, Caps()),
             statement.space.prior.astype(dtype),
         )
         schedule = iteration.Schedule(sizes.n_members, sizes.window, statement.space.dim)

@@ -38,13 +38,12 @@ class Sizes(NamedTuple):
         iterations: int | None,
         dim: int,
         caps: Caps,
-        n_guesses: int,
     ) -> "Sizes":
         """From what the user has set. A small budget is spread over 16 rounds, and a larger one
         over up to 32. Under a cap on rounds, a round has a run for each worker if it can."""
         full = iterations or MOST_ROUNDS - REALISING_ROUNDS
         rounds, runs = min(full + REALISING_ROUNDS, caps.rounds or np.inf), caps.runs or np.inf
-        least = FEWEST_EACH * max(components or 1, n_guesses)
+        least = FEWEST_EACH * (components or 1)
         if members is None:
             usual = rounds if iterations else min(rounds, max(runs / 90, MOST_ROUNDS / 2))
             size = min(runs / int(usual), MOST_MEMBERS) if caps.runs else USUAL_MEMBERS
@@ -53,15 +52,18 @@ class Sizes(NamedTuple):
                 whole_turns = np.ceil(size / caps.workers) * caps.workers
                 size = max(size, min(caps.workers, runs / 8) if caps.runs else whole_turns)
             members = int(size)
-        elif members < least:
-            raise ValueError(f"n_members must be at least {least} for {n_guesses} starting points.")
         rounds = int(max(min(rounds, runs / members), 1))
         iterations = min(full, rounds - realising_rounds(rounds))
         if components is None:
             pairs = np.clip(round(members / min(USUAL_EACH, dim + 10) / 2), 1, MOST_COMPONENTS // 2)
             components = 2 * int(pairs) if members >= 4 * FEWEST_EACH and iterations > 4 else 1
         window = min(max(RUNS_EACH * dim, SMALLEST_WINDOW), WINDOW, members * iterations)
-        return cls(max(components, n_guesses), members, iterations, rounds, full, window)
+        return cls(components, members, iterations, rounds, full, window)
+
+    @property
+    def most_guesses(self) -> int:
+        """Each needs a component, and that needs its share of the members."""
+        return max(self.n_components, self.n_members // (2 * FEWEST_EACH))
 
     @property
     def capacity(self) -> int:

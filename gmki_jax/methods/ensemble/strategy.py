@@ -20,7 +20,7 @@ from ..interface import Approximation, Batch, Context, Landmarks, Progress, Verd
 from . import iteration, realisations, verdict
 from .component import refit
 from .realisations import Realising
-from .sizes import FEWEST_EACH, REALISING_ROUNDS, WINDOW, Sizes, realising_rounds
+from .sizes import REALISING_ROUNDS, WINDOW, Sizes, realising_rounds
 from .state import NOBODY, SMOOTH, Component, Ensemble, Runs
 from .subspace import MOST_AXES, Subspace, subspace_of
 
@@ -91,8 +91,7 @@ class EnsembleStrategy:
         assert isinstance(self.statement.noise, Noise)
         subspace, sizes = subspace_of(self.space, self.statement.noise), self.sizes
         places = [guesses_of(init, self.prior)[0], *([known.points] if known else [])]
-        guesses = np.vstack(places + ([warm.peaks] if warm else []))
-        guesses = guesses[: max(len(places[0]), sizes.n_members // (2 * FEWEST_EACH), 1)]
+        guesses = np.vstack(places + ([warm.peaks] if warm else []))[: sizes.most_guesses]
         count = max(sizes.n_components, len(guesses))
         start = _compiled(iteration.start, count=count)
         ensemble = start(key, subspace, guesses, np.full(len(guesses), GUESS_WIDTH))
@@ -143,7 +142,7 @@ class EnsembleStrategy:
         is_calm = is_settled.all() and after.move[kept].max() < CONVERGED
         state.n_calm = state.n_calm + 1 if is_calm else 0
         earlier = state.evidences[1 - JACKKNIFE :] if is_settled.all() else []
-        state.evidences = [*earlier, after.log_evidence]
+        state.evidences = [*earlier, np.asarray(after.log_evidence)]
         likeliest = new.residuals[new.owners == kept[0]]
         state.chi_squared = _chi_squared(likeliest / fits.noise[kept[0]])
         return Progress("iterate", mixture, fits.misfit[kept], len(kept))

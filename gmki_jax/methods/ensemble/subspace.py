@@ -17,8 +17,8 @@ from ..._arrays import namespace
 from ...model.noise import KNOWN, Noise
 from ...model.space import Space
 
-# An axis is learnt if it is among the first so many, or has at least this share of the variance of
-# the last of those. No more than the most are.
+# An axis is learnt if it is among its prior's first so many, or has at least this share of the
+# variance of the last of those. No more than the most are.
 FEWEST_AXES, LEAST_SHARE, MOST_AXES = 2048, 0.9, 16384
 # The coordinates at which each noise level is tabulated, in its prior's deviations.
 LEVEL_GRID = np.linspace(-8, 8, 4097)
@@ -60,13 +60,14 @@ class Subspace(NamedTuple):
 
 def subspace_of(space: Space, noise: Noise) -> Subspace:
     """Each of the prior's entries starts with the same share, however many numbers it has."""
-    blocks = [(b, s) for b, s in zip(space.blocks, space.block_slices) if s.stop <= space.n_forward]
-    spectra = [block.spectrum() for block, _ in blocks]
-    shares = np.concatenate([own.variances / own.variances.sum() for own in spectra])
-    sizes = [len(own.variances) for own in spectra]
+    blocks = [b for b, own in zip(space.blocks, space.block_slices) if own.stop <= space.n_forward]
+    spectra = [spectrum for block in blocks for spectrum in block.spectra()]
+    parts = [own.variances / own.variances.sum() for own in spectra]
+    shares, sizes = np.concatenate(parts), list(map(len, parts))
     is_rotated = np.repeat([own.axes is not None for own in spectra], sizes)
+    least = np.repeat([LEAST_SHARE * np.sort(own)[-FEWEST_AXES:][0] for own in parts], sizes)
     ranked = np.argsort(-shares, kind="stable")
-    chosen = ranked[shares[ranked] >= LEAST_SHARE * shares[ranked[:FEWEST_AXES][-1]]][:MOST_AXES]
+    chosen = ranked[(shares >= least)[ranked]][:MOST_AXES]
     chosen = np.union1d(chosen, np.flatnonzero(space.prior.proper[: space.n_forward] == 0))
     support = np.append(np.flatnonzero(is_rotated), chosen[~is_rotated[chosen]])
     spectrum = np.maximum(shares[support], np.finfo(np.float32).eps / len(support))

@@ -285,8 +285,8 @@ def _mark(ax: "Axes", x: float, y: float) -> None:
 
 
 def _draw_prior(ax: "Axes", space: Space, entry: int, axis: Axis) -> None:
-    k = next(k for k, shown in enumerate(space.shown_slices) if entry < shown.stop)
-    within, own = entry - space.shown_slices[k].start, space.slices[k]
+    k = next(k for k, shown in enumerate(space.shown_block_slices) if entry < shown.stop)
+    within, own = entry - space.shown_block_slices[k].start, space.block_slices[k]
     j = min(own.start + within, own.stop - 1)
     if space.periodic[j]:
         ax.axhline(1 / (space.high - space.low)[j], color="0.4", ls="--", lw=1, label="prior")
@@ -295,9 +295,8 @@ def _draw_prior(ax: "Axes", space: Space, entry: int, axis: Axis) -> None:
         grid, density = _density(np.nan_to_num(x, nan=-np.inf), _extent(x[np.isfinite(x)]))
         ax.plot(axis.shown(grid), density, color="0.4", ls="--", lw=1, label="prior")
     elif space.prior.proper[j]:
-        block = space.blocks[[where.start for where in space.block_slices].index(own.start)]
         prior = LowRankMixture.around(np.asarray(space.prior.mean)[None], space.prior.scale)
-        to_values, means, spreads = block_marginals(space, prior, block.quick, own)
+        to_values, means, spreads = block_marginals(space, prior, space.blocks[k].quick, own)
         z = np.linspace(-6, 6, 2401)
         mapped = lambda z: (to_values or np.positive)(means + z[:, None] * spreads)[:, within]
         x = axis.scaled(in_blocks(mapped, CHUNK_NUMBERS // means.size, z))
