@@ -25,7 +25,7 @@ class FieldCase:
     data: np.ndarray
     noise: Any
     exact: Callable[[], np.ndarray]  # each cell's posterior mean and deviation (2, cells)
-    places: np.ndarray | None = None  # (data, 2): the cell of each datum, for localisation
+    places: Any = None  # (data, n, 2): the cells that each datum sees, for localisation
 
     @property
     def problem(self) -> gmki.Problem:
@@ -86,7 +86,9 @@ def radar(folder: Path, cell: float = 0.15) -> FieldCase:
     """Cross-hole radar travel times from Arrenæs: Looms et al. (2010), Geophysics 75(6), J29."""
     table, prior = np.loadtxt(folder / "AM13_data.eas", skiprows=8), slowness_prior(cell)
     ends = table[:, :4].reshape(-1, 2, 2) + [1, 0]
-    return linear(prior, rays(ends, prior), table[:, 4], table[:, 5])
+    case = linear(prior, rays(ends, prior), table[:, 4], table[:, 5])
+    places = np.linspace(ends[:, 0], ends[:, 1], 12, axis=1) / prior.spacing
+    return dataclasses.replace(case, places=places)
 
 
 def many_rays(count: int) -> FieldCase:
@@ -103,7 +105,7 @@ def boreholes() -> FieldCase:
     cells = rng.choice(3600, 60, replace=False)
     data = draw(prior, rng).ravel()[cells] + 0.1 * rng.standard_normal(60)
     case = linear(prior, scipy.sparse.eye_array(3600, format="csr")[cells], data, 0.1)
-    return dataclasses.replace(case, places=np.column_stack(np.divmod(cells, 60)))
+    return dataclasses.replace(case, places=np.column_stack(np.divmod(cells, 60))[:, None])
 
 
 class Signless:
@@ -207,7 +209,7 @@ def aquifer(name: str, std: float, noise: float, truth: int) -> FieldCase:
             np.save(cache, [draws.mean((0, 1)), draws.std((0, 1)), own])
         return np.load(cache)[:2]
 
-    places = np.repeat(np.column_stack(np.divmod(flow.wells, 40)), 3, axis=0)
+    places = np.repeat(np.column_stack(np.divmod(flow.wells, 40)), 3, axis=0)[:, None]
     return FieldCase(prior, lambda field: flow(field)["heads"], data, noise, exact, places)
 
 

@@ -24,6 +24,9 @@ RUNS, ROUNDS = 1500, 16
 SPLITS = [(150, 10), (375, 4), (1500, 1)]
 # Of Gaussian tapers around each datum's place, as shares of the side.
 TAPER_WIDTHS = (0.15, 0.3, 0.6)
+# The adaptive localisation takes an SVD for each cell. With more data than this that is ten minutes
+# a round, so it gets one round, in which cells are independent, and is judged on one in so many.
+MANY_DATA, THINNING = 500, 23
 
 
 def _solve(problem: gmki.Problem, seed: int, runs: int = RUNS, rounds: int = ROUNDS) -> gmki.Result:
@@ -66,30 +69,35 @@ def _smoother(folder: Path, name: str, split: tuple[int, int], way: Any, seed: i
     case = cases.field_cases(folder)[name]()
     if isinstance(way, float):
         cells = np.indices(case.prior.grid).reshape(2, -1).T
-        gaps = (cells[:, None] - case.places) / (way * case.prior.grid[0])
-        way = np.exp(-(gaps**2).sum(2) / 2)
+        squares = [((cells[:, None] - own) ** 2).sum(2).min(1) for own in case.places]
+        way = np.exp(-np.transpose(squares) / (way * case.prior.grid[0]) ** 2 / 2)
     first = cases.draw(case.prior, np.random.default_rng(seed), split[0]).reshape(split[0], -1)
     model = lambda members: np.array(list(map(case.model, members)))
-    last = smoothed(model, first, case.data, case.noise, split[1], way, seed)
-    return list(_errors(last.mean(0), last.std(0, ddof=1), case.exact()).values())
+    judged = slice(None)
+    if isinstance(way, str) and way == "adaptive" and len(case.data) > MANY_DATA:
+        judged, outputs = slice(None, None, THINNING), model(first)
+        model = lambda _: outputs
+    last = smoothed(model, first[:, judged], case.data, case.noise, split[1], way, seed)
+    return list(_errors(last.mean(0), last.std(0, ddof=1), case.exact()[:, judged]).values())
 
 
 def smoothers(table: Table, folder: Path, names: list[str], seeds: int) -> None:
     """Each localisation at the split into rounds, and the width, that is best on seed 0."""
     for name in names:
-        has_places = cases.field_cases(folder)[name]().places is not None
+        case = cases.field_cases(folder)[name]()
         ways = {
             "plain": ["plain"],
             "adaptive": ["adaptive"],
-            "by distance": TAPER_WIDTHS * has_places,
+            "by distance": TAPER_WIDTHS,
         }
         for label, options in ways.items():
-            if tries := [(folder, name, *pair) for pair in itertools.product(SPLITS, options)]:
-                errors = [row[0] for row in in_parallel(_smoother, [(*t, 0) for t in tries])]
-                best = tries[np.nanargmin(errors)]
-                error, width = zip(*in_parallel(_smoother, [(*best, s) for s in range(seeds)]))
-                row = {"problem": name, "localisation": label, "members, rounds": best[2]}
-                table.add(row | {"error": spread(error), "deviation over the true": spread(width)})
+            splits = SPLITS[-1:] if label == "adaptive" and len(case.data) > MANY_DATA else SPLITS
+            tries = [(folder, name, *pair) for pair in itertools.product(splits, options)]
+            errors = [row[0] for row in in_parallel(_smoother, [(*t, 0) for t in tries])]
+            best = tries[np.nanargmin(errors)]
+            error, width = zip(*in_parallel(_smoother, [(*best, s) for s in range(seeds)]))
+            row = {"problem": name, "localisation": label, "members, rounds": best[2]}
+            table.add(row | {"error": spread(error), "deviation over the true": spread(width)})
 
 
 def _coverage(truth: int) -> tuple[float, float, int, int]:

@@ -242,6 +242,13 @@ def test_bad_settings_are_refused(settings):
         gmki.EnsembleGMKI(**settings)
 
 
+def test_before_any_run_the_result_is_the_prior():
+    result = gmki.Inversion(linear_problem(10, 6)[0], SMALL).result()
+    assert len(result.modes) == 1 and not result.mean.any() and (result.std == 1).all()
+    with pytest.raises(ValueError, match="no realisations"):
+        result.predict(1)
+
+
 def test_a_problem_too_large_for_the_memory_is_refused_at_once():
     problem = gmki.Problem(None, [0.0], noise_std=1, prior=gmki.Normal(np.zeros(10**6), 1))
     with pytest.raises(ValueError, match="GB of memory.*fewer members"):

@@ -118,10 +118,7 @@ class EnsembleGMKI(Method):
         """
         statement, ensemble, dtype = problem.statement, state.ensemble, state.mixture.means.dtype
         check_steppable(self, state.mixture, statement)
-        sizes, prior = (
-            self._sizes(statement, Caps()),
-            statement.space.prior.astype(dtype),
-        )
+        sizes, prior = self._sizes(statement, Caps()), statement.space.prior.astype(dtype)
         schedule = iteration.Schedule(sizes.n_members, sizes.window, statement.space.dim)
         with jax.default_matmul_precision("highest"):
             points = iteration.propose(ensemble, schedule)

@@ -218,6 +218,8 @@ class EnsembleStrategy:
         return stage + f", chi-squared {state.chi_squared:.3g} a datum" * (state.chi_squared >= 0)
 
     def verdict(self, state: EnsembleProgress, context: Context) -> Verdict:
+        if not state.ensemble.iteration:
+            return Verdict.of_prior(self.space, is_dense=False)
         mixture, kept = self._mixture(state.ensemble)
         modes, own = state.ensemble.component(kept), state.realising
         errors = np.full(len(kept), np.nan) if state.mass_errors is None else state.mass_errors
