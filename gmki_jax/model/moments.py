@@ -116,10 +116,8 @@ def draw_quantiles(
     mean = draw_moments(space, points, weights)[0]
     if space.expansions and len(points) > (count := _draws_at_once(space)):
         ranks = (np.arange(count) + 0.5) / count
-        points, weights = (
-            points[np.searchsorted(np.cumsum(weights), ranks)],
-            np.full(count, 1 / count),
-        )
+        points = points[np.searchsorted(np.cumsum(weights), ranks)]
+        weights = np.full(count, 1 / count)
     values, columns = space.around(space.expanded(space.values(points, quick=True)), mean), []
     for column in values.T:
         order = np.argsort(column)
@@ -154,9 +152,8 @@ def mixture_quantiles(
             if to_values is not None:
                 found = np.asarray(to_values(found))
                 # An entry that is tied in a negative ratio falls as its source rises.
-                if (
-                    falls := to_values(means[0] + spreads[0]) < to_values(means[0] - spreads[0])
-                ).any():
+                falls = to_values(means[0] + spreads[0]) < to_values(means[0] - spreads[0])
+                if falls.any():
                     mirrored = _inverse(mixture.weights, means, spreads, 1 - levels[:, None])
                     found = np.where(falls, to_values(mirrored), found)
             columns.append(found)

@@ -27,7 +27,7 @@ def read_values(parameters: Any, space: Space, title: str, may_be_one: bool = Fa
     """(n, n_forward), from an array, a dict, a table or a list of dicts. Noise is passed over."""
     if isinstance(parameters, list | tuple) and parameters and isinstance(parameters[0], Mapping):
         return np.vstack([read_values(row, space, title, True) for row in parameters])
-    if not space.takes_vector or (space.names or [VECTOR_NAME])[0] != VECTOR_NAME:
+    if space.has_names:
         parameters = by_key(parameters) if may_be_one else named_columns(parameters) or parameters
     entries = zip(space.names or [VECTOR_NAME], space.shapes, space.slices)
     shapes = {name: shape for name, shape, where in entries if where.stop <= space.n_forward}
@@ -65,9 +65,8 @@ def _coefficients(expansion: Correlated, entries: np.ndarray, must_fit: bool) ->
     """A guess that the expansion cannot give is moved to one that it can. A run gets NaN."""
     found = expansion.to_normal(entries)
     draws = np.random.default_rng(0).standard_normal((N_SPREAD, expansion.root.rank))
-    allowed = LARGEST_MISS * np.ptp(expansion.from_normal(draws), axis=0) + np.finfo(
-        "f4"
-    ).eps * abs(entries)
+    ranges = np.ptp(expansion.from_normal(draws), axis=0)
+    allowed = LARGEST_MISS * ranges + np.finfo(np.float32).eps * abs(entries)
     found[must_fit & (abs(expansion.from_normal(found) - entries) > allowed).any(1)] = np.nan
     return found
 

@@ -112,7 +112,9 @@ class Space:
     ) -> None:
         self._read = read = Blocks(prior, noise or {}, taken)
         self.takes_vector, self.fixed, self.table = read.takes_vector, read.fixed, table
-        self.names = None if read.names == [VECTOR_NAME] and self.takes_vector else read.names
+        # A prior's parts have names, even where the model takes them as one vector.
+        self.has_names = not self.takes_vector or UNNAMED in read.blocks
+        self.names = read.names if self.has_names or noise else None
         self.shapes, self.slices, self.shown_slices = read.shapes, read.slices, read.shown_slices
         self.shown_block_slices = read.shown_block_slices
         self.expansions, self.expanded = read.expansions, read.expanded
@@ -341,9 +343,9 @@ class Space:
 
     def around(self, entries: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """Shown entries, with each angle in the turn that is nearest to its `centre`."""
-        periods = self.spread(np.where(self.periodic, self.high - self.low, 0), 0)
         if not self.has_angles:
             return entries
+        periods = self.spread(np.where(self.periodic, self.high - self.low, 0), 0)
         return np.where(periods > 0, centre + wrapped(entries - centre, periods), entries)
 
     @functools.cached_property

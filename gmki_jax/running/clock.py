@@ -16,11 +16,8 @@ class Clock:
 
     def close_round(self) -> None:
         now = monotonic()
-        self.n_rounds, self.last_round, self.round_end = (
-            self.n_rounds + 1,
-            now - self.round_end,
-            now,
-        )
+        self.last_round, self.round_end = now - self.round_end, now
+        self.n_rounds += 1
 
     def has_run_out(self) -> bool:
         return self.seconds is not None and monotonic() > self.start + self.seconds
@@ -31,9 +28,9 @@ class Clock:
         return int(max(self.start + self.seconds - self.round_end, 0) / max(MARGIN * cost, 1e-9))
 
     def rounds_left(self) -> int | None:
-        return self._affordable(
-            min(self.last_round, 2 * (self.round_end - self.start) / max(self.n_rounds, 1))
-        )
+        """One round that a compilation has slowed does not set the pace."""
+        mean = (self.round_end - self.start) / max(self.n_rounds, 1)
+        return self._affordable(min(self.last_round, 2 * mean))
 
     def runs_left(self, spent: int) -> int | None:
         return self._affordable((self.round_end - self.start) / max(spent - self.spent_before, 1))

@@ -103,10 +103,8 @@ class Plan:
         return plan
 
     def use(self, chosen: Method) -> None:
-        self.chosen, self.strategy = (
-            chosen,
-            chosen.strategy(self.statement, self.epsilon, self.init, self.caps),
-        )
+        self.chosen = chosen
+        self.strategy = chosen.strategy(self.statement, self.epsilon, self.init, self.caps)
 
     @property
     def name(self) -> str:

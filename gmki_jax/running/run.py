@@ -88,7 +88,8 @@ class Run:
         if self.clock.n_rounds != 1 or (more := self.clock.runs_left(spent)) is None:
             return
         caps = plan.caps._replace(runs=min(spent + more, plan.budget or spent + more))
-        if plan.chosen is plan.method is not (chosen := plan.method.chosen(plan.statement, caps)):
+        chosen = plan.method.chosen(plan.statement, caps)
+        if plan.chosen is plan.method and chosen is not plan.method:
             self.hand_over(chosen, None)
 
     @property

@@ -86,6 +86,13 @@ def test_the_prior_is_gaussian_within_the_bounds_and_ties_keep_their_ratio(case)
     assert free["h"].std() == pytest.approx(5, rel=0.02) and np.ptp(free["h"]) > 40 * 0.9
 
 
+def test_a_lone_parameter_called_theta_keeps_its_name(case):
+    lines = case.read_text().splitlines()
+    case.write_text("\n".join([*lines[:5], "theta none relative 1 0 2 g 1 0 1", *lines[12:]]))
+    (case.parent / "in.tpl").write_text("ptf ~\n~theta     ~\n")
+    assert list(prior_draws(gmki.read_pest(case))) == ["theta"]
+
+
 def test_a_covariance_or_an_ensemble_gives_the_prior(case):
     (case.parent / "p.cov").write_text("2 2 1\n4 -0.3\n-0.3 0.04\n* row and column names\nH\nK\n")
     draws = prior_draws(

@@ -106,7 +106,10 @@ def test_auto_hands_a_large_field_over_and_nothing_is_square(tmp_path):
     assert case.chi_squared(saved.predict(50)) < 1.4
     np.testing.assert_array_equal(figures[0].axes[0].images[0].get_array(), saved.mean.T)
     assert exported.posterior["theta"].shape == (4, 12, 150, 150)
-    again = gmki.solve(case.problem, max_evaluations=400, reuse=saved)
+    again = gmki.solve(case.problem, max_evaluations=800, reuse=saved)
+    # The last realisation of each has fine scales of its own, though the seed is the same.
+    fine = [np.diff(r.runs.parameters[-1], 2).ravel() for r in (saved, again)]
+    assert abs(np.corrcoef(fine)[0, 1]) < 0.1
     assert np.sqrt((((again.mean.ravel() - mean) / std) ** 2).mean()) < 0.2
 
 

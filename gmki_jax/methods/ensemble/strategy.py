@@ -113,6 +113,10 @@ class EnsembleStrategy:
         done, has_converged = int(state.ensemble.iteration), self.stops_early and state.n_calm >= 2
         rounds, realising = done + self._rounds_left(context), state.realising
         horizon = min(self.sizes.full_course, rounds - realising_rounds(rounds))
+        if not done:
+            # With the seed of the reused runs, the draws would repeat their directions.
+            key = state.ensemble.key + np.uint32(context.archive.n_reused)
+            state.ensemble = state.ensemble._replace(key=key)
         # Larger caps take a run back to its iterations. A small change in the pace does not.
         if done + (realising is not None) < horizon and not has_converged:
             state.realising, state.mass_errors, state.horizon = None, None, horizon
