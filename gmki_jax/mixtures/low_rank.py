@@ -92,10 +92,8 @@ class LowRankMixture(Mixture):
             prior = root.variances
         else:
             prior = np.asarray(scale**2 if scale.ndim == 1 else np.einsum("ij,ij->i", scale, scale))
-        found, (first, last, _) = (
-            np.tile(prior, (len(self.means), 1)),
-            where.indices(len(self.scale)),
-        )
+        found = np.tile(prior, (len(self.means), 1))
+        first, last, _ = where.indices(len(self.scale))
         if self.scale.ndim == 1 and root is None:
             inside = (first <= self.support) & (self.support < last)
             shares = self.gains / (1 + self.gains)

@@ -83,7 +83,7 @@ def test_errors_that_move_in_groups_have_that_rank(groups):
 
 def test_the_subspace_keeps_every_scalar_and_a_fields_smoothest_axes():
     own = subspace({"u": gmki.GaussianField((90, 90), 20.0), "rate": gmki.LogNormal(0, 1)})
-    assert 2048 <= len(own.support) < 3000 and own.spectrum[-1] == pytest.approx(0.5, abs=0.02)
+    assert 4096 <= len(own.support) < 5000 and own.spectrum[-1] == pytest.approx(0.5, abs=0.02)
     white = {name: gmki.Normal(np.zeros(size), 1) for name, size in (("a", 3000), ("b", 5000))}
     assert len(subspace(white).support) == 8000
 

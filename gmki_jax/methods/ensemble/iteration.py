@@ -15,7 +15,7 @@ from .state import FULL, NARROW, NOBODY, SMOOTH, Component, Ensemble, Runs
 from .subspace import Subspace
 
 # One draw in so many is full. Smooth ones keep this many axes for each run that is remembered.
-FULL_EVERY, AXES_PER_RUN = 3, 0.7
+FULL_EVERY, AXES_PER_RUN = 3, 0.5
 # Two means are one mode unless Φ_R between them is this much higher than at either.
 BARRIER = 1.0
 # A component is dropped if its log evidence lies this far below the best.

@@ -82,11 +82,8 @@ class Realising:
         }
         for name, values in new.items():
             setattr(self, name, np.where(is_better, values.T, getattr(self, name).T).T)
-        self.steps, self.n_rounds = (
-            np.where(is_better, self.steps, self.steps / 3),
-            self.n_rounds + 1,
-        )
-        self.trials = self.places.copy()
+        self.steps = np.where(is_better, self.steps, self.steps / 3)
+        self.trials, self.n_rounds = self.places.copy(), self.n_rounds + 1
         for k, (u, s, vt, _) in self.slopes.items():
             own = self.owners == int(k)
             gaps = self.places[own] - self.centres[own]

@@ -19,7 +19,7 @@ from ...model.space import Space
 
 # An axis is learnt if it is among its prior's first so many, or has at least this share of the
 # variance of the last of those. No more than the most are.
-FEWEST_AXES, LEAST_SHARE, MOST_AXES = 2048, 0.9, 16384
+FEWEST_AXES, LEAST_SHARE, MOST_AXES = 4096, 0.9, 16384
 # The coordinates at which each noise level is tabulated, in its prior's deviations.
 LEVEL_GRID = np.linspace(-8, 8, 4097)
 
