@@ -30,7 +30,7 @@ def in_empty_folder(tmp_path, monkeypatch):
         ),
         pytest.param(
             "navier-stokes --resolution 16 --n-modes 4 --method ensemble --max-rounds 8",
-            "in 8 rounds",
+            "For the exact, checked answer",
             marks=slow,
         ),
     ],

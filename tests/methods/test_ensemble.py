@@ -74,6 +74,22 @@ def test_four_modes_with_their_masses(seed):
     assert share == pytest.approx(masses[0][0], abs=0.02)
 
 
+@slow
+@pytest.mark.parametrize("noise", [1e-2, 1e-6])
+def test_precise_data_do_not_stall_it_far_from_the_mode(noise):
+    times, truth = np.linspace(0, 2, 12), np.array([1.8, -1.2, 0.9])
+    forward = lambda t: jnp.exp(t[0] / 2 - jnp.exp(t[1] + 1) * times) + t[2] * times**2
+    problem = gmki.Problem(
+        forward, forward(truth), noise_std=noise, prior=gmki.Normal(np.zeros(3), 1)
+    )
+    slope = np.asarray(jax.jacfwd(forward)(truth)) / noise
+    cov = np.linalg.inv(np.eye(3) + slope.T @ slope)
+    for seed in range(5):
+        result = gmki.solve(problem, seed=seed, max_rounds=20)
+        assert (abs(result.mean - truth + cov @ truth) < 0.2 * np.sqrt(np.diag(cov))).all()
+        np.testing.assert_allclose(result.std, np.sqrt(np.diag(cov)), rtol=0.05)
+
+
 @functools.cache
 def many_cells():
     prior, cells = gmki.GaussianField((150, 150), 40.0), np.arange(100, 22_500, 1123)

@@ -57,7 +57,7 @@ def test_the_darcy_example_agrees_with_true_gradients(capsys):
 def test_a_budget_too_small_for_the_chains_is_kept_and_promises_nothing():
     forward = gmki.BlackBox(lambda t: t[:, 1:] - t[:, :-1] ** 2 / 4, batched=True)
     problem = gmki.Problem(forward, np.zeros(59), noise_std=0.3, prior=gmki.Normal(np.zeros(60), 1))
-    result = gmki.solve(problem, max_evaluations=2500)
+    result = gmki.solve(problem, gmki.Auto(exact_draws=400), max_evaluations=2500)
     assert not result.reliable and result.n_evaluations <= 2500
     assert "Raise max_evaluations" in result.warnings[0] and "to about" not in result.warnings[0]
 

@@ -19,6 +19,9 @@ SEARCH_WIDTH = 0.5
 # A component has arrived once its step is below this share of the radius of full draws, or after
 # this share of the iterations.
 ARRIVED, PATIENCE = 0.3, 0.4
+# A component that is held back stays twice as wide as the way that is left, up to this share of the
+# prior's width. With precise data it would otherwise narrow first, and then crawl.
+WIDEST_HELD = 0.3
 # So many random sums of the residuals stand in for all of them, where only sizes matter.
 SKETCH = 32
 
@@ -98,6 +101,13 @@ def refit(ensemble: Ensemble, k: Array, runs: Runs, horizon: Array | int) -> Fit
         unexplained=errors.sum() / (errors.sum() + signal + len(noise)),
     )
     move = jnp.sqrt((step / ensemble.widths) ** 2 / updated.variances() @ subspace.spectrum)
+    left, norms = (
+        jnp.maximum(reach - 1, 0) * model.radius / old.width,
+        ensemble.widths**2 * ensemble.scales,
+    )
+    wanted = jnp.minimum((2 * left) ** 2, WIDEST_HELD**2 * norms.sum())
+    widening = jnp.maximum(wanted / (updated.variances() @ norms), 1)
+    updated = updated._replace(gains=updated.gains / widening)
     is_sound = (is_fresh.sum() > 2) & jnp.isfinite(move + new.log_evidence + new.levels.sum())
 
     ran, distances = runs.owners != NOBODY, (runs.points - old.mean[None]) ** 2 @ ensemble.scales

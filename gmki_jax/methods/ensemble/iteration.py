@@ -71,7 +71,9 @@ class Probes(NamedTuple):
 
 def _probes(ensemble: Ensemble) -> Probes:
     c, order = ensemble.components, jnp.arange(len(ensemble.components.mean))
-    is_ready, ranks = (c.starts > 0) & c.has_arrived, jnp.argsort(jnp.argsort(-c.log_evidence))
+    # A moving component's evidence is that of its goal. It must not outrank one that is there.
+    ranks = jnp.argsort(jnp.argsort(c.move**2 / 2 - c.log_evidence))
+    is_ready = (c.starts > 0) & c.has_arrived
     gaps = wrapped(c.mean[None] - c.mean[:, None], ensemble.subspace.periods)
     may_join = (ranks[None] < ranks[:, None]) & is_ready[None] & is_ready[:, None]
     partners = jnp.where(may_join, gaps**2 @ ensemble.scales, jnp.inf).argmin(1)

@@ -26,7 +26,8 @@ from .subspace import MOST_AXES, Subspace, subspace_of
 
 # It has converged once no mode's mean has moved by so many deviations, in two iterations running.
 CONVERGED = 0.03
-# Where a linear model is exact to this many noise deviations, its draws need no steps.
+# Where a linear model is exact to this many noise deviations, and the mean has come to rest as
+# closely, the draws need no steps.
 EXACT = 0.05
 # Regressions are compiled for windows that are multiples of this, where the cost is cubic.
 WINDOW_STEP = 384
@@ -124,7 +125,8 @@ class EnsembleStrategy:
             return self.prior.from_standard(points)
         if realising is None:
             realising = state.realising = self._begin_realising(state)
-        is_exact = state.ensemble.components.curvature[realising.owners].max() < EXACT
+        c = state.ensemble.components
+        is_exact = np.maximum(c.curvature, c.move)[realising.owners].max() < EXACT
         if realising.n_rounds >= (1 if is_exact and realising.has_run.all() else REALISING_ROUNDS):
             return None
         place = _compiled(realisations.placed, dim=self.space.dim)
