@@ -195,7 +195,7 @@ def growth(table: Table, folder: Path, sizes: list[tuple[float, int | None]]) ->
 
 
 if __name__ == "__main__":
-    parts = ["accuracy", "smoothers", "calibration", "signless", "flow", "growth", "million"]
+    parts = ["accuracy", "smoothers", "calibration", "signless", "flow", "growth"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--radar", type=Path, help="the folder of SIPPI's AM13_data.eas")
@@ -203,7 +203,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=5, help="or truths")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    if args.radar is None and args.part in ("growth", "million"):
+    if args.radar is None and args.part == "growth":
         parser.error("this part needs --radar.")
     names = args.only or [
         name for name in cases.field_cases(args.radar) if args.radar or name != "radar"
@@ -216,7 +216,5 @@ if __name__ == "__main__":
     elif args.part in ("signless", "flow"):
         for row in in_parallel(globals()[f"_{args.part}"], [(s,) for s in range(args.seeds)]):
             results.add(row)
-    elif args.part == "growth":
-        growth(results, args.radar, [(0.03, None), (0.095, None), (0.15, 2000), (0.15, 20_000)])
     else:
-        growth(results, args.radar, [(0.0095, None)])
+        growth(results, args.radar, [(0.03, None), (0.095, None), (0.15, 2000), (0.15, 20_000)])
