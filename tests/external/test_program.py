@@ -131,9 +131,9 @@ def test_model_files_must_stay_in_the_folder(program, folder, tmp_path, name):
 
 
 def test_links_point_into_the_copy_or_keep_their_target(program, folder, tmp_path):
-    write_files(tmp_path, {"shared": "5\n", f"{folder.name}/data/in": "old"})
+    write_files(tmp_path, {"common": "5\n", f"{folder.name}/data/in": "old"})
     (folder / "inner").symlink_to(folder / "data")
-    (folder / "outer").symlink_to("../shared")
+    (folder / "outer").symlink_to("../common")
     forward = program("cat inner/in >> out; touch inner/new", templates={"in.tpl": "INNER\\in"})
     assert forward({"x": 2}) == {"Y": 2} and program("cp outer out")({"x": 2}) == {"Y": 5}
     assert os.listdir(folder / "data") == ["in"] and (folder / "data/in").read_text() == "old"
