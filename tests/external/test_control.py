@@ -164,8 +164,8 @@ def test_size_limit(tmp_path, monkeypatch):
         file.truncate(text.LARGEST_FILE + 1)
     os.mkfifo(tmp_path / "pipe.pst")
     monkeypatch.setattr(text, "LARGEST_FILE", 10_000)
-    bomb = gzip.compress(VERSION_1.encode() * 100)
-    write_files(tmp_path, {"honest.gz": bomb, "lying.gz": bomb + gzip.compress(b"x")})
+    bomb = gzip.compress(mtime=0, data=VERSION_1.encode() * 100)
+    write_files(tmp_path, {"honest.gz": bomb, "lying.gz": bomb + gzip.compress(mtime=0, data=b"x")})
     for name in ("huge.pst", "honest.gz", "lying.gz"):
         with pytest.raises(ValueError, match="over the limit of 10,000 bytes"):
             read_control(tmp_path / name)

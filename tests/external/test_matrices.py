@@ -86,7 +86,7 @@ def test_covariance_faults(tmp_path, content, message):
     "content",
     [
         CSV,
-        gzip.compress(CSV.encode()),
+        gzip.compress(mtime=0, data=CSV.encode()),
         "Prior;;;\r\n" + CSV.replace(",", ";").replace(".", ",").replace("\n", "\r\n"),
         "k,name,h,remark\n2.5,x,0,checked\n4,y,-1.25\n1,base,3,\n",
         ",x,y,base\nk,2.5,4,1\nh,0,-1.25,3\n",
