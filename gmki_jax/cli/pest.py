@@ -180,6 +180,6 @@ def _write_realisations(control: Control, result: Result, stem: Path) -> list[Pa
         low, middle, high = map(_digits, np.quantile(column, [0.05, 0.5, 0.95]))
         print(f"{title}: {middle} [{low}, {high}], the median and 90% of {count} realisations")
     if not result.n_realisations and result.r_hat is None:
-        print("Their outputs are an emulator's predictions, which were tested on true runs.")
+        print("Their outputs are an emulator's predictions, not runs of the model.")
     last = Iteration(result.n_rounds, result.n_evaluations, values, outputs)
     return write_results(stem, control, [last])

@@ -101,10 +101,8 @@ def refit(ensemble: Ensemble, k: Array, runs: Runs, horizon: Array | int) -> Fit
         unexplained=errors.sum() / (errors.sum() + signal + len(noise)),
     )
     move = jnp.sqrt((step / ensemble.widths) ** 2 / updated.variances() @ subspace.spectrum)
-    left, norms = (
-        jnp.maximum(reach - 1, 0) * model.radius / old.width,
-        ensemble.widths**2 * ensemble.scales,
-    )
+    left = jnp.maximum(reach - 1, 0) * model.radius / old.width
+    norms = ensemble.widths**2 * ensemble.scales
     wanted = jnp.minimum((2 * left) ** 2, WIDEST_HELD**2 * norms.sum())
     widening = jnp.maximum(wanted / (updated.variances() @ norms), 1)
     updated = updated._replace(gains=updated.gains / widening)
