@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -21,22 +22,45 @@ class Stopped(RuntimeError):
     """The run was ended from outside, so its folder shows no fault of the model."""
 
 
-def run_command(
+@contextlib.contextmanager
+def prepared(
     command: Command,
     folder: Path,
     log: IO[bytes],
     timeout: float | None,
     owner: int,
     stop_file: Path,
-) -> str | None:
-    """Run `command` in `folder`. Returns a sentence on why it failed, or `None` if it did not.
+) -> Iterator[Callable[[], str | None]]:
+    """A function that runs `command` in `folder` once, and says why it failed, or gives `None`.
 
-    It is stopped early when the process `owner` ends, or when `stop_file` appears.
+    The supervisor starts at once, so that it is ready by the time that the folder is. The command
+    is stopped early when the process `owner` ends, or when `stop_file` appears.
     """
-    if os.name == "posix":
-        report = _supervised(command, folder, log, timeout, owner, stop_file)
-    else:
-        report = run_unsupervised(command, folder, log, timeout)
+    if os.name != "posix":
+        yield lambda: _cause(run_unsupervised(command, folder, log, timeout), command, timeout)
+        return
+    words = ("/bin/sh", "-c", command) if isinstance(command, str) else command
+    settings = (Path(__file__).parent, folder, os.getpid(), owner, timeout or math.inf, stop_file)
+    # As on Windows, a program in the run's folder is found by its name alone.
+    path = os.environ.get("PATH", os.defpath) + os.pathsep + os.curdir
+    with subprocess.Popen(
+        [sys.executable, "-I", "-S", "-c", SUPERVISOR, *map(str, settings), *words],
+        cwd=folder,
+        env=os.environ | {"PATH": path, "PWD": str(folder)},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=log,
+        text=True,
+        start_new_session=True,
+    ) as supervisor:
+        try:
+            yield lambda: _cause(_report(supervisor), command, timeout)
+        finally:
+            supervisor.terminate()
+            supervisor.wait()
+
+
+def _cause(report: str, command: Command, timeout: float | None) -> str | None:
     match report.split(" ", 1):
         case ["exit", "0"]:
             return None
@@ -51,33 +75,9 @@ def run_command(
     raise Stopped("The command was stopped from outside before it finished.")
 
 
-def _supervised(
-    command: Command,
-    folder: Path,
-    log: IO[bytes],
-    timeout: float | None,
-    owner: int,
-    stop_file: Path,
-) -> str:
-    words = ("/bin/sh", "-c", command) if isinstance(command, str) else command
-    settings = (Path(__file__).parent, folder, os.getpid(), owner, timeout or math.inf, stop_file)
-    # As on Windows, a program in the run's folder is found by its name alone.
-    path = os.environ.get("PATH", os.defpath) + os.pathsep + os.curdir
-    with subprocess.Popen(
-        [sys.executable, "-I", "-S", "-c", SUPERVISOR, *map(str, settings), *words],
-        cwd=folder,
-        env=os.environ | {"PATH": path, "PWD": str(folder)},
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=log,
-        text=True,
-        start_new_session=True,
-    ) as supervisor:
-        try:
-            lines = supervisor.communicate()[0].splitlines()
-        finally:
-            supervisor.terminate()
-            supervisor.wait()
+def _report(supervisor: subprocess.Popen[str]) -> str:
+    """Let the supervisor start the command, and wait for its last line."""
+    lines = supervisor.communicate("\n")[0].splitlines()
     if lines and not lines[-1].isdigit():
         return lines[-1]
     if lines:  # The supervisor itself was killed.

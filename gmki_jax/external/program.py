@@ -21,7 +21,7 @@ from .folders import copy_folder, model_file
 from .pest.instructions import Instructions
 from .pest.templates import Templates
 from .pest.text import Pairs
-from .processes import Command, Stopped, run_command
+from .processes import Command, Stopped, prepared
 
 # The file in a run's folder that gets the command's standard output and standard error.
 LOG = "gmki-command.log"
@@ -171,12 +171,15 @@ class _Runner:
             raise Stopped("The run was not started, because its solve has ended.")
         folder = self._path(f"run-{secrets.token_hex(6)}")
         folder.mkdir(mode=0o700)
+        owner = self.owner if platform.node() == self.host else os.getpid()
         try:
-            omit = {LOG, *map(str.lower, self.outputs)}
-            copy_folder(self.source, folder, omit, self.exclude)
-            with open(folder / LOG, "w+b") as log:
+            with (
+                open(folder / LOG, "w+b") as log,
+                prepared(self.command, folder, log, self.timeout, owner, self._path("stop")) as run,
+            ):
+                copy_folder(self.source, folder, {LOG, *map(str.lower, self.outputs)}, self.exclude)
                 try:
-                    return self._run(parameters, folder, log)
+                    return self._run(parameters, folder, run)
                 except Stopped:
                     raise
                 except Exception as error:
@@ -185,11 +188,9 @@ class _Runner:
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
-    def _run(self, parameters: Any, folder: Path, log: IO[bytes]) -> Any:
+    def _run(self, parameters: Any, folder: Path, run: Callable[[], str | None]) -> Any:
         self.write(parameters if self.prepare is None else self.prepare(parameters), folder)
-        owner = self.owner if platform.node() == self.host else os.getpid()
-        cause = run_command(self.command, folder, log, self.timeout, owner, self._path("stop"))
-        if cause is not None:
+        if (cause := run()) is not None:
             raise RunFailed(cause)
         for name in self.outputs:
             if not (folder / model_file(folder, name)).exists():

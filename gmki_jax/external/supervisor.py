@@ -1,8 +1,9 @@
 """A script that runs one command on a POSIX system, and then ends every process that it started.
 
 It is a process in a session of its own, so it still does its work when its caller is killed. It
-starts once for each run, so it imports little. It prints the command's process id, and then one of
-"exit CODE", "timeout", "stopped" and "error TEXT". The command's output goes to standard error.
+starts once for each run, so it imports little. It starts the command when it gets a line on its
+standard input. It prints the command's process id, and then one of "exit CODE", "timeout",
+"stopped" and "error TEXT". The command's output goes to standard error.
 """
 
 import os
@@ -66,6 +67,8 @@ def supervise(caller: int, owner: int, timeout: float, stop_file: str, command: 
     """`caller` is the parent process, and `owner` the one that wants the result."""
     folder = os.getcwd()
     adopts = sys.platform == "linux" and adopt_orphans()
+    if not os.read(0, 1):
+        return "stopped"
     signals, wake = os.pipe()
     os.set_blocking(wake, False)
     signal.set_wakeup_fd(wake)
@@ -77,7 +80,10 @@ def supervise(caller: int, owner: int, timeout: float, stop_file: str, command: 
             command[0],
             command,
             os.environ,
-            file_actions=[(os.POSIX_SPAWN_DUP2, 2, 1)],
+            file_actions=[
+                (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
+                (os.POSIX_SPAWN_DUP2, 2, 1),
+            ],
             setpgroup=0,
             setsigdef=(signal.SIGPIPE, signal.SIGXFSZ),  # Python ignores these.
         )

@@ -1,7 +1,6 @@
 """Template files: a model's input files, with a named field wherever a parameter goes."""
 
 import decimal
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -137,7 +136,12 @@ class Templates:
         if not (finite := np.isfinite(values)).all():
             at = int(finite.argmin())
             raise self._fault(at, f"is {values[at]}, which cannot be given to the model.")
-        texts = list(map(fitted, values.tolist(), widths, itertools.repeat(self._exponents)))
+        numbers = values.tolist()
+        # Most numbers fit as Python prints them, and a call for each would double the time.
+        texts = [
+            text if len(text) <= width and "e" not in text else fitted(x, width, self._exponents)
+            for x, text, width in zip(numbers, map(repr, numbers), widths)
+        ]
         if None in texts:
             at = texts.index(None)
             raise self._fault(
