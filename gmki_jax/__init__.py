@@ -8,6 +8,7 @@ from .methods.dfgmvi import DFGMVI
 from .methods.ensemble import EnsembleGMKI
 from .methods.gmki import GMKI
 from .methods.gmvi import GMVI
+from .methods.mixture_check import MixtureCheck, check_mixture
 from .mixture import GaussianMixture
 from .model.black_box import BlackBox
 from .model.data import masked
@@ -36,6 +37,7 @@ __all__ = [
     "Inversion",
     "InversionError",
     "LogNormal",
+    "MixtureCheck",
     "MultivariateNormal",
     "Normal",
     "Ordered",
@@ -45,6 +47,7 @@ __all__ = [
     "Program",
     "Result",
     "Uniform",
+    "check_mixture",
     "load",
     "masked",
     "problems",

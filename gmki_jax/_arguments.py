@@ -25,6 +25,14 @@ def real_array(value: Any, name: str) -> np.ndarray:
     return read_numbers(value, name).filled()
 
 
+def traced_array(value: Any, name: str) -> jax.Array:
+    """As real numbers, a value that JAX is tracing. Only its shape and type can be checked."""
+    array = jax.numpy.asarray(value)
+    if jax.numpy.iscomplexobj(array):
+        raise TypeError(f"{name} holds complex numbers: stack their real and imaginary parts.")
+    return array if jax.numpy.issubdtype(array.dtype, jax.numpy.floating) else array.astype(float)
+
+
 def finite_array(value: Any, name: str) -> np.ndarray:
     array = real_array(value, name)
     if array.size == 0:

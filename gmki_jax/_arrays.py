@@ -41,6 +41,11 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def across(vector: Array, rows: Array) -> Array:
+    """`vector` at the rank of `rows`, so that nothing relies on rank promotion."""
+    return vector.reshape((1,) * (rows.ndim - 1) + vector.shape)
+
+
 def special(x: Array) -> Any:
     return scipy.special if namespace(x) is np else jax.scipy.special
 

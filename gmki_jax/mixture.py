@@ -2,7 +2,8 @@
 
 import abc
 import math
-from typing import NamedTuple, Protocol, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -44,11 +45,28 @@ class LinearMap(Protocol):
 
 
 class Mixture(abc.ABC):
-    """What the dense and the low-rank mixture share. Reports read a mixture through this alone."""
+    """What the dense and the low-rank mixture share. Reports read a mixture through this alone.
+
+    `vmap` gives a batch of mixtures, whose arrays have leading axes. The public methods then work
+    on each member, and their results have the same leading axes.
+    """
 
     log_weights: Array
     means: Array
     factors: Array
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(self.log_weights.shape[:-1])
+
+    def _for_each(self, function: Callable[..., Any], *own: Any) -> Any:
+        """The `function` of each member along the first axis, and of its entry in each of `own`."""
+        if namespace(*jax.tree.leaves(self)) is jnp or is_traced(own):
+            return jax.vmap(function)(self, *own)
+        # JAX would round NumPy's float64 while x64 is off.
+        member = lambda i: jax.tree.map(lambda leaf: leaf[i], (self, *own))
+        found = [function(*member(i)) for i in range(self.batch_shape[0])]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
     @property
     def weights(self) -> Array:
@@ -70,7 +88,11 @@ class Mixture(abc.ABC):
         return (self.weights[..., None, None] * second_moments).sum(-3)
 
     def log_prob(self, x: ArrayLike) -> Array:
-        """The log density at `x`, (d,) or (..., d). In one dimension (n,) is n points."""
+        """The log density at `x`, (d,) or (..., d). In one dimension (n,) is n points.
+
+        Every member of a batch is evaluated at all of x (d,) or (n, d). With more axes, x must
+        start with the batch's shape, as `sample`'s draws do, and each member takes its own points.
+        """
         xp = namespace(self.means, *jax.tree.leaves(x))
         x = real_array(x, "x") if xp is np else jnp.asarray(x)
         dim = self.means.shape[-1]
@@ -78,6 +100,15 @@ class Mixture(abc.ABC):
             x = x[..., None]
         if x.shape[-1:] != (dim,):
             raise ValueError(f"x must have shape ({dim},) or (n, {dim}), not {x.shape}.")
+        if (batch := self.batch_shape) and x.ndim <= 2:
+            return self._for_each(lambda member: member.log_prob(x))
+        if batch and x.shape[:-2][: len(batch)] != batch:
+            raise ValueError(
+                f"For this batch of mixtures, x must have shape ({dim},), (n, {dim}) or "
+                f"({', '.join(map(str, batch))}, n, {dim}), not {x.shape}."
+            )
+        if batch:
+            return self._for_each(type(self).log_prob, x)
         return log_total(self.weighted_log_densities(x.reshape(-1, dim))).reshape(x.shape[:-1])[()]
 
     def marginal(self, indices: ArrayLike | slice) -> "GaussianMixture":
@@ -91,13 +122,27 @@ class Mixture(abc.ABC):
             raise ValueError(f"indices must be integers below {dim}, not {indices!r}.") from None
         if kept.ndim != 1 or not 0 < len(kept) == len(set(kept)):
             raise ValueError(f"indices must name each coordinate at most once, not {indices!r}.")
+        if self.batch_shape:
+            return self._for_each(lambda member: member.marginal(kept))
         return self._marginal(kept)
+
+    def sample(self, key: Seed, n: int) -> Array:
+        """n draws (n, d). `key` is a JAX key or an int. A batch's members draw independently."""
+        key, n = random_key(key, "key"), whole_number(n, "n", 0)
+        if self.batch_shape:
+            keys = jax.random.split(key, self.batch_shape[0])
+            return self._for_each(lambda member, own: member.sample(own, n), keys)
+        return self._sample(key, n)
 
     @abc.abstractmethod
     def _marginal(self, kept: np.ndarray) -> "GaussianMixture": ...
 
     @abc.abstractmethod
-    def sample(self, key: Seed, n: int) -> Array: ...
+    def _sample(self, key: jax.Array, n: int) -> Array: ...
+
+    @abc.abstractmethod
+    def offsets(self, k: Array | int, z: Array) -> Array:
+        """Component k's draws less its mean, from standard normal rows (n, d)."""
 
     @abc.abstractmethod
     def subset(self, members: Array) -> "Mixture":
@@ -167,9 +212,7 @@ class GaussianMixture(Mixture):
         return mixture
 
     @full_precision
-    def sample(self, key: Seed, n: int) -> Array:
-        """n draws (n, d). `key` is a JAX key or an int."""
-        key, n = random_key(key, "key"), whole_number(n, "n", 0)
+    def _sample(self, key: jax.Array, n: int) -> Array:
         if namespace(self.means) is np and not is_traced(key):
             rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
             weights = np.asarray(self.weights, float)
@@ -181,11 +224,13 @@ class GaussianMixture(Mixture):
         z = jax.random.normal(noise, (n, means.shape[-1]), means.dtype)
 
         # One component at a time, since a factor gathered for each draw would take n·d² numbers.
-        def fill(x: jax.Array, component: tuple) -> tuple[jax.Array, None]:
-            k, factor = component
-            return jnp.where((chosen == k)[:, None], z @ factor.T, x), None
+        own = jax.tree.map(jnp.asarray, self)
+        fill = lambda k, x: jnp.where((chosen == k)[:, None], own.offsets(k, z), x)
+        return means[chosen] + jax.lax.fori_loop(0, len(means), fill, z)
 
-        return means[chosen] + jax.lax.scan(fill, z, (jnp.arange(len(means)), self.factors))[0]
+    @full_precision
+    def offsets(self, k: Array | int, z: Array) -> Array:
+        return z @ self.factors[k].T
 
     def _marginal(self, kept: np.ndarray) -> "GaussianMixture":
         return from_factors(

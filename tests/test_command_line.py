@@ -1,10 +1,13 @@
+import re
 import sys
 
+import jax
+import numpy as np
 import pytest
 
 import gmki_jax as gmki
 from gmki_jax.__main__ import main
-from tests.helpers import slow
+from tests.helpers import run_python, slow
 
 
 @pytest.fixture(autouse=True)
@@ -82,3 +85,21 @@ def test_help_and_mistakes(command, code, message, capsys):
     with pytest.raises(SystemExit) as caught:
         main(command.split())
     assert caught.value.code == code and message in "".join(capsys.readouterr())
+
+
+@slow
+@pytest.mark.parametrize("precision", [[], ["--float32"]])
+def test_two_devices_agree(precision, tmp_path):
+    words = ["-m", "gmki_jax", "devices", "--batch", "2", "--resolution", "32"]
+    out = run_python(*words, *precision, cwd=tmp_path, JAX_NUM_CPU_DEVICES="2")
+    assert len(set(re.findall(r"(?i)cpu[_:](\d)", out))) == 2 and out.count(" agree\n") == 6
+
+
+def test_devices_that_disagree_fail_the_command(capsys, monkeypatch):
+    answers = iter([1.0, 1.0, 1.0, 1.001])
+    varying = lambda x: jax.pure_callback(lambda x: x * next(answers), x, x)
+    monkeypatch.setattr("gmki_jax.cli.devices._jobs", lambda *_: [("A job", varying, np.ones(2))])
+    assert main(["devices", "--float32"]) == 0
+    answers = iter([1.0, 1.0, 1.0, 1.1])
+    assert main(["devices", "--float32"]) == 1
+    assert "A job differ" in capsys.readouterr().err

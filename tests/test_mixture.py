@@ -6,7 +6,8 @@ from scipy.stats import multivariate_normal
 
 from gmki_jax import GaussianMixture
 from gmki_jax.clusters import clusters
-from tests.helpers import random_mixture, start_at
+from gmki_jax.mixtures.low_rank import LowRankMixture
+from tests.helpers import random_mixture, slow, start_at
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -92,3 +93,28 @@ def test_components_group_into_modes(pairs_at_once, monkeypatch):
     assert len(clusters(bridged, np.zeros(bridged.means.shape[1]))) == 2
     nested = GaussianMixture([0.5, 0.5], [0, 0.3], [1e-6, 1])
     assert len(clusters(nested, np.zeros(nested.means.shape[1]))) == 1
+
+
+@pytest.mark.parametrize("xp", [np, pytest.param(jnp, marks=slow)])
+@pytest.mark.parametrize("kind", ["dense", "low rank"])
+def test_a_batch_gives_what_its_members_give(kind, xp):
+    members = [random_mixture(4, 2, seed) for seed in range(3)]
+    if kind == "low rank":
+        narrowed = np.arange(2), np.tile([[[0.6, 0.8]]], (4, 1, 1)), np.arange(4.0)[:, None]
+        members = [LowRankMixture(m.log_weights, m.means, np.ones(2), *narrowed) for m in members]
+    batch = jax.tree.map(lambda *leaves: xp.stack(leaves), *members)
+    x, draws = np.random.default_rng(0).normal(size=(5, 2)), batch.sample(0, 3000)
+    for figure in (
+        lambda m: m.cov,
+        lambda m: m.log_prob(x),
+        lambda m: m.log_prob(x[0]),
+        lambda m: m.marginal(1).means,
+        lambda m: m.marginal([1, 0]).covariances,
+    ):
+        np.testing.assert_allclose(figure(batch), list(map(figure, members)))
+    np.testing.assert_allclose(draws.mean(1), batch.mean, atol=0.1)
+    assert abs(np.corrcoef(draws[..., 0])[0, 1]) < 0.06
+    own = [member.log_prob(np.asarray(points)) for member, points in zip(members, draws)]
+    np.testing.assert_allclose(batch.log_prob(draws), own)
+    with pytest.raises(ValueError, match=r"\(3, n, 2\)"):
+        batch.log_prob(draws[:2])

@@ -5,7 +5,7 @@ import sys
 
 from ..external.program import RunFailed
 from ..running.run import InversionError
-from . import paper, pest, show
+from . import devices, paper, pest, show
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -16,13 +16,16 @@ def _parser() -> argparse.ArgumentParser:
         epilog="COMMAND --help lists the options.",
     )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for module in (pest, show, paper):
+    for module in (pest, show, devices, paper):
         module.add_commands(commands)
     return parser
 
 
 def main(argv: list[str] | None = None) -> int:
-    """Returns 0, or 1 if the model failed, or 130 after Ctrl-C. Bad input exits with 2."""
+    """Returns 0, or 1 if the model or a comparison failed, or 130 after Ctrl-C.
+
+    Bad input exits with 2.
+    """
     parser = _parser()
     args = parser.parse_args((sys.argv[1:] if argv is None else argv) or ["navier-stokes"])
     try:
@@ -31,7 +34,7 @@ def main(argv: list[str] | None = None) -> int:
         return 1  # Its reader has seen enough, as `head` does.
     except (ValueError, OSError, ImportError) as error:
         parser.exit(2, f"{parser.prog}: error: {error}\n")
-    except (InversionError, RunFailed) as error:
+    except (InversionError, RunFailed, devices.Disagreement) as error:
         print(error, file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .._arguments import Array, positive_number
 from .._arrays import full_precision
 from ..mixture import from_factors
-from ..model.space import GaussianPrior
+from ..model.gaussian_prior import GaussianPrior
 from .flow import Flow, blind_ridge, conclude
 from .flow_state import Info, Setting, State
 from .least_squares import gaussian_update
@@ -77,7 +77,7 @@ def _update(
     )
     c = jnp.concatenate([seen.centre, prior.residual(mixture.means)], axis=1)
     slopes = jnp.concatenate(
-        [seen.odd / alpha, prior.whiten(mixture.factors.mT), q.scatter.mT], axis=2
+        [seen.odd / alpha, prior.slopes(mixture.means, mixture.factors.mT), q.scatter.mT], axis=2
     )
     bends = ((seen.even / alpha**2) ** 2).sum(2)
     ridge = jnp.sqrt((1 - dt) * (1 + blind_ridge(seen.blind, dt)) + 6 * dt * bends)

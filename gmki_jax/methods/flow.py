@@ -14,8 +14,8 @@ from .._arguments import Array, Seed, random_key, real_array, whole_number
 from .._arrays import namespace
 from ..mixture import GaussianMixture, Mixture, from_factors, normalised
 from ..model.batching import map_in_chunks
+from ..model.gaussian_prior import GaussianPrior
 from ..model.problem import Problem
-from ..model.space import GaussianPrior
 from ..model.statement import Statement
 from .flow_driver import FlowStrategy
 from .flow_state import Info, Setting, State

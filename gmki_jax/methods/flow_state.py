@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._arguments import Array
 from ..mixture import GaussianMixture
-from ..model.space import GaussianPrior
+from ..model.gaussian_prior import GaussianPrior
 
 
 class Setting(NamedTuple):

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from .._arguments import Array, one_of, whole_number
 from .._arrays import full_precision
 from ..mixture import GaussianMixture, from_factors
-from ..model.space import GaussianPrior
+from ..model.gaussian_prior import GaussianPrior
 from .exploration import explore, matched_draws
 from .flow import Flow, blind_ridge, conclude
 from .flow_state import Info, Setting, State
@@ -108,7 +108,8 @@ def kalman_update(
     a least-squares problem in 2d unknowns, however many observations there are.
     """
     root, spread = jnp.sqrt(dt), _spread(mixture.means.shape[1])
-    slopes = root * jnp.concatenate([seen.odd / spread, prior.whiten(mixture.factors.mT)], axis=2)
+    of_prior = prior.slopes(mixture.means, mixture.factors.mT)
+    slopes = root * jnp.concatenate([seen.odd / spread, of_prior], axis=2)
     bends = (
         root * seen.even / spread
     )  # The prior's residual is linear, so only the data's can bend.

@@ -13,8 +13,8 @@ from .._arguments import Array, one_of, whole_number
 from .._arrays import full_precision
 from ..mixture import from_factors, lower_factor
 from ..model.batching import map_in_chunks
+from ..model.gaussian_prior import GaussianPrior
 from ..model.likelihood import Likelihood
-from ..model.space import GaussianPrior
 from ..model.statement import Statement
 from .flow import Flow, conclude
 from .flow_state import Info, Setting, State
@@ -166,10 +166,11 @@ def _update(
         factor: Array, x: Array, fit: Array, gradient: Array, hessian: Array
     ) -> tuple[Array, ...]:
         q = jax.vmap(repulsion, (None, None, None, 0))(mixture, inverses, factor, x)
-        prior_r, prior_slopes = prior.residual(x), prior.whiten(factor.T)
+        prior_r, prior_slopes = prior.residual(x), prior.standardise(factor.T)
         stretches = jnp.sqrt(weights @ q.shares)[:, None, None] * (inverses @ factor[None])
         g = weights @ (q.gradient + gradient @ factor + prior_r @ prior_slopes.T)
-        h = factor.T @ (weights @ hessian).reshape(d, d) @ factor + prior_slopes @ prior_slopes.T
+        h = factor.T @ (weights @ hessian).reshape(d, d) @ factor
+        h += prior_slopes * (weights[:, None] * prior.stiffness(x)).sum(0)[None] @ prior_slopes.T
         h += jnp.einsum("q,qki,qkj->ij", weights, q.scatter, q.scatter)
         h -= jnp.einsum("kai,kaj->ij", stretches, stretches)
         values, vectors = jnp.linalg.eigh(dt * jnp.nan_to_num(h))

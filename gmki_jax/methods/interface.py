@@ -220,6 +220,11 @@ class Method(abc.ABC):
 def check_start(mixture: Any, statement: Statement, name: str) -> None:
     if not isinstance(mixture, Mixture):
         raise TypeError(f"{name} must be a GaussianMixture, not {type(mixture).__name__}.")
+    if mixture.batch_shape:
+        raise ValueError(
+            f"{name} is a batch of mixtures, of shape {mixture.batch_shape}. Map over it with "
+            "jax.vmap, or pick member i with jax.tree.map(lambda leaf: leaf[i], batch)."
+        )
     if mixture.means.shape[1:] != (statement.space.dim,):
         raise ValueError(
             f"{name} has means of shape {mixture.means.shape}, but the prior has "

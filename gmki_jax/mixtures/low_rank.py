@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments import Array, Seed, random_key, whole_number
+from .._arguments import Array
 from .._arrays import full_precision, is_traced, namespace, solve_lower, unit_rows, wrapped
 from ..mixture import GaussianMixture, LinearMap, Mixture, from_factors, lower_factor, normalised
 
@@ -80,8 +80,7 @@ class LowRankMixture(Mixture):
         return zeros.at[:, self.support].set(rows)
 
     @full_precision
-    def offsets(self, k: int, z: Array) -> Array:
-        """Component k's draws less its mean, from standard normal rows (n, d)."""
+    def offsets(self, k: Array | int, z: Array) -> Array:
         own = z[:, self.support]
         change = shrunk(own, self.directions[k], self.gains[k], 0.5) - own
         return self._scaled(z + self._spread(change))
@@ -124,9 +123,8 @@ class LowRankMixture(Mixture):
         constant = log_volume + len(self.scale) / 2 * math.log(2 * math.pi)
         return self.log_weights[:, None] + xp.stack(terms) - constant
 
-    def sample(self, key: Seed, n: int) -> Array:
-        """n draws (n, d). `key` is a JAX key or an int."""
-        key, n, (count, dim) = random_key(key, "key"), whole_number(n, "n", 0), self.means.shape
+    def _sample(self, key: jax.Array, n: int) -> Array:
+        count, dim = self.means.shape
         if namespace(self.means) is np and not is_traced(key):
             rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
             weights = np.asarray(self.weights, float)

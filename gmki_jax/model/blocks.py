@@ -23,6 +23,7 @@ from .transforms import (
     is_function,
     trial_points,
 )
+from .trees import KeyPath, dotted, leaves, subscripted, tree_of
 
 VECTOR_NAME = "theta"
 # The name of a lone transform that gives a dict. Its keys are the parameters' names.
@@ -34,38 +35,39 @@ class Blocks:
         """The `noise` entries follow the model's. No entry may have a name that is `taken`."""
         self.blocks: dict[str, Distribution] = {}
         self.fixed: dict[str, Any] = {}
+        # Where each of those two stands in the prior. Their names are these paths, with dots.
+        self.places: dict[str, KeyPath] = {}
         self.block_slices: list[slice] = []
         self.untraceable: list[str] = []
         self._merged: dict[int, list[tuple[Distribution, np.ndarray]]] = {}
-        # Of each entry: its block's name, its key if that gives a dict, its shape and its place.
-        self.paths: list[tuple[str, str | None]] = []
-        self.names: list[str] = []  # the paths, as users write them
+        # Of each entry: its path, which ends in its key if its block gives a dict; its name, its
+        # shape and its place.
+        self.paths: list[KeyPath] = []
+        self.names: list[str] = []
         self.shapes: list[tuple[int, ...]] = []
         self.slices: list[slice] = []
         # The same two, once the expansions have been summed. An expansion's entries share its
         # coordinates.
         self.shown_slices: list[slice] = []
         self.shown_block_slices: list[slice] = []
+        self.takes_vector = not isinstance(prior, Mapping)
         if isinstance(prior, PriorTransform):
             prior = Transformed(prior, "prior")
-            prior = {UNNAMED: prior} if prior.parts else prior
-        self.takes_vector = not isinstance(prior, Mapping)
-        if self.takes_vector:
-            self._add_vector(as_distribution(prior, "prior"))
-        elif all(map(is_fixed, prior.values())) or not all(isinstance(k, str) for k in prior):
-            raise ValueError(
-                "prior, as a dict, needs at least one entry that is a distribution, and strings "
-                "for keys."
-            )
+            self.takes_vector = not prior.parts
+        if isinstance(prior, Mapping):
+            self._add_dict(prior, "prior", list(noise))
         else:
-            self._add_dict(prior, "prior", [*prior, *noise])
+            self._add_vector(as_distribution(prior, "prior"))
+        if not self.blocks:
+            raise ValueError("prior, as a dict, needs at least one entry that is a distribution.")
         self.n_model_blocks = len(self.blocks)
-        if shared := sorted({*self.blocks, *self.names, *self.fixed} & {*noise, *taken}):
+        own = {*self.names, *(path[0] for path in [*self.paths, *self.places.values()])}
+        if shared := sorted(own & {*noise, *taken}):
             raise ValueError(
                 f"{shared[0]!r} names both a parameter of the model and one of the noise. Rename "
                 "one: the likelihood sees all parameters."
             )
-        self._add_dict(noise, "noise_prior", list(noise))
+        self._add_dict(noise, "noise_prior", [])
 
     def _add_vector(self, block: Distribution) -> None:
         if len(block.shape) > 1 and not isinstance(block, GaussianField):
@@ -73,26 +75,44 @@ class Blocks:
                 f"prior must be a scalar or a vector, but has shape {block.shape}. "
                 "Flatten it, or name it in a dict."
             )
-        self._add(UNNAMED if block.parts else VECTOR_NAME, block)
+        self._add((UNNAMED if block.parts else VECTOR_NAME,), block)
         if not block.parts:
             self.shapes[0] = block.shape or (1,)
 
-    def _add_dict(self, entries: Mapping[str, Any], title: str, later: list[str]) -> None:
-        for name, entry in entries.items():
-            label = f"{title}[{name!r}]"
+    def _add_dict(self, tree: Mapping[str, Any], title: str, later: list[str]) -> None:
+        entries = dict(leaves(tree, title))
+        later = [*later, *(key for path in entries for key in path)]
+        for path, entry in entries.items():
+            label, name = subscripted(title, path), dotted(path)
+            if name in self.places:
+                raise ValueError(f"Two entries of {title} are both called {name!r}. Rename one.")
             if is_fixed(entry):
-                self.fixed[name] = fixed_value(entry, label)
+                self.fixed[name], self.places[name] = fixed_value(entry, label), path
             elif isinstance(entry, PriorTransform):
-                self._add(name, Transformed(entry, label))
+                self._add(path, Transformed(entry, label))
             elif is_function(entry):
+                self.check_concrete(label)
                 count = self.slices[-1].stop if self.slices else 0
                 trials = np.asarray(self.values(trial_points(count, 0), False))
-                earlier = Earlier(self.named, dict(self.fixed), trials, later)
-                self._add(name, Conditional(entry, label, earlier))
+                earlier = Earlier(self.named, self.placed(self.fixed), trials, later)
+                self._add(path, Conditional(entry, label, earlier))
             else:
-                self._add(name, as_distribution(entry, label))
+                self._add(path, as_distribution(entry, label))
 
-    def _add(self, name: str, block: Distribution) -> None:
+    def check_concrete(self, joint: str) -> None:
+        """A joint prior is tried on the host, together with the rest."""
+        if any(block.is_traced for block in self.blocks.values()):
+            raise TypeError(
+                f"JAX is tracing some of the prior's arguments, which cannot be combined with "
+                f"{joint}. Build the prior outside jit and vmap."
+            )
+
+    def placed(self, by_name: Mapping[str, Any]) -> dict[str, Any]:
+        """Blocks or fixed values, from their names to their places in the prior's tree."""
+        return tree_of((self.places[name], value) for name, value in by_name.items())
+
+    def _add(self, place: KeyPath, block: Distribution) -> None:
+        name = dotted(place)
         start = end = self.slices[-1].stop if self.slices else 0
         first = shown = self.shown_size
         shapes: Any = block.parts or {None: block.shape}
@@ -100,13 +120,13 @@ class Blocks:
             block = Coefficients(block)
         whole = slice(start, start + math.prod(block.shape))
         for key, shape in shapes.items():
-            self.paths.append((name, key))
-            self.names.append(".".join(filter(None, (name, key))))
+            self.paths.append(place if key is None else (*filter(None, place), key))
+            self.names.append(dotted(self.paths[-1]))
             self.shapes.append(shape)
             own = slice(end, end := end + math.prod(shape))
             self.slices.append(whole if isinstance(block, Coefficients) else own)
             self.shown_slices.append(slice(shown, shown := shown + math.prod(shape)))
-        self.blocks[name] = block
+        self.blocks[name], self.places[name] = block, place
         self.block_slices.append(whole)
         self.shown_block_slices.append(slice(first, shown))
         if isinstance(block, Joint) and (
@@ -137,9 +157,17 @@ class Blocks:
         parts = [part for part in [*parts, values[..., start:]] if part.shape[-1]] or [values]
         return parts[0] if len(parts) == 1 else namespace(values).concatenate(parts, -1)
 
-    @property
-    def keys_of_unnamed(self) -> list[str]:
-        return [key for name, key in self.paths if name == UNNAMED and key]
+    def traceable(self, values: Array) -> dict[str, Any]:
+        """`named`, without the entries of the `untraceable` blocks."""
+        hidden = [
+            where for name, where in zip(self.blocks, self.block_slices) if name in self.untraceable
+        ]
+        entries = zip(self.paths, self.by_name(self.expanded(values)).values(), self.slices)
+        return tree_of(
+            (path, value)
+            for path, value, own in entries
+            if not any(where.start <= own.start < where.stop for where in hidden)
+        )
 
     def values(self, x: Array, quick: bool, known: np.ndarray | None = None) -> Array:
         """Those of the blocks that x reaches. Joint ones' may be `known`."""
@@ -191,20 +219,17 @@ class Blocks:
         return self.nested(self.expanded(values))
 
     def nested(self, shown: Array) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for (name, key), value in zip(self.paths, self.by_name(shown).values()):
-            if key is None or name == UNNAMED:
-                found[name if key is None else key] = value
-            else:
-                found.setdefault(name, {})[key] = value
-        return found
+        return tree_of(zip(self.paths, self.by_name(shown).values()))
 
-    def unnested(self, named: Mapping[str, Any]) -> dict[str, Any]:
+    def unnested(self, named: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+        groups = {dotted(path[:-1]) for path in [*self.paths, *self.places.values()] if path[1:]}
         found: dict[str, Any] = {}
-        groups = {name for name, key in self.paths if key}
-        for name, value in named.items():
-            is_group = name in groups and isinstance(value, Mapping)
-            found |= {f"{name}.{key}": x for key, x in value.items()} if is_group else {name: value}
+        for key, value in named.items():
+            name = f"{prefix}{key}" if prefix else key
+            is_group = isinstance(value, Mapping) and any(
+                f"{group}.".startswith(f"{name}.") for group in groups
+            )
+            found |= self.unnested(value, f"{name}.") if is_group else {name: value}
         return found
 
 

@@ -16,6 +16,7 @@ from .layout import Layout
 from .likelihood import Curvature, Likelihood, Restricted
 from .space import Space
 from .tracing import first_line, ignores_argument
+from .trees import merged
 
 NAME = "The result of log_likelihood"
 # JAX's own errors, which no shape of the prediction would cure.
@@ -50,7 +51,7 @@ class Custom(Likelihood):
         observations = self.data.layout.split(
             jnp.asarray(self.data.full[self.stand_ins], row.dtype)
         )
-        parameters = self.space.parameters(values) | self.user.constants
+        parameters = merged(self.space.parameters(values), self.user.constants)
         return self.user.function(observations, self.layout.split(row), parameters)
 
     def _pieces(self, terms: Any) -> list[tuple[Any, np.ndarray, str]]:
@@ -112,7 +113,8 @@ class Custom(Likelihood):
                 terms = jax.eval_shape(self._call, row, values)
             except Exception as error:
                 names = {*self.space.parameters(np.zeros(self.space.dim)), *self.user.constants}
-                everything = {*self.space.untraceable, *(self.space.names or [])}
+                everything = {key for name in self.space.names or [] for key in name.split(".")}
+                everything |= {*self.space.untraceable, *(self.space.names or [])}
                 if isinstance(error, KeyError) and set(error.args) & (everything - names):
                     self.space.check_traceable("log_likelihood")
                 # An array raises no KeyError, so that is a parameter's name; a dict of outputs may.

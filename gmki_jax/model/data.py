@@ -6,8 +6,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._arguments import Same
+from .._arguments import Array, Same, traced_array
+from .._arrays import is_traced, namespace
 from .._numbers import Numbers
+from .labels import Axes
 from .layout import Layout, Part, checked_key, read_part
 
 
@@ -30,7 +32,7 @@ def masked(observations: Any) -> Any:
 @dataclasses.dataclass(frozen=True)
 class Data:
     layout: Layout
-    full: np.ndarray  # (layout.size,): every entry, flattened
+    full: np.ndarray  # (layout.size,): every entry, flattened. JAX may be tracing it.
     indices: np.ndarray  # those that are not masked
 
     @classmethod
@@ -45,7 +47,8 @@ class Data:
                 "observations is empty or wholly masked: give at least one value. If it was read "
                 "from a file, check the separator."
             )
-        full = np.concatenate([values for _, values, _ in found])
+        pieces = [values for _, values, _ in found]
+        full = namespace(*pieces).concatenate(pieces)
         return cls(Layout(tuple(part for part, _, _ in found)), full, np.flatnonzero(used))
 
     @property
@@ -64,6 +67,8 @@ class Data:
     def observations(self) -> Any:
         if self.size == len(self.full):
             return self.layout.split(self.full)
+        if is_traced(self.full):
+            return self.layout.split(namespace(self.full).where(self.used, self.full, np.nan))
         return self.layout.split(np.ma.array(self.full, mask=~self.used))
 
     def select(self, rows: Same) -> Same:
@@ -80,8 +85,16 @@ class Data:
         )
 
 
-def _read_set(key: Any, value: Any) -> tuple[Part, np.ndarray, np.ndarray]:
+def _read_set(key: Any, value: Any) -> tuple[Part, Array, np.ndarray]:
     """A data set's part of the layout, its flat values and their mask."""
+    if isinstance(value, _Masked) and is_traced(value.table):
+        raise TypeError(
+            "masked must see which observations are missing, but JAX is tracing them. Put any "
+            "number in their place, and give those entries a very large noise_std."
+        )
+    if is_traced(value):
+        values = traced_array(value, "observations")
+        return Part(key, Axes.plain(values.shape)), values.ravel(), np.zeros(values.size, bool)
     numbers: Numbers
     part, numbers = read_part(
         key, value.table if isinstance(value, _Masked) else value, "observations"

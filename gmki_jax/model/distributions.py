@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._arguments import finite_array
+from .._arrays import is_traced
 from .priors import Distribution
 from .scipy_priors import NewStyle, from_scipy, is_discrete
 
@@ -44,6 +45,10 @@ def is_fixed(value: Any) -> bool:
 
 def fixed_value(entry: Any, name: str) -> Any:
     """In its own type, so that a count stays whole, if a file can hold that type; else in float."""
+    if is_traced(entry):
+        raise TypeError(
+            f"JAX is tracing {name}, which is fixed. Let the model close over that value instead."
+        )
     numbers, value = finite_array(entry, name), np.array(entry)
     if value.dtype.kind in "OT":
         value = np.array(value.tolist())

@@ -26,16 +26,19 @@ class Gaussian(Likelihood):
         """The `layout` is that of the data, and of any extra outputs."""
         super().__init__(layout, space, np.isin(np.arange(layout.size), data.indices))
         self.data, self.noise, self.log_normaliser = data, noise, noise.log_normaliser
-        self._reaches = {
-            name: np.minimum(furthest * noise.std, np.finfo(name).max).astype(name)[None]
-            for name, furthest in FURTHEST.items()
-        }
+
+    def _reach(self, dtype: np.dtype) -> Array:
+        """How far (1, unmasked) an output may lie from its observation."""
+        std = self.noise.std.astype(dtype)
+        return namespace(std).minimum(FURTHEST[dtype.type.__name__] * std, np.finfo(dtype).max)[
+            None
+        ]
 
     def _offsets(self, rows: Array) -> tuple[Array, Array]:
         """G − y for rows (n, size), and which of those entries are too far or not finite."""
         with np.errstate(over="ignore"):
             offsets = self.data.select(rows) - self.data.values.astype(rows.dtype, copy=False)[None]
-        return offsets, ~(abs(offsets) < self._reaches[rows.dtype.type.__name__])
+            return offsets, ~(abs(offsets) < self._reach(rows.dtype))
 
     def bad_entries(self, rows: np.ndarray) -> np.ndarray:
         bad = np.zeros(rows.shape, bool)

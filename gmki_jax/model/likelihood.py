@@ -166,7 +166,12 @@ class Likelihood(abc.ABC):
     def with_best_noise(self, rows: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """z with its noise parameters at the posterior's nearest peak for each row, and Φ there."""
         count, z, misfits = self.space.n_forward, z.copy(), self.misfits(rows, z)
-        proper, radii = self.space.prior.proper[count:], np.ones(len(z))
+        radii, least = (
+            np.ones(len(z)),
+            max(self.space.prior.proper[count:].min(initial=1), FLATTEST),
+        )
+        stiffness = lambda z: self.space.prior.stiffness(z)[..., count:]
+        of_prior = lambda z: (z[..., count:] ** 2 * stiffness(z)).sum(-1) / 2
         active = np.flatnonzero(np.isfinite(misfits) & (count < self.space.dim))
         for _ in range(NEWTON_STEPS):
             if not len(active):
@@ -177,8 +182,8 @@ class Likelihood(abc.ABC):
                 for x in self.noise_derivatives(rows[active], z[active])
             )
             values, vectors = np.linalg.eigh(hessian)
-            pull = np.einsum("ni,nij->nj", gradient + proper * noise, vectors)
-            newton = -pull / (abs(values) + max(proper.min(), FLATTEST))
+            pull = np.einsum("ni,nij->nj", gradient + stiffness(z[active]) * noise, vectors)
+            newton = -pull / (abs(values) + least)
             step = np.einsum("nij,nj->ni", vectors, newton)
             length = np.maximum(np.linalg.norm(step, axis=1), np.finfo(float).tiny)
             step *= np.minimum(1, radii[active] / length)[:, None]
@@ -186,9 +191,9 @@ class Likelihood(abc.ABC):
             trials = np.stack([z[active]] * 2)
             trials[..., count:] += [step, step * np.maximum(1, radii[active] / length)[:, None]]
             found = np.stack([self.misfits(rows[active], trial) for trial in trials])
-            totals = np.nan_to_num(found + trials[..., count:] ** 2 @ proper / 2, nan=np.inf)
+            totals = np.nan_to_num(found + of_prior(trials), nan=np.inf)
             best = totals.argmin(0), np.arange(len(active))
-            better = totals[best] < misfits[active] + noise**2 @ proper / 2
+            better = totals[best] < misfits[active] + of_prior(z[active])
             z[active[better]], misfits[active[better]] = trials[best][better], found[best][better]
             radii[active] *= np.where(better, np.where(best[0], 1.5, 0.7), 0.25)
             promised = -(pull * newton).sum(1) / 2

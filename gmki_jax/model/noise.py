@@ -6,16 +6,26 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
+import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
 
-from .._arguments import cholesky_factor, finite_array, positive_array
-from .._arrays import log_determinants
-from .._numbers import named_columns
+from .._arguments import cholesky_factor, finite_array, positive_array, traced_array
+from .._arrays import is_traced, log_determinants, namespace
+from .._numbers import Numbers, named_columns
 from .._units import instance_of, step_of, unit_name
 from .data import Data
 from .distributions import as_distribution, is_prior
-from .labels import Axes, joined_label, matched, positions, read_labelled, warn_if_renumbered
+from .labels import (
+    Axes,
+    Labelled,
+    joined_label,
+    matched,
+    positions,
+    read_labelled,
+    warn_if_renumbered,
+)
 from .layout import Part
 from .priors import Distribution
 
@@ -25,7 +35,11 @@ KNOWN = -1
 
 @dataclasses.dataclass(frozen=True)
 class Noise:
-    """For each unmasked observation: its known deviation, or which unknown level it has."""
+    """For each unmasked observation: its known deviation, or which unknown level it has.
+
+    JAX may be tracing the deviations and the covariance. One that is not valid then makes every
+    run count as failed.
+    """
 
     std: np.ndarray  # 1 where the level is unknown
     levels: np.ndarray  # an index into the priors' entries, or KNOWN
@@ -34,10 +48,12 @@ class Noise:
     factor: np.ndarray | None = None
 
     @property
-    def log_normaliser(self) -> float:
+    def log_normaliser(self) -> Any:
         """The log likelihood plus Φ."""
-        log_det = np.log(self.std).sum() if self.factor is None else log_determinants(self.factor)
-        return float(-log_det - len(self.std) / 2 * math.log(2 * math.pi))
+        log = namespace(self.std).log
+        log_det = log(self.std).sum() if self.factor is None else log_determinants(self.factor)
+        found = -log_det - len(self.std) / 2 * math.log(2 * math.pi)
+        return found if is_traced(found) else float(found)
 
 
 def read_deviations(noise_std: Any, data: Data) -> Noise:
@@ -65,20 +81,26 @@ def read_deviations(noise_std: Any, data: Data) -> Noise:
                 _spread(starts[name] + np.arange(math.prod(shape)).reshape(shape), part, title)
             )
         else:
-            given = matched(part.read(piece, title, spread=True), part.axes, title, broadcasts=True)
-            stds.append(_spread(given.filled(), part, title))
+            stds.append(_spread(_deviations(piece, part, title), part, title))
             levels.append(np.full(part.size, KNOWN))
     if priors and not apart and len({unit_name(part.unit) for part in layout.parts}) > 1:
         raise ValueError(
             "The data sets have different units: give noise_std as a dict by data set."
         )
-    std = positive_array(data.select(np.concatenate(stds)), LEVEL_NAME)
+    std = data.select(namespace(*stds).concatenate(stds))
+    std = std if is_traced(std) else positive_array(std, LEVEL_NAME)
     return Noise(std, data.select(np.concatenate(levels)), priors)
+
+
+def _deviations(piece: Any, part: Part, name: str) -> Any:
+    if is_traced(piece):
+        return traced_array(piece, name)
+    return matched(part.read(piece, name, spread=True), part.axes, name, broadcasts=True).filled()
 
 
 def _level_prior(prior: Any, name: str) -> Distribution:
     found = as_distribution(prior, name)
-    if np.min(found.support()[0]) < 0:
+    if not is_traced(low := found.support()[0]) and np.min(low) < 0:
         raise ValueError(
             f"The prior on {name} allows negative values. Give one on positive values, such as "
             "LogNormal(0, 1) or scipy.stats.halfnorm(0, 1)."
@@ -91,7 +113,7 @@ def _spread(values: np.ndarray, part: Part, name: str) -> np.ndarray:
     shape = part.axes.shape
     explicit = values.ndim == len(shape) and all(n in (1, m) for n, m in zip(values.shape, shape))
     if values.ndim == 0 or explicit:
-        return np.broadcast_to(values, shape).ravel()
+        return namespace(values).broadcast_to(values, shape).ravel()
     if part.fits(values.shape):
         return values.ravel()
     raise ValueError(
@@ -104,7 +126,8 @@ def read_covariance(noise_cov: Any, data: Data) -> Noise:
     layout = data.layout
     if layout.is_single or isinstance(noise_cov, Mapping):
         pieces = layout.by_part(noise_cov, "noise_cov")
-        cov = scipy.linalg.block_diag(*map(_covariance, layout.parts, pieces))
+        block_diag: Any = (jax.scipy if is_traced(pieces) else scipy).linalg.block_diag
+        cov = block_diag(*map(_covariance, layout.parts, pieces))
     else:
         if len(units := {part.unit for part in layout.parts}) > 1:
             raise ValueError(
@@ -118,9 +141,12 @@ def read_covariance(noise_cov: Any, data: Data) -> Noise:
         cov = _covariance(
             Part(None, Axes((layout.size,), (None,), (joined,)), units.pop()), noise_cov
         )
-    cov = finite_array(cov[np.ix_(data.indices, data.indices)], "noise_cov")
-    factor = cholesky_factor(cov, "noise_cov")
-    return Noise(np.sqrt(np.diag(cov)), np.full(data.size, KNOWN), {}, cov, factor)
+    cov = cov[np.ix_(data.indices, data.indices)]
+    if is_traced(cov):
+        factor = jnp.linalg.cholesky(cov)
+    else:
+        factor = cholesky_factor(cov := finite_array(cov, "noise_cov"), "noise_cov")
+    return Noise(namespace(cov).sqrt(cov.diagonal()), np.full(data.size, KNOWN), {}, cov, factor)
 
 
 def _flat_labels(axes: Axes, order: list[int] | None = None) -> np.ndarray | None:
@@ -138,7 +164,11 @@ def _flat_labels(axes: Axes, order: list[int] | None = None) -> np.ndarray | Non
 
 def _covariance(part: Part, value: Any) -> np.ndarray:
     name = part.title("noise_cov")
-    given = read_labelled(value, name, None if part.unit is None else step_of(part.unit) ** 2)
+    if is_traced(value):
+        traced: Any = traced_array(value, name)
+        given = Labelled(Numbers(traced), Axes.plain(traced.shape))
+    else:
+        given = read_labelled(value, name, None if part.unit is None else step_of(part.unit) ** 2)
     cov, size = given.numbers.filled(), part.size
     if cov.size == size == 1:
         return cov.reshape(1, 1)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,7 @@ from .roots import DenseRoot, Root, Spectrum, thin_factor
 
 # An angle's coordinate has this period, over which a uniform variable has deviation one.
 PERIOD = math.sqrt(12)
+ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # No prior's map is known further out than this many deviations.
 DEEPEST = 37.0
 # A vague prior's quantiles overflow. They stop here, where their slopes are still finite.
@@ -44,6 +46,11 @@ class Distribution(abc.ABC):
 
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return -np.inf, np.inf
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether it was built from values that JAX is tracing."""
+        return is_traced([x for x in vars(self).values() if isinstance(x, jax.Array)])
 
     def spectra(self) -> list[Spectrum]:
         """Where a model is likely to be sensitive, as far as the prior tells."""
@@ -312,17 +319,51 @@ class FactoredNormal(MultivariateNormal):
 
 
 class Flat(Distribution):
-    """The improper constant density on `dim` parameters. Starting points come from N(0, I)."""
+    """The improper constant density, on the whole line or on half of it.
 
-    def __init__(self, dim: int) -> None:
-        self.dim = whole_number(dim, "dim")
-        self.shape = (self.dim,)
+    Starting points lie within a few units of zero, or of the bound.
+
+    Args:
+        dim: how many parameters there are. By default it is one number, or the bound's shape.
+        low: the parameters lie above this.
+        high: the parameters lie below this. For two bounds use `Uniform`.
+    """
+
+    def __init__(
+        self, dim: int | None = None, *, low: ArrayLike | None = None, high: ArrayLike | None = None
+    ) -> None:
+        if low is not None and high is not None:
+            raise ValueError("Flat takes at most one of low and high. Use Uniform(low, high).")
+        self.dim = None if dim is None else whole_number(dim, "dim")
+        self.shape = () if self.dim is None else (self.dim,)
+        self.side = (low is not None) - (high is not None)
+        if self.side:
+            self._name, bound = ("high", high) if low is None else ("low", low)
+            given = {self._name: (bound, finite_array), "dim": (np.zeros(self.shape), finite_array)}
+            if is_traced(bound):
+                raise TypeError("JAX is tracing the bound of Flat. Give it as plain numbers.")
+            self.bound = _broadcast(**given)[0]
+            self.shape = self.bound.shape
 
     def arguments(self) -> dict[str, Any]:
-        return {"dim": self.dim}
+        return {"dim": self.dim} | ({self._name: self.bound} if self.side else {})
 
     def from_normal(self, z: Array) -> Array:
-        return z
+        """On a half line the map's slope is the density that `GaussianPrior` gives to z, so the
+        values have the density one."""
+        if not self.side:
+            return z
+        xp, outward = namespace(z), self.side * z
+        distance = ROOT_TWO_PI * special(z).ndtr(xp.minimum(outward, 0))
+        distance = xp.where(outward < 0, distance, ROOT_TWO_PI / 2 + outward)
+        return like(self.bound, z) + self.side * distance
 
     def to_normal(self, values: np.ndarray) -> np.ndarray:
-        return values
+        if not self.side:
+            return values
+        share = self.side * (values - self.bound.ravel()) / ROOT_TWO_PI
+        near = special(share).ndtri(np.where(share > 0, np.minimum(share, 0.5), np.nan))
+        return np.asarray(self.side * (near + ROOT_TWO_PI * np.maximum(share - 0.5, 0)))
+
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.bound if self.side > 0 else -np.inf, self.bound if self.side < 0 else np.inf

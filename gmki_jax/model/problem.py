@@ -3,19 +3,25 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .._arguments import finite_array
+import jax
+import numpy as np
+
+from .._arguments import finite_array, real_array, traced_array
+from .._arrays import full_precision, is_traced, namespace
 from .custom import UserFunction
 from .data import Data
 from .distributions import is_fixed
 from .noise import Noise, read_covariance, read_deviations
 from .space import Space
 from .statement import Statement
+from .trees import leaves, subscripted, tree_of
 
 
 class Problem:
     """A forward model, observations with their noise, and a prior.
 
-    Give exactly one of `noise_std`, `noise_cov` and `log_likelihood`.
+    Give exactly one of `noise_std`, `noise_cov` and `log_likelihood`. Under `jit` and `vmap` the
+    observations and the noise may be traced. The methods' pure functions take such a problem.
 
     Args:
         forward: a JAX function or a `BlackBox`. It takes one parameter vector (d,), a field in its
@@ -35,6 +41,7 @@ class Problem:
         noise_prior: a dict of the parameters that only `log_likelihood` sees. They cost no runs.
         prior: a distribution or a `PriorTransform`, or a dict from names to those, to fixed
             numbers, and to functions that get the entries before them and return a distribution.
+            Dicts may be nested, and `forward` then gets the same tree.
     """
 
     def __init__(
@@ -100,6 +107,28 @@ class Problem:
     def prior(self) -> Any:
         return self._prior
 
+    @full_precision
+    def parameters(self, x: Any, *, noise: bool = False) -> Any:
+        """The parameters at a point of a mixture, in your units and as `forward` takes them.
+
+        It is pure JAX, and keeps any leading axes. NumPy arrays give NumPy arrays.
+
+        Args:
+            x: coordinates (..., d), such as a mixture's means or draws.
+            noise: give them as a `Result` does instead: with the noise's parameters, and without
+                the fixed ones.
+        """
+        space = self.statement.space
+        if is_traced(x) or space.is_traced:
+            space.check_traceable("Under jit or vmap, Problem.parameters")
+        on_host = not space.is_traced and (
+            space.untraceable or namespace(*jax.tree.leaves(x)) is np
+        )
+        x = real_array(x, "x") if on_host else traced_array(x, "x")
+        if x.shape[-1:] != (space.dim,):
+            raise ValueError(f"x must have shape (..., {space.dim}), not {x.shape}.")
+        return space.named(space.values(x)) if noise else space.argument(space.values(x))
+
     def __repr__(self) -> str:
         data = self.statement.data
         seen = "a log likelihood" if data is None else f"{data.size} observations"
@@ -113,10 +142,9 @@ def _read_noise_prior(noise_prior: Any) -> tuple[dict[str, Any], dict[str, Any]]
         raise TypeError(
             f"noise_prior must be a dict from names to priors, not {noise_prior!r:.80}."
         )
-    free, fixed = {}, {}
-    for name, entry in noise_prior.items():
-        if is_fixed(entry):
-            fixed[name] = finite_array(entry, f"noise_prior[{name!r}]")
-        else:
-            free[name] = entry
-    return free, fixed
+    entries = list(leaves(noise_prior, "noise_prior"))
+    return tree_of((path, x) for path, x in entries if not is_fixed(x)), tree_of(
+        (path, finite_array(x, subscripted("noise_prior", path)))
+        for path, x in entries
+        if is_fixed(x)
+    )

@@ -4,21 +4,22 @@ import bisect
 import functools
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Array, Same
-from .._arrays import full_precision, in_blocks, namespace, solve_lower, unit_rows, wrapped
-from ..mixture import GaussianMixture, from_factors
+from .._arrays import across, in_blocks, is_traced, namespace, unit_rows, wrapped
 from . import priors
 from .blocks import UNNAMED, VECTOR_NAME, Blocks, describe_block, rebuild_block
+from .gaussian_prior import GaussianPrior
 from .inverse import preimages
 from .priors import Joint
 from .recorded import PRIOR_DRAWS, Recorded, Table, affordable
 from .scipy_priors import Frozen, Tabulated
 from .transforms import MANY_ROWS, trial_points
+from .trees import merged, tree_of
 
 # Which coordinates a value depends on is tried at so many draws, by steps of so many deviations.
 COUPLING_TRIALS, COUPLING_STEP = 4, 0.5
@@ -26,70 +27,6 @@ COUPLING_TRIALS, COUPLING_STEP = 4, 0.5
 DIFFERENCE_STEP = 1e-3
 # Beyond so many coordinates, they are moved in so many random ways in place of one at a time.
 MOST_MOVED_ALONE, RANDOM_MOVES = 2048, 32
-# With more coordinates than this, a copy of a round's points takes noticeable time.
-COSTLY_TO_COPY = 8192
-
-
-class GaussianPrior(NamedTuple):
-    """The prior in the methods' coordinates, where it is always Gaussian or flat."""
-
-    mean: Array  # (d,)
-    scale: Array  # deviations (d,), or a lower factor (d, d)
-    proper: Array  # (d,): 0 where the prior is flat, else 1
-
-    def standardise(self, offsets: Array) -> Array:
-        """Offsets (..., d) in units of the prior's deviations."""
-        if self.scale.ndim == 2:
-            return solve_lower(self.scale, offsets)
-        return offsets / _across(self.scale, offsets)
-
-    def whiten(self, offsets: Array) -> Array:
-        """How the prior's residual changes over `offsets` (..., d)."""
-        return self.standardise(offsets) * _across(self.proper, offsets)
-
-    def residual(self, x: Array) -> Array:
-        """Σ₀^(-1/2) (x − r₀), (..., d)."""
-        return self.whiten(x - _across(self.mean, x))
-
-    def _leaves_alone(self, x: Array) -> bool:
-        """Whether x is costly to copy, and this prior is the standard normal."""
-        is_large = (
-            namespace(x, *self) is np and len(self.mean) > COSTLY_TO_COPY and x.dtype == float
-        )
-        return is_large and not self.mean.any() and bool((self.scale == 1).all())
-
-    def to_standard(self, x: Same) -> Same:
-        if self._leaves_alone(x):
-            return x
-        return cast(Same, self.standardise(x - _across(self.mean, x)))
-
-    @full_precision
-    def from_standard(self, z: Same) -> Same:
-        if self._leaves_alone(z):
-            return z
-        offsets = z @ self.scale.T if self.scale.ndim == 2 else z * _across(self.scale, z)
-        return cast(Same, _across(self.mean, z) + offsets)
-
-    def widened(self, widths: Array) -> Array:
-        """The `scale`, times these widths (d,) along the coordinates of the standard normal."""
-        return self.scale * _across(widths, self.scale)
-
-    @full_precision
-    def mixture_from_standard(self, mixture: GaussianMixture) -> GaussianMixture:
-        factors = (
-            self.scale @ mixture.factors
-            if self.scale.ndim == 2
-            else self.scale[None, :, None] * mixture.factors
-        )
-        return from_factors(mixture.log_weights, self.from_standard(mixture.means), factors)
-
-    def astype(self, dtype: np.dtype) -> "GaussianPrior":
-        return GaussianPrior(*(part.astype(dtype) for part in self))
-
-
-def _across(vector: Array, rows: Array) -> Array:
-    """`vector` at the rank of `rows`, so that nothing relies on rank promotion."""
-    return vector.reshape((1,) * (rows.ndim - 1) + vector.shape)
 
 
 class Space:
@@ -121,13 +58,8 @@ class Space:
         self.blocks, self.block_slices = list(read.blocks.values()), read.block_slices
         self.dim: int = self.slices[-1].stop
         self.n_forward: int = self.block_slices[read.n_model_blocks - 1].stop
-        self.low, self.high = (
-            np.concatenate(
-                [np.broadcast_to(b.support()[side], b.shape).ravel() for b in self.blocks]
-            )
-            * 1.0
-            for side in (0, 1)
-        )
+        self.is_traced = any(block.is_traced for block in self.blocks)
+        self.low, self.high = np.hstack([_bounds(block) for block in self.blocks])
 
         def where(kind: Any) -> np.ndarray:
             sizes = [math.prod(block.shape) for block in self.blocks]
@@ -135,15 +67,21 @@ class Space:
 
         self.periodic, self.joint = where(priors.Periodic), where(Joint)
         self.has_angles, self.is_joint = bool(self.periodic.any()), bool(self.joint.any())
+        if self.is_joint:
+            read.check_concrete("a transform, an ordering or a Dirichlet distribution")
+        sides = where(priors.Flat) * (np.isfinite(self.low) * 1.0 - np.isfinite(self.high))
         # The coordinates that map to the user's values by a straight line.
         self.linear = where(priors.Normal | priors.Correlated | priors.Coefficients | priors.Flat)
+        self.linear &= sides == 0
         self.is_identity = self.names is None and bool(self.linear.all())
-        first, mean, scale = self.blocks[0], np.zeros(self.dim), np.ones(self.dim)
+        first: Any = self.blocks[0]
+        mean, scale = np.zeros(self.dim), np.ones(self.dim)
         if self.is_identity and isinstance(first, priors.Normal):
             mean, scale = first.mean.ravel(), first.std.ravel()
         elif self.is_identity and isinstance(first, priors.MultivariateNormal):
-            mean, scale = np.asarray(first.mean), np.asarray(first.factor)
-        self.prior = GaussianPrior(mean, scale, 1.0 - where(priors.Flat | priors.Periodic))
+            mean, scale = first.mean, first.factor
+        proper = 1.0 - where(priors.Flat | priors.Periodic)
+        self.prior = GaussianPrior(mean, scale, proper, sides if sides.any() else None)
         # This refuses a function that fails at one draw in a thousand.
         self.prior_draws = table or (self._drawn() if self.is_joint else None)
 
@@ -161,9 +99,15 @@ class Space:
         """Each coordinate's period (dim,), or zero."""
         return self.periodic * priors.PERIOD
 
+    @property
+    def log_volume(self) -> float:
+        """The log prior is minus the sum of this and `prior_misfit`."""
+        of_angles = np.log(self.periods[self.periodic]).sum()
+        return float(self.prior.proper.sum() / 2 * math.log(2 * math.pi) + of_angles)
+
     def prior_misfit(self, z: np.ndarray) -> np.ndarray:
         """Φ_R − Φ, at coordinates (..., dim) in which the prior is standard normal."""
-        return z**2 @ self.prior.proper / 2
+        return np.asarray(self.prior.misfit(z))
 
     def totals(self, z: np.ndarray, misfits: np.ndarray) -> np.ndarray:
         """Φ_R from Φ."""
@@ -203,7 +147,7 @@ class Space:
             low, high = self.low[:count], self.high[:count]
             low = np.where(low == 0, info.tiny, np.nextafter(low.astype(dtype), info.max))
             high = np.where(high == 0, -info.tiny, np.nextafter(high.astype(dtype), info.min))
-            return xp.clip(values, _across(low, x), _across(high, x))
+            return xp.clip(values, across(low, x), across(high, x))
 
     def standard_values(self, z: Same) -> Same:
         """`values`, quickly, at coordinates in which the prior is standard normal."""
@@ -323,18 +267,22 @@ class Space:
             entries = self.expanded(values)
             return entries.reshape(*entries.shape[:-1], *self.argument_shape)
         runs = values.shape[:-1]
-        return self.named(values) | {
+        fixed = {
             name: np.broadcast_to(value, runs + np.shape(value)).copy()
             if runs or np.ndim(value)
             else value
             for name, value in self.fixed.items()
         }
+        return merged(self.named(values), self._read.placed(fixed))
 
     def parameters(self, values: Array) -> dict[str, Any]:
         """What a likelihood gets for the values (dim,): by name, all that JAX can compute."""
-        hidden = {*self.untraceable, *self._read.keys_of_unnamed * (UNNAMED in self.untraceable)}
-        named = self._read.named(values)
-        return {name: value for name, value in named.items() if name not in hidden} | self.fixed
+        return merged(self._read.traceable(values), self._read.placed(self.fixed))
+
+    @property
+    def nested_places(self) -> dict[str, list[str]]:
+        """The path of each block and fixed value that stands in a nested dict."""
+        return {name: list(path) for name, path in self._read.places.items() if len(path) > 1}
 
     def offsets(self, values: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """values − centre in the user's units, by the shorter way round for an angle."""
@@ -412,6 +360,7 @@ class Space:
             "n_model_blocks": self._read.n_model_blocks,
             "takes_vector": self.takes_vector,
             "fixed": self.fixed,
+            "places": self.nested_places,
             "table": self.table and [self.table.points, self.table.values],
         }
 
@@ -426,10 +375,18 @@ class Space:
         named = list(zip(description["names"] or [VECTOR_NAME], blocks))
         # Before format 5 there was no table.
         count, table = description["n_model_blocks"], description.get("table")
-        prior = (
-            blocks[0] if description["takes_vector"] else dict(named[:count]) | description["fixed"]
-        )
-        return cls(prior, dict(named[count:]), table=table and Table(*table))
+        places = description.get("places", {})  # Before format 7 no dict was nested.
+        tree = lambda pairs: tree_of((tuple(places.get(name, [name])), x) for name, x in pairs)
+        prior: Any = tree([*named[:count], *description["fixed"].items()])
+        if description["takes_vector"]:
+            prior = blocks[0]
+        return cls(prior, tree(named[count:]), table=table and Table(*table))
+
+
+def _bounds(block: priors.Distribution) -> np.ndarray:
+    """(2, size). Those that JAX traces are not known, so they count as infinite."""
+    ends = (-np.inf, np.inf) if is_traced(block.support()) else block.support()
+    return np.array([np.broadcast_to(end, block.shape).ravel() for end in ends], float)
 
 
 class _Alone(priors.Distribution):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arrays import is_traced
 from . import extras
 from .black_box import BlackBox
 from .custom import Custom, Direct, UserFunction
@@ -36,6 +37,10 @@ class Statement:
             )
         self.built_with_x64 = bool(jax.config.read("jax_enable_x64"))
         self.output_epsilon = 0.0
+        # Whether it was built from values that JAX is tracing, so that only pure functions take it.
+        self.is_traced = self.space.is_traced or is_traced(
+            self.data and self.data.full, self.noise.std if isinstance(self.noise, Noise) else None
+        )
         self._likelihoods: dict[Any, Likelihood] = {}
         # The outputs' layout. With the user's likelihood, a black box's first output decides it.
         self.layout: Layout | None = None
@@ -179,7 +184,10 @@ class Statement:
         ]
         if self.built_with_x64 and floats:
             self.output_epsilon = max(float(jnp.finfo(dtype).eps) for dtype in floats)
-        check_indices(traced.trace(argument).jaxpr.jaxpr)
+        program = traced.trace(argument).jaxpr
+        check_indices(program.jaxpr)
+        # The values that it closes over are its constants, or come before its argument.
+        self.is_traced |= is_traced(program.consts) or len(program.in_avals) > 1
         if ignores_argument(traced, argument):
             raise ValueError(
                 f"{name} ignores its argument: as JAX traces it, the output is a constant. If it "

@@ -25,6 +25,7 @@ from .field import GaussianField
 from .priors import LARGEST_VALUE, Distribution, Flat, Joint, Periodic
 from .recorded import tolerances
 from .tracing import first_line
+from .trees import merged
 
 # A function is tried at so many draws, and at two corners so many deviations out.
 N_TRIALS, CORNER = 61, 4.0
@@ -175,8 +176,16 @@ class UserMap(Joint):
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """In float64, and with no warning from far tails or from a way of calling that fails."""
-    with jax.enable_x64(True), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    """In float64, and with no warning from far tails or from a way of calling that fails.
+
+    It gives numbers also while JAX is tracing the code that builds the problem.
+    """
+    with (
+        jax.core.eval_context(),
+        jax.enable_x64(True),
+        np.errstate(all="ignore"),
+        warnings.catch_warnings(action="ignore"),
+    ):
         yield
 
 
@@ -262,14 +271,17 @@ class Conditional(UserMap):
         super().__init__(name, earlier.trials)
 
     def _prior(self, free: dict[str, Any]) -> Distribution:
-        known = free | self.earlier.fixed
+        known = merged(free, self.earlier.fixed)
         try:
             found = self.fn(known)
         except Exception as error:
             key = error.args[0] if isinstance(error, KeyError) and error.args else None
             reason = f"fails: {first_line(error)}"
             if isinstance(key, str) and key in self.earlier.later:
-                reason = f"reads {key!r}, which does not come earlier. Reorder the dict."
+                reason = (
+                    f"reads {key!r}, which does not come earlier. Reorder the dict, and look a "
+                    "nested entry up by its whole path."
+                )
             raise ValueError(
                 f"{self.name} gets the entries before it, {list(known)}, and {reason}"
             ) from error

@@ -31,7 +31,8 @@ def _given(block: Distribution) -> dict[str, Any]:
 def given_prior(space: Space) -> list[Any]:
     """What the user gave, with nothing computed from it."""
     blocks = [[type(block).__name__, _given(block)] for block in space.blocks]
-    return [space.names, *blocks, *[dict(sorted(space.fixed.items()))] * bool(space.fixed)]
+    optional = [dict(sorted(part.items())) for part in (space.fixed, space.nested_places) if part]
+    return [space.names, *blocks, *optional]
 
 
 def identity_of(plan: Plan) -> dict[str, Any]:

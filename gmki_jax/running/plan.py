@@ -11,6 +11,7 @@ import numpy as np
 import threadpoolctl
 
 from .._arguments import Seed, positive_number, random_key, whole_number
+from .._arrays import is_traced
 from .._threads import usable_cores
 from ..methods.auto import Auto
 from ..methods.flow import Flow
@@ -72,6 +73,12 @@ class Plan:
             raise TypeError(
                 "method must be Auto(), EnsembleGMKI(), GMKI(), DFGMVI() or GMVI(), not "
                 f"{method!r:.80}."
+            )
+        if statement.is_traced or is_traced(seed):
+            raise TypeError(
+                "JAX is tracing this problem or its seed, under jit, vmap or the like. solve and "
+                "Inversion run on the host, so call them outside, for one data set at a time. "
+                "Inside, use a method's init and step, and check_mixture."
             )
         method.check_problem(statement)
         if isinstance(init, Mixture):

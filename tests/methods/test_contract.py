@@ -1,5 +1,6 @@
 """What holds for the pure functions of every method."""
 
+import functools
 import re
 
 import chex
@@ -10,7 +11,16 @@ import optax
 import pytest
 
 import gmki_jax as gmki
-from tests.helpers import Counted, base_problem, quick_first, random_mixture, slow, trajectory
+from tests.helpers import (
+    Counted,
+    assert_exports_for_cuda,
+    base_problem,
+    quick_first,
+    random_mixture,
+    run_python,
+    slow,
+    trajectory,
+)
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -84,6 +94,63 @@ def test_exports_for_cuda_at_full_precision(method):
             products = re.findall(r"stablehlo\.(?:dot|convolution).*", module)
             assert len(products) > 5 and "stablehlo.fft" in module and "callback" not in module
             assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
+
+
+def fitted(method, key, observations, noise):
+    prior = {"wave": {"height": gmki.Normal(0, 1), "lag": gmki.Uniform(-1, 1)}}
+    model = lambda p: jnp.stack([p["wave"]["height"] ** 2, p["wave"]["lag"]])
+    problem = gmki.Problem(model, observations, noise_std=noise, prior=prior)
+    mixture = trajectory(method, problem, key)[0].mixture.dense()
+    return mixture, problem.parameters(mixture.means)
+
+
+@pytest.mark.parametrize("method", quick_first(METHODS), ids=NAMES)
+def test_a_batch_of_data_sets_gives_what_its_members_give_alone(method):
+    data, noise = np.array([[1, 0], [0.2, 0.5], [3, -0.4]]), np.array([0.5, 0.3, 1.0])
+    keys = jax.random.split(jax.random.key(0), 3)
+    arguments = jax.device_put((keys, data, noise))
+    with jax.numpy_rank_promotion("raise"):
+        many = jax.jit(jax.vmap(functools.partial(fitted, method)))
+        many(*arguments)
+        with jax.transfer_guard("disallow"):
+            batch = many(*arguments)
+    for i in range(len(data)):
+        alone = jax.jit(lambda key, i=i: fitted(method, key, data[i], noise[i]))(keys[i])
+        chex.assert_trees_all_close(jax.tree.map(lambda x, i=i: x[i], batch), alone, atol=1e-7)
+
+
+@slow
+@each_method
+def test_the_batched_loop_and_its_check_export_for_cuda(method):
+    def checked(observations):
+        model = lambda t: jnp.stack([t[0] ** 2, t[1]])
+        prior = gmki.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
+        problem = gmki.Problem(model, observations, noise_std=observations[0], prior=prior)
+        mixture = trajectory(method, problem, 0)[0].mixture
+        return gmki.check_mixture(0, problem, mixture, 100)
+
+    with jax.enable_x64(False):
+        assert_exports_for_cuda(jax.vmap(checked), jnp.ones((4, 2)))
+
+
+SHARDED = """
+import functools, jax, numpy as np
+from tests.methods.test_contract import METHODS, fitted
+
+jax.config.update("jax_enable_x64", True)
+mesh, rng = jax.sharding.Mesh(jax.devices(), ("sets",)), np.random.default_rng(0)
+arguments = jax.random.split(jax.random.key(0), 4), rng.uniform(0, 1, (4, 2)), np.full(4, 0.5)
+for method in METHODS:
+    many = jax.jit(jax.vmap(functools.partial(fitted, method)))
+    found = many(*jax.device_put(arguments, jax.NamedSharding(mesh, jax.P("sets"))))[0].means
+    assert [len(shard.data) for shard in found.addressable_shards] == [2, 2]
+    np.testing.assert_allclose(found, many(*arguments)[0].means, atol=1e-7)
+"""
+
+
+@slow
+def test_a_batch_shards_over_a_mesh(tmp_path):
+    run_python("-c", SHARDED, cwd=tmp_path, JAX_NUM_CPU_DEVICES="2")
 
 
 def test_step_refuses_a_black_box():

@@ -163,7 +163,8 @@ def fit_at(likelihood: Likelihood, site: Site, jacobian: np.ndarray) -> tuple[Fi
     if seen is None or not np.isfinite(seen.rows).all():
         return None, True
     # An angle has no prior to pull it, but cannot be wider than its circle.
-    rows = np.vstack([seen.rows, np.diag(space.prior.proper + space.periodic)])
-    gradient = seen.gradient + space.prior.proper * site.point
+    stiffness = space.prior.stiffness(site.point)
+    rows = np.vstack([seen.rows, np.diag(stiffness + space.periodic)])
+    gradient = seen.gradient + stiffness * site.point
     is_curved = seen.rows[:, : space.n_forward].any() or (len(seen.rows) and not jacobian.any())
     return Fit.of(site.point, site.misfit, rows, gradient), bool(is_curved)

@@ -63,6 +63,11 @@ class EnsembleGMKI(Method):
                 "EnsembleGMKI needs independent priors on the noise levels. For others use Auto, "
                 "the default."
             )
+        if statement.space.prior.sides is not None:
+            raise TypeError(
+                "EnsembleGMKI cannot take a flat prior on a half line. Give a wide proper one, "
+                "such as a LogNormal, or use Auto, the default."
+            )
 
     def can_take(self, statement: Statement, caps: Caps) -> bool:
         """Whether it takes this problem, and the caps leave it enough for a useful answer."""

@@ -15,6 +15,8 @@ import scipy.linalg
 from ..._arguments import Array
 from ..._arrays import namespace
 from ...model.noise import KNOWN, Noise
+from ...model.priors import Distribution
+from ...model.roots import Spectrum
 from ...model.space import Space
 
 # An axis is learnt if it is among its prior's first so many, or has at least this share of the
@@ -58,10 +60,15 @@ class Subspace(NamedTuple):
         return jax.vmap(lambda at, table: jnp.interp(at, grid, table))(levels, self.log_levels)
 
 
+def _spectra(block: Distribution) -> list[Spectrum]:
+    """A prior that JAX is tracing tells nothing about its axes."""
+    return Distribution.spectra(block) if block.is_traced else block.spectra()
+
+
 def subspace_of(space: Space, noise: Noise) -> Subspace:
     """Each of the prior's entries starts with the same share, however many numbers it has."""
     blocks = [b for b, own in zip(space.blocks, space.block_slices) if own.stop <= space.n_forward]
-    spectra = [spectrum for block in blocks for spectrum in block.spectra()]
+    spectra = [spectrum for block in blocks for spectrum in _spectra(block)]
     parts = [own.variances / own.variances.sum() for own in spectra]
     shares, sizes = np.concatenate(parts), list(map(len, parts))
     is_rotated = np.repeat([own.axes is not None for own in spectra], sizes)
@@ -73,7 +80,9 @@ def subspace_of(space: Space, noise: Noise) -> Subspace:
     spectrum = np.maximum(shares[support], np.finfo(np.float32).eps / len(support))
     kinds = np.repeat(np.arange(len(sizes)), sizes)[support], np.floor(np.log(spectrum))
     count = space.dim - space.n_forward
-    grid = np.tile(LEVEL_GRID[:, None], 1 + count)
+    levels = space.noise_alone()
+    xp = jnp if levels.is_traced else np
+    grid = xp.tile(LEVEL_GRID[:, None], 1 + count)
     return Subspace(
         support.astype(np.int32),
         scipy.linalg.block_diag(np.eye(0), *(s.axes for s in spectra if s.axes is not None)),
@@ -81,6 +90,6 @@ def subspace_of(space: Space, noise: Noise) -> Subspace:
         np.unique(np.column_stack(kinds), axis=0, return_inverse=True)[1].astype(np.int32),
         space.prior.proper[support],
         space.periods[support],
-        np.log(space.noise_alone().standard_values(grid)[:, 1:].T),
+        xp.log(levels.standard_values(grid)[:, 1:].T),
         np.where(noise.levels == KNOWN, count, noise.levels).astype(np.int32),
     )
