@@ -1,6 +1,7 @@
 """The file format of results and checkpoints: an .npz of arrays and a JSON tree, no pickle."""
 
 import dataclasses
+import errno
 import hashlib
 import io
 import json
@@ -19,6 +20,8 @@ from .mixtures.low_rank import LowRankMixture
 FORMAT_VERSION = 6
 # Each member of a zip archive costs time, so arrays up to this size are written into the tree.
 INLINE_SIZE = 64
+# How a sync says that data were lost. Systems that cannot sync a folder have many other answers.
+NOT_WRITTEN = (errno.EIO, errno.ENOSPC, errno.EDQUOT)
 
 
 class Saved(NamedTuple):
@@ -60,8 +63,24 @@ def dump(file: BinaryIO, kind: str, content: Any) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
+def _sync_folder(folder: Path) -> None:
+    """Until then, a power cut could undo a renaming in it."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno in NOT_WRITTEN:
+            raise
+
+
 def write(path: Path, kind: str, content: Any) -> None:
-    """Replace the file in one step: if the process dies, the old or the new one is whole."""
+    """Replace the file in one step: if the process dies, the old or the new one is whole.
+
+    On return the new one is on the disk, so a journal of what it holds may be cut.
+    """
     path = path.resolve()
     partial = path.with_name(path.name + ".partial")
     try:
@@ -74,6 +93,7 @@ def write(path: Path, kind: str, content: Any) -> None:
         if partial.is_file():
             partial.unlink()
         raise
+    _sync_folder(path.parent)
 
 
 def _parse(file: BinaryIO, only: str | None) -> Saved:
