@@ -1,5 +1,6 @@
 """A run on disk: a snapshot that is replaced from time to time, and a journal of the runs since."""
 
+import os
 import time
 from pathlib import Path
 
@@ -20,6 +21,8 @@ class Checkpoint:
     """Holds the file at `path` against other processes, and keeps it abreast of a run."""
 
     def __init__(self, path: Path) -> None:
+        # A link may be pointed elsewhere during the run, and the lock would not follow it.
+        path = Path(os.path.realpath(path))
         self.path, self.token, self.width, self.due = path, "", 0, 0.0
         self.saved_round: Round | None = None
         self.tagged: tuple[Round | None, str] = (None, "")

@@ -32,7 +32,8 @@ class Entry(NamedTuple):
 
 
 def journal_of(path: Path) -> Path:
-    return path.with_name(path.name + ".journal")
+    """Beside the file itself, so that every link to it leads to one journal and one lock."""
+    return Path(os.path.realpath(path) + ".journal")
 
 
 def _in_use(checkpoint: Path) -> ValueError:
