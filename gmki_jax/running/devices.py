@@ -1,15 +1,18 @@
 """Running a JAX model: in batches of one compiled shape, on a device or across a mesh."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 from .._arrays import default_device
+from .._floating import as_caller
 from .._threads import usable_cores
 from ..model.batching import default_batch_size, even_batch_size, threaded_batch_size
 from ..model.constants import constants_of, hoisted, with_constants
@@ -40,6 +43,29 @@ def batched(jaxpr: Any, mesh: Mesh | None) -> Any:
             function, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False
         )
     )
+
+
+@functools.cache
+def _reducer(reduction: Callable[..., jax.Array], line: Mesh) -> Any:
+    everywhere = NamedSharding(line, PartitionSpec())
+    return jax.jit(lambda rows: reduction(rows, axis=0), out_shardings=everywhere)
+
+
+def over_processes(
+    reduction: Callable[..., jax.Array], mesh: Mesh, array: np.ndarray
+) -> np.ndarray:
+    """The `jnp.min` or `jnp.max` of the arrays that the mesh's processes give.
+
+    JAX's `multihost_utils` would wait for every process of the job, also those outside the mesh.
+    """
+    line = Mesh(mesh.devices.ravel(), ("devices",))
+    with jax.set_mesh(None):
+        rows = jax.make_array_from_callback(
+            (line.size, *array.shape),
+            NamedSharding(line, PartitionSpec("devices")),
+            lambda _: array[None],
+        )
+        return np.array(_reducer(reduction, line)(rows).addressable_data(0))
 
 
 def _mesh_of(constants: Iterable[Any]) -> Mesh | None:
@@ -88,8 +114,13 @@ class DeviceEvaluator:
             self.mesh = mesh = mesh or own_mesh
             if mesh is None:
                 device = default_device()
-                self.sharding: Any = SingleDeviceSharding(device)
+                self.sharding: Any = make_single_device_sharding(device)
                 self.constants = jax.device_put(traced.consts, self.sharding)
+            elif not mesh.local_devices:
+                raise ValueError(
+                    f"The mesh has no device of this process, number {jax.process_index()}. Call "
+                    "solve only in the processes whose devices are in the mesh."
+                )
             else:
                 device, traced = mesh.local_devices[0], _on_no_mesh(traced)
                 self.sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
@@ -112,10 +143,8 @@ class DeviceEvaluator:
             if round_size is not None:
                 each = even_batch_size(round_size if on_cpu else -(-round_size // devices), each)
             if mesh is not None and mesh.is_multi_process:
-                from jax.experimental import multihost_utils
-
                 # Free memory differs between processes, but the shape must not.
-                each = int(multihost_utils.process_allgather(np.int32(each)).min())
+                each = int(over_processes(jnp.min, mesh, np.array(each, np.int32)))
         self.size, self.shapes = each * devices, [each * devices]
         while not on_cpu and round_size is None and (each := each // SHAPE_STEP) >= SMALLEST_SHAPE:
             self.shapes.insert(0, each * devices)
@@ -157,10 +186,12 @@ class DeviceEvaluator:
                 padded = jax.make_array_from_callback(
                     padded.shape, self.sharding, padded.__getitem__
                 )
-            rows = self._compile(size)(self.constants, padded)
+            # The model's callbacks may run in this thread.
+            rows = as_caller(self._compile(size), self.constants, padded)
             if not rows.is_fully_addressable:
                 from jax.experimental import multihost_utils
 
+                # An array that is already on the mesh is gathered there alone.
                 rows = multihost_utils.process_allgather(rows, tiled=True)
             return np.asarray(rows)[: len(inputs)].astype(float)
 

@@ -9,11 +9,12 @@ import io
 from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .. import storage
 from ..reporting.result import Result, describe, rebuild
-from .devices import DeviceEvaluator
+from .devices import DeviceEvaluator, over_processes
 from .interface import Evaluator, Outcome
 from .run import InversionError
 
@@ -31,16 +32,13 @@ class Team:
 
     def __init__(self, evaluator: DeviceEvaluator) -> None:
         assert evaluator.mesh is not None
-        self.evaluator = evaluator
+        self.evaluator, self.mesh = evaluator, evaluator.mesh
         self.leads = evaluator.mesh.devices.flat[0].process_index == jax.process_index()
 
     def _shared(self, array: np.ndarray) -> np.ndarray:
         """The leader's array, bit for bit. The others give one of the same shape and type."""
-        from jax.experimental import multihost_utils
-
-        with jax.set_mesh(None):
-            data = multihost_utils.broadcast_one_to_all(array.view(np.uint8), self.leads)
-        return np.array(data, np.uint8).view(array.dtype)
+        data = (array if self.leads else np.zeros_like(array)).view(np.uint8)
+        return over_processes(jnp.max, self.mesh, data).view(array.dtype)
 
     def _order(self, order: Order = Order.END, count: int = 0) -> list[int]:
         return self._shared(np.array([order, count], np.int64)).tolist()

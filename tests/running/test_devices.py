@@ -87,11 +87,11 @@ def test_four_devices_agree_with_one_and_never_communicate(script, tmp_path):
     )
 
 
-def two_processes(arguments, tmp_path):
+def in_processes(arguments, tmp_path, count=2):
     """Their folders, outputs and errors. `arguments` takes the first's address, and a rank."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    folders, processes = [tmp_path / "first", tmp_path / "second"], []
+    folders, processes = [tmp_path / str(rank) for rank in range(count)], []
     for rank, folder in enumerate(folders):
         folder.mkdir()
         processes.append(start_python(*arguments(address, rank), cwd=folder, JAX_PLATFORMS="cpu"))
@@ -133,15 +133,39 @@ def test_a_leader_passes_its_points_on_bit_for_bit():
 
 @slow
 def test_the_first_process_decides_and_the_other_gets_its_result_and_its_errors(tmp_path):
-    folders, outputs, _ = two_processes(lambda *own: ("-c", DISAGREEING, *own), tmp_path)
+    folders, outputs, _ = in_processes(lambda *own: ("-c", DISAGREEING, *own), tmp_path)
     first, second = (output.splitlines()[-3:] for output in outputs)
     assert first == second and first[1:] == ["True", "9"] and not any(folders[1].iterdir())
+
+
+TWO_OF_THREE = """
+import sys, jax, gmki_jax as gmki
+from tests.helpers import CHEAP, assert_same
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.config.update("jax_num_cpu_devices", 2)
+jax.distributed.initialize(
+    address, 3, rank, coordinator_bind_address=address, cluster_detection_method="deactivate")
+# Two devices of the last process, which therefore leads, and one of the second.
+mesh = jax.sharding.Mesh(jax.devices()[:2:-1], ("runs",))
+problem = gmki.Problem(lambda t: 2 * t, [1.0], noise_std=0.1, prior=gmki.Normal(0, 1))
+try:
+    assert_same(gmki.solve(problem, CHEAP, mesh=mesh, checkpoint="run"), gmki.solve(problem, CHEAP))
+except ValueError as error:
+    print(error)
+"""
+
+
+@slow
+def test_a_mesh_of_some_processes_does_not_wait_for_the_others(tmp_path):
+    folders, outputs, _ = in_processes(lambda *own: ("-c", TWO_OF_THREE, *own), tmp_path, 3)
+    assert ["no device of this process" in output for output in outputs] == [True, False, False]
+    assert [any(folder.iterdir()) for folder in folders] == [False, False, True]
 
 
 @slow
 def test_two_processes_agree_with_one_and_only_the_first_writes(tmp_path):
     script = ROOT / "examples" / "many_processes.py"
-    folders, outputs, errors = two_processes(
+    folders, outputs, errors = in_processes(
         lambda address, rank: (script, address, 2, rank, "--small"), tmp_path
     )
     alone = gmki.solve(gmki.problems.navier_stokes(resolution=16, n_modes=4))
@@ -195,9 +219,9 @@ def test_a_cpu_takes_few_runs_of_a_large_model_unless_they_share_its_weights():
 
 def test_an_accelerator_takes_large_rounds_whole_and_small_ones_in_a_small_shape(monkeypatch):
     gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 10**11})
-    cpu = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+    cpu = jax.sharding.make_single_device_sharding(jax.devices()[0])
     monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
-    monkeypatch.setattr("gmki_jax.running.devices.SingleDeviceSharding", lambda device: cpu)
+    monkeypatch.setattr("gmki_jax.running.devices.make_single_device_sharding", lambda _: cpu)
     evaluate = DeviceEvaluator(lambda t: 2 * t, 1, np.dtype(float), None, 10**6, None, None)
     for count in (3000, 10):
         (outcome,) = evaluate(np.arange(count * 1.0)[:, None])
