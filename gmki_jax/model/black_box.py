@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from .._arguments import positive_number, whole_number
+from .._gpu_memory import leave_gpu_to_the_model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +47,8 @@ class BlackBox:
                 f"executor must be a concurrent.futures.Executor, not {self.executor!r:.80}. "
                 "For Dask pass client.get_executor()."
             )
+        # Here, since stating the problem may already start JAX.
+        leave_gpu_to_the_model()
 
     def __call__(self, parameters: Any) -> Any:
         return self.fn(parameters)

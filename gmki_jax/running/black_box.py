@@ -17,6 +17,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from .._floating import as_caller, with_callers_modes
 from ..model.black_box import BlackBox
 from ..model.space import Space
 from ..model.tracing import first_line
@@ -99,7 +100,7 @@ class BlackBoxEvaluator:
         self.workers: list[Worker] = []
         self.submitted: dict[futures.Future[Reply], np.ndarray] = {}
         if self.box.executor is None and (self.box.workers or self.box.timeout):
-            self.payload = pickled(_guarded(self.box.fn))
+            self.payload = pickled(_guarded(with_callers_modes(self.box.fn)))
 
     def __call__(self, inputs: np.ndarray) -> Iterator[Outcome]:
         size = 1
@@ -120,7 +121,7 @@ class BlackBoxEvaluator:
             replies = self._in_workers(calls, argument)
         else:
             task = _guarded(self.box.fn)
-            replies = ((call, task(argument(call))) for call in calls)
+            replies = ((call, as_caller(task, argument(call))) for call in calls)
         for call, (output, error) in replies:
             whole = output if self.box.batched and error is None else [output] * len(call)
             yield Outcome(call, self.read(whole, len(call)), error)
@@ -131,7 +132,8 @@ class BlackBoxEvaluator:
         calls: list[np.ndarray],
         argument: Callable[[np.ndarray], Any],
     ) -> Iterator[tuple[np.ndarray, Reply]]:
-        task = _Portable(_guarded(self.box.fn, self.box.timeout, shares_memory=True))
+        model = with_callers_modes(self.box.fn)
+        task = _Portable(_guarded(model, self.box.timeout, shares_memory=True))
         self.submitted = {_submit(executor, task, argument(call)): call for call in calls}
         finished: queue.SimpleQueue[futures.Future[Reply]] = queue.SimpleQueue()
         for future in self.submitted:

@@ -7,6 +7,9 @@ import jax
 import numpy as np
 
 from .._arguments import FilePath, Seed, whole_number
+from .._floating import shielded
+from .._gpu_memory import leave_gpu_to_the_model
+from .._threads import withdraw_xla_cap
 from ..methods.auto import Auto
 from ..methods.dfgmvi import DFGMVI
 from ..methods.ensemble import EnsembleGMKI
@@ -23,6 +26,7 @@ from .run import Run
 METHODS = {"Auto": Auto, "EnsembleGMKI": EnsembleGMKI, "GMKI": GMKI, "DFGMVI": DFGMVI}
 
 
+@shielded
 class Inversion:
     """Ask for parameters, run the model anywhere, tell the outputs; repeat until `done`.
 
@@ -53,6 +57,7 @@ class Inversion:
         reuse: Any = None,
         warm_start: Any = None,
     ) -> None:
+        leave_gpu_to_the_model()
         caps = read_caps(max_evaluations, max_rounds)
         self._run = Run.start(
             _plan(problem, method, seed, init, caps, batch_size, warm_start), reuse
@@ -112,6 +117,7 @@ class Inversion:
 
         `max_evaluations` and `max_rounds` replace the saved caps.
         """
+        leave_gpu_to_the_model()
         path = as_path(path, "path")
         content = snapshot.read(path)
         saved = content.content["settings"]
@@ -150,5 +156,6 @@ def _plan(
             "EnsembleGMKI, Auto, GMKI or DFGMVI."
         )
     plan = Plan.of(problem, method, seed, init, caps, warm_start)
+    withdraw_xla_cap()
     plan.batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
     return plan

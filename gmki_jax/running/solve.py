@@ -8,6 +8,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._arguments import FilePath, Seed, whole_number
+from .._floating import shielded
+from .._threads import withdraw_xla_cap
 from ..methods.interface import Method
 from ..model.black_box import BlackBox
 from ..model.problem import Problem
@@ -24,6 +26,7 @@ from .progress import Reporter
 from .run import InversionError, Run
 
 
+@shielded
 def solve(
     problem: Problem,
     method: Method | None = None,
@@ -76,6 +79,7 @@ def solve(
         )
     caps = read_caps(max_evaluations, max_rounds, max_seconds)
     plan = Plan.of(problem, method, seed, init, caps, warm_start)
+    withdraw_xla_cap()
     if problem.forward is None:
         raise TypeError(
             "solve needs a problem with a forward model. To run the model yourself, use Inversion."

@@ -12,7 +12,8 @@ from typing import Any
 import cloudpickle
 import loky
 
-from .._threads import usable_cores
+from .._gpu_memory import on_demand
+from .._threads import usable_cores, xla_threads
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # Ends a worker's group when the worker or its parent is gone. It is a process, since compiled code
@@ -53,13 +54,13 @@ class Worker:
         def load() -> None:
             vars(sys)["_gmki_task"] = cloudpickle.loads(pickled_task)
 
-        # A model that imports JAX would otherwise reserve most of the GPU in each worker.
-        threads = str(max(1, usable_cores() // n_workers))
-        defaults = {"JAX_PLATFORMS": "cpu"} | dict.fromkeys(THREAD_VARIABLES, threads)
+        # JAX in a model would otherwise take every core and most of the GPU in each worker.
+        threads = max(1, usable_cores() // n_workers)
+        defaults = {"JAX_PLATFORMS": "cpu"} | dict.fromkeys(THREAD_VARIABLES, str(threads))
+        env = {k: v for k, v in defaults.items() if k not in os.environ}
+        env |= xla_threads(threads) | on_demand()
         # Loky takes a worker that grows by 300 MB for a leak, and would replace it, model and all.
-        env = {k: v for k, v in defaults.items() if k not in os.environ} | {
-            "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"
-        }
+        env["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"
         self.pool = loky.ProcessPoolExecutor(
             1, initializer=install, initargs=(os.getpid(), GUARDIAN), env=env
         )
