@@ -49,13 +49,25 @@ def _arrays(layout: Layout, rows: np.ndarray, leading: tuple[str, ...]) -> dict[
     return found
 
 
-def _unmasked(data: Data, terms: np.ndarray) -> dict[str, Any]:
-    """ArviZ takes no NaN, so a data set with masked entries is flattened to the others."""
-    xarray, arrays = require("xarray", "arviz"), _arrays(data.layout, terms, SAMPLE_DIMS)
-    for name, where in zip(list(arrays), data.layout.slices):
-        if not (used := data.used[where]).all():
-            dims, own = [*SAMPLE_DIMS, f"{name}_observed"], terms[..., where][..., used]
-            arrays[name] = xarray.DataArray(own, {dims[-1]: np.flatnonzero(used)}, dims)
+def _unmasked(data: Data, rows: np.ndarray, leading: tuple[str, ...]) -> dict[str, Any]:
+    """ArviZ takes no NaN, so a data set with masked entries is flattened to the others.
+
+    They are indexed by their flat positions, and keep their labels as further coordinates.
+    """
+    xarray, arrays = require("xarray", "arviz"), _arrays(data.layout, rows, leading)
+    taken = {*arrays, *(dim for array in arrays.values() for dim in array.dims)}
+    for (name, array), where in zip(list(arrays.items()), data.layout.slices):
+        if (used := data.used[where]).all():
+            continue
+        dim, kept = _free(f"{name}_observed", taken), np.flatnonzero(used)
+        coords: dict[str, Any] = {dim: kept}
+        axes = array.dims[len(leading) :]
+        for axis, places in zip(
+            axes, np.nonzero(used.reshape([array.sizes[a] for a in axes] or 1))
+        ):
+            if axis in array.coords:
+                coords[axis] = (dim, array[axis].values[places])
+        arrays[name] = xarray.DataArray(rows[..., where][..., used], coords, [*leading, dim])
     return {name: array for name, array in arrays.items() if array.size}
 
 
@@ -68,14 +80,35 @@ def _points(posterior: Posterior, n: int, seed: Seed) -> np.ndarray:
     return points.reshape(EXPORTED_CHAINS, -1, posterior.space.dim)
 
 
+def _as_chains(posterior: Posterior, points: np.ndarray) -> np.ndarray:
+    """An order for the flattened draws (chains, draws, d) in which repeats follow one another.
+
+    Draws from a weighted sample repeat. ArviZ sees that only as autocorrelation, as in a Metropolis
+    chain. Without it, it would fit a Pareto tail to a handful of distinct draws.
+    """
+    flat = points.reshape(-1, points.shape[-1])
+    if posterior.draws is None or not len(flat):
+        return np.arange(len(flat))
+    distinct, kinds = np.unique(flat, axis=0, return_inverse=True)
+    if len(distinct) == len(flat):
+        return np.arange(len(flat))
+    ranks = np.random.default_rng(flat[-1].view(np.uint64)).permutation(len(distinct))
+    return np.argsort(ranks[kinds.ravel()], kind="stable")
+
+
+def _n_predicted(details: Details) -> int:
+    """The most draws of each chain that get predictions."""
+    layout = details.archive.layout
+    return max(1, EXPORTED_NUMBERS // (EXPORTED_CHAINS * (1 if layout is None else layout.size)))
+
+
 def _predicted(
     posterior: Posterior, details: Details, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The outputs and the parameters at each chain's first draws."""
-    if (layout := details.archive.layout) is None:
+    if details.archive.layout is None:
         return None
-    count = max(1, EXPORTED_NUMBERS // (EXPORTED_CHAINS * layout.size))
-    points = np.concatenate(points[:, :count])
+    points = np.concatenate(points[:, : _n_predicted(details)])
     try:
         return outputs_at(details, posterior.mixture, points), posterior.values(points)
     except ValueError:
@@ -103,19 +136,22 @@ def _of_outputs(
         return {}
     if (found := _predicted(posterior, details, points)) is None:
         return {}
-    by_chain = lambda rows: rows.reshape(EXPORTED_CHAINS, -1, rows.shape[1])
+    order = _as_chains(posterior, points[:, : _n_predicted(details)])
+    by_chain = lambda rows: rows[order].reshape(EXPORTED_CHAINS, -1, rows.shape[1])
     groups = {"predictions": _arrays(layout, by_chain(found[0]), SAMPLE_DIMS)}
     if data is None:
         return groups
     noisy = with_noise(details, *found, np.random.default_rng(points[0, 0].view(np.uint64)))
     if noisy is not None:
-        groups["posterior_predictive"] = _arrays(data.layout, by_chain(noisy), SAMPLE_DIMS)
+        groups["posterior_predictive"] = _unmasked(data, by_chain(noisy), SAMPLE_DIMS)
     terms = (
         details.pointwise.terms(*found) if details.pointwise else gaussian_terms(details, *found)
     )
     if terms is None and np.array_equal(points, _points(posterior, DEFAULT_DRAWS, 0)):
         terms = details.default_terms
-    return groups | ({} if terms is None else {"log_likelihood": _unmasked(data, by_chain(terms))})
+    if terms is not None:
+        groups["log_likelihood"] = _unmasked(data, by_chain(terms), SAMPLE_DIMS)
+    return groups
 
 
 def to_arviz(
@@ -123,7 +159,12 @@ def to_arviz(
 ) -> Any:
     arviz, xarray = require("arviz", "arviz"), require("xarray", "arviz")
     data, points = details.data, _points(posterior, n, seed)
-    named = details.space.by_name(posterior.values(points))
+    # The draws that get predictions are ordered among themselves, and so stay the first.
+    ordered = [
+        np.concatenate(part)[_as_chains(posterior, part)].reshape(part.shape)
+        for part in np.split(points, [_n_predicted(details)], axis=1)
+    ]
+    named = details.space.by_name(posterior.values(np.concatenate(ordered, axis=1)))
     taken = {*SAMPLE_DIMS, *(name for name in named if "/" not in name)}
     groups: dict[str, dict[str, Any]] = {"posterior": {}}
     for name, array in named.items():
@@ -131,7 +172,7 @@ def to_arviz(
         dims = [_free(f"{name}_dim_{i}", taken) for i in range(array.ndim - 2)]
         groups["posterior"][name] = xarray.DataArray(array, dims=[*SAMPLE_DIMS, *dims])
     if data is not None and details.archive.layout is not None:
-        groups["observed_data"] = _arrays(data.layout, np.where(data.used, data.full, np.nan), ())
+        groups["observed_data"] = _unmasked(data, data.full, ())
     groups |= _of_outputs(posterior, details, points)
     datasets = {}
     for group, arrays in groups.items():
