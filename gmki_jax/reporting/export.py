@@ -61,10 +61,8 @@ def _unmasked(data: Data, rows: np.ndarray, leading: tuple[str, ...]) -> dict[st
             continue
         dim, kept = _free(f"{name}_observed", taken), np.flatnonzero(used)
         coords: dict[str, Any] = {dim: kept}
-        axes = array.dims[len(leading) :]
-        for axis, places in zip(
-            axes, np.nonzero(used.reshape([array.sizes[a] for a in axes] or 1))
-        ):
+        axes, shape = array.dims[len(leading) :], array.shape[len(leading) :]
+        for axis, places in zip(axes, np.argwhere(used.reshape(shape)).T):
             if axis in array.coords:
                 coords[axis] = (dim, array[axis].values[places])
         arrays[name] = xarray.DataArray(rows[..., where][..., used], coords, [*leading, dim])
