@@ -31,6 +31,7 @@ from ._arrays import (
     special,
     wrapped,
 )
+from ._floating import shielded
 
 # Beside 1, a term this small is lost to rounding.
 LOG_NEGLIGIBLE = -60.0
@@ -44,6 +45,7 @@ class LinearMap(Protocol):
     def variances(self) -> np.ndarray: ...
 
 
+@shielded
 class Mixture(abc.ABC):
     """What the dense and the low-rank mixture share. Reports read a mixture through this alone.
 
@@ -168,6 +170,7 @@ class Mixture(abc.ABC):
         """The Frobenius norms (K,)."""
 
 
+@shielded
 @jax.tree_util.register_pytree_node_class
 class GaussianMixture(Mixture):
     """Σₖ wₖ N(mₖ, Cₖ), from weights (K,), means (K, d) and covariances (K, d, d).

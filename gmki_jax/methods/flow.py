@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from .._arguments import Array, Seed, random_key, real_array, whole_number
 from .._arrays import namespace
+from .._floating import shielded
 from ..mixture import GaussianMixture, Mixture, from_factors, normalised
 from ..model.batching import map_in_chunks
 from ..model.gaussian_prior import GaussianPrior
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 LOG_WEIGHT_FLOOR = math.log(1e-10)
 
 
+@shielded
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Flow(Method):
     n_components: int

@@ -15,7 +15,8 @@ import numpy as np
 
 from .._arguments import Array, Seed, random_key, whole_number
 from .._arrays import full_precision, log_determinants, wrapped
-from ..mixture import Mixture
+from .._floating import shielded
+from ..mixture import GaussianMixture, Mixture, from_factors, lower_factor
 from ..model.batching import map_in_chunks
 from ..model.problem import Problem
 from ..model.space import Space
@@ -75,6 +76,7 @@ class _Proposal(NamedTuple):
     representation: Array  # (n,): weights that make them draws of the mixture itself
 
 
+@shielded
 def check_mixture(
     key: Seed,
     problem: Problem,

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arguments import Array
 from .._arrays import full_precision, is_traced, namespace, solve_lower, unit_rows, wrapped
+from .._floating import shielded
 from ..mixture import GaussianMixture, LinearMap, Mixture, from_factors, lower_factor, normalised
 
 # Directions are spread over all coordinates in chunks of so many numbers.
@@ -20,6 +21,7 @@ def shrunk(rows: Array, basis: Array, gains: Array, power: float) -> Array:
     return rows + (rows @ basis.T * ((1 + gains) ** -power - 1)[None]) @ basis
 
 
+@shielded
 @jax.tree_util.register_pytree_node_class
 class LowRankMixture(Mixture):
     """Σₖ wₖ N(mₖ, S (I + Vₖᵀ diag(gainsₖ) Vₖ)⁻¹ Sᵀ), a pytree with `GaussianMixture`'s methods.

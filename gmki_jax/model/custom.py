@@ -11,6 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._arguments import Array
+from .._floating import as_caller
 from .data import Data
 from .layout import Layout
 from .likelihood import Curvature, Likelihood, Restricted
@@ -52,7 +53,7 @@ class Custom(Likelihood):
             jnp.asarray(self.data.full[self.stand_ins], row.dtype)
         )
         parameters = merged(self.space.parameters(values), self.user.constants)
-        return self.user.function(observations, self.layout.split(row), parameters)
+        return as_caller(self.user.function, observations, self.layout.split(row), parameters)
 
     def _pieces(self, terms: Any) -> list[tuple[Any, np.ndarray, str]]:
         """The terms of each set of observations, which of those count, and a name for their sum."""

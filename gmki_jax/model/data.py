@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arguments import Array, Same, traced_array
 from .._arrays import is_traced, namespace
+from .._floating import shielded
 from .._numbers import Numbers
 from .labels import Axes
 from .layout import Layout, Part, checked_key, read_part
@@ -18,6 +19,7 @@ class _Masked:
     table: Any
 
 
+@shielded
 def masked(observations: Any) -> Any:
     """Observations whose blanks and NaNs are left out, and whose labels and units are kept.
 

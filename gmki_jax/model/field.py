@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import finite_array, positive_array, real_array, whole_number
+from .._floating import shielded
 from .matern import LEADING, GridRoot, correlations
 from .priors import Correlated
 from .roots import DenseRoot, symmetric_root
@@ -18,6 +19,7 @@ MOST_CELLS = 10**8
 SMOOTHEST = 1e6
 
 
+@shielded
 class GaussianField(Correlated):
     """A Matérn random field on a grid in one to three dimensions. It holds no dense covariance.
 

@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Array, whole_number
 from .._arrays import namespace, special
+from .._floating import shielded
 from .distributions import as_distribution
 from .priors import Distribution, Flat, Joint, Periodic
 
 
+@shielded
 class Ordered(Joint):
     """`n` independent draws of one scalar `distribution`, in rising order.
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Array, cholesky_factor, finite_array, positive_array, whole_number
 from .._arrays import is_traced, namespace, solve_lower, special
+from .._floating import shielded
 from .roots import DenseRoot, Root, Spectrum, thin_factor
 
 # An angle's coordinate has this period, over which a uniform variable has deviation one.
@@ -128,6 +129,7 @@ def like(values: Array, z: Array) -> Array:
     return values.astype(z.dtype).reshape((1,) * (z.ndim - 1) + (-1,))
 
 
+@shielded
 class Normal(Distribution):
     """Independent normals. `mean` and `std` broadcast."""
 
@@ -151,6 +153,7 @@ class Normal(Distribution):
         return [Spectrum(shares + EVEN_SHARE * shares.mean())]
 
 
+@shielded
 class LogNormal(Distribution):
     """Independent positive values whose logs are N(mu, sigma²). `mu` and `sigma` broadcast."""
 
@@ -169,6 +172,7 @@ class LogNormal(Distribution):
         return 0.0, np.inf
 
 
+@shielded
 class Uniform(Distribution):
     """Independent values between `low` and `high`, which broadcast."""
 
@@ -194,6 +198,7 @@ class Uniform(Distribution):
         return self.low, self.high
 
 
+@shielded
 class Periodic(Uniform):
     """Independent angles or phases: uniform between `low` and `high`, which are the same point.
 
@@ -254,6 +259,7 @@ class Coefficients(Distribution):
         return self.expansion.spectra()
 
 
+@shielded
 class MultivariateNormal(Correlated):
     """N(mean, cov), with `mean` (d,) or a scalar. `cov` (d, d) may be singular or SciPy-sparse."""
 
@@ -318,6 +324,7 @@ class FactoredNormal(MultivariateNormal):
         return {"mean": self.mean, "factor": self.factor}
 
 
+@shielded
 class Flat(Distribution):
     """The improper constant density, on the whole line or on half of it.
 

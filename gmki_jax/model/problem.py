@@ -8,6 +8,8 @@ import numpy as np
 
 from .._arguments import finite_array, real_array, traced_array
 from .._arrays import full_precision, is_traced, namespace
+from .._floating import shielded
+from .._gpu_memory import leave_gpu_to_the_model
 from .custom import UserFunction
 from .data import Data
 from .distributions import is_fixed
@@ -17,6 +19,7 @@ from .statement import Statement
 from .trees import leaves, subscripted, tree_of
 
 
+@shielded
 class Problem:
     """A forward model, observations with their noise, and a prior.
 
@@ -55,6 +58,8 @@ class Problem:
         noise_prior: Mapping[str, Any] | None = None,
         prior: Any,
     ) -> None:
+        if forward is None:
+            leave_gpu_to_the_model()
         if sum(way is not None for way in (noise_std, noise_cov, log_likelihood)) != 1:
             raise ValueError("Give exactly one of noise_std, noise_cov and log_likelihood.")
         if noise_prior is not None and log_likelihood is None:
@@ -90,6 +95,8 @@ class Problem:
                 failed run. `None` if an `Inversion` is told the values.
             prior: as for `Problem`.
         """
+        if fn is None:
+            leave_gpu_to_the_model()
         problem = cls.__new__(cls)
         problem._prior, problem.statement = prior, Statement(fn, Space(prior), None, None)
         return problem

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import is_traced
+from .._floating import as_caller
 from . import extras
 from .black_box import BlackBox
 from .custom import Custom, Direct, UserFunction
@@ -104,7 +105,7 @@ class Statement:
 
     def _output(self, values: jax.Array) -> Any:
         assert self.forward is not None
-        output = self.forward(self.space.argument(values))
+        output = as_caller(self.forward, self.space.argument(values))
         return extras.with_value(output) if self.data is None else output
 
     @property

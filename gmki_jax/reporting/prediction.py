@@ -65,7 +65,7 @@ def outputs_at(details: Details, mixture: Mixture, points: np.ndarray) -> np.nda
             f"{LARGEST_ERROR} of its deviation, so those predictions {outcome}. For better ones, "
             "run the model on sample(n).",
             UserWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return rows
 

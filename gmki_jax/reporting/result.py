@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import storage
 from .._arguments import FilePath, Seed, whole_number
+from .._floating import shielded
 from ..mixture import Mixture
 from . import export, plots, summary
 from .details import Details
@@ -35,6 +36,7 @@ SAVED_FIELDS = (
 )
 
 
+@shielded
 @dataclasses.dataclass(frozen=True, repr=False)
 class Mode:
     """One peak of the posterior, in the user's units. `components` index `Result.mixture`.
@@ -62,6 +64,7 @@ class Mode:
         return summary.text(None, [["", "mode"], *rows[1:]], notes)
 
 
+@shielded
 class Modes(list[Mode]):
     """A list of modes, heaviest first, that prints as a table."""
 
@@ -111,6 +114,7 @@ class Best:
     log_likelihood: float
 
 
+@shielded
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:
     """The approximate posterior, what it cost, and whether to trust it.
@@ -257,7 +261,9 @@ class Result:
         `posterior_predictive`, and `log_likelihood` where that has a term for each observation. A
         saved result has the terms of the user's own likelihood only for the default `n` and `seed`.
         The evidence is in `attrs`. A parameter called "chain" or "draw" gets an underscore. The
-        draws are independent, so R-hat and the effective sample size say nothing of their accuracy.
+        draws are those of `sample`, with any repeats next to one another, so R-hat and the
+        effective sample size say nothing of their accuracy. A data set with masked entries is
+        flattened to the others, except in `predictions`.
         `EnsembleGMKI` gives no more draws than it has realisations.
         """
         names = ("method", "log_evidence", "log_evidence_error", "n_evaluations")
@@ -333,6 +339,7 @@ def rebuild(version: int, saved: dict[str, Any]) -> Result:
     return Result(**{name: fields[name] for name in SAVED_FIELDS}, _details=details)
 
 
+@shielded
 def load(path: FilePath) -> Result:
     """Open `path`, from `Result.save` or a checkpoint. It needs no forward model."""
     saved = storage.read(storage.as_path(path, "path"), only="result")

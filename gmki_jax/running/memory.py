@@ -6,6 +6,7 @@ from pathlib import Path
 
 import psutil
 
+from .._threads import control_groups
 from ..methods.interface import Strategy
 from ..model.archive import KEPT_NUMBERS, bytes_per_run
 from ..model.space import Space
@@ -15,23 +16,11 @@ POINT_COPIES, OUTPUT_COPIES = 8, 6
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:
-    """Those of this process's control groups and of all above them, in version 1 or 2."""
-    with contextlib.suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, place = line.split(":", 2)
-            if controllers and "memory" not in controllers.split(","):
-                continue
-            folder, name = (
-                ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-            )
-            for group in (Path(place), *Path(place).parents):
-                # "max" is no limit, and a container may not see the groups above its own.
-                with contextlib.suppress(OSError, ValueError):
-                    yield int(
-                        (
-                            root / "sys/fs/cgroup" / folder / group.relative_to("/") / name
-                        ).read_text()
-                    )
+    for group in control_groups("memory", root):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            # "max" is no limit, and a container may not see the groups above its own.
+            with contextlib.suppress(OSError, ValueError):
+                yield int((group / name).read_text())
 
 
 def _process_limits() -> Iterator[int]:

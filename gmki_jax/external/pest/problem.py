@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._arguments import FilePath
+from ..._floating import shielded
 from ..._numbers import Numbers
 from ...model.labels import Axes, Labelled
 from ...model.problem import Problem
@@ -20,6 +21,7 @@ from .prior import case_prior
 from .text import fault
 
 
+@shielded
 class PestProblem(Problem):
     """A `Problem` that also carries its case's names.
 
@@ -32,6 +34,7 @@ class PestProblem(Problem):
     control: Control
 
 
+@shielded
 def read_pest(
     path: FilePath,
     *,

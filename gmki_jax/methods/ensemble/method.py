@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._arguments import Seed, random_key, whole_number
 from ..._arrays import full_precision
+from ..._floating import shielded
 from ...mixture import Mixture
 from ...model.batching import map_in_chunks
 from ...model.noise import Noise
@@ -23,6 +24,7 @@ from .strategy import EnsembleStrategy, guesses_of
 from .subspace import subspace_of
 
 
+@shielded
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class EnsembleGMKI(Method):
     """GMKI for many parameters and few runs. The runs of a round do not depend on the dimension.

@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from ..._arguments import Array, whole_number
 from ..._arrays import full_precision, namespace
+from ..._floating import shielded
 from .spectrum import plus_conjugate
 
 
+@shielded
 class RandomField:
     """ω(x) = Σₗ θₗ ψₗ(x) / (√2 π |l|²) over the first `n_modes` wavevectors l ≠ 0.
 

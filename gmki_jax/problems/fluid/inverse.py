@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..._arguments import Array, positive_number, whole_number
 from ..._arrays import full_precision
+from ..._floating import shielded
 from ...mixture import GaussianMixture
 from ...model.priors import Normal
 from ...model.problem import Problem
@@ -21,6 +22,7 @@ NOISE_STD = 0.1
 PRIOR_STD = math.sqrt(2) * math.pi
 
 
+@shielded
 class MirroredSensors:
     """The forward model: θ ↦ scale · (ω(x₁, x₂) − ω(2π − x₁, x₂)), flattened over (time, x₁, x₂).
 
@@ -58,6 +60,7 @@ class NavierStokesProblem(Problem):
     truth: np.ndarray
 
 
+@shielded
 def navier_stokes(
     seed: int = 0, resolution: int = 64, n_modes: int = 128, observation_scale: float = 1.0
 ) -> NavierStokesProblem:

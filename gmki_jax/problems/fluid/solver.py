@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ..._arguments import finite_array, positive_number, whole_number
+from ..._floating import shielded
 from . import spectrum
 
 # The default step is the inverse of this many times the resolution, which is stable for draws of
@@ -22,6 +23,7 @@ def kolmogorov_forcing(x1: np.ndarray, x2: np.ndarray) -> np.ndarray:
     return -4 * np.sin(4 * x1)
 
 
+@shielded
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class NavierStokes:
     """∂ω/∂t + (v + background)·∇ω = viscosity Δω + forcing, for the velocity v of curl ω.
