@@ -17,7 +17,7 @@ import numpy as np
 from .mixture import GaussianMixture, from_factors
 from .mixtures.low_rank import LowRankMixture
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 # Each member of a zip archive costs time, so arrays up to this size are written into the tree.
 INLINE_SIZE = 64
 # How a sync says that data were lost. Systems that cannot sync a folder have many other answers.

@@ -52,7 +52,7 @@ class Blocks:
         self.shown_block_slices: list[slice] = []
         self.takes_vector = not isinstance(prior, Mapping)
         if isinstance(prior, PriorTransform):
-            prior = Transformed(prior, "prior")
+            prior = Transformed(prior, "prior").simplified()
             self.takes_vector = not prior.parts
         if isinstance(prior, Mapping):
             self._add_dict(prior, "prior", list(noise))
@@ -89,7 +89,7 @@ class Blocks:
             if is_fixed(entry):
                 self.fixed[name], self.places[name] = fixed_value(entry, label), path
             elif isinstance(entry, PriorTransform):
-                self._add(path, Transformed(entry, label))
+                self._add(path, Transformed(entry, label).simplified())
             elif is_function(entry):
                 self.check_concrete(label)
                 count = self.slices[-1].stop if self.slices else 0
@@ -264,6 +264,7 @@ _BUILDERS: dict[str, Any] = {
     "Periodic": priors.Periodic,
     "MultivariateNormal": priors.MultivariateNormal,
     "FactoredNormal": priors.FactoredNormal,
+    "FactoredLogNormal": priors.FactoredLogNormal,
     "GaussianField": GaussianField,
     "Composite": lambda members, **own: Composite(members=[*map(rebuild_block, members)], **own),
     "Flat": priors.Flat,
@@ -279,7 +280,7 @@ def describe_block(block: Distribution) -> dict[str, Any]:
     if isinstance(block, Coefficients):
         block = block.expansion
     # Another machine might factor a singular covariance with other pivots.
-    if isinstance(block, priors.MultivariateNormal) and block.is_expansion:
+    if isinstance(block, priors.MultivariateNormal) and block.is_expansion and not block.link:
         block = priors.FactoredNormal(np.asarray(block.mean), np.asarray(block.factor))
     kind = next(cls.__name__ for cls in type(block).__mro__ if cls.__name__ in _BUILDERS)
     arguments = block.arguments()

@@ -11,6 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._arguments import Array
+from .._arrays import is_traced
 from .._floating import as_caller
 from .data import Data
 from .layout import Layout
@@ -45,10 +46,14 @@ class Custom(Likelihood):
         for where in data.layout.slices:
             own, counted = self.stand_ins[where], self.counted[where]
             own[~counted] = own[counted][0] if counted.any() else data.indices[0]
+        # The outputs whose masked terms have no value, as beside a blank error bar.
+        self.undefined = np.zeros(layout.size, bool)
 
     def _call(self, row: jax.Array, values: jax.Array) -> Any:
         if not self.used.all():
             row = jnp.where(self.used | jnp.isfinite(row), row, row[self.stand_ins])
+        if self.undefined.any():
+            row = jnp.where(self.undefined, jax.lax.stop_gradient(row), row)
         observations = self.data.layout.split(
             jnp.asarray(self.data.full[self.stand_ins], row.dtype)
         )
@@ -137,7 +142,32 @@ class Custom(Likelihood):
                     "likelihood of the parameters alone use Problem.from_log_likelihood."
                 )
             self._check_derivatives(row, values)
+            if (
+                not self.counted.all()
+                and not self.space.is_traced
+                and not is_traced(self.data.full)
+            ):
+                self._check_masked_terms()
         return True
+
+    def _check_masked_terms(self) -> None:
+        """A masked term is left out of Φ, but a NaN in it would still spread to the derivatives."""
+        values = self.space.standard_values(np.zeros(self.space.dim))
+        row = self.data.full[self.stand_ins] if self.mirrors_data else np.ones(self.layout.size)
+        with jax.core.eval_context():
+            terms = np.asarray(jax.jit(self._terms)(row, values))
+            if len(terms) != len(self.counted) or np.isfinite(terms[~self.counted]).all():
+                return
+            if self.mirrors_data:
+                self.undefined = ~np.isfinite(terms) & ~self.counted
+            slopes = np.concatenate(jax.jit(jax.grad(self.traced, (0, 1)))(row, values))
+        if np.isfinite(terms[self.counted]).all() and np.isnan(slopes).any():
+            place = self.data.layout.named_entries(~np.isfinite(terms))
+            raise ValueError(
+                f"log_likelihood has no finite term for the masked observations at {place}, which "
+                "spoils its derivatives. Fill the blanks in whatever else it reads there, such as "
+                "error bars, with numpy.nan_to_num(bars, nan=1)."
+            )
 
     def _check_derivatives(self, *shapes: jax.ShapeDtypeStruct) -> None:
         gradient = jax.grad(self.traced, (0, 1))

@@ -1,11 +1,14 @@
 """Outputs with no data: further keys of a model's dict, or what comes with a log likelihood."""
 
 import dataclasses
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from .._arguments import traced_array
+from .._arrays import is_traced
 from .layout import LOG_LIKELIHOOD, Layout, Part, by_key, checked_key, read_part
 
 # The key of extra outputs that come as no dict.
@@ -17,14 +20,46 @@ def with_value(output: Any) -> Any:
     if not isinstance(output, tuple) or len(output) < 2:
         return output
     value, extras = output[0], output[1] if len(output) == 2 else output[1:]
-    if extras is None or (isinstance(extras, Mapping) and not extras):
+    if not (extras := dict(_arrays(extras, None))):
         return value
-    extras = extras if isinstance(extras, Mapping) else {UNNAMED: extras}
     if LOG_LIKELIHOOD in extras:
         raise ValueError(
             f"An extra output is called {LOG_LIKELIHOOD!r}, as the value is. Rename it."
         )
     return {LOG_LIKELIHOOD: value, **extras}
+
+
+def _arrays(blob: Any, key: Any) -> Iterator[tuple[Any, Any]]:
+    """A blob's numbers as arrays by key. Whatever is no number, such as text, is left out."""
+    if fields := getattr(getattr(blob, "dtype", None), "names", None):
+        blob = {field: blob[field] for field in fields}
+    if isinstance(blob, Mapping):
+        for own, part in blob.items():
+            yield from _arrays(part, own if key is None else f"{key}.{own}")
+    elif blob is None:
+        return
+    elif _is_array(blob):
+        yield UNNAMED if key is None else key, blob
+    elif isinstance(blob, tuple | list):
+        for i, part in enumerate(blob):
+            yield from _arrays(part, f"{UNNAMED if key is None else key}_{i}")
+    else:
+        warnings.warn(
+            f"The log likelihood returns a {type(blob).__name__} beside its value. Only real "
+            "numbers can be kept, so that blob is left out.",
+            UserWarning,
+            stacklevel=1,
+        )
+
+
+def _is_array(blob: Any) -> bool:
+    if isinstance(blob, float):
+        return True
+    try:
+        traced_array(blob, UNNAMED) if is_traced(blob) else read_part(None, blob, UNNAMED)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def with_values(outputs: Any, count: int) -> Any:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import finite_array, positive_array, real_array, whole_number
 from .._floating import shielded
+from .labels import aligned
 from .matern import LEADING, GridRoot, correlations
 from .priors import Correlated
 from .roots import DenseRoot, symmetric_root
@@ -57,8 +58,9 @@ class GaussianField(Correlated):
         self.smoothness = float(nu)
         self.points = None if points is None else _read_points(points, self.grid, self.spacing)
         self.shape = self.grid if self.points is None else (len(self.points),)
-        self.mean = _spread(finite_array(mean, "mean"), "mean", self.shape)
-        self.std = _spread(positive_array(std, "std"), "std", self.shape)
+        given = aligned(mean=mean, std=std)
+        self.mean = _spread(finite_array(given["mean"], "mean"), "mean", self.shape)
+        self.std = _spread(positive_array(given["std"], "std"), "std", self.shape)
 
         kernel = self.smoothness if self.smoothness < SMOOTHEST else math.inf
         if self.points is not None and len(self.points) <= LEADING:

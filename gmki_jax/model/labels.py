@@ -1,8 +1,9 @@
 """Arrays with names on their axes and labels along them, and how one is matched to another."""
 
 import dataclasses
+import itertools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ class Axes:
     names_bind: bool = False
     # The axes with pandas' default index, 0 to n − 1, which may or may not be meant as labels.
     numbered: frozenset[int] = frozenset()
+    owner: str = "observations"  # what has these axes, for messages
 
     @classmethod
     def plain(cls, shape: tuple[int, ...]) -> "Axes":
@@ -169,7 +171,7 @@ def matched(given: Labelled, target: Axes, name: str, broadcasts: bool = False) 
     picks = [
         None
         if broadcasts and axes.shape[i] == 1 < target.shape[places[i]]
-        else positions(axes.labels[i], target.labels[places[i]], name)
+        else positions(axes.labels[i], target.labels[places[i]], name, target.owner)
         for i in order
     ]
     values, mask = given.rearranged(order, picks)
@@ -185,9 +187,9 @@ def warn_if_renumbered(given: Axes, axis: int, target: Axes, place: int, name: s
     Those may be stations, or only what sorting or filtering a table has left of its row numbers.
     """
     if axis in given.numbered:
-        labels, sides = target.labels[place], ("observations", name)
+        labels, sides = target.labels[place], (target.owner, name)
     elif place in target.numbered:
-        labels, sides = given.labels[axis], (name, "observations")
+        labels, sides = given.labels[axis], (name, target.owner)
     else:
         return
     if labels is None:
@@ -211,10 +213,10 @@ def _places(axes: Axes, target: Axes, name: str) -> list[int] | None:
     if axes.names_bind and target.names_bind and strays and all(target.names):
         if places:
             raise ValueError(
-                f"{name} has the dimensions {axes.names}, but observations has {target.names}. "
+                f"{name} has the dimensions {axes.names}, but {target.owner} has {target.names}. "
                 f"Rename {', '.join(strays)}."
             )
-        _warn(f"{name} has the dimensions {axes.names} and observations {target.names}")
+        _warn(f"{name} has the dimensions {axes.names} and {target.owner} {target.names}")
     # An axis stays where it is if its labels fit there, so that a square table is not turned over.
     for moving in (False, True):
         for i, labels in enumerate(axes.labels):
@@ -257,7 +259,10 @@ def _lookup(given: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         return np.full(len(wanted), -1)
     order, slack = np.argsort(given), 0.0
     if "f" in kinds:
-        gaps = np.diff(np.unique(np.append(wanted, 0) if len(wanted) == 1 else wanted))
+        spacings = [
+            np.diff(np.unique(np.append(x, 0) if len(x) == 1 else x)) for x in (wanted, given)
+        ]
+        gaps = np.concatenate(spacings)
         slack = LABEL_TOLERANCE * gaps.min() if len(gaps) else 0.0
     lowest = wanted - slack if slack else wanted
     found = order[np.minimum(np.searchsorted(given[order], lowest), len(given) - 1)]
@@ -265,38 +270,108 @@ def _lookup(given: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.where(hit, found, -1)
 
 
-def positions(given: np.ndarray | None, wanted: np.ndarray | None, name: str) -> np.ndarray | None:
-    """What puts an axis labelled `given` in the order `wanted`; `None` leaves it as it is."""
+def positions(
+    given: np.ndarray | None, wanted: np.ndarray | None, name: str, owner: str = "observations"
+) -> np.ndarray | None:
+    """What picks the labels `wanted`, which are the `owner`'s, from an axis labelled `given`.
+
+    `None` leaves the axis as it is. Labels that are not wanted are left out.
+    """
     if given is None or wanted is None or np.array_equal(given, wanted):
         return None
-    found, back = _lookup(given, wanted), _lookup(wanted, given)
+    found = _lookup(given, wanted)
     if (found < 0).all():
         if len(given) == len(wanted):
-            _warn(f"{name} has the labels {_listed(given)} and observations {_listed(wanted)}")
+            _warn(f"{name} has the labels {_listed(given)} and {owner} {_listed(wanted)}")
         return None
-    faults = [
-        f"{verb} {_listed(labels)}"
-        for verb, labels in (("lacks", wanted[found < 0]), ("has the extra", given[back < 0]))
-        if len(labels)
-    ]
-    if faults:
+    if (found < 0).any():
+        extra = given[_lookup(wanted, given) < 0]
         raise ValueError(
-            f"The labels of {name[0].lower() + name[1:]} match those of observations only in part: "
-            f"it {' and '.join(faults)}. Give both the same labels, or pass a plain array to go by "
-            "position."
+            f"The labels of {name[0].lower() + name[1:]} match those of {owner} only in part: it "
+            f"lacks {_listed(wanted[found < 0])}"
+            + (f" and has the extra {_listed(extra)}" if len(extra) else "")
+            + ". Give it every label, or pass a plain array to go by position."
         )
-    if len(given) == len(wanted) and np.array_equal(found, _lookup(wanted, wanted)):
-        same_order = np.array_equal(back, _lookup(given, given))
-        if same_order:
-            return None
-    if not len(given) == len(wanted) == len(np.unique(found)):
-        unique, counts = np.unique(np.concatenate([given[found], given]), return_counts=True)
+    own = _lookup(given, given)
+    if np.array_equal(found, own):
+        return None
+    if (is_repeated := np.bincount(own)[own[found]] > 1).any():
         raise ValueError(
-            f"{name} cannot be matched to observations, as the labels "
-            f"{_listed(unique[counts > 2])} occur more than once, in another order. Make them "
-            "unique, or put both in one order."
+            f"{name} cannot be matched to {owner}, as the labels "
+            f"{_listed(np.unique(wanted[is_repeated]))} occur more than once, in another order. "
+            "Make them unique, or put both in one order."
         )
     return found
+
+
+def aligned(**arguments: Any) -> dict[str, Any]:
+    """Arguments that broadcast together, with each labelled one in the order of the first of those
+    that have the most axes."""
+    labelled = {name: axes for name, x in arguments.items() if (axes := Axes.of(x)) is not None}
+    if len(labelled) < 2:
+        return arguments
+    first = max(labelled, key=lambda name: len(labelled[name].shape))
+    target = dataclasses.replace(labelled.pop(first), owner=first)
+    read = lambda name: matched(read_labelled(arguments[name], name), target, name, broadcasts=True)
+    return arguments | {name: read(name).filled() for name in labelled}
+
+
+def in_one_row_order(*tables: Any) -> list[Any]:
+    """Tables, or dicts of them, with a row for each run. Where several have the same row labels,
+    they get the order of the first, and lose those labels."""
+
+    def each(function: Callable[[Any], Any], x: Any) -> Any:
+        is_dict = isinstance(x, Mapping)
+        return {key: each(function, own) for key, own in x.items()} if is_dict else function(x)
+
+    def row_labels(table: Any) -> np.ndarray | None:
+        return axes.labels[0] if (axes := Axes.of(table)) and axes.shape else None
+
+    def ordered(table: Any) -> Any:
+        own = row_labels(table)
+        if own is None or not np.array_equal(np.sort(own), np.sort(known[0])):
+            return table
+        order = positions(own, known[0], "A table of runs", "the first")
+        rows = slice(None) if order is None else order
+        if instance_of(table, "pandas", "Series", "DataFrame"):
+            return table.iloc[rows].reset_index(drop=True)
+        return table[rows].drop_vars(table.dims[0])
+
+    found: list[Any] = []
+    each(found.append, dict(enumerate(tables)))
+    known = [own for own in map(row_labels, found) if own is not None]
+    return [each(ordered, table) if len(known) > 1 else table for table in tables]
+
+
+def square_matrix(given: Labelled, target: Axes, name: str) -> np.ndarray:
+    """A covariance with its rows and its columns in the order of `target`'s flattened entries."""
+    matrix, (rows, columns) = given.numbers.filled(), given.axes.labels
+    # A matrix labelled on one side, as one read from a file is, has the same order on the other.
+    sides = (columns if rows is None else rows, rows if columns is None else columns)
+    for axis, labels in enumerate(sides):
+        if len(target.shape) == 1:
+            warn_if_renumbered(given.axes, axis, target, 0, name)
+        if labels is None:
+            continue
+        orders = itertools.permutations(range(len(target.shape)))
+        candidates = [flat_labels(target, list(order)) for order in orders]
+        wanted = max(candidates, key=lambda x: 0 if x is None else len(set(x) & set(labels)))
+        if (pick := positions(labels, wanted, name, target.owner)) is not None:
+            matrix = matrix.take(pick, axis)
+    return matrix
+
+
+def flat_labels(axes: Axes, order: list[int] | None = None) -> np.ndarray | None:
+    """A label for each entry. In a table it joins the row's and the column's, as `stack` does."""
+    if len(axes.shape) == 1:
+        return axes.labels[0]
+    if all(labels is None for labels in axes.labels):
+        return None
+    lists = [range(n) if own is None else own.tolist() for n, own in zip(axes.shape, axes.labels)]
+    order = order or list(range(len(lists)))
+    return np.array(
+        [joined_label([entry[i] for i in order]) for entry in itertools.product(*lists)]
+    )
 
 
 def _listed(labels: np.ndarray) -> str:

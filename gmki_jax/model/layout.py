@@ -301,7 +301,7 @@ def _runs_first(given: Labelled, target: Axes, count: int) -> Labelled:
 def _traced_columns(columns: Mapping[Any, Any], part: Part, name: str) -> jax.Array:
     """A dict by label, which is how a JAX function can name the columns of a table."""
     labels = part.column_labels
-    if labels is None or set(labels.tolist()) != set(columns):
+    if labels is None or not set(labels.tolist()) <= set(columns):
         has = "no such labels" if labels is None else f"the labels {labels.tolist()}"
         raise ValueError(f"{name} has the keys {list(columns)}, but observations has {has}.")
     return jnp.stack([jnp.asarray(columns[label]) for label in labels.tolist()], axis=-1)

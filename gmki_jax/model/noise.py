@@ -1,7 +1,6 @@
 """Gaussian noise as the user states it: deviations, priors on them, or a covariance."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -17,15 +16,7 @@ from .._numbers import Numbers, named_columns
 from .._units import instance_of, step_of, unit_name
 from .data import Data
 from .distributions import as_distribution, is_prior
-from .labels import (
-    Axes,
-    Labelled,
-    joined_label,
-    matched,
-    positions,
-    read_labelled,
-    warn_if_renumbered,
-)
+from .labels import Axes, Labelled, flat_labels, joined_label, matched, read_labelled, square_matrix
 from .layout import Part
 from .priors import Distribution
 
@@ -133,7 +124,7 @@ def read_covariance(noise_cov: Any, data: Data) -> Noise:
             raise ValueError(
                 "The data sets have different units: give noise_cov as a dict by data set."
             )
-        labels = [_flat_labels(part.axes) for part in layout.parts]
+        labels = [flat_labels(part.axes) for part in layout.parts]
         joined = None
         if all(own is not None for own in labels):
             pairs = zip(layout.parts, labels)
@@ -149,19 +140,6 @@ def read_covariance(noise_cov: Any, data: Data) -> Noise:
     return Noise(namespace(cov).sqrt(cov.diagonal()), np.full(data.size, KNOWN), {}, cov, factor)
 
 
-def _flat_labels(axes: Axes, order: list[int] | None = None) -> np.ndarray | None:
-    """A label for each entry. In a table it joins the row's and the column's, as `stack` does."""
-    if len(axes.shape) == 1:
-        return axes.labels[0]
-    if all(labels is None for labels in axes.labels):
-        return None
-    lists = [range(n) if own is None else own.tolist() for n, own in zip(axes.shape, axes.labels)]
-    order = order or list(range(len(lists)))
-    return np.array(
-        [joined_label([entry[i] for i in order]) for entry in itertools.product(*lists)]
-    )
-
-
 def _covariance(part: Part, value: Any) -> np.ndarray:
     name = part.title("noise_cov")
     if is_traced(value):
@@ -172,22 +150,11 @@ def _covariance(part: Part, value: Any) -> np.ndarray:
     cov, size = given.numbers.filled(), part.size
     if cov.size == size == 1:
         return cov.reshape(1, 1)
+    if cov.ndim == 2 and len(cov) == cov.shape[1] >= size:
+        cov = square_matrix(given, part.axes, name)
     if cov.shape != (size, size):
         raise ValueError(
             f"{name} must have shape {(size, size)}, a row for each observation, not {cov.shape}. "
             "For independent noise use noise_std."
         )
-    rows, columns = given.axes.labels
-    # A matrix labelled on one side, as one read from a file is, has the same order on the other.
-    sides = (columns if rows is None else rows, rows if columns is None else columns)
-    for axis, labels in enumerate(sides):
-        if len(part.axes.shape) == 1:
-            warn_if_renumbered(given.axes, axis, part.axes, 0, name)
-        if labels is None:
-            continue
-        orders = itertools.permutations(range(len(part.axes.shape)))
-        candidates = [_flat_labels(part.axes, list(order)) for order in orders]
-        wanted = max(candidates, key=lambda x: 0 if x is None else len(set(x) & set(labels)))
-        if (pick := positions(labels, wanted, name)) is not None:
-            cov = cov.take(pick, axis)
     return cov

@@ -16,6 +16,8 @@ from .space import Space
 
 # A guess starts a component of this width, in the prior's deviations.
 GUESS_WIDTH = 0.1
+# A guess on a bound is moved this share of the way to the middle of the prior.
+INWARDS = 1e-6
 # Two priors are nearly the same if out to so many deviations, where a search's own starts and
 # probes end, one is shifted by at most this against the other.
 PRIOR_REACH, LARGEST_SHIFT, N_PROBES = 5.0, 0.25, 256
@@ -83,10 +85,14 @@ def read_guesses(guesses: Any, space: Space) -> LowRankMixture:
     values = read_values(guesses, space, "init", may_be_one=True)
     points = space.standard_points(values)
     if (outside := ~np.isfinite(points).all(1)).any():
+        middle = space.standard_values(np.zeros(space.dim))[: space.n_forward]
+        moved = values[outside] + INWARDS * (middle - values[outside])
+        points[outside] = space.standard_points(moved)
+    if (outside := ~np.isfinite(points).all(1)).any():
         with np.printoptions(threshold=8, legacy="1.25"):
             raise ValueError(
                 f"init has the guess {space.named(values[outside.argmax()])}, which lies outside "
-                "the prior or on its bounds."
+                "the prior. Move it within the prior's bounds, or widen those."
             )
     return narrow_mixture(space, np.pad(points, ((0, 0), (0, space.dim - space.n_forward))))
 

@@ -1,6 +1,7 @@
 """Prior distributions, each written as a map from a standard normal."""
 
 import abc
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -11,9 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import Array, cholesky_factor, finite_array, positive_array, whole_number
+from .._arguments import (
+    Array,
+    cholesky_factor,
+    finite_array,
+    positive_array,
+    real_array,
+    traced_array,
+    whole_number,
+)
 from .._arrays import is_traced, namespace, solve_lower, special
 from .._floating import shielded
+from .labels import Axes, aligned, read_labelled, square_matrix
 from .roots import DenseRoot, Root, Spectrum, thin_factor
 
 # An angle's coordinate has this period, over which a uniform variable has deviation one.
@@ -110,11 +120,21 @@ class Joint(Distribution):
 
 
 def _broadcast(**given: tuple[Any, Callable[[Any, str], np.ndarray]]) -> list[Any]:
-    """Each argument through its check. Those that JAX traces, in a conditional prior, have none."""
+    """Each argument through its check. Labelled ones are matched by label.
+
+    Those that JAX traces cannot be refused, so they become NaN where they are not valid.
+    """
     values = [value for value, _ in given.values()]
     if is_traced(values):
-        return jnp.broadcast_arrays(*(jnp.asarray(value, float) for value in values))
-    arrays = {name: check(value, name) for name, (value, check) in given.items()}
+        traced = [(jnp.asarray(value, float), check) for value, check in given.values()]
+        return jnp.broadcast_arrays(
+            *(
+                jnp.where(x >= 0, x, jnp.nan) if check is positive_array else x
+                for x, check in traced
+            )
+        )
+    read = aligned(**dict(zip(given, values)))
+    arrays = {name: check(read[name], name) for name, (_, check) in given.items()}
     try:
         return [a.copy() for a in np.broadcast_arrays(*arrays.values())]
     except ValueError:
@@ -178,7 +198,9 @@ class Uniform(Distribution):
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         self.low, self.high = _broadcast(low=(low, finite_array), high=(high, finite_array))
-        if not is_traced(self.low) and (self.low >= self.high).any():
+        if is_traced(self.low):
+            self.low = jnp.where(self.low <= self.high, self.low, jnp.nan)
+        elif (self.low >= self.high).any():
             raise ValueError(
                 "low must be below high. In a dict prior, a plain number is a fixed parameter."
             )
@@ -240,6 +262,20 @@ class Correlated(Distribution):
         return self.root.spectra()
 
 
+class Tied(Distribution):
+    """Values that a function in a dict prior has computed. Their coordinates are idle."""
+
+    def __init__(self, values: Any, name: str) -> None:
+        self.values: Array = (traced_array if is_traced(values) else real_array)(values, name)
+        self.shape = self.values.shape
+
+    def arguments(self) -> dict[str, Any]:
+        return {"values": self.values}
+
+    def from_normal(self, z: Array) -> Array:
+        return like(self.values, z) + 0 * z
+
+
 class Coefficients(Distribution):
     """The independent standard normals behind an `expansion`. Methods work on these alone."""
 
@@ -259,6 +295,18 @@ class Coefficients(Distribution):
         return self.expansion.spectra()
 
 
+def _in_order(cov: Any, mean: Any) -> Any:
+    """A labelled covariance in the order of a labelled mean, or else in that of its own rows."""
+    own, wanted = Axes.of(cov), Axes.of(mean)
+    if own is None or len(own.shape) != 2:
+        return cov
+    if wanted is None or len(wanted.shape) != 1:
+        wanted = own.taken([0])
+    return square_matrix(
+        read_labelled(cov, "cov"), dataclasses.replace(wanted, owner="mean"), "cov"
+    )
+
+
 @shielded
 class MultivariateNormal(Correlated):
     """N(mean, cov), with `mean` (d,) or a scalar. `cov` (d, d) may be singular or SciPy-sparse."""
@@ -266,7 +314,7 @@ class MultivariateNormal(Correlated):
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         xp: Any = jnp if is_traced(mean, cov) else np
         read: Any = finite_array if xp is np else lambda value, _: jnp.asarray(value, float)
-        centre, self.cov = read(mean, "mean"), xp.atleast_2d(read(cov, "cov"))
+        centre, self.cov = read(mean, "mean"), xp.atleast_2d(read(_in_order(cov, mean), "cov"))
         self.mean = xp.full(len(self.cov), centre) if centre.ndim == 0 else centre
         self.shape = self.mean.shape
         if self.mean.ndim != 1 or self.cov.shape != 2 * self.shape:
@@ -322,6 +370,17 @@ class FactoredNormal(MultivariateNormal):
 
     def arguments(self) -> dict[str, Any]:
         return {"mean": self.mean, "factor": self.factor}
+
+
+class FactoredLogNormal(FactoredNormal):
+    """The exponential of that."""
+
+    def link(self, normals: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return namespace(normals).exp(normals)
+
+    def to_normal(self, values: np.ndarray) -> np.ndarray:
+        return super().to_normal(np.log(np.maximum(values, np.finfo(float).tiny)))
 
 
 @shielded

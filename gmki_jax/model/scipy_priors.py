@@ -14,6 +14,7 @@ from scipy.special import ndtr, ndtri
 
 from .._arguments import Array, positive_array
 from .._arrays import namespace
+from .labels import Axes, aligned
 from .priors import LARGEST_VALUE, Distribution, Joint, MultivariateNormal
 
 KNOT_SPACING = 1 / 128
@@ -90,11 +91,21 @@ def _quantiles(below: Callable[..., Any], above: Callable[..., Any], z: Array) -
             np.errstate(all="ignore"),
             warnings.catch_warnings(action="ignore", category=RuntimeWarning),
         ):
-            found = np.where(z < 0, below(tail), above(tail))
+            found = np.where(z < 0, _or_nan(below, tail, depth), _or_nan(above, tail, depth))
         values = np.where(np.isfinite(values), values, found)
         if np.isfinite(values).all():
             break
     return np.clip(values, -LARGEST_VALUE, LARGEST_VALUE)
+
+
+def _or_nan(inverse: Callable[..., Any], tail: np.ndarray, depth: float) -> Any:
+    """Some families raise an error where others give NaN. At the last depth it is passed on."""
+    try:
+        return inverse(tail)
+    except (ArithmeticError, RuntimeError, ValueError):
+        if depth == DEPTHS[-1]:
+            raise
+        return np.nan
 
 
 def _exactly(
@@ -159,12 +170,21 @@ def _quantiles_from_density(frozen: Any, low: float, high: float) -> np.ndarray:
     return CubicHermiteSpline(z, x, np.minimum(slopes, limit))(np.clip(KNOTS, z[0], z[-1]))
 
 
+def _given(frozen: Any) -> dict[str, Any]:
+    """All of its arguments, by name."""
+    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0, "scale": 1} | dict(zip(names, frozen.args)) | frozen.kwds
+    return {name: given[name] for name in names}
+
+
 class Frozen(Distribution):
     """A frozen continuous `scipy.stats` distribution."""
 
     def __init__(self, frozen: Any, name: str = "prior") -> None:
         import scipy.stats
 
+        if sum(Axes.of(x) is not None for x in (*frozen.args, *frozen.kwds.values())) > 1:
+            frozen = frozen.dist(**aligned(**_given(frozen)))
         with np.errstate(all="ignore"):
             median = frozen.median()
         if np.isnan(median).any():
@@ -200,10 +220,8 @@ class Frozen(Distribution):
         return Tabulated(values, *map(np.asarray, self.support()))
 
     def arguments(self) -> dict[str, Any]:
-        family = self.frozen.dist
-        names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        given = {"loc": 0, "scale": 1} | dict(zip(names, self.frozen.args)) | self.frozen.kwds
-        return {"name": family.name} | {name: np.asarray(given[name], float) for name in names}
+        given = {name: np.asarray(value, float) for name, value in _given(self.frozen).items()}
+        return {"name": self.frozen.dist.name} | given
 
     def from_normal(self, z: Array) -> Array:
         if namespace(z) is not np or not self.has_inverse:

@@ -91,7 +91,11 @@ class Space:
         )
         if np.isnan(values := self.values(points)).any():
             label = self.labels[np.isnan(values).any(0).argmax()]
-            raise ValueError(f"The prior gives NaN for {label} at some draws. It must be finite.")
+            raise ValueError(
+                f"The prior gives NaN for {label} at some draws. It must be finite. If it depends "
+                "on other entries, their priors must keep its bounds in order and its standard "
+                "deviation positive."
+            )
         return Table(points, values)
 
     @property

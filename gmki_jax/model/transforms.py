@@ -20,10 +20,20 @@ import numpy as np
 from .._arguments import Array, whole_number
 from .._arrays import in_chunks, is_traced, namespace, special
 from .._compiling import compiled
-from .distributions import DISCRETE, as_distribution
+from .distributions import DISCRETE, as_distribution, is_fixed
 from .field import GaussianField
-from .priors import LARGEST_VALUE, Distribution, Flat, Joint, Periodic
+from .priors import (
+    LARGEST_VALUE,
+    Distribution,
+    FactoredLogNormal,
+    FactoredNormal,
+    Flat,
+    Joint,
+    Periodic,
+    Tied,
+)
 from .recorded import tolerances
+from .roots import Spectrum
 from .tracing import first_line
 from .trees import merged
 
@@ -32,10 +42,14 @@ N_TRIALS, CORNER = 61, 4.0
 # Beyond the first depth the cube's coordinate would round to 1. Beyond the second, where the prior
 # has no mass to speak of, a function may give NaN, and is then held at that depth.
 DEEPEST_IN_THE_CUBE, DEPENDABLE = 8.0, 5.0
-# An entry is discrete if a step of so many deviations leaves it as it is at this share of trials.
+# A coordinate is discrete if a step of so many deviations changes nothing at this share of trials.
 NUDGE, MOSTLY = 1e-3, 0.9
 # The rows of a compiled call, for few draws and for many; and the batches that are remembered.
 FEW_ROWS, MANY_ROWS, REMEMBERED = 64, 2048, 4
+
+# A transform keeps at most so many idle coordinates if it is a straight map of normals, to this
+# share of each entry's deviation, at draws that are so many times as wide as the prior's.
+MOST_IDLE, STRAIGHT, FAR_TRIALS = 500, 1e-5, 3.0
 
 Batched = Callable[[np.ndarray, np.ndarray], Array]
 
@@ -98,11 +112,6 @@ class UserMap(Joint):
             others = (way for way in self._ways() if _agrees(way, z, earlier, expected))
             self._many = self._compiled if self.is_traceable else next(others, self._one_by_one)
         self._recall = functools.lru_cache(REMEMBERED)(self._from_bytes)
-        if self.reads_earlier:
-            return
-        is_level = (self.given(z + NUDGE, earlier) == self.given(z, earlier)).mean(0) > MOSTLY
-        if (is_level & (np.ptp(expected, axis=0) > 0)).any():
-            raise TypeError(DISCRETE.format(name=f"An entry of {name}"))
 
     @abc.abstractmethod
     def _one(self, z: Array, earlier: Array) -> Array:
@@ -223,6 +232,41 @@ class Transformed(UserMap):
                 "a number for each of the cube's coordinates."
             )
         super().__init__(name, np.empty((len(trial_points(1, 0)), 0)))
+        self._refuse_discrete()
+
+    def spectra(self) -> list[Spectrum]:
+        return [Spectrum(1.0 * (np.arange(math.prod(self.shape)) < self.dim))]
+
+    def simplified(self) -> Distribution:
+        """Itself; or, if it is a truncated expansion of a large Gaussian or log-normal field, that
+        expansion, which has a coordinate for each term and not for each cell."""
+        size, count = math.prod(self.shape), self.dim
+        if self.parts or size - count <= MOST_IDLE:
+            return self
+        trials = np.clip(FAR_TRIALS * trial_points(count, 0), -DEPENDABLE, DEPENDABLE)
+        z = np.vstack([np.eye(count + 1, count, -1), trials])
+        values = self.from_normal(np.pad(z, ((0, 0), (0, size - count))))
+        for kind, normals in ((FactoredNormal, np.positive), (FactoredLogNormal, np.log)):
+            with np.errstate(all="ignore"):
+                mean, *rows = normals(values)
+                factor = np.transpose(rows[:count] - mean)
+                errors = abs(rows[count:] - mean - trials @ factor.T)
+                if (errors <= STRAIGHT * np.linalg.norm(factor, axis=1)).all():
+                    return kind(mean.reshape(self.shape), factor)
+        return self
+
+    def _refuse_discrete(self) -> None:
+        """Refuse a coordinate that matters only through steps. A derived value may have steps."""
+        z = trial_points(math.prod(self.shape), 0)
+        values = self.from_normal(z)
+        is_level = (self.from_normal(z + NUDGE) == values).mean(0) > MOSTLY
+        if not (is_level & (np.ptp(values, axis=0) > 0)).any():
+            return
+        for j in range(self.dim):
+            is_moved = np.arange(z.shape[1]) == j
+            stays = (self.from_normal(z + NUDGE * is_moved) == values).all(1).mean() > MOSTLY
+            if stays and (self.from_normal(np.where(is_moved, -z, z)) != values).any():
+                raise TypeError(DISCRETE.format(name=f"An entry of {self.name}"))
 
     def _call(self, z: Array) -> dict[str | None, Array]:
         xp = namespace(z)
@@ -259,8 +303,10 @@ class Transformed(UserMap):
 
 
 class Conditional(UserMap):
-    """A function of the earlier entries that returns a prior. Its coordinates are that prior's, so
-    a hierarchy is non-centred."""
+    """A function of the earlier entries that returns a prior, or numbers that are tied to them.
+
+    Its coordinates are that prior's, so a hierarchy is non-centred.
+    """
 
     reads_earlier = True
 
@@ -285,7 +331,8 @@ class Conditional(UserMap):
             raise ValueError(
                 f"{self.name} gets the entries before it, {list(known)}, and {reason}"
             ) from error
-        prior = as_distribution(found, f"What {self.name} returns", for_one_use=True)
+        title = f"What {self.name} returns"
+        prior = Tied(found, title) if is_fixed(found) else as_distribution(found, title, True)
         if isinstance(prior, Flat | Periodic):
             raise TypeError(f"{self.name} returns {type(prior).__name__}, which cannot depend.")
         if isinstance(prior, GaussianField):

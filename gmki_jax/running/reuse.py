@@ -8,7 +8,7 @@ import numpy as np
 from .._numbers import Numbers
 from ..methods.interface import Landmarks
 from ..model.archive import Archive
-from ..model.labels import Labelled, matched
+from ..model.labels import Labelled, in_one_row_order, matched
 from ..model.layout import LOG_LIKELIHOOD, Layout
 from ..model.likelihood import Likelihood
 from ..model.parameters import carried, nearly_same_prior, read_values
@@ -46,8 +46,9 @@ def reused(reuse: Any, statement: Statement) -> Reused:
         _check_fixed(earlier.space.fixed, space.fixed)
         values, outputs, layout = runs_of(earlier, statement, "reuse")
     elif isinstance(reuse, tuple | list) and len(reuse) == 2:
-        values, name = read_values(reuse[0], space, "reuse"), "reuse's outputs"
-        found, given = statement.read_layout(statement.layout, reuse[1], len(values), name)
+        parameters, given = in_one_row_order(*reuse)
+        values, name = read_values(parameters, space, "reuse"), "reuse's outputs"
+        found, given = statement.read_layout(statement.layout, given, len(values), name)
         if found is None:
             raise ValueError("Every run in reuse failed.")
         layout = statement.layout if statement.is_traceable and statement.layout else found
