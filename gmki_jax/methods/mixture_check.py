@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments import Array, Seed, random_key, whole_number
-from .._arrays import full_precision, log_determinants, wrapped
+from .._arrays import full_precision, log_determinants, solve_lower, wrapped
+from .._extras import blackjax
 from .._floating import shielded
-from ..mixture import GaussianMixture, Mixture, from_factors, lower_factor
+from ..mixture import GaussianMixture, Mixture, from_factors
 from ..model.batching import map_in_chunks
 from ..model.problem import Problem
 from ..model.space import Space
@@ -28,6 +29,9 @@ PRIOR_SHARE, WIDE_SHARE, WIDENING = 0.05, 0.3, 1.8
 # This share of the other draws is spread evenly over the components, so that a mode whose weight
 # is far too low is still measured.
 EVEN_SHARE = 0.2
+# This share of the runs adapts a dense mixture to the posterior, in so many rounds. The old fit
+# counts as so many effective draws for each parameter.
+PILOT_SHARE, PILOT_ROUNDS, INERTIA = 0.375, 3, 1.0
 # With so many effective draws, no mass has a larger standard error than its limit.
 FEWEST_EFFECTIVE_DRAWS = round(0.25 / limits.LARGEST_MASS_NOISE**2)
 # Fewer draws leave no tail to which the Pareto distribution could be fitted.
@@ -65,15 +69,12 @@ class MixtureCheck(NamedTuple):
     n_failed: Array
 
 
-class _Proposal(NamedTuple):
-    """Draws, in equal strata of the proposal's components."""
-
+class _Runs(NamedTuple):
     points: Array  # (n, d)
-    # Infinite for an angle more than half a turn from its component. Without those draws the
-    # density on the circle is exactly that of the nearest image.
-    log_density: Array
-    responsibilities: Array  # (K, n), under the mixture itself
-    representation: Array  # (n,): weights that make them draws of the mixture itself
+    values: Array  # (n, d): the parameters there
+    log_density: Array  # of the proposal
+    ratios: Array  # the logarithms of the importance weights
+    failed: Array
 
 
 @shielded
@@ -106,16 +107,30 @@ def check_mixture(
         whole_number(n_draws, "n_draws", FEWEST_DRAWS),
         jax.tree.map(jnp.asarray, mixture),
     )
-    drawn = _propose(random_key(key, "key"), mixture, space, n_draws)
-    with jax.default_matmul_precision("highest"):
-        values = space.values(jnp.asarray(drawn.points))
-    rows = map_in_chunks(statement.predict, values, batch_size).astype(values.dtype)
-    with jax.default_matmul_precision("highest"):
-        likelihood = statement.likelihood(statement.layout)
-        log_likelihoods = likelihood.log_normaliser - jax.vmap(likelihood.traced)(rows, values)
-        return _weigh(drawn, log_likelihoods.astype(values.dtype), values, space)
+    likelihood = statement.likelihood(statement.layout)
+    for_pilot, for_draws = jax.random.split(random_key(key, "key"))
+
+    def run(key: jax.Array, proposal: Mixture, n: int) -> _Runs:
+        points, log_density = _propose(key, proposal, space, n)
+        values = full_precision(space.values)(points)
+        rows = map_in_chunks(statement.predict, values, batch_size).astype(values.dtype)
+        misfits = full_precision(jax.vmap(likelihood.traced))(rows, values)
+        log_likelihoods = (likelihood.log_normaliser - misfits).astype(values.dtype)
+        failed = ~(log_likelihoods < jnp.inf)
+        ratios = log_likelihoods + _log_densities(space, points)[0] - log_density
+        ratios = jnp.where(failed | jnp.isnan(ratios), -jnp.inf, ratios)
+        return _Runs(points, values, log_density, ratios, failed)
+
+    proposal = mixture
+    if isinstance(mixture, GaussianMixture):
+        n_pilot = max(int(PILOT_SHARE / PILOT_ROUNDS * n_draws), 1)
+        refit = lambda old, key: (_refitted(old, run(key, old, n_pilot), space), None)
+        proposal = jax.lax.scan(refit, mixture, jax.random.split(for_pilot, PILOT_ROUNDS))[0]
+        n_draws -= PILOT_ROUNDS * n_pilot
+    return _weigh(run(for_draws, proposal, n_draws), mixture, space)
 
 
+@full_precision
 def _log_densities(space: Space, x: Array) -> tuple[Array, Array]:
     """Of the prior, whose density is one where it is flat; and of the methods' starts."""
     prior, periods = space.prior.astype(x.dtype), space.periods
@@ -129,7 +144,12 @@ def _log_densities(space: Space, x: Array) -> tuple[Array, Array]:
 
 
 @full_precision
-def _propose(key: jax.Array, mixture: Mixture, space: Space, n: int) -> _Proposal:
+def _propose(key: jax.Array, mixture: Mixture, space: Space, n: int) -> tuple[jax.Array, Array]:
+    """Points in equal strata of the proposal, and its log density there.
+
+    That is infinite for an angle more than half a turn from its component. Without those draws the
+    density on the circle is exactly that of the nearest image.
+    """
     (count, dim), dtype = mixture.means.shape, mixture.means.dtype
     periods, is_used = space.periods.astype(dtype), jnp.isfinite(mixture.log_weights)
     own = (1 - EVEN_SHARE) * mixture.weights + EVEN_SHARE * is_used / is_used.sum(dtype=dtype)
@@ -158,23 +178,39 @@ def _propose(key: jax.Array, mixture: Mixture, space: Space, n: int) -> _Proposa
     wide = peaks + (narrow - peaks) / WIDENING**2 - dim * math.log(WIDENING)
     terms = jnp.vstack([narrow, wide, _log_densities(space, points)[1][None]])
     log_density = jax.nn.logsumexp(jnp.log(shares)[:, None] + terms, 0)
-    log_density = jnp.where((abs(turns) <= 0.5).all(1), log_density, jnp.inf)
-    weighted = mixture.log_weights[:, None] + narrow
-    return _Proposal(
-        points,
-        log_density,
-        jax.nn.softmax(weighted, 0),
-        jax.nn.softmax(jax.nn.logsumexp(weighted, 0) - log_density),
-    )
+    return points, jnp.where((abs(turns) <= 0.5).all(1), log_density, jnp.inf)
 
 
-def _weigh(drawn: _Proposal, log_likelihoods: Array, values: Array, space: Space) -> MixtureCheck:
-    from blackjax.diagnostics import psis_weights
+@full_precision
+def _refitted(mixture: GaussianMixture, runs: _Runs, space: Space) -> GaussianMixture:
+    """One step of expectation maximisation on the weighted runs (Cappé, Douc, Guillin, Marin and
+    Robert, 2008, Statistics and Computing 18). A component with few effective draws moves little.
+    """
+    periods = space.periods.astype(runs.points.dtype)
+    owners = jax.nn.softmax(mixture.weighted_log_densities(runs.points, periods), 0)
+    shares = jnp.nan_to_num(owners * jax.nn.softmax(runs.ratios)[None])
+    masses = shares.sum(1) + jnp.finfo(shares.dtype).tiny
 
-    n, failed = len(values), ~(log_likelihoods < jnp.inf)
-    ratios = log_likelihoods + _log_densities(space, drawn.points)[0] - drawn.log_density
-    ratios = jnp.where(failed | jnp.isnan(ratios), -jnp.inf, ratios)
-    log_weights, pareto_k = psis_weights(ratios)
+    def moved(mean: Array, factor: Array, weights: Array) -> tuple[Array, Array]:
+        effective = weights.sum() / jnp.maximum(weights @ weights, jnp.finfo(weights.dtype).eps)
+        trust = effective / (effective + INERTIA * space.dim)
+        scores = solve_lower(factor, wrapped(runs.points - mean[None], periods))
+        shift = trust * weights @ scores
+        spread = trust * scores.T * weights[None] @ scores - jnp.outer(shift, shift)
+        spread += (1 - trust) * jnp.eye(space.dim, dtype=spread.dtype)
+        return mean + factor @ shift, factor @ jnp.linalg.cholesky(spread)
+
+    means, factors = jax.vmap(moved)(mixture.means, mixture.factors, shares / masses[:, None])
+    return from_factors(jnp.log(masses / masses.sum()), means, factors)
+
+
+@full_precision
+def _weigh(runs: _Runs, mixture: Mixture, space: Space) -> MixtureCheck:
+    n, (points, values, log_density, ratios, failed) = len(runs.points), runs
+    terms = mixture.weighted_log_densities(points, space.periods.astype(points.dtype))
+    # These weights make the runs draws of the mixture itself.
+    own = jax.nn.softmax(jax.nn.logsumexp(terms, 0) - log_density)
+    log_weights, pareto_k = blackjax().diagnostics.psis_weights(ratios)
     weights = jnp.exp(log_weights).astype(values.dtype)
     # Smoothing lowers the largest weights, so the raw ones judge.
     raw = jax.nn.softmax(ratios)
@@ -184,18 +220,18 @@ def _weigh(drawn: _Proposal, log_likelihoods: Array, values: Array, space: Space
         (effective >= FEWEST_EFFECTIVE_DRAWS)
         & (pareto_k <= limits.LARGEST_PARETO_K)
         & (noise <= limits.LARGEST_MOMENT_NOISE)
-        & (jnp.where(failed, drawn.representation, 0).sum() <= limits.LARGEST_UNDEFINED)
+        & (jnp.where(failed, own, 0).sum() <= limits.LARGEST_UNDEFINED)
     )
     return MixtureCheck(
         passed,
         space.shown(mean),
         space.shown(std),
-        jnp.nan_to_num(drawn.responsibilities) @ weights,
+        jnp.nan_to_num(jax.nn.softmax(terms, 0)) @ weights,
         jax.nn.logsumexp(ratios) - math.log(n),
         jnp.sqrt(jnp.maximum(1 / effective - 1 / n, 0)),
         effective,
         pareto_k.astype(values.dtype),
-        drawn.points,
+        points,
         weights,
         failed.sum(dtype=jnp.int32),
     )
