@@ -45,14 +45,12 @@ def read_warm_start(given: Any, statement: Statement) -> WarmStart:
     if isinstance(result.mixture, GaussianMixture):
         mixture = _standard(result.mixture, earlier.space)
         ends = _heads(mixture, earlier.space).means
-    ends, hits = earlier.landmarks or (ends, None)
+    ends = earlier.landmarks.points if earlier.landmarks else ends
     peaks = np.asarray(ends) if is_same else _moved(np.asarray(ends), earlier, space)
-    # Runs whose outputs were dropped cannot show whether the models agree where they lay.
-    is_whole = is_same and hits is not None and hits.any() and not old.first_kept
     return WarmStart(
         *(points[inside], outputs[inside], misfits[inside]),
         peaks=peaks,
-        hits=hits if is_whole else None,
+        hits=None,
         mixture=mixture if is_same else None,
     )
 

@@ -43,13 +43,23 @@ def test_the_answer_is_the_fine_models_whatever_the_coarse_one_was(name):
     np.testing.assert_array_equal(runs.outputs, true)
 
 
-def test_a_close_model_saves_the_search():
-    earlier, _, result = solved("close")
-    assert result.n_evaluations < 0.8 * earlier.n_evaluations
+def test_a_mode_that_the_new_model_splits_is_searched_for_again():
+    """A notch in the new model gives three roots where the old one had one."""
+    prior, grid = gmki.Normal(np.zeros(3), 1), np.linspace(-0.2, 0.2, 200_001)
+
+    def problem(depth):
+        model = lambda t: t * (1 - depth * np.exp(-((t / 0.02) ** 2)) * [1, 0, 0])
+        return gmki.Problem(gmki.BlackBox(model), [0, 1, 1], noise_std=[1e-3, 1, 1], prior=prior)
+
+    result = gmki.solve(problem(4), warm_start=gmki.solve(problem(0)))
+    outputs = grid * (1 - 4 * np.exp(-((grid / 0.02) ** 2)))
+    weights = np.exp(-((outputs / 1e-3) ** 2 + grid**2) / 2)
+    assert result.reliable
+    assert result.std[0] == pytest.approx(np.average(grid**2, weights=weights) ** 0.5, rel=0.05)
 
 
 @slow
-@pytest.mark.parametrize(("name", "share"), [("close", 0.6), ("lacks a mode", np.inf)])
+@pytest.mark.parametrize(("name", "share"), [("close", 1), ("lacks a mode", np.inf)])
 def test_the_chains_take_a_warm_start(name, share):
     earlier, fine, result = solved(name, True)
     assert result.reliable and not cases.is_wrong(fine.errors(result))
@@ -94,19 +104,17 @@ def transferred(coarse, fine, dim=30):
     outputs = coarse(points := points * np.repeat([1, 0.1], [200, 1000])[:, None])
     mixture = from_factors(np.zeros(1), np.zeros((1, dim)), 0.1 * np.eye(dim)[None])
     old = WarmStart(
-        points, outputs, (outputs**2).sum(1) / 0.02, points[:1], np.array([12]), mixture
+        points, outputs, (outputs**2).sum(1) / 0.02, points[:1], None, mixture
     )
     stage = bench.drive(Transfer(old), between=revived)
-    assert len(bench.archive) == 128 + 93 and len(stage.lessons.points) == 1000
+    assert len(bench.archive) == 93 and len(stage.lessons.points) == 1000
     return stage, stage.lessons.outputs - fine(stage.lessons.points)
 
 
-@pytest.mark.parametrize(("change", "vouches"), [(0.02, True), (1.0, False)])
-def test_a_change_in_one_output_of_many_is_seen_and_a_linear_one_is_corrected(change, vouches):
+@pytest.mark.parametrize("change", [0.02, 1.0])
+def test_a_linear_change_in_one_output_of_many_is_corrected(change):
     fine = lambda t: t + change * np.outer(t[:, 1], np.eye(30)[0])
-    stage, errors = transferred(lambda t: t, fine)
-    assert stage.vouches == vouches == bool(stage.landmarks.hits.any())
-    assert abs(errors).max() < 1e-9
+    assert abs(transferred(lambda t: t, fine)[1]).max() < 1e-9
 
 
 @pytest.mark.parametrize(("apart", "share"), [(1.6, 0.3), (2.5, 0.99)])

@@ -9,11 +9,6 @@ HITS_EACH, HITS_TOTAL = 3, 10
 # A mode matters from this mass on.
 NEGLIGIBLE_MASS = 5e-4
 
-# A similar model's search vouches for the modes if, at so many of its runs from all over the prior,
-# each output and the distance from the best fit change by at most so many noise deviations plus
-# this share of their size. At most this share of those runs may fail in one model alone.
-WARM_REPEATS, WARM_SLACK, WARM_CHANGE, WARM_FAILURES = 128, 2.0, 0.2, 0.02
-
 # Kriging, against fresh true runs. Its errors are measured, so these bound the errors themselves.
 FEWEST_EFFECTIVE_DRAWS = 80
 LARGEST_PARETO_K = 0.7  # lower for few draws, as Vehtari and others advise

@@ -131,7 +131,18 @@ def _to_6(state: Record) -> None:
         layers.fields["growing"] = []
 
 
-STEPS = {2: _to_2, 3: _to_3, 4: _to_4, 5: _to_5, 6: _to_6}
+def _to_7(state: Record) -> None:
+    """A warm start's hits no longer count, and it repeats no runs outside its modes."""
+    if state.fields.pop("old_shape", None) is not None:
+        search = state["search"]
+        search["basins"].fields["worth"] = [0] * len(search["basins"]["worth"])
+        for known in records_named("Landmarks", search):
+            known.fields["hits"] = 0 * known["hits"]
+    for transfer in records_named("Transfer", state):
+        del transfer.fields["vouches"], transfer["groups"][:1]
+
+
+STEPS = {2: _to_2, 3: _to_3, 4: _to_4, 5: _to_5, 6: _to_6, 7: _to_7}
 
 
 def upgraded(version: int, state: Record, wanted: int) -> Record | None:

@@ -95,7 +95,6 @@ class AutoState:
     reserve: int = 0  # the runs that the stage must leave to the search
     shown: int = 0  # the runs at the stage's last entry in the history
     transfer: Transfer | None = None  # a warm start's, until its runs are back
-    old_shape: GaussianMixture | None = None  # the warm start's answer, if its search vouches
     lessons: Lessons | None = None
 
     @property
@@ -115,7 +114,7 @@ class AutoStrategy:
     round_size: int | None = None
     planned_runs: int | None = None
     searches_the_prior = True
-    state_version = 6
+    state_version = 7
     records: tuple[type, ...] = (
         *(AutoState, Landmarks, Estimate, Fault, Draws, TrueDraws, Proposal, Components),
         *(Transfer, WarmStart, Lessons),
@@ -223,14 +222,13 @@ class AutoStrategy:
     def _compared(
         self, state: AutoState, context: Context, rng: np.random.Generator
     ) -> np.ndarray | None:
-        """A warm start's points. Once they are back, the later stages get what still holds."""
+        """A warm start's points. Then the search gets its peaks, and the chains its lessons."""
         if (transfer := state.transfer) is None:
             return None
         left = self._budget(context) - context.spent
         if (points := transfer.request(self._inputs(state, context), left, rng)) is not None:
             return points
-        state.search.revisit(transfer.landmarks)
-        state.old_shape = transfer.warm.mixture if transfer.vouches else None
+        state.search.revisit(transfer.warm.peaks)
         state.lessons, state.transfer = transfer.lessons, None
         return None
 
@@ -247,7 +245,7 @@ class AutoStrategy:
             if self.space.n_forward > MOST_FOR_A_KERNEL or isinstance(stage, Sampler):
                 stage = self._sampler(state, inputs, state.search.current_estimate(inputs), left)
             else:
-                stage = Emulation.start(inputs, stage, state.old_shape)
+                stage = Emulation.start(inputs, stage)
         state.stage, points = stage, stage.request(inputs, left - state.reserve, rng)
         wants_chains = stage.status == Status.GAVE_UP or (
             stage.status == Status.PASSED and self.exact_draws
@@ -263,9 +261,7 @@ class AutoStrategy:
         """The `earlier` answer stands until the chains have one, but no longer counts as passed."""
         is_settled = state.search.has_enough_hits(inputs)
         state.reserve = 0 if is_settled else budget.kept_for_the_search(left)
-        old, state.old_shape = state.old_shape, None
-        shape = old if old and not len(coverage.lacking(inputs, Estimate(old))) else None
-        shape = earlier.mixture if earlier.distance < USABLE_DISTANCE else shape
+        shape = earlier.mixture if earlier.distance < USABLE_DISTANCE else None
         return Sampler.start(
             dataclasses.replace(earlier, faults=earlier.faults or None),
             shape,

@@ -46,16 +46,11 @@ class Emulation:
     status: Status = Status.RUNNING
 
     @classmethod
-    def start(
-        cls,
-        inputs: StageInputs,
-        earlier: "Emulation | None" = None,
-        shape: GaussianMixture | None = None,
-    ) -> "Emulation":
-        """From an `earlier` attempt's work, or a similar posterior's `shape`, or the peaks."""
+    def start(cls, inputs: StageInputs, earlier: "Emulation | None" = None) -> "Emulation":
+        """From an `earlier` attempt's work, or from the peaks."""
         mixture = inputs.laplace()
         if earlier is None:
-            return cls(Estimate(mixture), shape or mixture)
+            return cls(Estimate(mixture), mixture)
         return cls(Estimate(mixture), earlier.mixture, earlier.regions)
 
     @property

@@ -76,14 +76,11 @@ class Search:
     def landmarks(self) -> Landmarks | None:
         return self.basins.landmarks() or self.known
 
-    def revisit(self, more: Landmarks) -> None:
-        """Only one earlier search's hits count, since two may have had the same starts."""
-        if self.known is not None:
-            hits = more.hits * (not self.known.hits.any())
-            more = Landmarks(
-                np.vstack([self.known.points, more.points]), np.r_[self.known.hits, hits]
-            )
-        self.known = more if len(more.points) else None
+    def revisit(self, peaks: np.ndarray) -> None:
+        """Another model's peaks are starts, and are worth no hits."""
+        points, hits = self.known or (peaks[:0], np.zeros(0, int))
+        if len(peaks):
+            self.known = Landmarks(np.vstack([points, peaks]), np.pad(hits, (0, len(peaks))))
 
     def _is_over(self, space: Space, shape: GaussianMixture | None) -> bool:
         hits, saturated = self.basins.tally(space, shape)
