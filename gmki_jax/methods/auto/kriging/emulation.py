@@ -4,8 +4,10 @@ Each round fits emulators, samples the posterior on them, and spends true runs o
 on candidates beyond them. Those runs first check the round's answer, and then teach the next.
 """
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -60,13 +62,26 @@ class Emulation:
     def current_estimate(self, inputs: StageInputs) -> Estimate:
         return self.estimate
 
+    @contextlib.contextmanager
+    def _giving_up_on_error(self, inputs: StageInputs) -> Iterator[None]:
+        """A posterior that breaks kriging's algebra is left to the chains, which need none."""
+        try:
+            yield
+        except (ArithmeticError, ValueError):  # NumPy's LinAlgError is a ValueError.
+            self.estimate, self.status = Estimate(inputs.laplace()), Status.GAVE_UP
+            self.mixture, self.regions, self.validation = self.estimate.mixture, [], None
+
     def request(
         self, inputs: StageInputs, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
         if self.status in (Status.RUNNING, Status.OUT_OF_RUNS):
             self.status = Status.RUNNING if left >= FEWEST_DRAWS else Status.OUT_OF_RUNS
-        if self.status != Status.RUNNING:
-            return None
+        if self.status == Status.RUNNING:
+            with self._giving_up_on_error(inputs):
+                return self._round(inputs, left, rng)
+        return None
+
+    def _round(self, inputs: StageInputs, left: int, rng: np.random.Generator) -> np.ndarray | None:
         space, progress, self.validation = inputs.space, self.convergence, None
         progress.n_rounds += 1
         self.mixture = design.covering(self.mixture, inputs)
@@ -149,6 +164,10 @@ class Emulation:
         return None
 
     def absorb(self, inputs: StageInputs, batch: Batch, rng: np.random.Generator) -> None:
+        with self._giving_up_on_error(inputs):
+            self._check(inputs, batch, rng)
+
+    def _check(self, inputs: StageInputs, batch: Batch, rng: np.random.Generator) -> None:
         validation, estimate, space = self.validation, self.estimate, inputs.space
         if validation is None:
             return

@@ -100,7 +100,7 @@ class NoiseProbes:
     ) -> np.ndarray | None:
         """At the lowest of all `fits`, which may be that of the `best` minimum."""
         lines = min(self.n_lines, room // (MOST_PROBES * len(PROBE_POSITIONS)))
-        if not fits or not lines or self.n_done >= MOST_PROBES:
+        if not fits or lines <= 0 or self.n_done >= MOST_PROBES:
             return None
         lowest = min(fits, key=lambda fit: fit.misfit)
         is_closer = self.fit is None or (
