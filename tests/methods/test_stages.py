@@ -7,6 +7,7 @@ import pytest
 
 import gmki_jax as gmki
 from gmki_jax.methods.auto.chains.sampler import Sampler
+from gmki_jax.methods.auto.coverage import FunnelTest
 from gmki_jax.methods.auto.kriging import design, regions
 from gmki_jax.methods.auto.kriging.emulation import Emulation
 from gmki_jax.methods.auto.stage import Estimate, Status
@@ -112,9 +113,8 @@ def test_a_search_that_goes_on_after_the_chains_ends_once_enough_starts_are_down
     chains = Sampler.start(Estimate(bench.inputs.laplace()))
     state = AutoState(np.zeros(2, int), bench.search, chains, budget=budget)
     bench.search.allowance = budget
-    monkeypatch.setattr(Sampler, "is_from_prior", True)
     monkeypatch.setattr(Sampler, "request", lambda *_: None)
-    monkeypatch.setattr("gmki_jax.methods.auto.coverage.ends_in_funnels", lambda *_: are_enough)
+    state.funnel_test = FunnelTest(bench.search.spent, 0.0, 0, has_passed=are_enough)
     context = Context(bench.archive, bench.likelihood, len(bench.archive), budget, bench.capacity)
     assert (strategy.request(state, context) is None) == are_enough
 

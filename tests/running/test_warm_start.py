@@ -103,9 +103,7 @@ def transferred(coarse, fine, dim=30):
     points = np.random.default_rng(0).normal(size=(1200, dim))
     outputs = coarse(points := points * np.repeat([1, 0.1], [200, 1000])[:, None])
     mixture = from_factors(np.zeros(1), np.zeros((1, dim)), 0.1 * np.eye(dim)[None])
-    old = WarmStart(
-        points, outputs, (outputs**2).sum(1) / 0.02, points[:1], None, mixture
-    )
+    old = WarmStart(points, outputs, (outputs**2).sum(1) / 0.02, points[:1], None, mixture)
     stage = bench.drive(Transfer(old), between=revived)
     assert len(bench.archive) == 93 and len(stage.lessons.points) == 1000
     return stage, stage.lessons.outputs - fine(stage.lessons.points)

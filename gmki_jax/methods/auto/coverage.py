@@ -5,16 +5,17 @@ import math
 
 import numpy as np
 
-from ...mixture import log_density
-from .limits import HITS_TOTAL
+from ..._arrays import wrapped
+from ...mixture import log_density, nearest_components
+from ..interface import Batch
+from .checks.failures import failures_are_a_region
+from .gauss_newton import sites_of
+from .limits import BARRIER, HITS_TOTAL, LACKING, MASSLESS, NOTABLE_SHARE
 from .search.basins import Basins
+from .search.hill_valley import STOPS
 from .stage import Estimate, Fault, Kind, StageInputs
 
-# A minimum matters to a finished answer if it holds this share of the mass or of a variance, and is
-# lacking if its peak stands this many nats above the answer.
-NOTABLE_SHARE, LACKING = 1e-3, 3.0
-# Minima whose Gaussians hold less than this share of the evidence are no guide to the mass.
-MASSLESS = 0.05
+LINE = np.r_[0, STOPS, 1]  # of the way from a start's place to the posterior
 
 
 def lacking(inputs: StageInputs, estimate: Estimate) -> np.ndarray:
@@ -43,18 +44,47 @@ def in_doubt(inputs: StageInputs, estimate: Estimate) -> Estimate | None:
     return dataclasses.replace(estimate, faults=[Fault(Kind.LOST_PEAK, mass)], runs_needed=None)
 
 
-def ends_in_funnels(inputs: StageInputs, basins: Basins, estimate: Estimate) -> bool:
-    """Whether enough starts went down past the posterior, and found no mass below it.
-
-    In a hierarchy they go on down a funnel and never arrive, so they give no hits.
-    """
+def funnel_level(inputs: StageInputs, basins: Basins, estimate: Estimate) -> float | None:
+    """The posterior's median Φ_R, if enough starts went down past it and found no mass below it."""
     if estimate.log_evidence is None or estimate.true_draws is None or estimate.draws is None:
-        return False
+        return None
     if np.logaddexp.reduce(inputs.log_masses()) > estimate.log_evidence + math.log(MASSLESS):
-        return False
+        return None
     runs, weights = estimate.true_draws
     totals = inputs.space.totals(inputs.archive.points[runs], inputs.archive.misfits[runs])
-    return (
-        basins.n_below(float(np.quantile(totals, 0.5, weights=weights, method="inverted_cdf")))
-        >= HITS_TOTAL
-    )
+    level = float(np.quantile(totals, 0.5, weights=weights, method="inverted_cdf"))
+    return level if basins.n_below(level) >= HITS_TOTAL else None
+
+
+@dataclasses.dataclass
+class FunnelTest:
+    """In a hierarchy the starts go on down a funnel and never arrive, so they give no hits.
+
+    They vouch for an answer only if no barrier parts any of them from it. One that is parted from
+    it may be under a mode that the answer lacks.
+    """
+
+    searched: int  # the search's runs when the test was made
+    level: float
+    n_under_way: int  # the first so many lines are from descents, and the others from their ends
+    has_passed: bool | None = None  # None while its runs are out
+
+    @staticmethod
+    def points(inputs: StageInputs, basins: Basins, estimate: Estimate) -> np.ndarray:
+        """On a straight line from each start's place to the nearest component of the answer."""
+        ends, periods = [minimum.fit.point for minimum in basins.minima], inputs.space.periods
+        places = np.array([w.site.point for w in basins.descents] + ends + basins.lost)
+        nearest = nearest_components(estimate.mixture, places, periods)[0]
+        ways = wrapped(np.asarray(estimate.mixture.means)[nearest] - places, periods)
+        return np.concatenate(places[:, None] + LINE[:, None] * ways[:, None])
+
+    def absorb(self, inputs: StageInputs, batch: Batch) -> None:
+        assert batch.outputs is not None
+        sites = sites_of(inputs.likelihood, batch.points, batch.outputs)
+        totals = np.array([np.inf if site is None else site.misfit for site in sites])
+        if batch.failed.any() and not failures_are_a_region(inputs):
+            totals[batch.failed] = -np.inf
+        lines = totals.reshape(-1, len(LINE))
+        ceilings = np.maximum(lines[:, [0, -1]].max(1), self.level) + BARRIER
+        matters = (lines[:, 0] < self.level) | (np.arange(len(lines)) < self.n_under_way)
+        self.has_passed = bool((lines.max(1) < ceilings)[matters].all())

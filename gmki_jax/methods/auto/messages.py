@@ -1,10 +1,14 @@
 """What Auto's faults mean, and what to do about them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...model.archive import Archive
 from ...model.space import Space
-from .stage import Estimate, Fault, Kind
+from .checks.failures import failures_are_a_region
+from .limits import HITS_TOTAL
+from .stage import Estimate, Fault, Kind, StageInputs
 
 SENTENCES = {
     Kind.FEW_DRAWS: "only {value:.0f} draws count, where {limit:.0f} are needed",
@@ -28,9 +32,16 @@ SENTENCES = {
     Kind.FAR_TAIL: "the posterior{of} has a far tail that the answer lacks",
     Kind.UNPROBED: "no runs were left to look for far tails",
     Kind.ROUGH: "even the chains' shortest steps are rejected",
+    Kind.ACCIDENTS: "{value:.0%} of the latest runs failed by accident, and were cut out",
+    Kind.UNREPEATABLE: "a repeated run's outputs changed by {value:.2g} noise deviations",
     Kind.EARLIER: "{subject}",
 }
 KEEP_RUNS = "With checkpoint= or reuse=result the runs so far are kept."
+PARTED_FUNNELS = (
+    "Solve with a prior narrowed to each mode in turn, or write the hierarchy with conditional "
+    "priors: modes may be missing. The search's starts went down a funnel, and a barrier parts "
+    "some of them from every mode that was sampled."
+)
 
 
 def sentence(fault: Fault) -> str:
@@ -61,6 +72,16 @@ def _remedy(estimate: Estimate, faults: list[Fault], space: Space, spent: int) -
             "Tighten the model's tolerances, or add its error to the noise. The model is rough: "
             f"its outputs jitter by {found[Kind.ROUGH].value:.2g} noise deviations in all."
         )
+    if Kind.UNREPEATABLE in found:
+        return (
+            "Make the model give the same outputs for the same parameters: fix its random seed, "
+            "and give each run files of its own. Its runs do not repeat."
+        )
+    if Kind.ACCIDENTS in found:
+        return (
+            "Retry a failed run inside the model, or mend its cause. Failures cluster as in a "
+            "region where the model cannot run, but some of them succeed when they are repeated."
+        )
     if estimate.runs_needed is not None:
         thousands = -(-(spent + 2 * estimate.runs_needed) // 1000)
         return f"Raise max_evaluations to about {1000 * thousands:,}. {KEEP_RUNS}"
@@ -77,17 +98,38 @@ def _remedy(estimate: Estimate, faults: list[Fault], space: Space, spent: int) -
     return f"Raise max_evaluations. {KEEP_RUNS}"
 
 
-def on_the_check(estimate: Estimate, space: Space, spent: int) -> list[str]:
-    if estimate.faults is None:
+def on_the_check(
+    estimate: Estimate, space: Space, spent: int, more: Sequence[Fault] = ()
+) -> list[str]:
+    """From the estimate's own faults, and `more` that were found in the model."""
+    faults = [*more, *(estimate.faults or [])]
+    if estimate.faults is None and not more:
         return [
             "Raise max_evaluations: the result is unchecked, as too few forward runs were left "
             "or succeeded."
         ]
-    if not estimate.faults:
+    if not faults:
         return []
     return [
-        f"{_remedy(estimate, estimate.faults, space, spent)} Until then take the masses, widths "
-        f"and evidence as rough. The check failed: {'; '.join(map(sentence, estimate.faults))}."
+        f"{_remedy(estimate, faults, space, spent)} Until then take the masses, widths "
+        f"and evidence as rough. The check failed: {'; '.join(map(sentence, faults))}."
+    ]
+
+
+def on_constant_outputs(inputs: StageInputs) -> list[str]:
+    """A model that is constant but for where it fails, or has zero likelihood, cuts the prior."""
+    archive, used = inputs.archive, inputs.likelihood.used
+    runs = archive.first_kept + np.flatnonzero(~archive.failed[archive.kept])
+    for some in (runs[[0, -1]] if len(runs) > 1 else runs[:0], runs):
+        outputs = archive.outputs(some)[:, used]
+        if not len(outputs) or (outputs != outputs[0]).any():
+            return []
+    if failures_are_a_region(inputs):
+        return []
+    return [
+        "Check that the model reads its parameters, and that its outputs are not those of an "
+        f"earlier run. It gave the same outputs in all {len(runs):,} runs, so the data say "
+        "nothing of its parameters."
     ]
 
 
@@ -106,6 +148,11 @@ def on_the_search(hits: list[int], n_starts: int, spent: int, left: int) -> str:
     found = f"{sum(hits)} reached the {counted(len(hits), 'mode')} found"
     if len(hits) > 1:
         found += f", the rarest {counted(min(hits), 'time')}"
+    if hits and not any(hits) and n_starts >= HITS_TOTAL:
+        return (
+            "Check the prior against the data, and widen it if the result lies far out in it: "
+            f"modes may be missing. Of {n_starts:,} starts from the prior, {found}."
+        )
     rest = f", and the other {left:,} pay for no further start" if left > 0 else ""
     return (
         "Raise max_evaluations: modes may be missing. The budget ended at "

@@ -7,9 +7,8 @@ import numpy as np
 from ...clusters import clusters
 from ...mixture import GaussianMixture, from_factors, lower_factor, nearest_components, normalised
 from .gauss_newton import Fit
+from .limits import OUT_OF_REACH
 
-# A fit this far below the best, in log mass and in misfit alike, cannot matter to the mass.
-OUT_OF_REACH = 12.0
 LOWEST_LOG_WEIGHT = -60.0
 
 

@@ -39,6 +39,7 @@ class StageInputs(NamedTuple):
     shape: GaussianMixture | None = None
     lessons: Lessons | None = None
     full_round: int = 0  # the runs that keep the workers busy, if rounds are capped
+    has_accidents: bool = False  # a run that had failed succeeded when it was repeated
 
     @property
     def space(self) -> Space:
@@ -90,6 +91,8 @@ class Kind(enum.StrEnum):
     FAR_TAIL = "far tail"
     UNPROBED = "unprobed"
     ROUGH = "rough"
+    ACCIDENTS = "accidents"
+    UNREPEATABLE = "unrepeatable"
     EARLIER = "earlier"  # from the checkpoint of a release whose faults were text
 
 

@@ -29,6 +29,8 @@ from . import budget, chains, coverage, kriging, messages, migrations
 from .budget import MOST_FOR_A_KERNEL, MOST_PEAKS_TO_CHECK
 from .chains.sampler import Sampler
 from .checks import comparison
+from .checks.repeats import Repeats
+from .coverage import FunnelTest
 from .kriging.emulation import Emulation
 from .proposal import Components, Proposal
 from .search import RECORDS as SEARCH_RECORDS
@@ -96,6 +98,16 @@ class AutoState:
     shown: int = 0  # the runs at the stage's last entry in the history
     transfer: Transfer | None = None  # a warm start's, until its runs are back
     lessons: Lessons | None = None
+    funnel_test: FunnelTest | None = None
+    repeats: Repeats = dataclasses.field(default_factory=Repeats)
+    order: np.ndarray | None = None  # of the runs that are out, if they were shuffled
+
+    @property
+    def check(self) -> FunnelTest | Repeats | None:
+        """The one whose runs are out, between those of the stages."""
+        if self.funnel_test is not None and self.funnel_test.has_passed is None:
+            return self.funnel_test
+        return None if self.repeats.runs is None else self.repeats
 
     @property
     def active(self) -> Stage:
@@ -117,7 +129,7 @@ class AutoStrategy:
     state_version = 7
     records: tuple[type, ...] = (
         *(AutoState, Landmarks, Estimate, Fault, Draws, TrueDraws, Proposal, Components),
-        *(Transfer, WarmStart, Lessons),
+        *(Transfer, WarmStart, Lessons, FunnelTest, Repeats),
         *(*SEARCH_RECORDS, *kriging.RECORDS, *chains.RECORDS, *FlowStrategy.records),
     )
 
@@ -172,6 +184,7 @@ class AutoStrategy:
             state.shape,
             state.lessons,
             self.full_round,
+            state.repeats.has_accidents,
         )
 
     def _first_allowance(self, search: Search, inputs: StageInputs, whole: int) -> int:
@@ -185,19 +198,43 @@ class AutoStrategy:
         rng = np.random.default_rng([*state.seed, state.n_requests + 1])
         points = self._next(state, context, rng)
         state.n_requests += points is not None
-        return None if points is None else self.prior.from_standard(points)
+        if points is None:
+            return None
+        # A lost node takes neighbouring rows, which would all be of one mode. The search's rows
+        # keep their order, by which its stencils are known.
+        if context.archive.failed.any() and (state.check or state.active is state.stage):
+            state.order = rng.permutation(len(points))
+            points = points[state.order]
+        return self.prior.from_standard(points)
 
     def _next(
         self, state: AutoState, context: Context, rng: np.random.Generator
     ) -> np.ndarray | None:
         if (points := self._compared(state, context, rng)) is not None:
             return points
-        search, whole, inputs = state.search, self._budget(context), self._inputs(state, context)
-        left, is_new_budget = whole - context.spent, whole != state.budget
+        whole, inputs = self._budget(context), self._inputs(state, context)
+        left, stage, repeats = whole - context.spent, state.stage, state.repeats
+        if stage is not None and (points := repeats.on_the_way(inputs, left)) is not None:
+            return points
+        # Kriging that has passed has shown that the runs repeat. The chains cannot show that.
+        is_in_doubt = isinstance(stage, Sampler) or bool(stage and stage.estimate.faults)
+        kept = is_in_doubt * repeats.runs_to_keep(whole)
+        points = self._of_the_stages(state, context, inputs, max(left - kept, 0), rng)
+        return repeats.at_the_end(inputs, left, is_in_doubt) if points is None else points
+
+    def _of_the_stages(
+        self,
+        state: AutoState,
+        context: Context,
+        inputs: StageInputs,
+        left: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray | None:
+        search, whole = state.search, self._budget(context)
+        is_new_budget = whole != state.budget
 
         def searched() -> np.ndarray | None:
-            is_needless = self._ends_in_funnels(state, inputs)
-            points = None if is_needless else search.request(inputs, left, rng)
+            points = None if self._ends_in_funnels(state) else search.request(inputs, left, rng)
             state.searching = points is not None
             return points
 
@@ -205,11 +242,15 @@ class AutoStrategy:
             state.budget, state.searching = whole, not isinstance(state.stage, Sampler)
         if is_new_budget or state.stage is None:
             search.allowance = self._first_allowance(search, inputs, whole)
+        if (points := self._tested_funnels(state, inputs, left)) is not None:
+            return points
         if state.searching and (points := searched()) is not None:
             return points
         if not inputs.peaks:
             return None
         if (points := self._staged(state, inputs, left, rng)) is not None:
+            return points
+        if (points := self._tested_funnels(state, inputs, left)) is not None:
             return points
         reserve, state.reserve, inputs = state.reserve, 0, inputs._replace(shape=state.shape)
         if not self._is_settled(state, inputs) and left > 0:
@@ -259,7 +300,7 @@ class AutoStrategy:
         self, state: AutoState, inputs: StageInputs, earlier: Estimate, left: int
     ) -> Sampler:
         """The `earlier` answer stands until the chains have one, but no longer counts as passed."""
-        is_settled = state.search.has_enough_hits(inputs)
+        is_settled, state.funnel_test = state.search.has_enough_hits(inputs), None
         state.reserve = 0 if is_settled else budget.kept_for_the_search(left)
         shape = earlier.mixture if earlier.distance < USABLE_DISTANCE else None
         return Sampler.start(
@@ -278,23 +319,43 @@ class AutoStrategy:
         return not inputs.peaks or len(coverage.lacking(inputs, state.stage.estimate)) > 0
 
     def _is_settled(self, state: AutoState, inputs: StageInputs) -> bool:
-        return state.search.is_settled(inputs) or self._ends_in_funnels(state, inputs)
+        return state.search.is_settled(inputs) or self._ends_in_funnels(state)
 
-    def _ends_in_funnels(self, state: AutoState, inputs: StageInputs) -> bool:
-        search, stage = state.search, state.stage
-        return (
-            not len(search.guesses)
-            and isinstance(stage, Sampler)
-            and stage.is_from_prior
-            and coverage.ends_in_funnels(inputs, search.basins, stage.estimate)
-        )
+    def _ends_in_funnels(self, state: AutoState) -> bool:
+        test = state.funnel_test
+        return bool(test and test.has_passed and test.searched == state.search.spent)
+
+    def _tested_funnels(
+        self, state: AutoState, inputs: StageInputs, left: int
+    ) -> np.ndarray | None:
+        """The points of a new test, if the search has gone on since the last and may be done."""
+        search, stage, test = state.search, state.stage, state.funnel_test
+        if not (isinstance(stage, Sampler) and stage.is_from_prior and inputs.peaks):
+            return None
+        if len(search.guesses) or (test and test.searched == search.spent):
+            return None
+        level = coverage.funnel_level(inputs, search.basins, stage.estimate)
+        if level is None or search.is_settled(inputs):
+            return None
+        points = FunnelTest.points(inputs, search.basins, stage.estimate)
+        if len(points) > min(left, inputs.capacity):
+            return None
+        state.funnel_test = FunnelTest(search.spent, level, len(search.basins.descents))
+        return points
 
     def absorb(self, state: AutoState, context: Context, batch: Batch) -> Progress | None:
         inputs, rng = (
             self._inputs(state, context),
             np.random.default_rng([*state.seed, state.n_requests, 1]),
         )
+        if state.order is not None:
+            back, state.order = np.argsort(state.order), None
+            batch = Batch._make(None if column is None else column[back] for column in batch)
+        if state.check is not None:
+            state.check.absorb(inputs, batch)
+            return None
         state.active.absorb(inputs, batch, rng)
+        state.repeats.is_due |= state.active is state.stage
         inputs = inputs._replace(shape=state.shape)
         if state.searching or state.stage is None:
             inputs = self._inputs(state, context)
@@ -329,7 +390,7 @@ class AutoStrategy:
         return Progress(name, mixture, totals[ran][nearest], n_modes, estimate.distance)
 
     def activity(self, state: AutoState) -> str:
-        return state.active.activity
+        return "check" if state.check else state.active.activity
 
     def verdict(self, state: AutoState, context: Context) -> Verdict:
         search, inputs = state.search, self._inputs(state, context)
@@ -352,14 +413,18 @@ class AutoStrategy:
                 else found
             )
         settled = self._is_settled(state, inputs)
-        warnings = messages.on_the_check(estimate, self.space, context.spent)
+        more = state.repeats.faults(inputs.model_noise, estimate.faults == [])
+        warnings = messages.on_the_check(estimate, self.space, context.spent, more)
         if estimate.faults is None and len(inputs.peaks) > MOST_PEAKS_TO_CHECK:
             warnings = [messages.on_too_many_peaks(len(inputs.peaks), MOST_PEAKS_TO_CHECK)]
-        if not settled:
+        if not settled and state.funnel_test and state.funnel_test.has_passed is False:
+            warnings.append(messages.PARTED_FUNNELS)
+        elif not settled:
             hits, left = search.hits(inputs), self._budget(context) - context.spent
             warnings.append(
                 messages.on_the_search(hits, search.basins.n_by_chance, context.spent, left)
             )
+        warnings += messages.on_constant_outputs(inputs)
         warnings += messages.on_moments(self.space, search.basins.finite_moments)
         landmarks = search.landmarks()
         if landmarks is not None and not settled:

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...._arrays import wrapped
 from ....mixture import log_density
-from ..checks.diagnostics import LEAST_MASS, open_edge
+from ..checks.diagnostics import open_edge
+from ..limits import LEAST_MASS
 from ..stage import StageInputs
 from . import density, guide
 from .boost import LEAST_IN_THE_BULK

@@ -176,7 +176,7 @@ class Bridge:
             )
             chains = np.arange(len(starts)) % draws.runs.shape[1]
         forward = region.target(inputs, archive.points[ran], archive.misfits[ran]) + offsets
-        if archive.failed[ran].any() and not failures_are_a_region(archive):
+        if archive.failed[ran].any() and not failures_are_a_region(inputs):
             forward = forward[~archive.failed[ran]]
         n_outside = round((len(runs) - len(ran)) * len(forward) / len(ran))
         return bennett(np.pad(forward, (0, n_outside), constant_values=-np.inf), backward, chains)

@@ -8,7 +8,7 @@ from ...._threads import side_by_side
 from ....mixture import Draws
 from ...interface import Batch
 from ..checks import tail_probes
-from ..checks.diagnostics import LEAST_MASS
+from ..limits import LEAST_MASS
 from ..stage import StageInputs, Status
 from . import adaptation, pooling
 from .boost import Boost

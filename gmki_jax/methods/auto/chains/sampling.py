@@ -14,8 +14,8 @@ from scipy.special import softmax
 from ...._threads import side_by_side
 from ...interface import Batch
 from .. import limits
-from ..checks.diagnostics import LEAST_MASS
 from ..checks.tail_probes import TailProbes
+from ..limits import LEAST_MASS
 from ..stage import Fault, Kind, StageInputs, Status
 from . import adaptation, planning, pooling, verdict
 from .boost import Boost

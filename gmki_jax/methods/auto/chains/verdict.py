@@ -25,8 +25,6 @@ ONLY_NOISE = {
 }
 PREDICTABLE = 1.2
 DRAWS_FOR_QUANTILES = 1000
-# Proposals fall beyond an edge about so many times as often as the mass there would have it.
-STRAYING = 5
 # Steps this short are rejected by no smooth model.
 SHORT_STEP = 10 * STEP_RANGE[0]
 
@@ -72,11 +70,11 @@ def blind_spots(
     for region, plan, mass in zip(population.regions, plans, population.masses):
         tally, draws = region.tally, counted(region).draws(inputs)
         faults += diagnostics.lost_peaks(inputs, region.peaks, draws.points, log_evidence)
-        if mass < diagnostics.LEAST_MASS:
+        if mass < limits.LEAST_MASS:
             continue
         typical = region.typical(draws).points
         faults += diagnostics.open_edge(inputs, typical, tally.guided, tally.gaps)
-        undefined = tally.n_undefined / tally.tries.sum() / STRAYING
+        undefined = tally.n_undefined / tally.tries.sum() / limits.STRAYING
         faults += above(Kind.UNDEFINED, undefined, limits.LARGEST_UNDEFINED)
         if plan.probes is None or not plan.probes.is_done:
             faults.append(Fault(Kind.UNPROBED))

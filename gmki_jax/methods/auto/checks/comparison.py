@@ -16,8 +16,6 @@ from ..units import moment_statistics
 
 LOST_DISTANCE = 1.5  # nearly no overlap with the posterior is left
 UNKNOWN_DISTANCE = 2.0  # with no runs to show otherwise, an answer is as far off as can be
-# The largest of 2d noisy figures is about √(2 ln 2d) standard errors out. So many come free.
-USUAL_EXTREME = 1.5
 
 
 class Comparison(NamedTuple):
@@ -55,7 +53,7 @@ def compare(
     statistics = moment_statistics(scores)
     statistics = statistics - own @ statistics
     errors, noises = abs(excess @ statistics), np.sqrt(excess**2 @ statistics**2)
-    allowance = max(0.0, math.sqrt(2 * math.log(2 * dim)) - USUAL_EXTREME)
+    allowance = max(0.0, math.sqrt(2 * math.log(2 * dim)) - limits.USUAL_EXTREME)
     return Comparison(
         distance=float(abs(excess).sum()),
         size=effective_size(true),

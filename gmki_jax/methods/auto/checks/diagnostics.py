@@ -20,8 +20,6 @@ from ..stage import Fault, Kind, StageInputs, above, below
 from ..units import moment_statistics
 from .moments import lacks_variance
 
-# A region's chains must agree from this mass on. Lighter ones count by their standard errors.
-LEAST_MASS = 0.01
 # The tails' effective draws are those of this quantile, at either end.
 TAIL = 0.05
 # R-hat is computed on so many draws of each half of a chain, so that it compiles once.
@@ -33,10 +31,8 @@ HEAVY_KURTOSIS = 15.0
 HEAVY_CLAIM = 2.0
 # If its prior has no variance and its error is above this, it is taken to have none either.
 ENDLESS = 0.15
-# The edge of the draws along a parameter is this share of the network's proposals, or so many. The
-# network has lost the model at a proposal whose gap is so far from the usual, and at an edge if
-# that holds for this share of it, and for so many standard errors more than elsewhere.
-EDGE_SHARE, FEWEST_ON_AN_EDGE, LOST_GAP, LOST_SHARE, SIGNIFICANT = 0.02, 8, 2.0, 0.25, 5.0
+# The edge of the draws along a parameter is this share of the network's proposals, or so many.
+EDGE_SHARE, FEWEST_ON_AN_EDGE = 0.02, 8
 NAMED = 3
 
 
@@ -114,7 +110,7 @@ def _slowest_sum(points: np.ndarray) -> np.ndarray:
 def _drift(statistics: np.ndarray) -> float:
     """Between the halves of (n, C, k), beyond the largest that noise gives among so many."""
     early, late = (half.mean(0) for half in np.array_split(statistics, 2))
-    allowance = math.sqrt(2 * math.log(statistics.shape[2])) + 1.5
+    allowance = math.sqrt(2 * math.log(statistics.shape[2])) + limits.DRIFT_SLACK
     return float(
         (abs((late - early).mean(0)) - allowance * np.sqrt(_variances((late - early)[None]))).max()
     )
@@ -180,7 +176,7 @@ def assess(inputs: StageInputs, strata: list[Stratum], fewest_draws: float) -> A
     mixings = [_mixing(inputs, stratum) for stratum in strata]
     inverses = masses[:, None] ** 2 * [mixing.inverse_draws for mixing in mixings]
     effective = float(min(1 / max(inverses.sum(0).max(), np.finfo(float).tiny), sum(sizes)))
-    matters = masses * np.exp(np.minimum(2 * errors, 20)) >= LEAST_MASS
+    matters = masses * np.exp(np.minimum(2 * errors, 20)) >= limits.LEAST_MASS
     r_hats_, drifts, own_variances = (np.array([m[i] for m in mixings]) for i in range(3))
     # A mode with half of the mass must meet the limit by itself, and lighter ones in proportion.
     own_noise = np.sqrt(np.minimum(2 * masses, 1) * own_variances)
@@ -263,10 +259,12 @@ def open_edge(
         for x in (draws, inputs.archive.points[runs])
     )
     centre, spread = drawn.mean(0), np.maximum(drawn.std(0), np.finfo(float).eps)
-    scores, is_lost = (proposed - centre) / spread, abs(gaps - np.median(gaps)) > LOST_GAP
+    scores, is_lost = (proposed - centre) / spread, abs(gaps - np.median(gaps)) > limits.LOST_GAP
     edges, usual = np.argpartition(-scores, size, axis=0)[:size], is_lost.mean()
     noise = math.sqrt((usual + 1 / size) * (1 - usual) / size)
-    is_frayed = is_lost[edges].mean(0) > max(LOST_SHARE, usual + SIGNIFICANT * noise)
+    is_frayed = is_lost[edges].mean(0) > max(
+        limits.FRAYED_SHARE, usual + limits.SIGNIFICANT * noise
+    )
     outermost = np.sort(drawn, axis=0)[-math.ceil(EDGE_SHARE / 2 * len(drawn)) :].mean(0)
     is_short = outermost - centre < limits.NEAREST_OPEN_EDGE * spread
     stakes = (is_lost[edges] * np.take_along_axis(scores, edges, 0) ** 2).sum(0) / len(runs)

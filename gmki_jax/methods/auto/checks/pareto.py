@@ -8,8 +8,6 @@ from scipy.special import softmax
 from .. import limits
 from ..stage import Fault, Kind, above
 
-# Weights that all stay below this many times their mean have no tail to speak of.
-FLAT_WEIGHTS = 3.0
 FEWEST_FOR_A_TAIL = 8
 EQUAL_WEIGHTS = 1e-9  # the largest weights differ only by rounding
 
@@ -18,7 +16,7 @@ def tail_index(log_ratios: np.ndarray) -> float:
     """Pareto k of importance weights, or zero if they are nearly equal."""
     return (
         pareto_smoothed(log_ratios)[1]
-        if softmax(log_ratios).max() * len(log_ratios) > FLAT_WEIGHTS
+        if softmax(log_ratios).max() * len(log_ratios) > limits.FLAT_WEIGHTS
         else 0.0
     )
 

@@ -13,6 +13,7 @@ import numpy as np
 from ...._arrays import wrapped
 from ....mixture import Draws, GaussianMixture, weighted_log_densities
 from ...interface import Batch
+from ..limits import HEAVY_RAY
 from ..stage import StageInputs
 from .moments import FURTHEST_DEPTH
 
@@ -20,8 +21,6 @@ from .moments import FURTHEST_DEPTH
 REACHES = np.array([4.0, 5.0, 6.5, 8.0, 10.0, 13.0, 17.0, 22.0, 29.0, 38.0, 50.0])
 # The stretch of a ray that each stands for, by the trapezoid rule.
 SPANS = np.trapezoid(np.eye(len(REACHES)), REACHES)
-# A ray is heavy if it bears on a variance there by so many times as much as a Gaussian's would.
-HEAVY = 1.5
 
 
 def usual_runs(count: int) -> int:
@@ -105,7 +104,7 @@ class TailProbes:
         points = np.where(np.isinf(spread), self.origin, batch.points)
         leverage = inputs.units.leverage(points, self.origin, np.minimum(spread, 1e3))
         excess = REACHES[0] ** 2 / 2 - falls + np.log(leverage / (1 + REACHES[0] ** 2))
-        self.heavy = np.flatnonzero((excess > math.log(HEAVY)) & is_new[:, 0])
+        self.heavy = np.flatnonzero((excess > math.log(HEAVY_RAY)) & is_new[:, 0])
 
     def beyond(self, inputs: StageInputs, own: np.ndarray) -> Draws:
         """The probes, each with the share of the region's mass that it stands for. That is none

@@ -13,8 +13,7 @@ from ....mixture import (
     weighted_log_densities,
 )
 from ..checks import comparison
-from ..limits import HEAVIEST_DRAW, LARGEST_DOUBT
-from ..minima import OUT_OF_REACH
+from ..limits import HEAVIEST_DRAW, LARGEST_DOUBT, OUT_OF_REACH
 from ..proposal import Proposal, Shares
 from ..stage import StageInputs
 from . import acquisition, regions, ridges

@@ -30,9 +30,6 @@ GROWTH, RUNS_PER_PARAMETER, SMALLEST_ROUND, LARGEST_ROUND = 0.35, 6, 12, 400
 CHECK_DRAWS, DRAWS_PER_REGION, FEWEST_CANDIDATES = 100, 12, 16
 # After a check that was too noisy, the next takes this many times the draws, up to a limit.
 CARE_GROWTH, MOST_CARE = 1.5, 4.0
-# With the expected L1 distance below this for each √d, one passed check ends the stage. Else it
-# takes two.
-CLOSE_ENOUGH = 0.015
 
 
 @dataclasses.dataclass
@@ -181,10 +178,14 @@ class Emulation:
         estimate.faults, estimate.distance = report.faults, found.distance
         estimate.true_draws = report.true_draws
         self.convergence.measure(found.distance, report.surprise)
-        if len(validation.points) >= CHECK_DRAWS and found.noise > limits.LARGEST_NOISE:
+        # Accidents can leave too few draws of a check that would have passed.
+        is_thin = [fault.kind for fault in report.faults] == [Kind.FEW_DRAWS]
+        if len(validation.points) >= CHECK_DRAWS and (
+            is_thin or found.noise > limits.LARGEST_NOISE
+        ):
             self.care = min(CARE_GROWTH * self.care, MOST_CARE)
         self.n_passed = 0 if estimate.faults else self.n_passed + 1
-        is_last = self.n_passed > (found.distance > CLOSE_ENOUGH * math.sqrt(space.dim))
+        is_last = self.n_passed > (found.distance > limits.CLOSE_ENOUGH * math.sqrt(space.dim))
         if not estimate.faults:
             surrogate = Surrogate(inputs, self.regions)
             self.estimate = estimate = polish(surrogate, estimate, inputs, is_last, rng)

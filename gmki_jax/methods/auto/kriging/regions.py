@@ -134,7 +134,7 @@ def dead_runs(inputs: StageInputs) -> np.ndarray:
     archive = inputs.archive
     inside = np.isfinite(archive.points).all(1)
     dead = (archive.misfits == np.inf) & inputs.likelihood.is_linear
-    if failures_are_a_region(archive):
+    if failures_are_a_region(inputs):
         dead |= archive.failed
     return dead & inside
 

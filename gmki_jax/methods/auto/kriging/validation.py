@@ -96,7 +96,7 @@ class Validation:
         count, periods = len(self.points), inputs.space.periods
         true = inputs.space.heights(batch.points, batch.misfits)
         # An accident says nothing of the answer. A failure in a failing region is zero posterior.
-        accident = batch.failed & (batch.failed.any() and not failures_are_a_region(inputs.archive))
+        accident = batch.failed & (batch.failed.any() and not failures_are_a_region(inputs))
         counted = ~accident[:count]
         log_true = (true[:count] + self.log_chances)[counted]
         log_own = (np.where(self.alive, self.predicted, -np.inf) + self.log_chances)[counted]

@@ -3,6 +3,7 @@
 from ..gauss_newton import Fit, Site
 from ..minima import Minimum
 from .basins import Basins
+from .close_fit import CloseFit
 from .hill_valley import HillValleyTests, Segment
 from .model_noise import ModelNoise, NoiseProbes
 from .multistart import Search
@@ -12,5 +13,5 @@ from .trust_region import Descent, LastStep
 # What a saved state may hold.
 RECORDS = (
     *(Search, Basins, HillValleyTests, Segment, ModelNoise, NoiseProbes),
-    *(Descent, LastStep, Paths, Site, Fit, Minimum),
+    *(Descent, LastStep, Paths, Site, Fit, Minimum, CloseFit),
 )

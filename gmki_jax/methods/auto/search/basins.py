@@ -10,8 +10,8 @@ from ....model.likelihood import Likelihood
 from ....model.space import Space
 from ...interface import Landmarks
 from ..gauss_newton import Fit, Site
-from ..limits import HITS_TOTAL, NEGLIGIBLE_MASS
-from ..minima import OUT_OF_REACH, Minimum, modes_of
+from ..limits import HITS_TOTAL, NEGLIGIBLE_MASS, OUT_OF_REACH
+from ..minima import Minimum, modes_of
 from ..units import Units
 from . import hill_valley, starts
 from .bowls import Bowls

@@ -11,14 +11,13 @@ import numpy as np
 
 from ...._arrays import wrapped
 from ..gauss_newton import Fit, Site
+from ..limits import BARRIER
 from ..minima import Minimum
 
 STOPS = np.array([0.05, 0.12, 0.25, 0.4, 0.6, 0.8])  # of the way from the higher end
 # A descent is ready once a step promises less than this. Any earlier, the fall that is left in some
 # directions could hide a barrier in another.
 READY = 3.0
-# A lower barrier than this, in nats above the higher end, parts no modes.
-BARRIER = 1.5
 MOST_MINIMA = 8  # the lowest, to which lines are drawn
 
 

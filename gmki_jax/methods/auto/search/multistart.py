@@ -11,10 +11,11 @@ from ....model.space import Space
 from ...interface import Batch, Landmarks
 from ..checks import moments
 from ..gauss_newton import Site, sites_of
-from ..minima import OUT_OF_REACH
+from ..limits import OUT_OF_REACH
 from ..stage import Estimate, StageInputs, Status
 from . import starts
 from .basins import Basins
+from .close_fit import CloseFit
 from .hill_valley import HillValleyTests
 from .model_noise import NoiseProbes
 from .starts import SURVEYED_PER_START, WAVE
@@ -34,6 +35,7 @@ class Task(enum.StrEnum):
     STEP = "step"
     HILL_VALLEY = "hill-valley"
     TAILS = "tails"
+    CLOSE_FIT = "close fit"
 
 
 @dataclasses.dataclass
@@ -54,6 +56,7 @@ class Search:
     n_guesses_out: int = 0
     status: Status = Status.RUNNING
     allowance: int = 0  # the runs that it may have spent before a later stage goes on
+    close_fit: CloseFit | None = None
 
     @property
     def activity(self) -> str:
@@ -71,7 +74,8 @@ class Search:
 
     def is_settled(self, inputs: StageInputs) -> bool:
         is_waiting = len(self.guesses) > 0 or self.basins.descents_matter(inputs.space)
-        return not is_waiting and self.has_enough_hits(inputs)
+        is_walking = self.close_fit is not None and len(self.close_fit.points) > 0
+        return not (is_waiting or is_walking) and self.has_enough_hits(inputs)
 
     def landmarks(self) -> Landmarks | None:
         return self.basins.landmarks() or self.known
@@ -138,7 +142,8 @@ class Search:
                 most = max(1, min(room - size, capacity))
                 return self._survey(space, wave, most, self._is_over(space, shape))
         if not basins.descents:
-            return self._try_tails(space, min(room, capacity))
+            points = self._try_tails(space, min(room, capacity))
+            return self._fit_closely(inputs, min(room, capacity)) if points is None else points
 
         # When runs are short, the descents that have got furthest go first.
         basins.descents.sort(key=lambda descent: descent.site.misfit)
@@ -182,6 +187,15 @@ class Search:
         # all.
         return moments.tail_points(space, best.fit.point)[moved < space.n_forward]
 
+    def _fit_closely(self, inputs: StageInputs, room: int) -> np.ndarray | None:
+        if not self.basins.minima:
+            return None
+        best, walk = self.basins.minima[0], self.close_fit
+        if walk is None or best.fit.misfit < walk.lowest - 1:
+            walk = self.close_fit = CloseFit.start(inputs.likelihood, best)
+        self.task = Task.CLOSE_FIT
+        return walk.points if 0 < len(walk.points) <= room else None
+
     def absorb(self, inputs: StageInputs, batch: Batch, rng: np.random.Generator) -> None:
         self.spent += len(batch.points)
         if (likelihood := inputs.known_likelihood) is None:
@@ -196,6 +210,10 @@ class Search:
                 self.basins.take_noise(likelihood, measured)
         elif self.task == Task.TAILS:
             self._follow_tails(likelihood, batch.outputs)
+        elif self.task == Task.CLOSE_FIT and (walk := self.close_fit) is not None:
+            walk.absorb(likelihood, self.basins.model_noise, batch.outputs)
+            if walk.n_steps and not len(walk.points):
+                self.basins.follow(likelihood, walk.site, 0)
         elif self.task == Task.HILL_VALLEY:
             self.basins.join(
                 self.hill_valley.absorb(sites_of(likelihood, batch.points, batch.outputs))

@@ -5,12 +5,11 @@ import scipy.special
 
 from ....model.space import Space
 from ..budget import MOST_FOR_A_KERNEL
+from ..limits import THINNEST_SURVEY
 
 WAVE, SURVEYED_PER_START = 32, 4
 # With so few parameters a start costs few runs, and more of them find smaller basins.
 CHEAP_WAVE, CHEAP_UP_TO = 48, 2
-# A budget that cuts their survey below this has not looked closely enough.
-THINNEST_SURVEY = 160
 # Beyond this many parameters a start takes more stencils, about as their square root.
 COSTLY_ABOVE = 32
 # A wave then has fewer starts, down to this many and later these, to stay within so many runs.

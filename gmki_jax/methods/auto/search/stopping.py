@@ -7,17 +7,20 @@ import numpy as np
 from ....clusters import LIGHT
 from ....mixture import subset
 from ..gauss_newton import Fit
-from ..limits import HITS_EACH, HITS_TOTAL
-from ..minima import OUT_OF_REACH, laplace_mixture
+from ..limits import (
+    HITS_EACH,
+    HITS_TOTAL,
+    MOST_HITS,
+    NOTABLE_VARIANCE,
+    NOTABLE_WIDENING,
+    OUT_OF_REACH,
+)
+from ..minima import laplace_mixture
 from ..units import Units
 
-# While its share of the budget lasts, the search goes beyond its limits to these hits. One more
-# such mode is then missed once in 150.
-HITS_PER_MODE, MOST_HITS = 7, 29
-# A fit that is out of reach still matters if it could hold this share of a variance.
-NOTABLE_VARIANCE = 0.01
-# Light modes that widen a deviation by this factor need hits of their own.
-NOTABLE_WIDENING = 1.2
+# While its share of the budget lasts, the search goes beyond its limits to these hits for each
+# mode. One more such mode is then missed once in 150.
+HITS_PER_MODE = 7
 
 
 def shortfall(fit: Fit, best: Fit, units: Units) -> float:
