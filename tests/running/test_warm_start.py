@@ -43,19 +43,15 @@ def test_the_answer_is_the_fine_models_whatever_the_coarse_one_was(name):
     np.testing.assert_array_equal(runs.outputs, true)
 
 
-def test_a_mode_that_the_new_model_splits_is_searched_for_again():
-    """A notch in the new model gives three roots where the old one had one."""
-    prior, grid = gmki.Normal(np.zeros(3), 1), np.linspace(-0.2, 0.2, 200_001)
-
-    def problem(depth):
-        model = lambda t: t * (1 - depth * np.exp(-((t / 0.02) ** 2)) * [1, 0, 0])
-        return gmki.Problem(gmki.BlackBox(model), [0, 1, 1], noise_std=[1e-3, 1, 1], prior=prior)
-
-    result = gmki.solve(problem(4), warm_start=gmki.solve(problem(0)))
-    outputs = grid * (1 - 4 * np.exp(-((grid / 0.02) ** 2)))
-    weights = np.exp(-((outputs / 1e-3) ** 2 + grid**2) / 2)
-    assert result.reliable
-    assert result.std[0] == pytest.approx(np.average(grid**2, weights=weights) ** 0.5, rel=0.05)
+def test_the_search_is_made_again_even_for_the_same_model():
+    """No runs that agree can show that the new model has not split a mode between them."""
+    earlier = base_result()
+    result = gmki.solve(base_problem(), warm_start=earlier)
+    assert_both_modes(result)
+    surveyed = earlier.runs.parameters[:100]
+    assert np.isin(surveyed, result.runs.parameters).all()
+    searched = lambda one: one.history.n_evaluations[one.history.stages == "search"][-1]
+    assert searched(result) > 0.6 * searched(earlier)
 
 
 @slow

@@ -10,7 +10,7 @@ from ...mixture import log_density, nearest_components
 from ..interface import Batch
 from .checks.failures import failures_are_a_region
 from .gauss_newton import sites_of
-from .limits import BARRIER, HITS_TOTAL, LACKING, MASSLESS, NOTABLE_SHARE
+from .limits import BARRIER, HITS_TOTAL, LACKING, LAG_SLACK, MASSLESS, NOTABLE_SHARE
 from .search.basins import Basins
 from .search.hill_valley import STOPS
 from .stage import Estimate, Fault, Kind, StageInputs
@@ -85,6 +85,8 @@ class FunnelTest:
         if batch.failed.any() and not failures_are_a_region(inputs):
             totals[batch.failed] = -np.inf
         lines = totals.reshape(-1, len(LINE))
+        lags = lines[:, 0] - np.min(lines[:, 0], where=np.isfinite(lines[:, 0]), initial=self.level)
         ceilings = np.maximum(lines[:, [0, -1]].max(1), self.level) + BARRIER
+        ceilings += LAG_SLACK * np.maximum(lags, 0)
         matters = (lines[:, 0] < self.level) | (np.arange(len(lines)) < self.n_under_way)
         self.has_passed = bool((lines.max(1) < ceilings)[matters].all())

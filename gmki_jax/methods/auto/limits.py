@@ -26,6 +26,9 @@ CLOSER_FIT = 3.0
 NOTABLE_SHARE, LACKING = 1e-3, 3.0
 # Minima whose Gaussians hold less than this share of the evidence are no guide to the mass.
 MASSLESS = 0.05
+# A start that lags in a hierarchy's curved valley has a wall on its straight line to the posterior.
+# So that line may rise higher by so many nats for each by which the start lies above the lowest.
+LAG_SLACK = 2.0
 
 # Kriging, against fresh true runs. Its errors are measured, so these bound the errors themselves.
 FEWEST_EFFECTIVE_DRAWS = 80

@@ -44,6 +44,8 @@ from .transfer import Transfer
 USABLE_DISTANCE = 1.0
 # The chains get an entry in the history each time the runs have grown by this factor.
 HISTORY_GROWTH = 1.02
+# A failed test of the funnels is made again when the search's runs have grown by this factor.
+RETEST_GROWTH = 1.25
 # The estimate of its memory is for so many components.
 USUAL_COMPONENTS = 8
 
@@ -322,8 +324,7 @@ class AutoStrategy:
         return state.search.is_settled(inputs) or self._ends_in_funnels(state)
 
     def _ends_in_funnels(self, state: AutoState) -> bool:
-        test = state.funnel_test
-        return bool(test and test.has_passed and test.searched == state.search.spent)
+        return bool(state.funnel_test and state.funnel_test.has_passed)
 
     def _tested_funnels(
         self, state: AutoState, inputs: StageInputs, left: int
@@ -332,7 +333,7 @@ class AutoStrategy:
         search, stage, test = state.search, state.stage, state.funnel_test
         if not (isinstance(stage, Sampler) and stage.is_from_prior and inputs.peaks):
             return None
-        if len(search.guesses) or (test and test.searched == search.spent):
+        if len(search.guesses) or (test and search.spent < RETEST_GROWTH * test.searched):
             return None
         level = coverage.funnel_level(inputs, search.basins, stage.estimate)
         if level is None or search.is_settled(inputs):
