@@ -4,8 +4,10 @@ Each round fits emulators, samples the posterior on them, and spends true runs o
 on candidates beyond them. Those runs first check the round's answer, and then teach the next.
 """
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -28,9 +30,6 @@ GROWTH, RUNS_PER_PARAMETER, SMALLEST_ROUND, LARGEST_ROUND = 0.35, 6, 12, 400
 CHECK_DRAWS, DRAWS_PER_REGION, FEWEST_CANDIDATES = 100, 12, 16
 # After a check that was too noisy, the next takes this many times the draws, up to a limit.
 CARE_GROWTH, MOST_CARE = 1.5, 4.0
-# With the expected L1 distance below this for each √d, one passed check ends the stage. Else it
-# takes two.
-CLOSE_ENOUGH = 0.015
 
 
 @dataclasses.dataclass
@@ -46,16 +45,11 @@ class Emulation:
     status: Status = Status.RUNNING
 
     @classmethod
-    def start(
-        cls,
-        inputs: StageInputs,
-        earlier: "Emulation | None" = None,
-        shape: GaussianMixture | None = None,
-    ) -> "Emulation":
-        """From an `earlier` attempt's work, or a similar posterior's `shape`, or the peaks."""
+    def start(cls, inputs: StageInputs, earlier: "Emulation | None" = None) -> "Emulation":
+        """From an `earlier` attempt's work, or from the peaks."""
         mixture = inputs.laplace()
         if earlier is None:
-            return cls(Estimate(mixture), shape or mixture)
+            return cls(Estimate(mixture), mixture)
         return cls(Estimate(mixture), earlier.mixture, earlier.regions)
 
     @property
@@ -65,13 +59,26 @@ class Emulation:
     def current_estimate(self, inputs: StageInputs) -> Estimate:
         return self.estimate
 
+    @contextlib.contextmanager
+    def _giving_up_on_error(self, inputs: StageInputs) -> Iterator[None]:
+        """A posterior that breaks kriging's algebra is left to the chains, which need none."""
+        try:
+            yield
+        except (ArithmeticError, ValueError):  # NumPy's LinAlgError is a ValueError.
+            self.estimate, self.status = Estimate(inputs.laplace()), Status.GAVE_UP
+            self.mixture, self.regions, self.validation = self.estimate.mixture, [], None
+
     def request(
         self, inputs: StageInputs, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
         if self.status in (Status.RUNNING, Status.OUT_OF_RUNS):
             self.status = Status.RUNNING if left >= FEWEST_DRAWS else Status.OUT_OF_RUNS
-        if self.status != Status.RUNNING:
-            return None
+        if self.status == Status.RUNNING:
+            with self._giving_up_on_error(inputs):
+                return self._round(inputs, left, rng)
+        return None
+
+    def _round(self, inputs: StageInputs, left: int, rng: np.random.Generator) -> np.ndarray | None:
         space, progress, self.validation = inputs.space, self.convergence, None
         progress.n_rounds += 1
         self.mixture = design.covering(self.mixture, inputs)
@@ -154,6 +161,10 @@ class Emulation:
         return None
 
     def absorb(self, inputs: StageInputs, batch: Batch, rng: np.random.Generator) -> None:
+        with self._giving_up_on_error(inputs):
+            self._check(inputs, batch, rng)
+
+    def _check(self, inputs: StageInputs, batch: Batch, rng: np.random.Generator) -> None:
         validation, estimate, space = self.validation, self.estimate, inputs.space
         if validation is None:
             return
@@ -167,10 +178,14 @@ class Emulation:
         estimate.faults, estimate.distance = report.faults, found.distance
         estimate.true_draws = report.true_draws
         self.convergence.measure(found.distance, report.surprise)
-        if len(validation.points) >= CHECK_DRAWS and found.noise > limits.LARGEST_NOISE:
+        # Accidents can leave too few draws of a check that would have passed.
+        is_thin = [fault.kind for fault in report.faults] == [Kind.FEW_DRAWS]
+        if len(validation.points) >= CHECK_DRAWS and (
+            is_thin or found.noise > limits.LARGEST_NOISE
+        ):
             self.care = min(CARE_GROWTH * self.care, MOST_CARE)
         self.n_passed = 0 if estimate.faults else self.n_passed + 1
-        is_last = self.n_passed > (found.distance > CLOSE_ENOUGH * math.sqrt(space.dim))
+        is_last = self.n_passed > (found.distance > limits.CLOSE_ENOUGH * math.sqrt(space.dim))
         if not estimate.faults:
             surrogate = Surrogate(inputs, self.regions)
             self.estimate = estimate = polish(surrogate, estimate, inputs, is_last, rng)
