@@ -226,7 +226,9 @@ class Region:
             )
             is_guided &= ~choice.is_short
         leniency = np.where(is_guided & self.is_learning, LENIENCY, 1.0)
-        rises = self.powers * (heights - self.heights(inputs))
+        # Between two densities of zero there is no ratio. Such a move is rejected, and has no gap.
+        with np.errstate(invalid="ignore"):
+            rises, gaps = self.powers * (heights - self.heights(inputs)), heights - emulated
         taken, chances = keyed(
             moves.accept, [], rng, rises, np.where(asked, log_bias, -np.inf), leniency
         )
@@ -239,7 +241,7 @@ class Region:
         # The umbrella is no error of the network. What it and the boost add is no mass.
         lifts = 0.0 if self.guide is None else self.guide.umbrella.log_lift(points)
         is_typical = counted & thinned(found.runs, lifts + self.boost.log_factor(points))
-        gaps = np.where(is_typical, heights - emulated + lifts, np.nan)
+        gaps = np.where(is_typical, gaps + lifts, np.nan)
         tally.gaps = np.append(tally.gaps, gaps[is_guided & asked])
         tally.n_undefined += int((np.isnan(batch.misfits) & ~batch.failed).sum())
         if self.is_learning and (stepped := counted & (kinds == Move.STEP)).any():
