@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from .._arguments import Array
-from .._arrays import upper_factor
-from ..mixture import GaussianMixture, Mixture
+from .._arrays import namespace, upper_factor
+from ..mixture import GaussianMixture, Mixture, from_factors
 from ..model.space import GaussianPrior
 from ..model.statement import Statement
 from ..storage import Record
@@ -69,6 +69,24 @@ def rotated(residuals: np.ndarray) -> np.ndarray:
     return np.where(failed, np.nan, upper_factor(np.where(failed, 0, residuals).T).T)
 
 
+def on_one_turn(mixture: GaussianMixture, periods: np.ndarray) -> GaussianMixture:
+    """The same distribution of the angles, with each circle cut in the widest gap between means.
+
+    Components share a mode's mass only if they overlap. A whole turn apart they do not, and each
+    would get all of it.
+    """
+    if not periods.any():
+        return mixture
+    xp, means = namespace(mixture.means), mixture.means
+    turn = xp.asarray(np.where(periods > 0, periods, 1), means.dtype)[None]
+    places = xp.sort(means % turn, axis=0)
+    gaps = xp.diff(places, axis=0, append=places[:1] + turn)
+    cut = xp.take_along_axis(places + gaps / 2, gaps.argmax(0)[None], axis=0)
+    turns = xp.floor((means - cut) / turn)
+    shifts = xp.where(periods[None] > 0, (turns - turns[:1]) * turn, 0)
+    return from_factors(mixture.log_weights, means - shifts, mixture.factors)
+
+
 class FlowStrategy:
     searches_the_prior = False
     state_version = 1
@@ -108,7 +126,9 @@ class FlowStrategy:
             left = np.inf if context.budget is None else context.budget - context.spent
             if left < self.smallest_budget or state.state.iteration >= self.method.n_iterations:
                 return None
-            proposed, points = jax.device_get(self.method.propose(state.state, self.setting))
+            mixture = on_one_turn(state.state.mixture, self.statement.space.periods)
+            start = state.state._replace(mixture=mixture)
+            proposed, points = jax.device_get(self.method.propose(start, self.setting))
             state.iteration = Iteration(proposed, points, [None] * len(points), [])
         step = state.iteration
         waiting = [k for k, seen in enumerate(step.seen) if seen is None]
@@ -146,8 +166,8 @@ class FlowStrategy:
         warnings = []
         if done < self.method.n_iterations:
             warnings.append(
-                f"The run stopped after {done} of {self.method.n_iterations} iterations. "
-                f"All of them need max_evaluations={self.planned_runs}."
+                f"Raise max_evaluations to {self.planned_runs:,}. The run stopped after {done} of "
+                f"{self.method.n_iterations} iterations, and all of them need that many runs."
             )
         if state.info is None or state.previous is None:
             return Verdict(mixture, warnings)
@@ -158,7 +178,8 @@ class FlowStrategy:
                 "overflowed. They were narrowed, not fitted. Start from another seed or init, or "
                 "lower dt."
             )
-        heavy = mixture.weights > LIGHTEST
+        # On the way down a component may still be as wide as the prior, however the model bends.
+        heavy = (mixture.weights > LIGHTEST) & (done >= self.method.n_iterations)
         spreads = [np.linalg.norm(m.factors, 2, axis=(1, 2)) for m in (state.previous, mixture)]
         free_growth = (1 - float(self.method.time_steps()[:done][-1])) ** -0.25
         growing = (spreads[1] > free_growth * spreads[0]) & (not self.setting.prior.proper.all())
