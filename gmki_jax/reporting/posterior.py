@@ -11,12 +11,19 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Seed, random_key, real_array, whole_number
 from ..clusters import modes_of
-from ..mixture import Draws, GaussianMixture, Mixture
+from ..mixture import Draws, GaussianMixture, Mixture, even_draws, nearest_components
 from ..model import moments
+from ..model.recorded import affordable
 from ..model.space import Space
+from . import valleys
 
 # A lighter group of components is a remnant of the iteration, not a mode.
 LIGHTEST_MODE = 1e-6
+# Under a joint prior, or on one side of a gap, a mixture has no moments in closed form, so about so
+# many draws stand for it.
+STANDING_DRAWS = 2**14
+# A peak that the search found lies in a component if it is within this of its typical radius.
+INSIDE = 3.0
 
 
 class Realisations(NamedTuple):
@@ -34,6 +41,9 @@ class Posterior:
     draws: Draws | None
     finite_moments: np.ndarray
     realisations: Realisations | None = None
+    peaks: np.ndarray | None = None  # (n, d): where a search ended
+    is_sampled: bool = False  # the mixture was fitted to the draws of Markov chains
+    cell: valleys.Cell | None = None  # of a mode that is only a part of its mixture
 
     @functools.cached_property
     def _marginals(self) -> list[moments.Marginals]:
@@ -42,8 +52,8 @@ class Posterior:
     def _statistic(
         self, of_mixture: Callable[..., Any], of_draws: Callable[..., Any], *more: Any
     ) -> np.ndarray:
-        """Beside a low-rank mixture, draws serve only for a joint prior's entries."""
-        if self.draws is not None and isinstance(self.mixture, GaussianMixture):
+        """Beside a low-rank mixture, draws serve only for a joint prior's entries, or a cell."""
+        if self.draws is not None and (self.cell or isinstance(self.mixture, GaussianMixture)):
             return np.array(of_draws(self.space, *self.draws, *more))
         found = np.array(of_mixture(self.space, self.mixture, self._marginals, *more))
         if self.draws is None:
@@ -90,41 +100,85 @@ class Posterior:
     def values(self, points: np.ndarray) -> np.ndarray:
         return self.space.values(points, quick=self.draws is not None)
 
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Which points lie in its cell. Without one, all do."""
+        if self.cell is None:
+            return np.ones(len(points), bool)
+        return self.cell.holds(self.values(points))
+
     @functools.cached_property
     def modes(self) -> list[tuple[float, np.ndarray, "Posterior"]]:
         """Each mode's mass, its components and itself, heaviest first."""
-        groups, found = modes_of(self.mixture, self.space.periods), []
-        if len(groups) == 1:
+        groups, parts = modes_of(self.mixture, self.space.periods), self._parts()
+        if len(groups) == len(parts) == 1:
             return [(1.0, groups[0], self)]
-        if self.draws is not None:
-            densities = self.mixture.weighted_log_densities(self.draws.points, self.space.periods)
-            owners = densities.argmax(0)
-        for members in groups:
-            mass, draws = self.mixture.weights[members].sum(), self.draws
-            if draws is not None:
-                mine = np.isin(owners, members)
-                share = draws.weights[mine].sum()
-                draws = (
-                    Draws(draws.points[mine], draws.weights[mine] / share) if share > 0 else None
-                )
-                mass = share if isinstance(self.mixture, GaussianMixture) else mass
-            if mass >= LIGHTEST_MODE:
-                own = dataclasses.replace(
-                    self,
-                    mixture=self.mixture.subset(members),
-                    draws=draws,
-                    realisations=self._realisations_of(members),
-                )
-                found.append((mass, members, own))
+        found = [mode for part in parts for mode in part._grouped(groups)]
+        found = sorted((m for m in found if m[0] >= LIGHTEST_MODE), key=lambda mode: -mode[0])
         total = sum(mass for mass, _, _ in found)
-        found.sort(key=lambda mode: -mode[0])
         return [(float(mass / total), members, own) for mass, members, own in found]
 
-    def _realisations_of(self, members: np.ndarray) -> Realisations | None:
-        if self.realisations is None:
-            return None
-        mine = np.isin(self.realisations.components, members)
-        return Realisations(*(x[mine] for x in self.realisations)) if mine.any() else None
+    def _parts(self) -> list["Posterior"]:
+        """Itself, or else a copy with draws for each cell that the prior's gaps leave."""
+        if not len(valleys.may_have_gaps(self.space)):
+            return [self]
+        draws = self.draws or draws_of(self.mixture)
+        for i, steps in valleys.jumps(self.space).items():
+            kept = ~valleys.in_steps(draws.points[:, i], steps)
+            draws = Draws(draws.points[kept], draws.weights[kept]) if kept.any() else draws
+        cells = valleys.cells(self.space, draws)
+        if len(cells) == 1:
+            return [self]
+        return [dataclasses.replace(self, draws=draws, cell=cell) for cell in cells]
+
+    def _grouped(self, groups: list[np.ndarray]) -> list[tuple[float, np.ndarray, "Posterior"]]:
+        """The modes within its cell, from the mixture's own groups of components."""
+        weights, periods = self.mixture.weights, self.space.periods
+        if self.draws is None:
+            return [(float(weights[own].sum()), own, self._subset(own, None)) for own in groups]
+        points, shares = self.draws
+        group_of = np.empty(len(weights), int)
+        group_of[np.concatenate(groups)] = np.repeat(range(len(groups)), list(map(len, groups)))
+        labels = group_of[self.mixture.weighted_log_densities(points, periods).argmax(0)]
+        inside, heirs, found = self.holds(points), np.arange(len(groups)), []
+        if isinstance(self.mixture, GaussianMixture) and (self.is_sampled or self.cell):
+            # A group's peak counts only in the cell that has most of it.
+            anchored = np.bincount(labels, shares * (inside - 0.5), len(groups)) > 0
+            if self.is_sampled:
+                anchored &= np.isin(heirs, group_of[self._at_peaks(self.mixture)])
+            draws = Draws(points[inside], shares[inside])
+            heirs = valleys.joined(draws, labels[inside], anchored, periods)
+        for heir in np.unique(heirs):
+            members = np.flatnonzero(heirs[group_of] == heir)
+            share = shares[mine := inside & (heirs[labels] == heir)].sum()
+            own = self._subset(
+                members, Draws(points[mine], shares[mine] / share) if share else None
+            )
+            is_counted = self.cell or isinstance(self.mixture, GaussianMixture)
+            found.append((float(share if is_counted else weights[members].sum()), members, own))
+        return found
+
+    def _at_peaks(self, mixture: GaussianMixture) -> np.ndarray:
+        """The components in which the search found a peak."""
+        if self.peaks is None:
+            return np.empty(0, int)
+        owners, radii = nearest_components(mixture, self.peaks, self.space.periods)
+        return np.asarray(owners[radii < np.sqrt(self.space.dim) + INSIDE])
+
+    def _subset(self, members: np.ndarray, draws: Draws | None) -> "Posterior":
+        if (realised := self.realisations) is not None:
+            mine = np.isin(realised.components, members) & self.holds(realised.points)
+            realised = Realisations(*(x[mine] for x in realised)) if mine.any() else None
+        mixture = self.mixture.subset(members)
+        return dataclasses.replace(self, mixture=mixture, draws=draws, realisations=realised)
+
+
+def draws_of(mixture: Mixture) -> Draws:
+    """Those that stand for a mixture. They are the same at every call."""
+    with jax.enable_x64(True):
+        if isinstance(mixture, GaussianMixture):
+            return even_draws(mixture, STANDING_DRAWS)
+        count = affordable(STANDING_DRAWS, mixture.means.shape[1])
+        return Draws(np.asarray(mixture.sample(0, count)), np.full(count, 1 / count))
 
 
 def _generator(seed: Seed) -> np.random.Generator:

@@ -39,6 +39,8 @@ SAVED_FIELDS = (
 class Mode:
     """One peak of the posterior, in the user's units. `components` index `Result.mixture`.
 
+    Modes that only a gap in the prior divides share their components.
+
     `mass_error` is the standard error of the mass that `EnsembleGMKI` gives, and else `None`.
     """
 
@@ -158,8 +160,16 @@ class Result:
 
     @functools.cached_property
     def _posterior(self) -> Posterior:
-        own = self._details
-        return Posterior(own.space, self.mixture, own.draws, own.finite_moments, own.realisations)
+        own, runs = self._details, self._details.true_draws
+        return Posterior(
+            own.space,
+            self.mixture,
+            own.draws,
+            own.finite_moments,
+            own.realisations,
+            peaks=own.landmarks and own.space.prior.from_standard(own.landmarks.points),
+            is_sampled=runs is not None and len(runs.runs) > 0 and not own.emulators,
+        )
 
     @property
     def _mass_errors(self) -> list[float | None]:
@@ -237,7 +247,10 @@ class Result:
         return self._details.space.named(self._posterior.values(self._posterior.points(n, seed)))
 
     def predict(self, n: int, seed: Seed = 0) -> Any:
-        """The model's outputs, without noise, at the draws `sample(n, seed)`. It runs no model."""
+        """The model's outputs, without noise, at the draws `sample(n, seed)`. It runs no model.
+
+        It raises `ValueError` if the run ended before its runs could support a prediction.
+        """
         rows = outputs_at(self._details, self.mixture, self._posterior.points(n, seed))
         assert self._details.archive.layout is not None
         return self._details.archive.layout.split(rows)

@@ -100,7 +100,8 @@ def fit(posterior: Posterior, details: Details) -> "Figure":
         noisy = with_noise(details, outputs, posterior.values(points), np.random.default_rng(0))
         owners = posterior.mixture.weighted_log_densities(points, posterior.space.periods).argmax(0)
         members = [
-            np.isin(owners, components) for _, components, _ in posterior.modes[:MOST_CURVES]
+            np.isin(owners, components) & own.holds(points)
+            for _, components, own in posterior.modes[:MOST_CURVES]
         ]
         medians = [(i, mine) for i, mine in enumerate(members) if mine.any()]
     for k in range(rows * columns):
