@@ -1,35 +1,63 @@
-"""Warnings that hold for any method: on the fit to the data, and on the model's precision."""
+"""Warnings that hold for any method: on the fit, on precision, and on a prior's gaps."""
 
 import numpy as np
 import scipy.special
 
-from ..mixture import Mixture
+from ..mixture import Draws, Mixture
 from ..model.gaussian import KnownNoise
+from ..model.space import Space
 from ..model.statement import Statement
+from . import valleys
+from .posterior import draws_of
 
 FALSE_ALARM_RATE = 1e-5
 # Rounding may move an output by this many noise deviations, and the posterior by this many of its
 # own.
 LARGEST_ROUNDING = 0.2
+# So much of the posterior may lie in a gap that a prior's table has filled. It is the most by which
+# a reliable mode's mass may be off.
+MOST_IN_A_GAP = 0.05
 X64 = 'jax.config.update("jax_enable_x64", True)'
 
 
-def misfit_warning(likelihood: KnownNoise | None, lowest: float) -> list[str]:
+def misfit_warning(likelihood: KnownNoise | None, lowest: float, is_cut_short: bool) -> list[str]:
     """At the true parameters 2Φ is chi-squared, so the best run should do at least as well.
 
     That holds for known Gaussian noise alone: no other likelihood says how well a fit should do.
+    A run that the budget has cut short may simply not have arrived.
     """
     if likelihood is None or not np.isfinite(lowest):
         return []
     size = likelihood.data.size
     if 2 * lowest <= scipy.special.chdtri(size, FALSE_ALARM_RATE):
         return []
+    fit = (
+        f"the best run has chi-squared {2 * lowest:.4g} for {size} observations, a misfit of "
+        f"{np.sqrt(2 * lowest / size):.3g} noise deviations each"
+    )
+    if is_cut_short:
+        return [
+            "Raise max_evaluations: the budget ended before the method had finished looking for "
+            f"the best fit. So far {fit}. If more runs do not lower that, check the noise, the "
+            "model and the prior."
+        ]
     return [
         "Check the noise, the model and the prior, or give noise_std a prior. The model does not "
-        f"fit the data at the stated noise: the best run has chi-squared {2 * lowest:.4g} for "
-        f"{size} observations, a misfit of {np.sqrt(2 * lowest / size):.3g} noise deviations "
-        "each. A better fit may also have been missed."
+        f"fit the data at the stated noise: {fit}. A better fit may also have been missed."
     ]
+
+
+def gap_warning(space: Space, mixture: Mixture, draws: Draws | None) -> list[str]:
+    """Whether the data have drawn the answer into a step in which a prior's table jumps a gap."""
+    for i, steps in valleys.jumps(space).items():
+        draws = draws or draws_of(mixture)
+        if (mass := draws.weights @ valleys.in_steps(draws.points[:, i], steps)) > MOST_IN_A_GAP:
+            return [
+                f"Solve once for each peak of the prior of {space.labels[i]}, and weigh the "
+                f"answers by their evidence. The data put {mass:.0%} of this answer in or at a gap "
+                "of that prior, which the table of its quantiles does not resolve."
+            ]
+    return []
 
 
 def precision_warning(

@@ -13,6 +13,13 @@ from .details import Details
 # Runs spread less than this share as far in some direction as in the widest do not show a slope
 # there.
 LEAST_SPREAD = 1e-6
+# An output's error at true runs, as a share of its deviation. Up to this, its predicted mean and
+# deviation stay within 0.2 deviations, with room for the noise of the comparison.
+LARGEST_ERROR = 0.15
+# With an error above this share, much of a line's predicted spread is the error itself.
+WILD_ERROR = 0.5
+# Errors below this share of an output are float32's rounding.
+ROUNDING = 1e-6
 LATEST_RUNS = 4000
 # Outputs are refitted in at most so many groups, so that a ragged one seldom spoils a smooth one.
 MOST_GROUPS = 8
@@ -63,22 +70,40 @@ def _by_nearest(
 
 
 def _by_line(details: Details, runs: np.ndarray, u: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Linear, as the methods without an emulator take the model to be within a component."""
-    count, order = u.shape[1], np.argsort((u**2).sum(1), kind="stable")
-    for size in (2 * count + 1) * 2 ** np.arange(1, 10):
-        near = order[:size]
-        design = np.column_stack([np.ones(len(near)), u[near]])
+    """Linear, as the methods without an emulator take the model to be within a component.
+
+    A line through the nearest runs may have to reach far beyond them, which magnifies whatever it
+    misses. So the runs double in number until its standard error over the component is small, and
+    each output keeps the line with the least.
+    """
+    (count, dim), order = u.shape, np.argsort((u**2).sum(1), kind="stable")
+    assert details.archive.layout is not None
+    size = details.archive.layout.size
+    lines, errors = np.full((dim + 1, size), np.nan), np.full(size, np.inf)
+    is_wild = np.ones(size, bool)
+    for taken in np.unique(np.minimum((2 * dim + 1) * 2 ** np.arange(1, 10), count)):
+        design = np.column_stack([np.ones(taken), u[order[:taken]]])
         stretches = np.linalg.svd(design, compute_uv=False)
-        if len(near) > count and stretches[-1] > LEAST_SPREAD * stretches[0]:
-            return (
-                np.column_stack([np.ones(len(wanted)), wanted])
-                @ np.linalg.pinv(design)
-                @ details.archive.outputs(runs[near])
-            )
-    raise ValueError(
-        "This result's runs do not span its posterior, so they predict nothing. Run the model on "
-        "sample(n)."
-    )
+        if taken <= dim + 1 or stretches[-1] <= LEAST_SPREAD * stretches[0]:
+            continue
+        outputs = details.archive.outputs(runs[order[:taken]])
+        found = np.linalg.pinv(design) @ outputs
+        # The mean leverage of a standard normal draw. Above 1, the line extrapolates.
+        leverage = (stretches**-2.0).sum()
+        misses = np.linalg.norm(design @ found - outputs, axis=0) / np.sqrt(taken - dim - 1)
+        error = np.nan_to_num(np.maximum(misses - ROUNDING * abs(found[0]), 0) * np.sqrt(leverage))
+        spread, is_better = np.linalg.norm(found[1:], axis=0), error < errors
+        lines[:, is_better] = found[:, is_better]
+        is_wild[is_better] = ((error > WILD_ERROR * spread) & (leverage > 1))[is_better]
+        errors[is_better] = np.where(error > LARGEST_ERROR * spread, error, 0)[is_better]
+        if not errors.any():
+            break
+    if is_wild.any():
+        raise ValueError(
+            "This result's runs do not span its posterior, so they cannot predict the outputs. "
+            "Run the model on sample(n), or solve again with more runs."
+        )
+    return np.column_stack([np.ones(len(wanted)), wanted]) @ lines
 
 
 def refitted(

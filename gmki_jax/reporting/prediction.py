@@ -12,13 +12,10 @@ from ..methods.interface import TrueDraws
 from ..mixture import GaussianMixture, Mixture, nearest_components
 from ..model.noise import KNOWN
 from .details import Details
-from .interpolation import emulated, latest_runs, refitted
+from .interpolation import LARGEST_ERROR, ROUNDING, emulated, latest_runs, refitted
 
-# An output's error at true runs, as a share of its deviation. Up to this, its predicted mean and
-# deviation stay within 0.2 deviations, with room for the noise of the comparison.
-LARGEST_ERROR = 0.15
-# Errors below this share of an output are float32's rounding.
-ROUNDING = 1e-6
+# Fewer effective runs than this at posterior draws can neither test a prediction nor give one.
+FEWEST_TRUE_DRAWS = 10
 # In the tails an emulator is taken to err by up to so many times its worst at the true draws.
 TAIL_ERROR = 5.0
 # Without true draws, so many runs stand in, from within this of a component's typical radius.
@@ -50,6 +47,14 @@ def outputs_at(details: Details, mixture: Mixture, points: np.ndarray) -> np.nda
         runs = np.array([places[point.tobytes()] for point in points], int)
         if (runs >= archive.first_kept).all():
             return archive.outputs(runs)
+    if (
+        drawn is not None
+        and drawn.weights.sum() ** 2 <= FEWEST_TRUE_DRAWS * (drawn.weights**2).sum()
+    ):
+        raise ValueError(
+            "This result cannot predict, as the run ended before it had run the model at enough "
+            "draws of the posterior. Run the model on sample(n), or solve again with larger caps."
+        )
     with jax.enable_x64(True), jax.set_mesh(None):
         rows = emulated(details, mixture, points)
         if drawn is not None and (kept := drawn.runs >= archive.first_kept).any():

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from ..methods.interface import Context, Verdict
-from ..mixture import Draws, GaussianMixture, Mixture, even_draws
+from ..methods.interface import Context, TrueDraws, Verdict
 from ..model.custom import Custom
 from ..model.noise import Noise
-from ..model.recorded import affordable
 from ..reporting import diagnosis
 from ..reporting.details import Details, Pointwise
+from ..reporting.posterior import draws_of
 from ..reporting.result import Result
 from .ledger import Ledger
 from .plan import Plan
 
-# Under a joint prior a mixture has no moments in closed form, so about so many draws stand for it.
-JOINT_DRAWS = 2**14
+# A search's runs lie on its way down, not across the posterior, so they are no basis for a
+# prediction. Its result says that it has no true draws, where others say nothing of them.
+NO_TRUE_DRAWS = TrueDraws(np.empty(0, int), np.empty(0))
 INHERITED = (
     "Raise max_evaluations: no runs were left to go on from the checkpoint, whose answer this is."
 )
@@ -38,19 +38,23 @@ def salvage(plan: Plan, ledger: Ledger, context: Context, reason: str) -> Result
         )
 
 
-def _draws_of(mixture: Mixture) -> Draws:
-    if isinstance(mixture, GaussianMixture):
-        return even_draws(mixture, JOINT_DRAWS)
-    count = affordable(JOINT_DRAWS, mixture.means.shape[1])
-    return Draws(np.asarray(mixture.sample(0, count)), np.full(count, 1 / count))
-
-
 def _on_the_cap(ledger: Ledger) -> str | None:
     return ledger.cut_off_by and (
         f"Raise {ledger.cut_off_by}: it stopped the run after {ledger.n_evaluations:,} forward "
         "runs, before the method had finished. With checkpoint= the same call with a larger cap "
         "goes on from there."
     )
+
+
+def _ran_out_of_runs(plan: Plan, ledger: Ledger, verdict: Verdict) -> bool:
+    """Whether the budget ended the method's way down to the best fit."""
+    strategy = plan.strategy
+    if strategy.searches_the_prior:
+        # Only a search that has settled reports its hits.
+        return verdict.landmarks is None or not verdict.landmarks.hits.any()
+    size, planned = strategy.smallest_budget, strategy.planned_runs or 0
+    is_spent = plan.budget is not None and ledger.n_evaluations + size > plan.budget
+    return is_spent and len(ledger.course.stages) * size < planned
 
 
 def _result(
@@ -65,20 +69,24 @@ def _result(
     if not stopped:
         # Realisations are judged by the method that made them.
         if verdict.approximation is None:
-            doubts += diagnosis.misfit_warning(statement.known_noise, ledger.lowest_misfit)
+            doubts += diagnosis.misfit_warning(
+                statement.known_noise, ledger.lowest_misfit, _ran_out_of_runs(plan, ledger, verdict)
+            )
         doubts += diagnosis.precision_warning(
             statement, verdict.mixture, plan.epsilon, plan.dtype, ledger.rounding
         )
+        doubts += diagnosis.gap_warning(statement.space, verdict.mixture, verdict.draws)
         warnings = verdict.warnings
     space, likelihood, draws = statement.space, context.likelihood, verdict.draws
     if space.is_joint:
-        draws = draws or _draws_of(verdict.mixture)
+        draws = draws or draws_of(verdict.mixture)
         # An emulator may take the values as its inputs, and is held against runs.
         ran = ledger.archive.points[: len(ledger.archive) * bool(verdict.emulators)]
         if verdict.approximation is not None:
             ran = ledger.archive.points[verdict.approximation.runs]
         space = space.recorded(np.vstack([draws.points, ran[np.isfinite(ran).all(1)]]))
     has_noise = space.dim > space.n_forward and not verdict.is_prior
+    is_searching = plan.strategy.searches_the_prior and not verdict.reliable
     details = Details(
         space=space,
         data=statement.data,
@@ -91,7 +99,7 @@ def _result(
         if verdict.finite_moments is None
         else verdict.finite_moments,
         landmarks=verdict.landmarks,
-        true_draws=verdict.true_draws,
+        true_draws=verdict.true_draws or (NO_TRUE_DRAWS if is_searching else None),
         approximation=verdict.approximation,
         best_noise=ledger.best_noise.of(likelihood, ledger.archive)
         if likelihood and has_noise

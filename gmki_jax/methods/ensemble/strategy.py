@@ -223,6 +223,16 @@ class EnsembleStrategy:
         stage = "realisations" if state.realising else f"iteration {state.ensemble.iteration + 1}"
         return stage + f", chi-squared {state.chi_squared:.3g} a datum" * (state.chi_squared >= 0)
 
+    def _cap(self, state: EnsembleProgress, context: Context) -> str:
+        """The setting that ended the iterations. Once they have come to rest, none has."""
+        is_over = state.ensemble.iteration >= self.sizes.full_course or state.n_calm >= 2
+        if is_over and state.realising is not None:
+            return verdict.OWN_CAP
+        by_runs = None if context.budget is None else context.budget - context.spent
+        if by_runs is not None and by_runs // self.sizes.n_members == self._rounds_left(context):
+            return "max_evaluations"
+        return "max_rounds or max_seconds"
+
     def verdict(self, state: EnsembleProgress, context: Context) -> Verdict:
         if not state.ensemble.iteration:
             return Verdict.of_prior(self.space, is_dense=False)
@@ -235,9 +245,10 @@ class EnsembleStrategy:
         approximation = Approximation(
             verdict.has_converged(modes, mixture), errors, state.chi_squared, *realised
         )
+        n_data, cap = len(state.ensemble.subspace.level_of), self._cap(state, context)
         return Verdict(
             mixture,
-            verdict.warnings(modes, mixture, approximation, len(state.ensemble.subspace.level_of)),
+            verdict.warnings(modes, mixture, approximation, n_data, cap),
             landmarks=Landmarks(self.prior.to_standard(np.asarray(mixture.means)), 0 * kept),
             approximation=approximation,
         )

@@ -16,6 +16,8 @@ LARGEST_MOVE = 0.15
 LARGEST_EXCESS, CHANCE = 1.25, 1e-3
 # The runs explain little if the regression misses this share of the data's variance.
 LARGEST_UNEXPLAINED = 0.5
+# What limits the iterations where none of the user's caps does.
+OWN_CAP = "n_iterations"
 
 
 def mass_errors(log_weights: np.ndarray, left_out: np.ndarray, latest: np.ndarray) -> np.ndarray:
@@ -32,26 +34,35 @@ def has_converged(modes: Component, mixture: Mixture) -> bool:
     return bool(((modes.move < LARGEST_MOVE) & (modes.width == 1))[mixture.weights > NOTABLE].all())
 
 
-def warnings(modes: Component, mixture: Mixture, answer: Approximation, n_data: int) -> list[str]:
+def warnings(
+    modes: Component, mixture: Mixture, answer: Approximation, n_data: int, cap: str
+) -> list[str]:
+    """`cap` is the setting that limited the iterations."""
     found, matters = [], mixture.weights > NOTABLE
     allowed = LARGEST_EXCESS * scipy.special.chdtri(n_data, CHANCE) / n_data
-    if not len(answer.runs):
-        found.append(
-            "Allow more rounds and runs: none were left for realisations, so sample gives Gaussian "
-            "draws and predict cannot be used."
-        )
-    elif answer.chi_squared > allowed:
-        found.append(
-            "Check the model, the prior and the noise, or give noise_std a prior. The data are not "
-            f"fitted: the realisations' median chi-squared is {answer.chi_squared:.3g} for each "
-            "datum, where about 1 is right. More runs help only if the model can fit the data."
-        )
     if not answer.has_converged:
         move = modes.move[matters].max()
         step = f" Its last step was {move:.2g} standard deviations." if np.isfinite(move) else ""
         found.append(
-            "Raise max_evaluations, max_rounds or n_iterations: the answer was still moving when "
-            f"the iterations ended.{step} With checkpoint= a second call goes on from there."
+            f"Raise {cap}: the answer was still moving when the iterations ended.{step} With "
+            "checkpoint= a second call goes on from there."
+        )
+    if not len(answer.runs):
+        found.append(
+            f"Raise {cap}: no rounds were left for realisations, so sample gives Gaussian draws "
+            "and predict cannot be used."
+        )
+    elif answer.chi_squared > allowed:
+        remedy = "check the model, the prior and the noise, or give noise_std a prior."
+        is_final = answer.has_converged and cap == OWN_CAP
+        found.append(
+            (
+                remedy.capitalize()
+                if is_final
+                else f"Raise {cap}, and if that does not help, {remedy}"
+            )
+            + f" The data are not fitted{'' if is_final else ' yet'}: the realisations' median "
+            f"chi-squared is {answer.chi_squared:.3g} for each datum, where about 1 is right."
         )
     if (once := np.flatnonzero(matters & (modes.starts == 1)) + 1).size:
         found.append(
