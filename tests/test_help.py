@@ -14,7 +14,7 @@ def public_callables():
             if callable(found := getattr(module, name)):
                 yield name, found
     methods = {
-        gmki.Problem: ["from_log_likelihood"],
+        gmki.Problem: ["from_log_likelihood", "parameters"],
         gmki.GMKI: ["init", "step"],
         gmki.EnsembleGMKI: ["init", "step"],
         gmki.MultivariateNormal: ["from_samples"],

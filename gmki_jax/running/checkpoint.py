@@ -1,12 +1,13 @@
 """A run on disk: a snapshot that is replaced from time to time, and a journal of the runs since."""
 
+import itertools
 import os
 import time
 from pathlib import Path
 
 import numpy as np
 
-from .journal import Entry, Journal
+from .journal import Entry, Journal, beside_a_link
 from .ledger import Purpose, Round
 from .plan import Plan
 from .run import InversionError, Run
@@ -22,7 +23,7 @@ class Checkpoint:
 
     def __init__(self, path: Path) -> None:
         # A link may be pointed elsewhere during the run, and the lock would not follow it.
-        path = Path(os.path.realpath(path))
+        self.given, path = path, Path(os.path.realpath(path))
         self.path, self.token, self.width, self.due = path, "", 0, 0.0
         self.saved_round: Round | None = None
         self.tagged: tuple[Round | None, str] = (None, "")
@@ -37,7 +38,8 @@ class Checkpoint:
         """The run that the file holds, if there is one."""
         if not self.path.is_file():
             return None
-        return restore(plan, self.path, read(self.path), self.journal.entries())
+        entries = itertools.chain(beside_a_link(self.given), self.journal.entries())
+        return restore(plan, self.path, read(self.path), entries)
 
     def _unwritable(self, error: OSError) -> ValueError:
         return ValueError(

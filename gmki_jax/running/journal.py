@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import io
+import itertools
 import os
 import struct
 import sys
@@ -43,12 +44,18 @@ def _in_use(checkpoint: Path) -> ValueError:
     )
 
 
+def beside_a_link(checkpoint: Path) -> Iterator[Entry]:
+    """Up to format 6, a checkpoint that was named by a symbolic link had its journal there."""
+    old = Path(f"{checkpoint}.journal")
+    return _parsed(old.read_bytes() if checkpoint.is_symlink() and old.is_file() else b"")
+
+
 def entries(checkpoint: Path) -> Iterator[Entry]:
     """Those of a checkpoint that this process does not hold."""
     try:
-        return _parsed(journal_of(checkpoint).read_bytes())
+        return itertools.chain(beside_a_link(checkpoint), _parsed(journal_of(checkpoint).read_bytes()))
     except FileNotFoundError:
-        return iter(())
+        return beside_a_link(checkpoint)
     except PermissionError as error:
         # Where locks are mandatory, they bar reading too.
         raise (

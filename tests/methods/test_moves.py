@@ -40,7 +40,7 @@ def wrong_landscape(lift=0.0):
     net = network.Network(scaling, layers, np.zeros((64, 2), "f4"), linear)
     misfit = PLAIN.known_noise.restricted(np.zeros(2), np.eye(2)).misfit
     umbrella = hamiltonian.Umbrella(np.zeros(2), np.eye(2), np.array([lift, 0]))
-    parts = (net, misfit, -np.inf, np.ones(2), 1.0, 0.7 * np.eye(2))
+    parts = (net, misfit, -np.inf, PLAIN.space.prior, 1.0, 0.7 * np.eye(2))
     return hamiltonian.Landscape(*parts, umbrella, Boost.flat(2))
 
 

@@ -141,6 +141,24 @@ def test_every_name_of_a_checkpoint_leads_to_one_lock_and_one_journal(tmp_path):
 
 
 @posix
+def test_an_older_journal_beside_a_link_is_still_read(tmp_path):
+    (link := tmp_path / "latest").symlink_to("run")
+    square = Counted()
+
+    def interrupted(t):
+        if square.calls == 7:
+            raise KeyboardInterrupt
+        return square(t)
+
+    with pytest.raises(KeyboardInterrupt):
+        gmki.solve(stated(interrupted), CHEAP, checkpoint=link)
+    (tmp_path / "run.journal").rename(tmp_path / "latest.journal")
+    assert len(gmki.Inversion.load(link, stated(square)).ask()) == 15 - 7
+    gmki.solve(stated(square), CHEAP, checkpoint=link)
+    assert square.calls == 30
+
+
+@posix
 def test_a_run_keeps_its_file_when_its_link_is_pointed_elsewhere(tmp_path):
     (link := tmp_path / "latest").symlink_to("first")
 

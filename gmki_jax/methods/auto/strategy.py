@@ -430,15 +430,12 @@ class AutoStrategy:
         landmarks = search.landmarks()
         if landmarks is not None and not settled:
             landmarks = landmarks._replace(hits=0 * landmarks.hits)
-        log_volume = (
-            self.prior.proper.sum() / 2 * math.log(2 * math.pi)
-            + np.log(self.space.periods[self.space.periodic]).sum()
-        )
         is_checked = estimate.faults is not None and estimate.log_evidence is not None
+        log_evidence = float((estimate.log_evidence or 0) - self.space.log_volume)
         return Verdict(
             self.prior.mixture_from_standard(estimate.mixture),
             warnings,
-            log_evidence=float((estimate.log_evidence or 0) - log_volume) if is_checked else None,
+            log_evidence=log_evidence if is_checked else None,
             log_evidence_error=estimate.log_evidence_error if is_checked else None,
             pareto_k=estimate.pareto_k if is_checked else None,
             reliable=not warnings,

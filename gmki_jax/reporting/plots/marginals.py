@@ -103,7 +103,7 @@ def _chosen(space: Space, parameters: Any) -> list[int]:
         found = [
             i
             for i, label in enumerate(labels)
-            if wanted in (i, label, label.rpartition("[")[0], label.partition(".")[0])
+            if wanted in (i, label, label.rpartition("[")[0]) or label.startswith(f"{wanted}.")
         ]
         if not found:
             raise ValueError(

@@ -94,7 +94,7 @@ class Guide:
         misfit = self._kept.get("misfit") or likelihood.restricted(self.offset, self.basis).misfit
         # A model that is guessed wrong fits badly, but a log likelihood may come out as anything.
         rise = likelihood.is_linear * space.n_forward / 2
-        parts = (self.network, misfit, self.lowest, space.prior.proper, beta, self.metric)
+        parts = (self.network, misfit, self.lowest, space.prior, beta, self.metric)
         new = Landscape(*parts, self.umbrella, boost, rise)
         for name, part in zip(new._fields, new):
             old = self._kept.get(name)

@@ -15,6 +15,7 @@ from ...._arguments import Array
 from ...._compiling import compiled, compiled_loop
 from ...._extras import blackjax
 from ....emulators.network import Network, evaluate, scaled
+from ....model.gaussian_prior import GaussianPrior
 from ..proposal import Proposal, log_proposal
 from . import moves
 from .boost import Boost
@@ -52,7 +53,7 @@ class Landscape(NamedTuple):
     network: Network
     misfit: Callable[..., jax.Array]  # Φ, of the outputs' coefficients and z
     lowest: Array | float  # no Φ below this is believed
-    proper: Array  # (d,)
+    prior: GaussianPrior
     beta: Array | float  # the likelihood's power
     metric: Array  # (d, d): a unit step in v moves z by metric·v
     umbrella: Umbrella
@@ -79,7 +80,7 @@ def log_density(landscape: Landscape, z: Array) -> jax.Array:
     beyond = jnp.maximum((scaled(landscape.network.scaling, z) ** 2).mean() - NEARBY, 0)
     lowest = landscape.lowest + landscape.rise * beyond
     misfit = jnp.maximum(landscape.misfit(evaluate(landscape.network, z), z), lowest)
-    value = -landscape.beta * misfit - landscape.proper @ z**2 / 2
+    value = -landscape.beta * misfit - landscape.prior.misfit(z)
     value += landscape.umbrella.log_lift(z) + landscape.boost.log_factor(z)
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 

@@ -8,7 +8,7 @@ import numpy as np
 from ...._compiling import compiled
 from ....mixture import GaussianMixture
 from ....model.gaussian import KnownNoise
-from ....model.space import GaussianPrior
+from ....model.gaussian_prior import GaussianPrior
 from ...flow_driver import rotated
 from ...flow_state import Setting, State
 from ...gmki import GMKI
@@ -54,8 +54,8 @@ class KalmanStart:
 
 
 def _setting(inputs: StageInputs) -> Setting:
-    dim = inputs.space.dim
+    dim, prior = inputs.space.dim, inputs.space.prior
     return Setting(
-        GaussianPrior(np.zeros(dim), np.ones(dim), inputs.space.prior.proper),
+        GaussianPrior(np.zeros(dim), np.ones(dim), prior.proper, prior.sides),
         float(np.finfo(float).eps),
     )

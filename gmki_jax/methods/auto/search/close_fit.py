@@ -9,6 +9,7 @@ import dataclasses
 import numpy as np
 
 from ....model.likelihood import Likelihood
+from ....model.space import Space
 from ..gauss_newton import Fit, Site, sites_of, slopes_of
 from ..limits import CLOSER_FIT, OUT_OF_REACH
 from ..minima import Minimum
@@ -20,12 +21,16 @@ LENGTHS = 2.0 ** np.arange(8)
 MOST_STEPS, SLOWEST_FALL = 8, 1.0
 
 
+def _prior_misfit(space: Space, points: np.ndarray) -> np.ndarray:
+    """Of the model's parameters, without those of the noise."""
+    return np.asarray(space.prior.misfit(points * (np.arange(space.dim) < space.n_forward)))
+
+
 def _misfit(likelihood: Likelihood, site: Site | None) -> float:
     """Φ without the prior of the model's parameters."""
     if site is None:
         return np.inf
-    count, proper = likelihood.space.n_forward, likelihood.space.prior.proper
-    return float(site.misfit - site.point[:count] ** 2 @ proper[:count] / 2)
+    return float(site.misfit - _prior_misfit(likelihood.space, site.point))
 
 
 @dataclasses.dataclass
@@ -59,8 +64,8 @@ class CloseFit:
         expected = sites_of(likelihood, points, site.row + steps @ jacobian.T)
         closest = min(_misfit(likelihood, one) for one in expected)
         if _misfit(likelihood, site) - closest > CLOSER_FIT + count:
-            priors = points[:, :count] ** 2 @ space.prior.proper[:count] / 2
-            self.points = points[priors + closest < self.lowest + OUT_OF_REACH]
+            totals = _prior_misfit(space, points) + closest
+            self.points = points[totals < self.lowest + OUT_OF_REACH]
 
     def absorb(self, likelihood: Likelihood, model_noise: ModelNoise, rows: np.ndarray) -> None:
         space, points, offsets = likelihood.space, self.points, self.offsets
