@@ -53,7 +53,9 @@ def beside_a_link(checkpoint: Path) -> Iterator[Entry]:
 def entries(checkpoint: Path) -> Iterator[Entry]:
     """Those of a checkpoint that this process does not hold."""
     try:
-        return itertools.chain(beside_a_link(checkpoint), _parsed(journal_of(checkpoint).read_bytes()))
+        return itertools.chain(
+            beside_a_link(checkpoint), _parsed(journal_of(checkpoint).read_bytes())
+        )
     except FileNotFoundError:
         return beside_a_link(checkpoint)
     except PermissionError as error:

@@ -1,7 +1,6 @@
 """The order of Auto's stages: the search, kriging for few parameters, and the chains."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
