@@ -9,7 +9,7 @@ from .methods.ensemble import EnsembleGMKI
 from .methods.gmki import GMKI
 from .methods.gmvi import GMVI
 from .methods.mixture_check import MixtureCheck, check_mixture
-from .mixture import GaussianMixture
+from .mixtures.dense import GaussianMixture
 from .model.black_box import BlackBox
 from .model.data import masked
 from .model.field import GaussianField

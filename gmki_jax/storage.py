@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .mixture import GaussianMixture, from_factors
+from .mixtures.dense import GaussianMixture, from_factors
 from .mixtures.low_rank import LowRankMixture
 
 FORMAT_VERSION = 7

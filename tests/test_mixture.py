@@ -5,8 +5,8 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from gmki_jax import GaussianMixture
-from gmki_jax.clusters import clusters
 from gmki_jax.mixtures.low_rank import LowRankMixture
+from gmki_jax.mixtures.modes import clusters
 from tests.helpers import random_mixture, slow, start_at
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
@@ -83,7 +83,7 @@ def test_refuses_bad_input(arguments, message):
 
 @pytest.mark.parametrize("pairs_at_once", [1, 1000])
 def test_components_group_into_modes(pairs_at_once, monkeypatch):
-    monkeypatch.setattr("gmki_jax.clusters.PAIR_NUMBERS", pairs_at_once)
+    monkeypatch.setattr("gmki_jax.mixtures.modes.PAIR_NUMBERS", pairs_at_once)
     assert [
         len(group)
         for group in clusters(start_at([-5.5, -5, -4.5, -4, 4, 4.5, 5, 5.5]), np.zeros(1))

@@ -17,7 +17,7 @@ from ..methods.ensemble import EnsembleGMKI
 from ..methods.gmki import GMKI
 from ..methods.gmvi import GMVI
 from ..methods.mixture_check import check_mixture
-from ..mixture import GaussianMixture
+from ..mixtures.dense import GaussianMixture
 from ..model.priors import Normal
 from ..model.problem import Problem
 from ..problems import NavierStokes, RandomField

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from .._arguments import Array
 from .._arrays import log_determinants, solve_lower, wrapped
-from ..mixture import GaussianMixture, lower_factor, normalised
+from ..mixtures.dense import GaussianMixture, lower_factor, normalised
 
 
 class Frame(NamedTuple):

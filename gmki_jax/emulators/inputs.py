@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import wrapped
-from ..mixture import lower_factor
+from ..mixtures.dense import lower_factor
 from ..model.priors import PERIOD
 from ..model.space import Space
 from .frame import Frame

@@ -26,7 +26,7 @@ from .._arrays import (
     times_lower,
 )
 from .._compiling import compiled
-from ..mixture import LOG_NEGLIGIBLE
+from ..mixtures.dense import LOG_NEGLIGIBLE
 
 # Keeps the trend's least-squares problem regular where the runs do not determine a term.
 TREND_RIDGE = 1e-9

@@ -8,7 +8,7 @@ from jax.scipy.linalg import solve_triangular
 
 from .._arguments import Array
 from .._arrays import full_precision, log_determinants
-from ..mixture import GaussianMixture, from_factors, normalised
+from ..mixtures.dense import GaussianMixture, from_factors, normalised
 
 # Products and sums over so few rows are written out.
 FEW_ROWS = 4

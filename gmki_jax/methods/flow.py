@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from .._arguments import Array, Seed, random_key, real_array, whole_number
 from .._arrays import namespace
 from .._floating import shielded
-from ..mixture import GaussianMixture, Mixture, from_factors, normalised
+from ..mixtures.dense import GaussianMixture, Mixture, from_factors, normalised
 from ..model.batching import map_in_chunks
 from ..model.gaussian_prior import GaussianPrior
 from ..model.problem import Problem

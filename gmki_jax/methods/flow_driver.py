@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import Array
 from .._arrays import namespace, upper_factor
-from ..mixture import GaussianMixture, Mixture, from_factors
+from ..mixtures.dense import GaussianMixture, Mixture, from_factors
 from ..model.gaussian_prior import GaussianPrior
 from ..model.statement import Statement
 from ..storage import Record

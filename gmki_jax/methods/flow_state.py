@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._arguments import Array
-from ..mixture import GaussianMixture
+from ..mixtures.dense import GaussianMixture
 from ..model.gaussian_prior import GaussianPrior
 
 

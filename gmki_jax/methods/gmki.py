@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from .._arguments import Array, one_of, whole_number
 from .._arrays import full_precision
-from ..mixture import GaussianMixture, from_factors
+from ..mixtures.dense import GaussianMixture, from_factors
 from ..model.gaussian_prior import GaussianPrior
 from .exploration import explore, matched_draws
 from .flow import Flow, blind_ridge, conclude

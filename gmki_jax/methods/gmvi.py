@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arguments import Array, one_of, whole_number
 from .._arrays import full_precision
-from ..mixture import from_factors, lower_factor
+from ..mixtures.dense import from_factors, lower_factor
 from ..model.batching import map_in_chunks
 from ..model.gaussian_prior import GaussianPrior
 from ..model.likelihood import Likelihood

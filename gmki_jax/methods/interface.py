@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..emulators import Emulator
-from ..mixture import Draws, GaussianMixture, Mixture
+from ..mixtures.dense import Draws, GaussianMixture, Mixture
 from ..mixtures.low_rank import LowRankMixture
 from ..model.archive import Archive
 from ..model.likelihood import Likelihood

@@ -17,7 +17,7 @@ from .._arguments import Array, Seed, random_key, whole_number
 from .._arrays import full_precision, log_determinants, solve_lower, wrapped
 from .._extras import blackjax
 from .._floating import shielded
-from ..mixture import GaussianMixture, Mixture, from_factors
+from ..mixtures.dense import GaussianMixture, Mixture, from_factors
 from ..model.batching import map_in_chunks
 from ..model.problem import Problem
 from ..model.space import Space

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from .._arguments import Array
-from ..mixture import GaussianMixture, log_peaks
+from ..mixtures.dense import GaussianMixture, log_peaks
 
 
 class Repulsion(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from .._arguments import Array
 from .._arrays import full_precision, is_traced, namespace, solve_lower, unit_rows, wrapped
 from .._floating import shielded
-from ..mixture import GaussianMixture, LinearMap, Mixture, from_factors, lower_factor, normalised
+from .dense import GaussianMixture, LinearMap, Mixture, from_factors, lower_factor, normalised
 
 # Directions are spread over all coordinates in chunks of so many numbers.
 CHUNK_NUMBERS = 2**23

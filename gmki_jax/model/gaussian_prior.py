@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arguments import Array, Same
 from .._arrays import across, full_precision, namespace, solve_lower
-from ..mixture import GaussianMixture, from_factors
+from ..mixtures.dense import GaussianMixture, from_factors
 
 # With more coordinates than this, a copy of a round's points takes noticeable time.
 COSTLY_TO_COPY = 8192

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._arguments import Array
-from ..mixture import Mixture
+from ..mixtures.dense import Mixture
 from .priors import Coefficients, Correlated, Distribution, Flat, Joint
 from .space import Space
 

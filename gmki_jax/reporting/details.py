@@ -10,7 +10,7 @@ import numpy as np
 from .. import emulators
 from ..emulators import Emulator
 from ..methods.interface import Approximation, Landmarks, TrueDraws
-from ..mixture import Draws
+from ..mixtures.dense import Draws
 from ..model.archive import Archive
 from ..model.data import Data
 from ..model.layout import Layout

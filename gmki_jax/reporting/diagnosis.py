@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.special
 
-from ..mixture import Draws, Mixture
+from ..mixtures.dense import Draws, Mixture
 from ..model.gaussian import KnownNoise
 from ..model.space import Space
 from ..model.statement import Statement

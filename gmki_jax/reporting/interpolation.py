@@ -7,7 +7,7 @@ import numpy as np
 from ..emulators import Frame, KernelEmulator, owners
 from ..emulators.local import fit_emulator
 from ..emulators.outputs import compress
-from ..mixture import GaussianMixture, weighted_log_densities
+from ..mixtures.dense import GaussianMixture, weighted_log_densities
 from .details import Details
 
 # Runs spread less than this share as far in some direction as in the widest do not show a slope

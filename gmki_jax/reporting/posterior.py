@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arguments import Seed, random_key, real_array, whole_number
-from ..clusters import modes_of
-from ..mixture import Draws, GaussianMixture, Mixture, even_draws, nearest_components
+from ..mixtures.dense import Draws, GaussianMixture, Mixture, even_draws, nearest_components
+from ..mixtures.modes import modes_of
 from ..model import moments
 from ..model.recorded import affordable
 from ..model.space import Space

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from ..emulators import Frame
 from ..methods.interface import TrueDraws
-from ..mixture import GaussianMixture, Mixture, nearest_components
+from ..mixtures.dense import GaussianMixture, Mixture, nearest_components
 from ..model.noise import KNOWN
 from .details import Details
 from .interpolation import LARGEST_ERROR, ROUNDING, emulated, latest_runs, refitted

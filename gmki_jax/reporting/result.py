@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import storage
 from .._arguments import FilePath, Seed, whole_number
 from .._floating import shielded
-from ..mixture import Mixture
+from ..mixtures.dense import Mixture
 from . import export, plots, summary
 from .details import Details
 from .history import History

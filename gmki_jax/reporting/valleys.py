@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._arrays import wrapped
-from ..clusters import LIGHT, SHALLOW, SHALLOW_IF_LIGHT
-from ..mixture import Draws
+from ..mixtures.dense import Draws
+from ..mixtures.modes import LIGHT, SHALLOW, SHALLOW_IF_LIGHT
 from ..model.priors import LogNormal, Uniform
 from ..model.scipy_priors import KNOT_SPACING, KNOTS, Tabulated
 from ..model.space import Space

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..mixture import Mixture
+from ..mixtures.dense import Mixture
 from ..model.blocks import describe_block
 from ..model.composite import Composite
 from ..model.noise import Noise

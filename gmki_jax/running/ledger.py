@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..mixture import Mixture
+from ..mixtures.dense import Mixture
 from ..model.archive import Archive
 from ..model.space import Space
 from ..reporting.history import Course

@@ -16,7 +16,7 @@ from .._threads import usable_cores
 from ..methods.auto import Auto
 from ..methods.flow import Flow
 from ..methods.interface import Caps, Method, Strategy, WarmStart, check_start
-from ..mixture import Mixture
+from ..mixtures.dense import Mixture
 from ..model.archive import capacity
 from ..model.black_box import BlackBox
 from ..model.parameters import read_guesses

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..clusters import clusters
 from ..methods.interface import WarmStart
-from ..mixture import GaussianMixture, Mixture, from_factors, subset
+from ..mixtures.dense import GaussianMixture, Mixture, from_factors, subset
+from ..mixtures.modes import clusters
 from ..model.parameters import carried, narrow_mixture, nearly_same_prior
 from ..model.space import Space
 from ..model.statement import Statement

@@ -6,7 +6,7 @@ import pytest
 
 import gmki_jax as gmki
 from gmki_jax.methods.flow_driver import on_one_turn
-from gmki_jax.mixture import from_factors
+from gmki_jax.mixtures.dense import from_factors
 from tests.helpers import quick_first
 
 METHODS = [

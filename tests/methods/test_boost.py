@@ -12,7 +12,7 @@ from gmki_jax.methods.auto.chains.region import Region
 from gmki_jax.methods.auto.chains.sampling import follow
 from gmki_jax.methods.auto.checks.diagnostics import Stratum, assess
 from gmki_jax.methods.auto.checks.tail_probes import TailProbes
-from gmki_jax.mixture import Draws
+from gmki_jax.mixtures.dense import Draws
 from tests.methods.stages import Bench
 
 LINE = np.linspace(-8, 8, 3201)

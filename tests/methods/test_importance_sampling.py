@@ -12,7 +12,7 @@ from gmki_jax.methods.auto.kriging import em, mixture_fit
 from gmki_jax.methods.auto.kriging.sample import Sample
 from gmki_jax.methods.auto.proposal import Proposal, Shares, log_terms
 from gmki_jax.methods.auto.units import Units
-from gmki_jax.mixture import from_factors, log_density, normalised
+from gmki_jax.mixtures.dense import from_factors, log_density, normalised
 
 SHARES = Shares((0.6, 0.25, 0.1), prior=0.05)
 PRIORS = {"plain": gmki.Normal(0, 1), "angle": gmki.Periodic(0, 1)}

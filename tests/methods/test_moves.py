@@ -7,7 +7,6 @@ from scipy import stats
 
 import gmki_jax as gmki
 from gmki_jax._arrays import wrapped
-from gmki_jax.clusters import clusters
 from gmki_jax.emulators import network
 from gmki_jax.methods.auto.chains import density, hamiltonian, moves
 from gmki_jax.methods.auto.chains.boost import Boost
@@ -16,7 +15,8 @@ from gmki_jax.methods.auto.chains.region import SHARES
 from gmki_jax.methods.auto.chains.short_moves import Choice
 from gmki_jax.methods.auto.proposal import Proposal
 from gmki_jax.methods.auto.units import Units
-from gmki_jax.mixture import from_factors, log_density
+from gmki_jax.mixtures.dense import from_factors, log_density
+from gmki_jax.mixtures.modes import clusters
 from tests.helpers import assert_exports_for_cuda, slow
 
 COUNT = 4000

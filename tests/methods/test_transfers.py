@@ -11,7 +11,7 @@ from gmki_jax.methods.auto.chains import guide
 from gmki_jax.methods.auto.chains.moves import Move
 from gmki_jax.methods.auto.chains.records import Chains
 from gmki_jax.methods.auto.chains.region import Region
-from gmki_jax.mixture import from_factors
+from gmki_jax.mixtures.dense import from_factors
 from tests.helpers import slow
 from tests.methods.stages import Bench
 

@@ -15,7 +15,7 @@ from gmki_jax.methods.auto.coverage import FunnelTest
 from gmki_jax.methods.auto.gauss_newton import sites_of
 from gmki_jax.methods.auto.kriging import emulation
 from gmki_jax.methods.auto.stage import Estimate, Status
-from gmki_jax.mixture import from_factors
+from gmki_jax.mixtures.dense import from_factors
 from tests.helpers import slow
 from tests.methods.stages import Bench, revived
 

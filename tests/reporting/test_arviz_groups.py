@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import gmki_jax as gmki
-from gmki_jax.mixture import Draws
+from gmki_jax.mixtures.dense import Draws
 
 DATA_GROUPS = ("observed_data", "posterior_predictive", "log_likelihood")
 LINEAR, PRIOR = gmki.GMKI(n_components=1), {"level": gmki.Normal(0, 3)}

@@ -6,8 +6,8 @@ import scipy.stats
 from scipy.special import ndtri, softmax
 
 import gmki_jax as gmki
-from gmki_jax.clusters import clusters
-from gmki_jax.mixture import Draws
+from gmki_jax.mixtures.dense import Draws
+from gmki_jax.mixtures.modes import clusters
 from gmki_jax.model.space import Space
 from gmki_jax.reporting.posterior import Posterior, draws_of
 from tests.helpers import slow

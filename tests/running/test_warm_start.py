@@ -12,7 +12,7 @@ from gmki_jax.methods.auto.chains import guide
 from gmki_jax.methods.auto.stage import Lessons
 from gmki_jax.methods.auto.transfer import Transfer
 from gmki_jax.methods.interface import WarmStart
-from gmki_jax.mixture import from_factors
+from gmki_jax.mixtures.dense import from_factors
 from tests.helpers import (
     CHEAP,
     assert_both_modes,

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..._arrays import wrapped
-from ...mixture import log_density, nearest_components
+from ...mixtures.dense import log_density, nearest_components
 from ..interface import Batch
 from .checks.failures import failures_are_a_region
 from .gauss_newton import sites_of

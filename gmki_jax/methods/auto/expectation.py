@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import invert_lower
-from ...mixture import GaussianMixture, scores
+from ...mixtures.dense import GaussianMixture, scores
 
 
 class Sums(NamedTuple):

@@ -4,8 +4,14 @@ import dataclasses
 
 import numpy as np
 
-from ...clusters import clusters
-from ...mixture import GaussianMixture, from_factors, lower_factor, nearest_components, normalised
+from ...mixtures.dense import (
+    GaussianMixture,
+    from_factors,
+    lower_factor,
+    nearest_components,
+    normalised,
+)
+from ...mixtures.modes import clusters
 from .gauss_newton import Fit
 from .limits import OUT_OF_REACH
 

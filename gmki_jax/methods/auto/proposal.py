@@ -20,7 +20,7 @@ from ..._arrays import (
     padded_size,
     wrapped,
 )
-from ...mixture import GaussianMixture, normalised, relative_densities, squared_scores
+from ...mixtures.dense import GaussianMixture, normalised, relative_densities, squared_scores
 from .units import Units
 
 # Beyond this dimension padding costs more than compiling for more shapes does.

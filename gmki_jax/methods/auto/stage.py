@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...emulators import Emulator
-from ...mixture import Draws, GaussianMixture
+from ...mixtures.dense import Draws, GaussianMixture
 from ...model.archive import Archive
 from ...model.likelihood import Likelihood
 from ...model.space import Space

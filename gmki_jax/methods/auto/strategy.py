@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..._arguments import whole_number
-from ...mixture import Draws, GaussianMixture, Mixture, weighted_log_densities
+from ...mixtures.dense import Draws, GaussianMixture, Mixture, weighted_log_densities
 from ...model.statement import Statement
 from ...storage import Record
 from ..ensemble import EnsembleGMKI

@@ -10,9 +10,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...clusters import LIGHT, clusters
 from ...emulators import Frame
-from ...mixture import GaussianMixture, nearest_components, subset
+from ...mixtures.dense import GaussianMixture, nearest_components, subset
+from ...mixtures.modes import LIGHT, clusters
 from ...model.likelihood import Likelihood
 from ..interface import Batch, WarmStart
 from ..stencil import is_apart

@@ -9,7 +9,7 @@ import numpy as np
 from ..._arguments import Seed, random_key, whole_number
 from ..._arrays import full_precision
 from ..._floating import shielded
-from ...mixture import Mixture
+from ...mixtures.dense import Mixture
 from ...model.batching import map_in_chunks
 from ...model.noise import Noise
 from ...model.problem import Problem

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..._compiling import compiled
-from ...mixture import Mixture
+from ...mixtures.dense import Mixture
 from ...mixtures.low_rank import LowRankMixture
 from ...model.gaussian_prior import GaussianPrior
 from ...model.noise import Noise

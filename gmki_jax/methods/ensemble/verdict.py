@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.special
 
-from ...mixture import Mixture
+from ...mixtures.dense import Mixture
 from ..interface import Approximation
 from .state import Component
 

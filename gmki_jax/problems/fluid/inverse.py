@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..._arguments import Array, positive_number, whole_number
 from ..._arrays import full_precision
 from ..._floating import shielded
-from ...mixture import GaussianMixture
+from ...mixtures.dense import GaussianMixture
 from ...model.priors import Normal
 from ...model.problem import Problem
 from .field import RandomField, spectrum_of

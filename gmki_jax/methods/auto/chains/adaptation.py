@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ...._arrays import wrapped
-from ....mixture import log_density
+from ....mixtures.dense import log_density
 from ..checks.diagnostics import open_edge
 from ..limits import LEAST_MASS
 from ..stage import StageInputs

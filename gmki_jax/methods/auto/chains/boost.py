@@ -11,7 +11,7 @@ import numpy as np
 
 from ...._arguments import Array, Same
 from ...._arrays import CACHED_NUMBERS, in_blocks, namespace
-from ....mixture import Draws
+from ....mixtures.dense import Draws
 from ....model.space import Space
 from ..checks.moments import FURTHEST_DEPTH, lacks_variance
 from ..units import LARGEST_LEVERAGE

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ...._arrays import solve_lower, wrapped
-from ....clusters import LIGHT
-from ....mixture import (
+from ....mixtures.dense import (
     Draws,
     GaussianMixture,
     from_factors,
@@ -16,6 +15,7 @@ from ....mixture import (
     subset,
     weighted_log_densities,
 )
+from ....mixtures.modes import LIGHT
 from ..expectation import Sums, claimed_sums
 from ..proposal import MANY_DIMENSIONS
 

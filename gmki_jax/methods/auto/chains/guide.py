@@ -13,7 +13,7 @@ from ...._arrays import in_chunks
 from ....emulators import network
 from ....emulators.network import Network, Scaling
 from ....emulators.outputs import compress
-from ....mixture import GaussianMixture
+from ....mixtures.dense import GaussianMixture
 from ...stencil import is_apart
 from ..stage import Lessons, StageInputs
 from . import hamiltonian

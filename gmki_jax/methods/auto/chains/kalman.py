@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ...._compiling import compiled
-from ....mixture import GaussianMixture
+from ....mixtures.dense import GaussianMixture
 from ....model.gaussian import KnownNoise
 from ....model.gaussian_prior import GaussianPrior
 from ...flow_driver import rotated

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ...._threads import side_by_side
-from ....mixture import Draws
+from ....mixtures.dense import Draws
 from ...interface import Batch
 from ..checks import tail_probes
 from ..limits import LEAST_MASS

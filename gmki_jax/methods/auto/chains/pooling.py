@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ...._arrays import wrapped
-from ....clusters import clusters
-from ....mixture import Draws, GaussianMixture, joined, log_density, weighted_log_densities
+from ....mixtures.dense import Draws, GaussianMixture, joined, log_density, weighted_log_densities
+from ....mixtures.modes import clusters
 from ...interface import TrueDraws
 from .. import limits
 from ..checks import diagnostics

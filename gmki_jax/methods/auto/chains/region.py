@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from ...._arrays import in_chunks, wrapped
-from ....mixture import GaussianMixture, from_factors, joined, log_density, normalised
+from ....mixtures.dense import GaussianMixture, from_factors, joined, log_density, normalised
 from ...interface import Batch
 from ..proposal import MANY_DIMENSIONS, Proposal, Shares
 from ..stage import StageInputs

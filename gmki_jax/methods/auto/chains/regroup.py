@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import softmax
 
-from ....mixture import joined, subset
+from ....mixtures.dense import joined, subset
 from ..proposal import systematic
 from ..stage import StageInputs
 from .adaptation import Adaptation, without_stragglers

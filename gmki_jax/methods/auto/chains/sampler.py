@@ -7,7 +7,7 @@ import dataclasses
 
 import numpy as np
 
-from ....mixture import GaussianMixture
+from ....mixtures.dense import GaussianMixture
 from ...interface import Batch
 from ..stage import Estimate, StageInputs, Status
 from .learning import Learning

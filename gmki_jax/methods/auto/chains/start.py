@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....clusters import clusters
-from ....mixture import GaussianMixture, draw, joined, log_density, subset
+from ....mixtures.dense import GaussianMixture, draw, joined, log_density, subset
+from ....mixtures.modes import clusters
 from ...interface import Batch
 from ..budget import MOST_FOR_A_KERNEL
 from ..minima import modes_of

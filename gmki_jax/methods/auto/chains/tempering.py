@@ -8,8 +8,8 @@ import dataclasses
 import numpy as np
 from scipy.special import softmax
 
-from ....clusters import clusters
-from ....mixture import from_factors, subset
+from ....mixtures.dense import from_factors, subset
+from ....mixtures.modes import clusters
 from ...interface import Batch
 from ..proposal import effective_size, systematic
 from ..stage import StageInputs, Status

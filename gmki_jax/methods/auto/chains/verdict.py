@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ....mixture import Draws
+from ....mixtures.dense import Draws
 from .. import limits
 from ..checks import diagnostics
 from ..checks.tail_probes import TailProbes

@@ -14,7 +14,7 @@ from ...._arguments import Array
 from ...._arrays import wrapped
 from ...._compiling import compiled
 from ...._extras import blackjax
-from ....mixture import GaussianMixture, subset, weighted_log_densities
+from ....mixtures.dense import GaussianMixture, subset, weighted_log_densities
 from .. import limits
 from ..stage import Fault, Kind, StageInputs, above, below
 from ..units import moment_statistics

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...._arrays import wrapped
-from ....mixture import Draws, GaussianMixture, weighted_log_densities
+from ....mixtures.dense import Draws, GaussianMixture, weighted_log_densities
 from ...interface import Batch
 from ..limits import HEAVY_RAY
 from ..stage import StageInputs

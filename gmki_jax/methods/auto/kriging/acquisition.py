@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....emulators.kernel import nearest
-from ....mixture import GaussianMixture
+from ....mixtures.dense import GaussianMixture
 from ..limits import LARGEST_DOUBT
 from ..proposal import Proposal, Shares
 from ..stage import StageInputs

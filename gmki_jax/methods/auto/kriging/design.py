@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ....emulators import Frame, owners
-from ....mixture import (
+from ....mixtures.dense import (
     GaussianMixture,
     from_factors,
     normalised,

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from ....mixture import (
+from ....mixtures.dense import (
     GaussianMixture,
     from_factors,
     normalised,

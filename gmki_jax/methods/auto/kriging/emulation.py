@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ....mixture import Draws, GaussianMixture
+from ....mixtures.dense import Draws, GaussianMixture
 from ...interface import Batch
 from .. import limits
 from ..checks import comparison, pareto

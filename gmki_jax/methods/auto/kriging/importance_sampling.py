@@ -7,7 +7,7 @@ import numpy as np
 
 from ...._arrays import log_determinants, solve_lower, wrapped
 from ....emulators.kernel import n_terms
-from ....mixture import GaussianMixture, from_factors, lower_factor, normalised
+from ....mixtures.dense import GaussianMixture, from_factors, lower_factor, normalised
 from ..proposal import Proposal, Shares, effective_size
 from .em import moved
 from .sample import Sample

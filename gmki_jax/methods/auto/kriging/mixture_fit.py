@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ...._arrays import invert_lower, solve_lower, wrapped
-from ....mixture import (
+from ....mixtures.dense import (
     GaussianMixture,
     from_factors,
     log_peaks,

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ....mixture import Draws, GaussianMixture
+from ....mixtures.dense import Draws, GaussianMixture
 from ....model.moments import marginals, mixture_moments
 from ..checks import comparison, pareto
 from ..limits import HEAVIEST_DRAW, LARGEST_MOVE

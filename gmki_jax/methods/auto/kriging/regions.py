@@ -9,7 +9,7 @@ from ...._arrays import log_determinants, wrapped
 from ....emulators import Frame, KernelEmulator, kernel, owners
 from ....emulators.local import RUNS_PER_TERM, Fitted, fit_emulator
 from ....emulators.outputs import compress
-from ....mixture import GaussianMixture, subset
+from ....mixtures.dense import GaussianMixture, subset
 from ....model.likelihood import Likelihood
 from ...stencil import is_apart
 from ..checks.failures import failures_are_a_region

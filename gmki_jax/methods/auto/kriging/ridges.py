@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import log_determinants, solve_lower, wrapped
-from ....mixture import GaussianMixture, from_factors, log_density, normalised
+from ....mixtures.dense import GaussianMixture, from_factors, log_density, normalised
 from ..proposal import Proposal
 from .importance_sampling import SHARES, Adapted, local_shape
 from .sample import Sample

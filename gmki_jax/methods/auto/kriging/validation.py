@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from ....clusters import clusters
-from ....mixture import GaussianMixture, weighted_log_densities
+from ....mixtures.dense import GaussianMixture, weighted_log_densities
+from ....mixtures.modes import clusters
 from ...interface import Batch, TrueDraws
 from .. import limits
 from ..checks import comparison, pareto

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ....clusters import LIGHT
-from ....mixture import GaussianMixture
+from ....mixtures.dense import GaussianMixture
+from ....mixtures.modes import LIGHT
 from ....model.likelihood import Likelihood
 from ....model.space import Space
 from ...interface import Landmarks

@@ -5,7 +5,7 @@ import enum
 
 import numpy as np
 
-from ....mixture import GaussianMixture
+from ....mixtures.dense import GaussianMixture
 from ....model.likelihood import Likelihood
 from ....model.space import Space
 from ...interface import Batch, Landmarks

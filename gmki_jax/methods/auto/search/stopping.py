@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ....clusters import LIGHT
-from ....mixture import subset
+from ....mixtures.dense import subset
+from ....mixtures.modes import LIGHT
 from ..gauss_newton import Fit
 from ..limits import (
     HITS_EACH,

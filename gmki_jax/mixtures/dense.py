@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arguments import (
+from .._arguments import (
     Array,
     Same,
     Seed,
@@ -20,7 +20,7 @@ from ._arguments import (
     real_array,
     whole_number,
 )
-from ._arrays import (
+from .._arrays import (
     CACHED_NUMBERS,
     full_precision,
     invert_lower,
@@ -31,7 +31,7 @@ from ._arrays import (
     special,
     wrapped,
 )
-from ._floating import shielded
+from .._floating import shielded
 
 # Beside 1, a term this small is lost to rounding.
 LOG_NEGLIGIBLE = -60.0

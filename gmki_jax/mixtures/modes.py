@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ._arrays import invert_lower, wrapped
-from .mixture import GaussianMixture, Mixture, log_density, log_total, weighted_log_densities
+from .._arrays import invert_lower, wrapped
+from .dense import GaussianMixture, Mixture, log_density, log_total, weighted_log_densities
 
 # Two peaks are one mode unless the density between them falls below this share of the lower.
 SHALLOW = 0.5
