@@ -11,12 +11,19 @@ from .methods.gmvi import GMVI
 from .methods.mixture_check import MixtureCheck, check_mixture
 from .mixtures.dense import GaussianMixture
 from .model.black_box import BlackBox
-from .model.data import masked
-from .model.field import GaussianField
-from .model.ordered import Ordered
-from .model.priors import Flat, LogNormal, MultivariateNormal, Normal, Periodic, Uniform
+from .model.data.observations import masked
+from .model.priors.distributions import (
+    Flat,
+    LogNormal,
+    MultivariateNormal,
+    Normal,
+    Periodic,
+    Uniform,
+)
+from .model.priors.field import GaussianField
+from .model.priors.ordered import Ordered
+from .model.priors.transforms import PriorTransform
 from .model.problem import Problem
-from .model.transforms import PriorTransform
 from .reporting.result import Result, load
 from .running.inversion import Inversion
 from .running.run import InversionError

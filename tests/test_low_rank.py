@@ -7,7 +7,7 @@ import pytest
 
 import gmki_jax as gmki
 from gmki_jax.mixtures.low_rank import LowRankMixture
-from gmki_jax.model.roots import DenseRoot
+from gmki_jax.model.priors.roots import DenseRoot
 
 
 def pair(seed, is_dense):

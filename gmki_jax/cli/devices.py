@@ -18,7 +18,7 @@ from ..methods.gmki import GMKI
 from ..methods.gmvi import GMVI
 from ..methods.mixture_check import check_mixture
 from ..mixtures.dense import GaussianMixture
-from ..model.priors import Normal
+from ..model.priors.distributions import Normal
 from ..model.problem import Problem
 from ..problems import NavierStokes, RandomField
 

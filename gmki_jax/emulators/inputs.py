@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import wrapped
 from ..mixtures.dense import lower_factor
-from ..model.priors import PERIOD
+from ..model.priors.distributions import PERIOD
 from ..model.space import Space
 from .frame import Frame
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .._arguments import Array, positive_number
 from .._arrays import full_precision
 from ..mixtures.dense import from_factors
-from ..model.gaussian_prior import GaussianPrior
+from ..model.priors.gaussian import GaussianPrior
 from .flow import Flow, blind_ridge, conclude
 from .flow_state import Info, Setting, State
 from .least_squares import gaussian_update

@@ -15,7 +15,7 @@ from .._arrays import namespace
 from .._floating import shielded
 from ..mixtures.dense import GaussianMixture, Mixture, from_factors, normalised
 from ..model.batching import map_in_chunks
-from ..model.gaussian_prior import GaussianPrior
+from ..model.priors.gaussian import GaussianPrior
 from ..model.problem import Problem
 from ..model.statement import Statement
 from .flow_driver import FlowStrategy

@@ -9,7 +9,7 @@ import numpy as np
 from .._arguments import Array
 from .._arrays import namespace, upper_factor
 from ..mixtures.dense import GaussianMixture, Mixture, from_factors
-from ..model.gaussian_prior import GaussianPrior
+from ..model.priors.gaussian import GaussianPrior
 from ..model.statement import Statement
 from ..storage import Record
 from .flow_state import Info, Setting, State

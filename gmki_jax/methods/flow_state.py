@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._arguments import Array
 from ..mixtures.dense import GaussianMixture
-from ..model.gaussian_prior import GaussianPrior
+from ..model.priors.gaussian import GaussianPrior
 
 
 class Setting(NamedTuple):

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from .._arguments import Array, one_of, whole_number
 from .._arrays import full_precision
 from ..mixtures.dense import GaussianMixture, from_factors
-from ..model.gaussian_prior import GaussianPrior
+from ..model.priors.gaussian import GaussianPrior
 from .exploration import explore, matched_draws
 from .flow import Flow, blind_ridge, conclude
 from .flow_state import Info, Setting, State

@@ -13,8 +13,8 @@ from .._arguments import Array, one_of, whole_number
 from .._arrays import full_precision
 from ..mixtures.dense import from_factors, lower_factor
 from ..model.batching import map_in_chunks
-from ..model.gaussian_prior import GaussianPrior
-from ..model.likelihood import Likelihood
+from ..model.likelihoods.likelihood import Likelihood
+from ..model.priors.gaussian import GaussianPrior
 from ..model.statement import Statement
 from .flow import Flow, conclude
 from .flow_state import Info, Setting, State

@@ -12,7 +12,7 @@ from ..emulators import Emulator
 from ..mixtures.dense import Draws, GaussianMixture, Mixture
 from ..mixtures.low_rank import LowRankMixture
 from ..model.archive import Archive
-from ..model.likelihood import Likelihood
+from ..model.likelihoods.likelihood import Likelihood
 from ..model.space import Space
 from ..model.statement import Statement
 from ..storage import Record

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .layout import Layout
+from .data.layout import Layout
 from .space import Space
 
 # The most output numbers that are kept, and that one round holds: 268 MB. Beyond that the oldest

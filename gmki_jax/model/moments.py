@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from .._arguments import Array
 from ..mixtures.dense import Mixture
-from .priors import Coefficients, Correlated, Distribution, Flat, Joint
+from .priors.distributions import Coefficients, Correlated, Distribution, Flat, Joint
 from .space import Space
 
 # A quantile lies within this many deviations of some component's mean, and is found in so many

@@ -8,10 +8,10 @@ import numpy as np
 from .._arguments import finite_array
 from .._numbers import named_columns
 from ..mixtures.low_rank import LowRankMixture
-from .blocks import VECTOR_NAME
-from .layout import by_key
-from .priors import Coefficients, Correlated
-from .recorded import affordable
+from .data.layout import by_key
+from .priors.blocks import VECTOR_NAME
+from .priors.distributions import Coefficients, Correlated
+from .priors.recorded import affordable
 from .space import Space
 
 # A guess starts a component of this width, in the prior's deviations.

@@ -10,10 +10,10 @@ from .._arguments import finite_array, real_array, traced_array
 from .._arrays import full_precision, is_traced, namespace
 from .._floating import shielded
 from .._gpu_memory import leave_gpu_to_the_model
-from .custom import UserFunction
-from .data import Data
-from .distributions import is_fixed
-from .noise import Noise, read_covariance, read_deviations
+from .data.observations import Data
+from .likelihoods.custom import UserFunction
+from .likelihoods.noise import Noise, read_covariance, read_deviations
+from .priors.entries import is_fixed
 from .space import Space
 from .statement import Statement
 from .trees import leaves, subscripted, tree_of

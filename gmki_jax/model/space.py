@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Array, Same
 from .._arrays import across, in_blocks, is_traced, namespace, unit_rows, wrapped
-from . import priors
-from .blocks import UNNAMED, VECTOR_NAME, Blocks, describe_block, rebuild_block
-from .gaussian_prior import GaussianPrior
-from .inverse import preimages
-from .priors import Joint
-from .recorded import PRIOR_DRAWS, Recorded, Table, affordable
-from .scipy_priors import Frozen, Tabulated
-from .transforms import MANY_ROWS, trial_points
+from .priors import distributions as priors
+from .priors.blocks import UNNAMED, VECTOR_NAME, Blocks, describe_block, rebuild_block
+from .priors.distributions import Joint
+from .priors.gaussian import GaussianPrior
+from .priors.inverse import preimages
+from .priors.recorded import PRIOR_DRAWS, Recorded, Table, affordable
+from .priors.scipy_stats import Frozen, Tabulated
+from .priors.transforms import MANY_ROWS, trial_points
 from .trees import merged, tree_of
 
 # Which coordinates a value depends on is tried at so many draws, by steps of so many deviations.

@@ -10,15 +10,15 @@ import numpy as np
 
 from .._arrays import is_traced
 from .._floating import as_caller
-from . import extras
 from .black_box import BlackBox
-from .custom import Custom, Direct, UserFunction
-from .data import Data
-from .gaussian import Gaussian, KnownNoise, UnknownLevels
-from .labels import Axes
-from .layout import Layout, Part, entries, is_failure
-from .likelihood import Likelihood
-from .noise import Noise
+from .data import extras
+from .data.labels import Axes
+from .data.layout import Layout, Part, entries, is_failure
+from .data.observations import Data
+from .likelihoods.custom import Custom, Direct, UserFunction
+from .likelihoods.gaussian import Gaussian, KnownNoise, UnknownLevels
+from .likelihoods.likelihood import Likelihood
+from .likelihoods.noise import Noise
 from .space import Space
 from .tracing import check_indices, first_line, ignores_argument
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from .._arguments import Array, one_of
-from ..model.priors import Flat, Normal
+from ..model.priors.distributions import Flat, Normal
 from ..model.problem import Problem
 
 

@@ -12,9 +12,9 @@ from ..emulators import Emulator
 from ..methods.interface import Approximation, Landmarks, TrueDraws
 from ..mixtures.dense import Draws
 from ..model.archive import Archive
-from ..model.data import Data
-from ..model.layout import Layout
-from ..model.noise import KNOWN, Noise
+from ..model.data.layout import Layout
+from ..model.data.observations import Data
+from ..model.likelihoods.noise import KNOWN, Noise
 from ..model.space import Space
 from .history import Course
 from .posterior import Realisations

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.special
 
 from ..mixtures.dense import Draws, Mixture
-from ..model.gaussian import KnownNoise
+from ..model.likelihoods.gaussian import KnownNoise
 from ..model.space import Space
 from ..model.statement import Statement
 from . import valleys

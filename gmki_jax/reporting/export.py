@@ -8,8 +8,8 @@ import numpy as np
 
 from .._arguments import Seed
 from .._extras import require
-from ..model.data import Data
-from ..model.layout import Layout
+from ..model.data.layout import Layout
+from ..model.data.observations import Data
 from .details import Details
 from .posterior import Posterior
 from .prediction import gaussian_terms, outputs_at, with_noise

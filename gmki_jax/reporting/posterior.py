@@ -13,7 +13,7 @@ from .._arguments import Seed, random_key, real_array, whole_number
 from ..mixtures.dense import Draws, GaussianMixture, Mixture, even_draws, nearest_components
 from ..mixtures.modes import modes_of
 from ..model import moments
-from ..model.recorded import affordable
+from ..model.priors.recorded import affordable
 from ..model.space import Space
 from . import valleys
 

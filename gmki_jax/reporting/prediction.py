@@ -10,7 +10,7 @@ import scipy.linalg
 from ..emulators import Frame
 from ..methods.interface import TrueDraws
 from ..mixtures.dense import GaussianMixture, Mixture, nearest_components
-from ..model.noise import KNOWN
+from ..model.likelihoods.noise import KNOWN
 from .details import Details
 from .interpolation import LARGEST_ERROR, ROUNDING, emulated, latest_runs, refitted
 

@@ -13,8 +13,8 @@ from scipy.special import ndtr
 from .._arrays import wrapped
 from ..mixtures.dense import Draws
 from ..mixtures.modes import LIGHT, SHALLOW, SHALLOW_IF_LIGHT
-from ..model.priors import LogNormal, Uniform
-from ..model.scipy_priors import KNOT_SPACING, KNOTS, Tabulated
+from ..model.priors.distributions import LogNormal, Uniform
+from ..model.priors.scipy_stats import KNOT_SPACING, KNOTS, Tabulated
 from ..model.space import Space
 
 # Each side of a cut needs so many effective draws and this share of the mass, to have a shape.

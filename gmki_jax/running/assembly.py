@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..methods.interface import Context, TrueDraws, Verdict
-from ..model.custom import Custom
-from ..model.noise import Noise
+from ..model.likelihoods.custom import Custom
+from ..model.likelihoods.noise import Noise
 from ..reporting import diagnosis
 from ..reporting.details import Details, Pointwise
 from ..reporting.posterior import draws_of

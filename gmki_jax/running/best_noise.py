@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..model.archive import Archive
-from ..model.likelihood import Likelihood
+from ..model.likelihoods.likelihood import Likelihood
 
 # The coordinates that are in memory at once.
 CHUNK_NUMBERS = 2**23

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ..model.likelihood import Likelihood
+from ..model.likelihoods.likelihood import Likelihood
 
 # Before any success, a run gives up after so many failures if all raised an error.
 ERRORS_TO_GIVE_UP = 32

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from ..mixtures.dense import Mixture
-from ..model.blocks import describe_block
-from ..model.composite import Composite
-from ..model.noise import Noise
-from ..model.priors import Coefficients, Distribution, Joint
-from ..model.scipy_priors import Tabulated
+from ..model.likelihoods.noise import Noise
+from ..model.priors.blocks import describe_block
+from ..model.priors.composite import Composite
+from ..model.priors.distributions import Coefficients, Distribution, Joint
+from ..model.priors.scipy_stats import Tabulated
 from ..model.space import Space
 from ..storage import fingerprint
 from .plan import Plan

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.archive import Archive
 from ..model.constants import constants_of, hoisted, with_constants
-from ..model.likelihood import Likelihood
+from ..model.likelihoods.likelihood import Likelihood
 from ..model.statement import Statement
 from ..model.tracing import equations_of
 

@@ -8,9 +8,9 @@ import numpy as np
 from .._numbers import Numbers
 from ..methods.interface import Landmarks
 from ..model.archive import Archive
-from ..model.labels import Labelled, in_one_row_order, matched
-from ..model.layout import LOG_LIKELIHOOD, Layout
-from ..model.likelihood import Likelihood
+from ..model.data.labels import Labelled, in_one_row_order, matched
+from ..model.data.layout import LOG_LIKELIHOOD, Layout
+from ..model.likelihoods.likelihood import Likelihood
 from ..model.parameters import carried, nearly_same_prior, read_values
 from ..model.space import Space
 from ..model.statement import Statement

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..methods.interface import Batch, Context, Landmarks, Method
 from ..model.archive import Archive
-from ..model.likelihood import Likelihood
+from ..model.likelihoods.likelihood import Likelihood
 from ..model.tracing import first_line
 from ..reporting.history import Course
 from ..reporting.result import Result

@@ -7,9 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ...model.composite import Composite
-from ...model.distributions import as_distribution
-from ...model.priors import Distribution, Flat, Joint, MultivariateNormal, Normal, Periodic
+from ...model.priors.composite import Composite
+from ...model.priors.distributions import (
+    Distribution,
+    Flat,
+    Joint,
+    MultivariateNormal,
+    Normal,
+    Periodic,
+)
+from ...model.priors.entries import as_distribution
 from .control import Control
 from .covariances import read_covariance
 from .ensembles import read_ensemble

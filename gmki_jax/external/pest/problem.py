@@ -12,7 +12,7 @@ import numpy as np
 from ..._arguments import FilePath
 from ..._floating import shielded
 from ..._numbers import Numbers
-from ...model.labels import Axes, Labelled
+from ...model.data.labels import Axes, Labelled
 from ...model.problem import Problem
 from .case import case_program
 from .control import Control, read_control

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import pad_rows
-from ...model.likelihood import Likelihood
+from ...model.likelihoods.likelihood import Likelihood
 from ..stencil import differences
 
 # A direction this much softer than the stiffest is lost in rounding.

@@ -9,7 +9,7 @@ import numpy as np
 from ...emulators import Emulator
 from ...mixtures.dense import Draws, GaussianMixture
 from ...model.archive import Archive
-from ...model.likelihood import Likelihood
+from ...model.likelihoods.likelihood import Likelihood
 from ...model.space import Space
 from ..interface import Batch, TrueDraws
 from .minima import Minimum, laplace_mixture

@@ -13,7 +13,7 @@ import numpy as np
 from ...emulators import Frame
 from ...mixtures.dense import GaussianMixture, nearest_components, subset
 from ...mixtures.modes import LIGHT, clusters
-from ...model.likelihood import Likelihood
+from ...model.likelihoods.likelihood import Likelihood
 from ..interface import Batch, WarmStart
 from ..stencil import is_apart
 from .budget import MOST_FOR_A_KERNEL

@@ -11,7 +11,7 @@ from ..._arrays import full_precision
 from ..._floating import shielded
 from ...mixtures.dense import Mixture
 from ...model.batching import map_in_chunks
-from ...model.noise import Noise
+from ...model.likelihoods.noise import Noise
 from ...model.problem import Problem
 from ...model.statement import Statement
 from ..flow_state import Info

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from ..._arguments import Array
 from ..._arrays import namespace
 from ...mixtures.low_rank import LowRankMixture
-from ...model.gaussian_prior import GaussianPrior
+from ...model.priors.gaussian import GaussianPrior
 from .subspace import Subspace
 
 NOBODY = -1

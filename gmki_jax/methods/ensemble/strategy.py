@@ -11,9 +11,9 @@ import numpy as np
 from ..._compiling import compiled
 from ...mixtures.dense import Mixture
 from ...mixtures.low_rank import LowRankMixture
-from ...model.gaussian_prior import GaussianPrior
-from ...model.noise import Noise
+from ...model.likelihoods.noise import Noise
 from ...model.parameters import GUESS_WIDTH
+from ...model.priors.gaussian import GaussianPrior
 from ...model.statement import Statement
 from ...storage import Record
 from ..interface import Approximation, Batch, Context, Landmarks, Progress, Verdict, WarmStart

@@ -14,9 +14,9 @@ import scipy.linalg
 
 from ..._arguments import Array
 from ..._arrays import namespace
-from ...model.noise import KNOWN, Noise
-from ...model.priors import Distribution
-from ...model.roots import Spectrum
+from ...model.likelihoods.noise import KNOWN, Noise
+from ...model.priors.distributions import Distribution
+from ...model.priors.roots import Spectrum
 from ...model.space import Space
 
 # An axis is learnt if it is among its prior's first so many, or has at least this share of the

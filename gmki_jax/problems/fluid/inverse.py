@@ -11,7 +11,7 @@ from ..._arguments import Array, positive_number, whole_number
 from ..._arrays import full_precision
 from ..._floating import shielded
 from ...mixtures.dense import GaussianMixture
-from ...model.priors import Normal
+from ...model.priors.distributions import Normal
 from ...model.problem import Problem
 from .field import RandomField, spectrum_of
 from .solver import NavierStokes, evolve

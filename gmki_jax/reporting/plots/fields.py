@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...model.blocks import VECTOR_NAME
-from ...model.field import GaussianField
+from ...model.priors.blocks import VECTOR_NAME
+from ...model.priors.field import GaussianField
 from ...model.space import Space
 from ..posterior import Posterior
 from .canvas import literal, subplots

@@ -10,8 +10,8 @@ import numpy as np
 from ..._arguments import real_array
 from ..._arrays import in_blocks
 from ...mixtures.low_rank import LowRankMixture
-from ...model.blocks import VECTOR_NAME
 from ...model.moments import block_marginals
+from ...model.priors.blocks import VECTOR_NAME
 from ...model.space import Space
 from ..posterior import Posterior
 from .canvas import literal, subplots

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...model.layout import Layout
-from ...model.recorded import affordable
+from ...model.data.layout import Layout
+from ...model.priors.recorded import affordable
 from ..details import Details
 from ..posterior import Posterior
 from ..prediction import deviations, outputs_at, with_noise

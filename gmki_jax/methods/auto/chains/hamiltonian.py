@@ -15,7 +15,7 @@ from ...._arguments import Array
 from ...._compiling import compiled, compiled_loop
 from ...._extras import blackjax
 from ....emulators.network import Network, evaluate, scaled
-from ....model.gaussian_prior import GaussianPrior
+from ....model.priors.gaussian import GaussianPrior
 from ..proposal import Proposal, log_proposal
 from . import moves
 from .boost import Boost

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...._compiling import compiled
 from ....mixtures.dense import GaussianMixture
-from ....model.gaussian import KnownNoise
-from ....model.gaussian_prior import GaussianPrior
+from ....model.likelihoods.gaussian import KnownNoise
+from ....model.priors.gaussian import GaussianPrior
 from ...flow_driver import rotated
 from ...flow_state import Setting, State
 from ...gmki import GMKI

@@ -10,7 +10,7 @@ from ....emulators import Frame, KernelEmulator, kernel, owners
 from ....emulators.local import RUNS_PER_TERM, Fitted, fit_emulator
 from ....emulators.outputs import compress
 from ....mixtures.dense import GaussianMixture, subset
-from ....model.likelihood import Likelihood
+from ....model.likelihoods.likelihood import Likelihood
 from ...stencil import is_apart
 from ..checks.failures import failures_are_a_region
 from ..stage import StageInputs

@@ -6,7 +6,7 @@ import numpy as np
 
 from ....mixtures.dense import GaussianMixture
 from ....mixtures.modes import LIGHT
-from ....model.likelihood import Likelihood
+from ....model.likelihoods.likelihood import Likelihood
 from ....model.space import Space
 from ...interface import Landmarks
 from ..gauss_newton import Fit, Site

@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from ....model.likelihood import Likelihood
+from ....model.likelihoods.likelihood import Likelihood
 from ....model.space import Space
 from ..gauss_newton import Fit, Site, sites_of, slopes_of
 from ..limits import CLOSER_FIT, OUT_OF_REACH

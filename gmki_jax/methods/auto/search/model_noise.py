@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ....model.likelihood import Likelihood
+from ....model.likelihoods.likelihood import Likelihood
 from ..gauss_newton import Fit
 
 WIDEST_STEP = 0.5  # in prior deviations

@@ -6,7 +6,7 @@ import enum
 import numpy as np
 
 from ....mixtures.dense import GaussianMixture
-from ....model.likelihood import Likelihood
+from ....model.likelihoods.likelihood import Likelihood
 from ....model.space import Space
 from ...interface import Batch, Landmarks
 from ..checks import moments

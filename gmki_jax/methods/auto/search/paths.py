@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...._arrays import wrapped
-from ....model.likelihood import Likelihood
+from ....model.likelihoods.likelihood import Likelihood
 from .trust_region import GOOD, Descent
 
 # The iterates' Jacobians take at most so many numbers; the highest iterates go first.

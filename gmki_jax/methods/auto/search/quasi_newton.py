@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....model.likelihood import Likelihood
+from ....model.likelihoods.likelihood import Likelihood
 from ..gauss_newton import Fit, Site, Slopes
 
 # Curvature beyond Gauss-Newton's counts only where it adds this share.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....model.likelihood import Likelihood
+from ....model.likelihoods.likelihood import Likelihood
 from ....model.space import Space
 from ..gauss_newton import Fit, Site, Slopes, fit_at, site_at, slopes_of
 from ..minima import Minimum

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import Array
-from .priors import Joint
+from ..._arguments import Array
+from .distributions import Joint
 
 # So many draws of the prior come first. They show it in plots, and tell it from any other.
 PRIOR_DRAWS = 2048

@@ -17,12 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments import Array, whole_number
-from .._arrays import in_chunks, is_traced, namespace, special
-from .._compiling import compiled
-from .distributions import DISCRETE, as_distribution, is_fixed
-from .field import GaussianField
-from .priors import (
+from ..._arguments import Array, whole_number
+from ..._arrays import in_chunks, is_traced, namespace, special
+from ..._compiling import compiled
+from ..tracing import first_line
+from ..trees import merged
+from .distributions import (
     LARGEST_VALUE,
     Distribution,
     FactoredLogNormal,
@@ -32,10 +32,10 @@ from .priors import (
     Periodic,
     Tied,
 )
+from .entries import DISCRETE, as_distribution, is_fixed
+from .field import GaussianField
 from .recorded import tolerances
 from .roots import Spectrum
-from .tracing import first_line
-from .trees import merged
 
 # A function is tried at so many draws, and at two corners so many deviations out.
 N_TRIALS, CORNER = 61, 4.0

@@ -12,10 +12,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from .._arguments import Array, positive_array
-from .._arrays import namespace
-from .labels import Axes, aligned
-from .priors import LARGEST_VALUE, Distribution, Joint, MultivariateNormal
+from ..._arguments import Array, positive_array
+from ..._arrays import namespace
+from ..data.labels import Axes, aligned
+from .distributions import LARGEST_VALUE, Distribution, Joint, MultivariateNormal
 
 KNOT_SPACING = 1 / 128
 TABLE_DEPTH = 24.0

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from .._arguments import Array
-from .._arrays import is_traced
-from .._floating import as_caller
-from .data import Data
-from .layout import Layout
+from ..._arguments import Array
+from ..._arrays import is_traced
+from ..._floating import as_caller
+from ..data.layout import Layout
+from ..data.observations import Data
+from ..space import Space
+from ..tracing import first_line, ignores_argument
+from ..trees import merged
 from .likelihood import Curvature, Likelihood, Restricted
-from .space import Space
-from .tracing import first_line, ignores_argument
-from .trees import merged
 
 NAME = "The result of log_likelihood"
 # JAX's own errors, which no shape of the prediction would cure.

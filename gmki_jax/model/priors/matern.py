@@ -17,8 +17,8 @@ import scipy.fft
 import scipy.linalg
 import scipy.special
 
-from .._arguments import Array
-from .._arrays import full_precision, in_blocks, namespace
+from ..._arguments import Array
+from ..._arrays import full_precision, in_blocks, namespace
 from .roots import Root, Spectrum, symmetric_root
 
 # So many basis functions keep their whole covariance. A grid with no more cells is exact.

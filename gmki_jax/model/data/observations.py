@@ -6,10 +6,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._arguments import Array, Same, traced_array
-from .._arrays import is_traced, namespace
-from .._floating import shielded
-from .._numbers import Numbers
+from ..._arguments import Array, Same, traced_array
+from ..._arrays import is_traced, namespace
+from ..._floating import shielded
+from ..._numbers import Numbers
 from .labels import Axes
 from .layout import Layout, Part, checked_key, read_part
 

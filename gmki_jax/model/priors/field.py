@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import finite_array, positive_array, real_array, whole_number
-from .._floating import shielded
-from .labels import aligned
+from ..._arguments import finite_array, positive_array, real_array, whole_number
+from ..._floating import shielded
+from ..data.labels import aligned
+from .distributions import Correlated
 from .matern import LEADING, GridRoot, correlations
-from .priors import Correlated
 from .roots import DenseRoot, symmetric_root
 
 # One run's parameters would take 0.8 GB beyond this, and a round's a hundred times that.

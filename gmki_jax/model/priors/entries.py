@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arguments import finite_array
-from .._arrays import is_traced
-from .priors import Distribution
-from .scipy_priors import NewStyle, from_scipy, is_discrete
+from ..._arguments import finite_array
+from ..._arrays import is_traced
+from .distributions import Distribution
+from .scipy_stats import NewStyle, from_scipy, is_discrete
 
 DISCRETE = (
     "{name} is discrete, and the methods need continuous parameters. Fix it at each of its values "

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._arguments import LARGEST_ASYMMETRY, Array
-from .._arrays import full_precision
+from ..._arguments import LARGEST_ASYMMETRY, Array
+from ..._arrays import full_precision
 
 # A singular covariance's factor leaves out less than this share of any variance.
 SMALLEST_PIVOT = 1e-10

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import (
+from ..._arguments import (
     Array,
     cholesky_factor,
     finite_array,
@@ -21,9 +21,9 @@ from .._arguments import (
     traced_array,
     whole_number,
 )
-from .._arrays import is_traced, namespace, solve_lower, special
-from .._floating import shielded
-from .labels import Axes, aligned, read_labelled, square_matrix
+from ..._arrays import is_traced, namespace, solve_lower, special
+from ..._floating import shielded
+from ..data.labels import Axes, aligned, read_labelled, square_matrix
 from .roots import DenseRoot, Root, Spectrum, thin_factor
 
 # An angle's coordinate has this period, over which a uniform variable has deviation one.

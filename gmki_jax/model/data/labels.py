@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._numbers import Numbers, by_position, named_columns, read_numbers
-from .._units import instance_of
+from ..._numbers import Numbers, by_position, named_columns, read_numbers
+from ..._units import instance_of
 
 # Two numeric labels are the same if they differ by less than this share of the labels' spacing,
 # so that times computed in two ways, or stored in float32, still meet.

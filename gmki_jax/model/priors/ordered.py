@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import Array, whole_number
-from .._arrays import namespace, special
-from .._floating import shielded
-from .distributions import as_distribution
-from .priors import Distribution, Flat, Joint, Periodic
+from ..._arguments import Array, whole_number
+from ..._arrays import namespace, special
+from ..._floating import shielded
+from .distributions import Distribution, Flat, Joint, Periodic
+from .entries import as_distribution
 
 
 @shielded

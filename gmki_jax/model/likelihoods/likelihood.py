@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from .._arrays import in_blocks, in_chunks, upper_factor
-from .._compiling import compiled
-from .layout import Layout
-from .space import Space
-from .tracing import computed_arrays
+from ..._arrays import in_blocks, in_chunks, upper_factor
+from ..._compiling import compiled
+from ..data.layout import Layout
+from ..space import Space
+from ..tracing import computed_arrays
 
 # Numbers that a batch may hold in its intermediate results. A compiled one has either of these
 # numbers of rows: for a search's few runs, or for an emulator's many draws.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import unit_rows
+from ..._arrays import unit_rows
 
 MOST_STEPS, DIFFERENCE_STEP = 100, 1e-5
 # In the prior's deviations: the longest step, where steps stop, and the error that is left to a

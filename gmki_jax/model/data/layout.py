@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments import Array
-from .._numbers import Numbers, first_unit, named_columns
-from .._units import instance_of, unit_name
+from ..._arguments import Array
+from ..._numbers import Numbers, first_unit, named_columns
+from ..._units import instance_of, unit_name
 from .labels import Axes, Labelled, matched, read_columns, read_labelled
 
 Key = str | int | None

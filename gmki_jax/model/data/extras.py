@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import traced_array
-from .._arrays import is_traced
+from ..._arguments import traced_array
+from ..._arrays import is_traced
 from .layout import LOG_LIKELIHOOD, Layout, Part, by_key, checked_key, read_part
 
 # The key of extra outputs that come as no dict.

@@ -10,15 +10,23 @@ import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
 
-from .._arguments import cholesky_factor, finite_array, positive_array, traced_array
-from .._arrays import is_traced, log_determinants, namespace
-from .._numbers import Numbers, named_columns
-from .._units import instance_of, step_of, unit_name
-from .data import Data
-from .distributions import as_distribution, is_prior
-from .labels import Axes, Labelled, flat_labels, joined_label, matched, read_labelled, square_matrix
-from .layout import Part
-from .priors import Distribution
+from ..._arguments import cholesky_factor, finite_array, positive_array, traced_array
+from ..._arrays import is_traced, log_determinants, namespace
+from ..._numbers import Numbers, named_columns
+from ..._units import instance_of, step_of, unit_name
+from ..data.labels import (
+    Axes,
+    Labelled,
+    flat_labels,
+    joined_label,
+    matched,
+    read_labelled,
+    square_matrix,
+)
+from ..data.layout import Part
+from ..data.observations import Data
+from ..priors.distributions import Distribution
+from ..priors.entries import as_distribution, is_prior
 
 LEVEL_NAME = "noise_std"
 KNOWN = -1

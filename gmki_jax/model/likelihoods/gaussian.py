@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from .._arguments import Array, Same
-from .._arrays import namespace, pad_rows, solve_lower, upper_factor
-from .data import Data
-from .layout import Layout
+from ..._arguments import Array, Same
+from ..._arrays import namespace, pad_rows, solve_lower, upper_factor
+from ..data.layout import Layout
+from ..data.observations import Data
+from ..space import Space
 from .likelihood import Curvature, Likelihood, Restricted
 from .noise import KNOWN, Noise
-from .space import Space
 
 # Beyond this many noise deviations from the data, sums of squares overflow.
 FURTHEST = {"float64": 1e100, "float32": 1e15}

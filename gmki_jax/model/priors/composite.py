@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Array
-from .._arrays import namespace
-from .priors import Correlated, Distribution, like
+from ..._arguments import Array
+from ..._arrays import namespace
+from .distributions import Correlated, Distribution, like
 from .roots import Root, Spectrum
 
 

@@ -6,24 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Array, Same
-from .._arrays import namespace
-from . import priors
+from ..._arguments import Array, Same
+from ..._arrays import namespace
+from ..trees import KeyPath, dotted, leaves, subscripted, tree_of
+from . import distributions as priors
 from .composite import Composite
-from .distributions import as_distribution, fixed_value, is_fixed
+from .distributions import Coefficients, Correlated, Distribution, Joint
+from .entries import as_distribution, fixed_value, is_fixed
 from .field import GaussianField
-from .priors import Coefficients, Correlated, Distribution, Joint
 from .recorded import Recorded
-from .scipy_priors import Frozen, Tabulated
-from .transforms import (
-    Conditional,
-    Earlier,
-    PriorTransform,
-    Transformed,
-    is_function,
-    trial_points,
-)
-from .trees import KeyPath, dotted, leaves, subscripted, tree_of
+from .scipy_stats import Frozen, Tabulated
+from .transforms import Conditional, Earlier, PriorTransform, Transformed, is_function, trial_points
 
 VECTOR_NAME = "theta"
 # The name of a lone transform that gives a dict. Its keys are the parameters' names.

@@ -5,9 +5,9 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from .._arguments import Array, Same
-from .._arrays import across, full_precision, namespace, solve_lower
-from ..mixtures.dense import GaussianMixture, from_factors
+from ..._arguments import Array, Same
+from ..._arrays import across, full_precision, namespace, solve_lower
+from ...mixtures.dense import GaussianMixture, from_factors
 
 # With more coordinates than this, a copy of a round's points takes noticeable time.
 COSTLY_TO_COPY = 8192

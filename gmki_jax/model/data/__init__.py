@@ -1,0 +1,1 @@
+"""Observations and a model's outputs: their labels, their masks, and their order in one row."""

@@ -1,0 +1,1 @@
+"""Noise and likelihoods: Gaussian ones, and those that the user writes."""
