@@ -8,8 +8,8 @@ from unittest import mock
 
 import numpy as np
 
-from gmki_jax.running.black_box import BlackBoxEvaluator
-from gmki_jax.running.devices import DeviceEvaluator
+from gmki_jax.running.evaluators.black_box import BlackBoxEvaluator
+from gmki_jax.running.evaluators.devices import DeviceEvaluator
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 import gmki_jax as gmki
 from gmki_jax.problems import MirroredSensors, NavierStokes, RandomField
 from gmki_jax.problems.fluid.inverse import PRIOR_STD, paper_start
-from gmki_jax.running.devices import DeviceEvaluator
+from gmki_jax.running.evaluators.devices import DeviceEvaluator
 from tests.textbook import gmki_step
 
 from . import flow_peers

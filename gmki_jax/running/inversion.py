@@ -18,8 +18,8 @@ from ..methods.interface import Caps, Method
 from ..model.problem import Problem
 from ..reporting.result import Result
 from ..storage import as_path
-from . import journal, snapshot
-from .checkpoint import Checkpoint
+from .checkpoints import journal, snapshot
+from .checkpoints.checkpoint import Checkpoint
 from .plan import Plan, read_caps
 from .run import Run
 

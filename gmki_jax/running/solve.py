@@ -15,13 +15,13 @@ from ..model.black_box import BlackBox
 from ..model.problem import Problem
 from ..reporting.result import Result
 from ..storage import as_path
-from .black_box import BlackBoxEvaluator, ExecutorLost
-from .checkpoint import Checkpoint
-from .devices import evaluator_for
+from .checkpoints.checkpoint import Checkpoint
+from .evaluators.black_box import BlackBoxEvaluator, ExecutorLost
+from .evaluators.devices import evaluator_for
+from .evaluators.interface import Evaluator
+from .evaluators.processes import Team
 from .failures import ERRORS_TO_GIVE_UP
-from .interface import Evaluator
 from .plan import Plan, read_caps
-from .processes import Team
 from .progress import Reporter
 from .run import InversionError, Run
 

@@ -253,7 +253,7 @@ def test_an_output_that_is_always_nan_is_named():
 def test_a_lost_cluster_ends_the_run_with_its_result(calls, monkeypatch):
     from dask.distributed import Client, LocalCluster
 
-    monkeypatch.setattr("gmki_jax.running.black_box.HEARTBEAT", 0.5)
+    monkeypatch.setattr("gmki_jax.running.evaluators.black_box.HEARTBEAT", 0.5)
     with (
         LocalCluster(n_workers=1, processes=False, protocol="tcp://", **LOCAL) as cluster,
         Client(cluster, set_as_default=False) as client,

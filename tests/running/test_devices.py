@@ -8,8 +8,8 @@ import pytest
 import gmki_jax as gmki
 from gmki_jax._threads import SCHEDULER_VARIABLES, usable_cores
 from gmki_jax.model.batching import default_batch_size, threaded_batch_size
-from gmki_jax.running.devices import DeviceEvaluator
-from gmki_jax.running.processes import Team
+from gmki_jax.running.evaluators.devices import DeviceEvaluator
+from gmki_jax.running.evaluators.processes import Team
 from tests.helpers import ROOT, assert_same, finish, run_python, slow, start_python
 
 FOUR_DEVICES = """
@@ -221,7 +221,9 @@ def test_an_accelerator_takes_large_rounds_whole_and_small_ones_in_a_small_shape
     gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 10**11})
     cpu = jax.sharding.make_single_device_sharding(jax.devices()[0])
     monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
-    monkeypatch.setattr("gmki_jax.running.devices.make_single_device_sharding", lambda _: cpu)
+    monkeypatch.setattr(
+        "gmki_jax.running.evaluators.devices.make_single_device_sharding", lambda _: cpu
+    )
     evaluate = DeviceEvaluator(lambda t: 2 * t, 1, np.dtype(float), None, 10**6, None, None)
     for count in (3000, 10):
         (outcome,) = evaluate(np.arange(count * 1.0)[:, None])

@@ -12,8 +12,8 @@ import gmki_jax as gmki
 from gmki_jax import storage
 from gmki_jax._gpu_memory import MEMORY_VARIABLES, PREALLOCATE
 from gmki_jax._threads import SCHEDULER_VARIABLES, XLA_VARIABLES, usable_cores
-from gmki_jax.running.journal import Journal
-from gmki_jax.running.workers import Worker, pickled
+from gmki_jax.running.checkpoints.journal import Journal
+from gmki_jax.running.evaluators.workers import Worker, pickled
 from tests.helpers import CHEAP, Counted, assert_same, run_python, slow
 
 posix = pytest.mark.skipif(os.name != "posix", reason="It needs links and folders that can sync.")
@@ -88,7 +88,7 @@ def test_xla_keeps_to_the_jobs_cores_and_a_submitted_job_inherits_no_cap(
     ],
 )
 def test_a_worker_takes_its_share_unless_the_user_has_chosen(own, expected, monkeypatch, unset):
-    monkeypatch.setattr("gmki_jax.running.workers.usable_cores", lambda: 12)
+    monkeypatch.setattr("gmki_jax.running.evaluators.workers.usable_cores", lambda: 12)
     for name, value in own.items():
         monkeypatch.setenv(name, value)
     worker = Worker(pickled(lambda names: [os.getenv(name) for name in names]), 3)

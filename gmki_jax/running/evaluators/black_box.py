@@ -17,10 +17,10 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from .._floating import as_caller, with_callers_modes
-from ..model.black_box import BlackBox
-from ..model.space import Space
-from ..model.tracing import first_line
+from ..._floating import as_caller, with_callers_modes
+from ...model.black_box import BlackBox
+from ...model.space import Space
+from ...model.tracing import first_line
 from .interface import Outcome
 from .workers import Worker, pickled
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..ledger import Purpose, Round
+from ..plan import Plan
+from ..run import InversionError, Run
 from .journal import Entry, Journal, beside_a_link
-from .ledger import Purpose, Round
-from .plan import Plan
-from .run import InversionError, Run
 from .snapshot import UNFINISHED, read, restore, round_tag, save
 
 # Snapshots take at most about this share of the time. In between, the journal keeps every run.

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
-from .._arrays import default_device
-from .._floating import as_caller
-from .._threads import usable_cores
-from ..model.batching import default_batch_size, even_batch_size, threaded_batch_size
-from ..model.constants import constants_of, hoisted, with_constants
+from ..._arrays import default_device
+from ..._floating import as_caller
+from ..._threads import usable_cores
+from ...model.batching import default_batch_size, even_batch_size, threaded_batch_size
+from ...model.constants import constants_of, hoisted, with_constants
+from ..plan import Plan
 from .interface import Outcome
-from .plan import Plan
 
 # An accelerator's smaller shapes fall by this factor, down to this many runs a device.
 SHAPE_STEP, SMALLEST_SHAPE = 4, 64

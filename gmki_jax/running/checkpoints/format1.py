@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..methods.flow_driver import FlowProgress, Iteration
-from ..methods.flow_state import Info, State
-from ..methods.interface import Landmarks
-from ..model.archive import Archive
-from ..reporting.result import Result, details_of
-from ..storage import Record, revive
-from .failures import Failures
+from ...methods.flow_driver import FlowProgress, Iteration
+from ...methods.flow_state import Info, State
+from ...methods.interface import Landmarks
+from ...model.archive import Archive
+from ...reporting.result import Result, details_of
+from ...storage import Record, revive
+from ..failures import Failures
+from ..ledger import Ledger, Purpose, Round
+from ..plan import Plan
+from ..run import Run
 from .journal import Entry
-from .ledger import Ledger, Purpose, Round
-from .plan import Plan
-from .run import Run
 
 # Format 1 boiled a round down in blocks of about this many numbers, as each was complete.
 BLOCK_SIZE = 2**22

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import storage
-from ..reporting.result import Result, describe, rebuild
+from ... import storage
+from ...reporting.result import Result, describe, rebuild
+from ..run import InversionError
 from .devices import DeviceEvaluator, over_processes
 from .interface import Evaluator, Outcome
-from .run import InversionError
 
 # The last message goes in pieces of at most so many bytes.
 PIECE = 2**24

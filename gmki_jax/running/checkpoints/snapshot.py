@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import storage
-from ..methods.ensemble import EnsembleGMKI
-from ..methods.interface import Caps
-from ..reporting.result import Result, describe, details_of, rebuild
+from ... import storage
+from ...methods.ensemble import EnsembleGMKI
+from ...methods.interface import Caps
+from ...reporting.result import Result, describe, details_of, rebuild
+from ..failures import Failures
+from ..ledger import Ledger, Round
+from ..plan import Plan
+from ..run import Run
 from . import format1, identity
-from .failures import Failures
 from .journal import Entry
-from .ledger import Ledger, Round
-from .plan import Plan
-from .run import Run
 
 UNFINISHED = "The run is not finished: this is its result so far. Resume it, or wait for it to end."
 # The saved misfits of so many runs are computed again, and must agree to this share.

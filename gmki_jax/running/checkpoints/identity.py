@@ -5,15 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..mixtures.dense import Mixture
-from ..model.likelihoods.noise import Noise
-from ..model.priors.blocks import describe_block
-from ..model.priors.composite import Composite
-from ..model.priors.distributions import Coefficients, Distribution, Joint
-from ..model.priors.scipy_stats import Tabulated
-from ..model.space import Space
-from ..storage import fingerprint
-from .plan import Plan
+from ...mixtures.dense import Mixture
+from ...model.likelihoods.noise import Noise
+from ...model.priors.blocks import describe_block
+from ...model.priors.composite import Composite
+from ...model.priors.distributions import Coefficients, Distribution, Joint
+from ...model.priors.scipy_stats import Tabulated
+from ...model.space import Space
+from ...storage import fingerprint
+from ..plan import Plan
 
 # A prior of the user's own class is known only by its quantiles, whose last digits vary by machine.
 PRIOR_PROBES, TOLERANCE = np.linspace(-4, 4, 257), 1e-5

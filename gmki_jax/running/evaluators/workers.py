@@ -12,8 +12,8 @@ from typing import Any
 import cloudpickle
 import loky
 
-from .._gpu_memory import on_demand
-from .._threads import usable_cores, xla_threads
+from ..._gpu_memory import on_demand
+from ..._threads import usable_cores, xla_threads
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # Ends a worker's group when the worker or its parent is gone. It is a process, since compiled code

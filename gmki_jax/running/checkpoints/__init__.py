@@ -1,0 +1,1 @@
+"""A run on disk, and how it is resumed."""
