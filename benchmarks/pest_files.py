@@ -18,8 +18,8 @@ import numpy as np
 from gmki_jax.external.pest.case import case_program
 from gmki_jax.external.pest.control import read_control
 from gmki_jax.external.pest.ensembles import read_ensemble
-from gmki_jax.external.pest.instructions import Instructions
-from gmki_jax.external.pest.templates import Templates
+from gmki_jax.external.pest.formats.instructions import Instructions
+from gmki_jax.external.pest.formats.templates import Templates
 from gmki_jax.external.program import Program
 
 SIZES = (25_000, 50_000, 100_000, 200_000)

@@ -18,9 +18,9 @@ from typing import IO, Any
 from .._arguments import FilePath
 from ..model.black_box import BlackBox
 from .folders import copy_folder, model_file
-from .pest.instructions import Instructions
-from .pest.templates import Templates
-from .pest.text import Pairs
+from .pest.formats.instructions import Instructions
+from .pest.formats.templates import Templates
+from .pest.formats.text import Pairs
 from .processes import Command, Stopped, prepared
 
 # The file in a run's folder that gets the command's standard output and standard error.

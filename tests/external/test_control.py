@@ -7,9 +7,9 @@ import os
 import numpy as np
 import pytest
 
-from gmki_jax.external.pest import text
 from gmki_jax.external.pest.case import case_program
 from gmki_jax.external.pest.control import read_control
+from gmki_jax.external.pest.formats import text
 from tests.external.cases import FILES, VERSION_1, write_files
 from tests.helpers import ROOT
 

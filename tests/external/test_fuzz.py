@@ -8,8 +8,8 @@ import pytest
 from gmki_jax.external.pest.control import read_control
 from gmki_jax.external.pest.covariances import read_covariance
 from gmki_jax.external.pest.ensembles import read_ensemble
-from gmki_jax.external.pest.instructions import Instructions
-from gmki_jax.external.pest.templates import Templates
+from gmki_jax.external.pest.formats.instructions import Instructions
+from gmki_jax.external.pest.formats.templates import Templates
 from tests.external.cases import FILES, binary_matrix, write_files
 from tests.helpers import slow
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from gmki_jax.external.pest.instructions import Instructions
-from gmki_jax.external.pest.templates import Templates, fitted
+from gmki_jax.external.pest.formats.instructions import Instructions
+from gmki_jax.external.pest.formats.templates import Templates, fitted
 from tests.external.cases import write_files
 
 

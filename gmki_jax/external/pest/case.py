@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from ..._arguments import FilePath
 from ..program import Program
 from .control import Control
-from .instructions import Instructions
-from .templates import Templates
-from .text import fault, some
+from .formats.instructions import Instructions
+from .formats.templates import Templates
+from .formats.text import fault, some
 
 
 def case_program(

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from ..._arguments import FilePath
 from ..folders import model_file
+from .formats.sections import TUNING_SECTIONS, Sections
+from .formats.tables import Table
+from .formats.text import count, fault, number
 from .observations import Observations, read_observations
 from .options import Options, read_options
 from .parameters import Parameters, read_parameters
-from .sections import TUNING_SECTIONS, Sections
-from .tables import Table
-from .text import count, fault, number
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,9 +10,18 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._arguments import LARGEST_ASYMMETRY, FilePath
 from ..folders import locate
-from .matrices import Matrix, read_matrix
-from .tables import Row, cell_number, has_decimal_commas
-from .text import content_lines, fault, is_binary, positions, read_bytes, read_text, shown, words
+from .formats.matrices import Matrix, read_matrix
+from .formats.tables import Row, cell_number, has_decimal_commas
+from .formats.text import (
+    content_lines,
+    fault,
+    is_binary,
+    positions,
+    read_bytes,
+    read_text,
+    shown,
+    words,
+)
 
 MATRIX_KEYWORDS = (
     *("file", "variance_multiplier", "parameter_list_file", "first_parameter", "last_parameter"),

@@ -7,11 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arguments import FilePath
-from . import text
-from .matrices import check_unique, read_matrix
+from .formats import text
+from .formats.matrices import check_unique, read_matrix
+from .formats.tables import (
+    HEAD_LINES,
+    cell_name,
+    cell_number,
+    fitted_row,
+    plain_numbers,
+    split_rows,
+)
+from .formats.text import fault, is_binary, number, read_bytes, read_text, shown, some
 from .parameters import Parameters
-from .tables import HEAD_LINES, cell_name, cell_number, fitted_row, plain_numbers, split_rows
-from .text import fault, is_binary, number, read_bytes, read_text, shown, some
 
 # PEST++ writes six digits, so a fixed value in its files may differ from the exact one by so much.
 ROUNDING = 1e-5

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .instructions import DUMMY
-from .tables import BLANKS, Table
+from .formats.instructions import DUMMY
+from .formats.tables import BLANKS, Table
 
 AT_MOST, AT_LEAST = ("l_", "less_"), ("g_", "greater_")
 # Columns that would change the likelihood, and are not supported.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..folders import locate
-from .text import fault, number, shown
+from .formats.text import fault, number, shown
 
 # A line's number, an option's name in lower case, and its value.
 Setting = tuple[int, str, str]

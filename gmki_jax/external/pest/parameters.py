@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .tables import Table, cell_name
+from .formats.tables import Table, cell_name
 
 TRANSFORMS = ("none", "log", "fixed", "tied")
 

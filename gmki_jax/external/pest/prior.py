@@ -20,7 +20,7 @@ from ...model.priors.entries import as_distribution
 from .control import Control
 from .covariances import read_covariance
 from .ensembles import read_ensemble
-from .text import fault, shown, some
+from .formats.text import fault, shown, some
 
 # Each group of independent parameters gets a scale of its own in `EnsembleGMKI`. More groups than
 # this would only cost time.

@@ -17,8 +17,8 @@ from ...model.problem import Problem
 from .case import case_program
 from .control import Control, read_control
 from .covariances import read_covariance
+from .formats.text import fault
 from .prior import case_prior
-from .text import fault
 
 
 @shielded

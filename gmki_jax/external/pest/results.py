@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..._arguments import FilePath
 from .control import Control
-from .tables import FORMULA_STARTS
+from .formats.tables import FORMULA_STARTS
 
 _BEFORE_FORMULA = re.compile(
     r'(?<![^;\t\r\n])(?=[ "]*[' + re.escape("".join(FORMULA_STARTS)) + "])"

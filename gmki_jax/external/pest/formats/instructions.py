@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..folders import locate, model_file
+from ...folders import locate, model_file
 from .text import (
     Pairs,
     as_pairs,

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from ..._arguments import FilePath
+from ...._arguments import FilePath
 
 # Bytes in any one file, also after decompression. It holds 300 realisations of 200,000 parameters,
 # and reading it takes several times as much memory.

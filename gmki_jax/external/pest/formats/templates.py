@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..folders import locate, model_file
+from ...folders import locate, model_file
 from .text import Pairs, as_pairs, delimiter, fault, positions, read_text, shown
 
 # So many significant digits tell any two float64 values apart.

@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ..folders import locate
-from .observations import REFUSED_COLUMNS
-from .options import Setting, plus_plus_settings
+from ...folders import locate
+from ..observations import REFUSED_COLUMNS
+from ..options import Setting, plus_plus_settings
 from .tables import Row, Table, has_decimal_commas
 from .text import Line, content_lines, fault, read_text, shown, words
 
