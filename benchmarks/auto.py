@@ -16,11 +16,11 @@ import numpy as np
 
 import gmki_jax as gmki
 
-from . import cases, hierarchies, joint, shapes
-from .nist import Regression
-from .real import STUDIES
-from .report import OUT, Table, in_parallel, peak_memory, spread
-from .traps import TRAPS, crowded
+from .measuring.report import OUT, Table, in_parallel, peak_memory, spread
+from .problems import cases, hierarchies, joint, shapes
+from .problems.nist import Regression
+from .problems.real import STUDIES
+from .problems.traps import TRAPS, crowded
 
 Errors = dict[str, float]
 LONG = 200_000  # the budget of the hardest problems

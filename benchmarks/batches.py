@@ -21,7 +21,7 @@ from scipy.stats import multivariate_t
 import gmki_jax as gmki
 from examples import many_data_sets as example
 
-from .report import OUT, Table
+from .measuring.report import OUT, Table
 
 # A fit is wrong if it is off by more than these: in deviations, as a ratio, in nats, and in mass.
 MEAN_ERROR, STD_ERROR, EVIDENCE_ERROR, MASS_ERROR = 0.2, 0.2, 0.2, 0.05

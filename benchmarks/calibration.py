@@ -10,8 +10,8 @@ from scipy import stats
 
 import gmki_jax as gmki
 
-from .report import Table, in_parallel
-from .traps import Trap
+from .measuring.report import Table, in_parallel
+from .problems.traps import Trap
 
 TIMES, N_DRAWS, BINS = np.linspace(0.2, 3, 6), 99, 10
 MODELS = {

@@ -11,8 +11,8 @@ import numpy as np
 import gmki_jax as gmki
 from gmki_jax.reporting.plots import subplots
 
-from . import cases
-from .report import OUT, Table, spread
+from .measuring.report import OUT, Table, spread
+from .problems import cases
 
 COMPONENTS = {"four modes": 6, "circle": 10}
 

@@ -15,10 +15,10 @@ import numpy as np
 import gmki_jax as gmki
 from gmki_jax.problems.fluid.report import field_errors
 
-from . import field_cases as cases
+from .measuring.report import Table, in_parallel, peak_memory, spread
 from .navier_stokes import misfit
-from .report import Table, in_parallel, peak_memory, spread
-from .smoothers import smoothed
+from .peers.smoothers import smoothed
+from .problems import fields as cases
 
 RUNS, ROUNDS = 1500, 16
 SPLITS = [(150, 10), (375, 4), (1500, 1)]

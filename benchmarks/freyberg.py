@@ -18,8 +18,8 @@ import numpy as np
 import gmki_jax as gmki
 from gmki_jax.external.pest.problem import PestProblem
 
-from .report import OUT, Table
-from .smoothers import smoothed
+from .measuring.report import OUT, Table
+from .peers.smoothers import smoothed
 
 RUNS, ROUNDS, WORKERS = 1500, 16, 2
 CASES = {"version 1": "freyberg6_run_ies.pst", "version 2": "freyberg6_run.pst"}

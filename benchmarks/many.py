@@ -12,9 +12,9 @@ import numpy as np
 
 import gmki_jax as gmki
 
-from .hamiltonian import distances, hamiltonian_draws, own_noise
-from .real import aristoff_bangerth
-from .report import Table, in_parallel, peak_memory
+from .measuring.report import Table, in_parallel, peak_memory
+from .problems.real import aristoff_bangerth
+from .references.hamiltonian import distances, hamiltonian_draws, own_noise
 
 DARCY = str(Path(__file__).parent.parent / "examples" / "darcy.py")
 SIZES = [(64, 100), (64, 1000), (128, 100), (256, 100)]  # parameters, observations

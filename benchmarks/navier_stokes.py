@@ -20,8 +20,8 @@ from gmki_jax.problems.fluid.report import field_errors
 from gmki_jax.reporting.plots import subplots
 
 from .compare import path
-from .hamiltonian import distances, hamiltonian_draws, own_noise
-from .report import OUT, Table, in_parallel, peak_memory
+from .measuring.report import OUT, Table, in_parallel, peak_memory
+from .references.hamiltonian import distances, hamiltonian_draws, own_noise
 
 BUDGET, CHAINS, STEPS, ITERATIONS = 80_000, 16, 150, 20
 MIRROR = gmki.problems.RandomField().mirror

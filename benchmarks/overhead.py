@@ -23,8 +23,8 @@ import numpy as np
 import gmki_jax as gmki
 
 from . import auto
-from .clock import model_clock
-from .report import Table, in_parallel
+from .measuring.clock import model_clock
+from .measuring.report import Table, in_parallel
 
 BASELINE = "905b5fc"
 ROOT = Path(__file__).parent.parent

@@ -12,9 +12,9 @@ from gmki_jax.problems.fluid import report as flow
 from gmki_jax.problems.fluid.inverse import SENSORS, paper_start
 from gmki_jax.reporting.plots import subplots
 
-from . import cases
-from .bdls import bdls
-from .report import OUT, Table, spread
+from .measuring.report import OUT, Table, spread
+from .peers.bdls import bdls
+from .problems import cases
 
 AUTHORS_MEANS = [1.75, -2.43, -0.9]
 

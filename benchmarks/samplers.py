@@ -15,9 +15,9 @@ import numpy as np
 import gmki_jax as gmki
 from gmki_jax.reporting.plots import subplots
 
-from . import cases, real
-from .peers import N_DRAWS, PEERS, OutOfRuns, Target
-from .report import OUT, Table, in_parallel
+from .measuring.report import OUT, Table, in_parallel
+from .peers.samplers import N_DRAWS, PEERS, OutOfRuns, Target
+from .problems import cases, real
 
 PROBLEMS = ("four modes", "banana, noise 0.1", "lotka_volterra", "one planet", "brownian")
 EFFORTS, CAP = (1 / 16, 1 / 4, 1.0, 4.0, 16.0), 1_000_000

@@ -19,10 +19,10 @@ from gmki_jax.problems.fluid.inverse import PRIOR_STD, paper_start
 from gmki_jax.running.evaluators.devices import DeviceEvaluator
 from tests.textbook import gmki_step
 
-from . import flow_peers
-from .cases import base_problem
-from .clock import model_clock
-from .report import Table
+from .measuring.clock import model_clock
+from .measuring.report import Table
+from .peers import flows as flow_peers
+from .problems.cases import base_problem
 
 FIELD = RandomField()
 

@@ -12,10 +12,10 @@ import numpy as np
 import gmki_jax as gmki
 from gmki_jax.problems.fluid.inverse import NOISE_STD
 
-from . import cases
+from .measuring.report import OUT, Table, in_parallel, spread
 from .navier_stokes import BUDGET, of_modes, reference
-from .report import OUT, Table, in_parallel, spread
-from .traps import Crowded, Trap
+from .problems import cases
+from .problems.traps import Crowded, Trap
 
 Model = Callable[[Any], list]
 

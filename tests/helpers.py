@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import gmki_jax as gmki
-from benchmarks.cases import base_problem as base_problem
-from benchmarks.cases import square_and_identity as square_and_identity
+from benchmarks.problems.cases import base_problem as base_problem
+from benchmarks.problems.cases import square_and_identity as square_and_identity
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"

@@ -10,7 +10,7 @@ import pytest
 from scipy.stats import multivariate_normal, nbinom, norm
 
 import gmki_jax as gmki
-from benchmarks.grids import Grid
+from benchmarks.references.grids import Grid
 from tests.helpers import (
     ROOT,
     assert_same,

@@ -4,8 +4,9 @@ import pytest
 from scipy import stats
 
 import gmki_jax as gmki
-from benchmarks import cases, grids
-from benchmarks.traps import TRAPS
+from benchmarks.problems import cases
+from benchmarks.problems.traps import TRAPS
+from benchmarks.references import grids
 from gmki_jax.methods.auto.checks.pareto import pareto_smoothed
 from tests.helpers import (
     Counted,

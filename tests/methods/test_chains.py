@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import gmki_jax as gmki
-from benchmarks import cases, shapes
-from benchmarks.traps import TRAPS
+from benchmarks.problems import cases, shapes
+from benchmarks.problems.traps import TRAPS
 from gmki_jax.methods.auto.chains.sampler import Sampler
 from gmki_jax.methods.auto.stage import Estimate
 from tests.helpers import Counted, assert_same, base_problem, slow, square_and_identity

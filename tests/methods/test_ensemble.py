@@ -11,7 +11,7 @@ import pytest
 import scipy.stats
 
 import gmki_jax as gmki
-from benchmarks import field_cases
+from benchmarks.problems import fields as field_cases
 from tests.helpers import Counted, assert_exports_for_cuda, linear_problem, slow, trajectory
 
 SMALL = gmki.EnsembleGMKI(n_components=2, n_members=24, n_iterations=8)

@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 
 import gmki_jax as gmki
-from benchmarks import grids
+from benchmarks.references import grids
 from tests.helpers import (
     final_mixtures,
     linear_problem,

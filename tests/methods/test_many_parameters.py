@@ -7,9 +7,9 @@ from scipy import stats
 from scipy.special import softmax
 
 import gmki_jax as gmki
-from benchmarks.cases import is_wrong
-from benchmarks.hamiltonian import distances, hamiltonian_draws
-from benchmarks.traps import crowded
+from benchmarks.problems.cases import is_wrong
+from benchmarks.problems.traps import crowded
+from benchmarks.references.hamiltonian import distances, hamiltonian_draws
 from gmki_jax.methods.auto.checks.failures import failures_cluster
 from gmki_jax.methods.auto.gauss_newton import Fit, Site, sites_of
 from gmki_jax.methods.auto.search.model_noise import ModelNoise

@@ -8,7 +8,7 @@ from scipy.special import log_softmax, softmax, xlogy
 from scipy.stats import multivariate_normal, norm
 
 import gmki_jax as gmki
-from benchmarks import grids
+from benchmarks.references import grids
 from gmki_jax.methods.exploration import explore, matched_draws
 from tests.helpers import linear_problem, random_mixture, slow, start_at, trajectory
 

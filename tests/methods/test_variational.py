@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gmki_jax as gmki
-from benchmarks import grids
+from benchmarks.references import grids
 from tests.helpers import final_mixtures, linear_problem, random_mixture, slow, start_at
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")

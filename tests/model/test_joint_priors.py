@@ -9,8 +9,8 @@ import pytest
 from scipy import special, stats
 
 import gmki_jax as gmki
-from benchmarks import joint
-from benchmarks.joint import Weighed, flat
+from benchmarks.problems import joint
+from benchmarks.problems.joint import Weighed, flat
 from gmki_jax.model.space import Space
 from tests.helpers import CHEAP, Counted, assert_same, quick_first, slow, told
 

@@ -8,7 +8,7 @@ from jax.scipy import stats as density
 from scipy import stats
 
 import gmki_jax as gmki
-from benchmarks.grids import Grid
+from benchmarks.references.grids import Grid
 from tests.helpers import Counted, assert_same, slow, told
 
 X = np.linspace(0, 1, 12)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import gmki_jax as gmki
-from benchmarks import cases, warm
+from benchmarks import warm
+from benchmarks.problems import cases
 from gmki_jax.emulators import network
 from gmki_jax.methods.auto.chains import guide
 from gmki_jax.methods.auto.stage import Lessons

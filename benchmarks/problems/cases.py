@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import gmki_jax as gmki
 
-from . import grids
+from ..references import grids
 
 
 @dataclasses.dataclass

@@ -18,10 +18,10 @@ from scipy.special import gammaln, logsumexp
 
 import gmki_jax as gmki
 
+from ..measuring.report import OUT
+from ..references.tempering import tempered_draws
 from . import simulators
 from .cases import moment_errors
-from .report import OUT
-from .tempering import tempered_draws
 
 Draws = dict[str, np.ndarray]
 # One tempered run's log evidence is too noisy to judge by.

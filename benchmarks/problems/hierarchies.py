@@ -14,8 +14,8 @@ from scipy import stats
 
 import gmki_jax as gmki
 
+from ..measuring.report import OUT
 from .cases import moment_errors
-from .report import OUT
 
 CHAINS, WARM_UP, DRAWS = 2, 600, 5000
 Parameters = dict[str, Any]

@@ -10,8 +10,8 @@ from scipy.special import gammaln
 
 import gmki_jax as gmki
 
+from ..references.grids import Grid
 from .cases import moment_errors
-from .grids import Grid
 
 
 @dataclasses.dataclass

@@ -13,7 +13,7 @@ import scipy.sparse
 
 import gmki_jax as gmki
 
-from .report import OUT
+from ..measuring.report import OUT
 
 CHAINS, WARM_UP, KEPT_STEPS, PATH_LENGTH, MOST_LEAPFROGS = 8, 30, 300, 2.0, 50
 

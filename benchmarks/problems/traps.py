@@ -11,8 +11,8 @@ from scipy.stats import norm
 
 import gmki_jax as gmki
 
+from ..references.grids import Grid
 from .cases import moment_errors
-from .grids import Grid
 
 
 @dataclasses.dataclass

@@ -1,0 +1,1 @@
+"""Other methods and packages, to compare with."""

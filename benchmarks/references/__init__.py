@@ -1,0 +1,1 @@
+"""Reference posteriors that share no code with the library."""
