@@ -24,7 +24,7 @@ from tests.helpers import (
     square_and_identity,
     told,
 )
-from tests.methods.stages import Bench, revived
+from tests.methods.auto.stages import Bench, revived
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from gmki_jax.methods.auto.checks import comparison
 from gmki_jax.methods.auto.checks.diagnostics import Stratum, assess, lost_peaks, open_edge
 from gmki_jax.methods.auto.stage import Estimate, Fault, Kind
 from tests.helpers import ROOT
-from tests.methods.stages import Bench
+from tests.methods.auto.stages import Bench
 
 DIM, SHAPE, SEEDS = 20, (40, 64), range(5)
 

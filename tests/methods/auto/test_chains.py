@@ -12,7 +12,7 @@ from benchmarks.problems.traps import TRAPS
 from gmki_jax.methods.auto.chains.sampler import Sampler
 from gmki_jax.methods.auto.stage import Estimate
 from tests.helpers import Counted, assert_same, base_problem, slow, square_and_identity
-from tests.methods.stages import Bench, revived
+from tests.methods.auto.stages import Bench, revived
 
 EXACT = gmki.Auto(exact_draws=1000)
 

@@ -13,7 +13,7 @@ from gmki_jax.methods.auto.chains.records import Chains
 from gmki_jax.methods.auto.chains.region import Region
 from gmki_jax.mixtures.dense import from_factors
 from tests.helpers import slow
-from tests.methods.stages import Bench
+from tests.methods.auto.stages import Bench
 
 
 class Traffic:

@@ -14,7 +14,7 @@ from gmki_jax.methods.auto.chains.records import Chains
 from gmki_jax.methods.auto.chains.region import Region
 from gmki_jax.methods.auto.stage import Estimate, Kind
 from gmki_jax.mixtures.dense import from_factors, subset
-from tests.methods.stages import Bench
+from tests.methods.auto.stages import Bench
 
 MATRIX, Y = np.array([[30.0, 1], [20, -1]]), np.array([1.0, 2])
 COV = np.linalg.inv(np.eye(2) + MATRIX @ MATRIX.T)

@@ -7,7 +7,7 @@ import numpy as np
 from gmki_jax.methods.auto.chains.moves import Move
 from gmki_jax.methods.auto.chains.records import Chains
 from gmki_jax.methods.auto.chains.region import PendingMoves, Region
-from tests.methods.test_chain_parts import MATRIX, POSTERIOR, bench_of
+from tests.methods.auto.test_chain_parts import MATRIX, POSTERIOR, bench_of
 
 
 def test_a_move_that_the_model_and_the_network_both_rule_out_is_rejected_in_silence():

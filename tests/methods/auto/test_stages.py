@@ -14,7 +14,7 @@ from gmki_jax.methods.auto.stage import Estimate, Status
 from gmki_jax.methods.auto.strategy import AutoState, AutoStrategy
 from gmki_jax.methods.interface import Context
 from tests.helpers import ROOT
-from tests.methods.stages import Bench, revived
+from tests.methods.auto.stages import Bench, revived
 
 
 def unequal_modes(dim):

@@ -17,7 +17,7 @@ from gmki_jax.methods.auto.kriging import emulation
 from gmki_jax.methods.auto.stage import Estimate, Status
 from gmki_jax.mixtures.dense import from_factors
 from tests.helpers import slow
-from tests.methods.stages import Bench, revived
+from tests.methods.auto.stages import Bench, revived
 
 GRID = np.linspace(-6, 6, 60_001)
 

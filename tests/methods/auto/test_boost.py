@@ -13,7 +13,7 @@ from gmki_jax.methods.auto.chains.sampling import follow
 from gmki_jax.methods.auto.checks.diagnostics import Stratum, assess
 from gmki_jax.methods.auto.checks.tail_probes import TailProbes
 from gmki_jax.mixtures.dense import Draws
-from tests.methods.stages import Bench
+from tests.methods.auto.stages import Bench
 
 LINE = np.linspace(-8, 8, 3201)
 
