@@ -21,7 +21,7 @@ from tests.textbook import gmki_step
 
 from .measuring.clock import model_clock
 from .measuring.report import Table
-from .peers import flows as flow_peers
+from .peers import flows
 from .problems.cases import base_problem
 
 FIELD = RandomField()
@@ -82,11 +82,11 @@ def solver(table: Table) -> None:
             start = time.perf_counter()
             ours = runner(MirroredSensors(NavierStokes(resolution=resolution), FIELD), None)
             compile_time = time.perf_counter() - start
-            peer = flow_peers.exponax_model(FIELD, resolution, steps)
+            peer = flows.exponax_model(FIELD, resolution, steps)
             peers = [
                 runner(peer, batch) for batch in ((1, 2, 4, 16) if on_cpu else (64, 256, 1024))
             ]
-            bare = runner(flow_peers.bare_transforms(resolution, 4 * steps + 1), None)
+            bare = runner(flows.bare_transforms(resolution, 4 * steps + 1), None)
         np.testing.assert_allclose(ours(), peers[0](), atol=2e-2)
         mine, floor, *theirs = (t / len(theta) for t in race(ours, bare, *peers, repeats=4))
         measure = f"Navier-Stokes run, {resolution}², {dtype.name}"
@@ -95,12 +95,12 @@ def solver(table: Table) -> None:
 
 
 def single_run(table: Table) -> None:
-    theta, truth = flow_peers.reference()
+    theta, truth = flows.reference()
     model = MirroredSensors(NavierStokes(resolution=128, time_step=1 / 64), FIELD)
     run, compile_time = compiled(model, theta[0])
     error = max(np.abs(run(t) - y).max() for t, y in zip(theta, truth))
     assert error <= 2e-4, error
-    first_order = lambda: flow_peers.first_order_model(FIELD, theta[0])
+    first_order = lambda: flows.first_order_model(FIELD, theta[0])
     ours, theirs = race(lambda: run(theta[0]), repeats=10)[0], race(first_order, repeats=2)[0]
     beside = f"2,500 first-order steps in NumPy, error {np.abs(first_order() - truth[0]).max():.0e}"
     table.add(

@@ -14,7 +14,7 @@ from gmki_jax.problems import RandomField
 
 def reference() -> tuple[np.ndarray, np.ndarray]:
     content = json.loads(
-        (Path(__file__).parent.parent / "tests/data/navier_stokes_reference.json").read_text()
+        (Path(__file__).parents[2] / "tests/data/navier_stokes_reference.json").read_text()
     )
     return np.array(content["theta"]), np.array(content["observations"])
 

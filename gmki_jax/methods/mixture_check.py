@@ -241,7 +241,7 @@ def _moments(space: Space, values: Array, weights: Array) -> tuple[Array, Array,
     """Each entry's mean and deviation, circular for an angle; and the largest standard error of
     any of those, in deviations."""
     entries = space.expanded(values)
-    mean = weights @ entries
+    mean = jnp.asarray(weights @ entries)
     offsets = entries - mean[None]
     std = jnp.sqrt(weights @ offsets**2)
     scores = offsets / jnp.where(std > 0, std, jnp.inf)[None]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Array, Same
 from .._arrays import across, in_blocks, is_traced, namespace, unit_rows, wrapped
-from .priors import distributions as priors
+from .priors import distributions
 from .priors.blocks import UNNAMED, VECTOR_NAME, Blocks, describe_block, rebuild_block
 from .priors.distributions import Joint
 from .priors.gaussian import GaussianPrior
@@ -65,22 +65,28 @@ class Space:
             sizes = [math.prod(block.shape) for block in self.blocks]
             return np.repeat([isinstance(block, kind) for block in self.blocks], sizes)
 
-        self.periodic, self.joint = where(priors.Periodic), where(Joint)
+        self.periodic, self.joint = where(distributions.Periodic), where(Joint)
         self.has_angles, self.is_joint = bool(self.periodic.any()), bool(self.joint.any())
         if self.is_joint:
             read.check_concrete("a transform, an ordering or a Dirichlet distribution")
-        sides = where(priors.Flat) * (np.isfinite(self.low) * 1.0 - np.isfinite(self.high))
+        sides = where(distributions.Flat) * (np.isfinite(self.low) * 1.0 - np.isfinite(self.high))
         # The coordinates that map to the user's values by a straight line.
-        self.linear = where(priors.Normal | priors.Correlated | priors.Coefficients | priors.Flat)
+        self.linear = where(
+            distributions.Normal
+            | distributions.Correlated
+            | distributions.Coefficients
+            | distributions.Flat
+        )
         self.linear &= sides == 0
         self.is_identity = self.names is None and bool(self.linear.all())
         first: Any = self.blocks[0]
-        mean, scale = np.zeros(self.dim), np.ones(self.dim)
-        if self.is_identity and isinstance(first, priors.Normal):
+        mean: Array = np.zeros(self.dim)
+        scale: Array = np.ones(self.dim)
+        if self.is_identity and isinstance(first, distributions.Normal):
             mean, scale = first.mean.ravel(), first.std.ravel()
-        elif self.is_identity and isinstance(first, priors.MultivariateNormal):
+        elif self.is_identity and isinstance(first, distributions.MultivariateNormal):
             mean, scale = first.mean, first.factor
-        proper = 1.0 - where(priors.Flat | priors.Periodic)
+        proper = 1.0 - where(distributions.Flat | distributions.Periodic)
         self.prior = GaussianPrior(mean, scale, proper, sides if sides.any() else None)
         # This refuses a function that fails at one draw in a thousand.
         self.prior_draws = table or (self._drawn() if self.is_joint else None)
@@ -101,7 +107,7 @@ class Space:
     @property
     def periods(self) -> np.ndarray:
         """Each coordinate's period (dim,), or zero."""
-        return self.periodic * priors.PERIOD
+        return self.periodic * distributions.PERIOD
 
     @property
     def log_volume(self) -> float:
@@ -371,7 +377,7 @@ class Space:
     def noise_alone(self) -> "Space":
         """The noise parameters, beside one coordinate that stands for all of the model's."""
         noise = list(self._read.blocks.items())[self._read.n_model_blocks :]
-        return Space(priors.Normal(0, 1), dict(noise))
+        return Space(distributions.Normal(0, 1), dict(noise))
 
     @classmethod
     def rebuild(cls, description: dict[str, Any]) -> "Space":
@@ -387,17 +393,17 @@ class Space:
         return cls(prior, tree(named[count:]), table=table and Table(*table))
 
 
-def _bounds(block: priors.Distribution) -> np.ndarray:
+def _bounds(block: distributions.Distribution) -> np.ndarray:
     """(2, size). Those that JAX traces are not known, so they count as infinite."""
     ends = (-np.inf, np.inf) if is_traced(block.support()) else block.support()
     return np.array([np.broadcast_to(end, block.shape).ravel() for end in ends], float)
 
 
-class _Alone(priors.Distribution):
+class _Alone(distributions.Distribution):
     """Each of a joint block's values along its own coordinate, with all others at zero."""
 
     # The others may carry a value further out, and past the end of a table.
-    tail_depths = ((18.0, 19.0), *priors.TAIL_DEPTHS[1:])
+    tail_depths = ((18.0, 19.0), *distributions.TAIL_DEPTHS[1:])
 
     def __init__(self, space: Space, where: slice) -> None:
         self.space, self.where, self.shape = space, where, (where.stop - where.start,)

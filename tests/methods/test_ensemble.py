@@ -11,7 +11,7 @@ import pytest
 import scipy.stats
 
 import gmki_jax as gmki
-from benchmarks.problems import fields as field_cases
+from benchmarks.problems import fields
 from tests.helpers import Counted, assert_exports_for_cuda, linear_problem, slow, trajectory
 
 SMALL = gmki.EnsembleGMKI(n_components=2, n_members=24, n_iterations=8)
@@ -57,7 +57,7 @@ def test_a_field_in_float32_is_pure_and_exports_for_cuda():
         assert_exports_for_cuda(loop, jax.random.key(0))
     matrix = scipy.sparse.eye_array(256, format="csr")[cells]
     deviations = np.repeat([0.1, np.exp(-2)], [6, 5])
-    mean, std = field_cases.linear(prior, matrix, np.sin(cells), deviations).exact()
+    mean, std = fields.linear(prior, matrix, np.sin(cells), deviations).exact()
     assert mixture.means.dtype == np.float32
     assert abs((prior.from_normal(mixture.mean[:-1]) - mean) / std).max() < 0.1
 
@@ -95,8 +95,8 @@ def many_cells():
     prior, cells = gmki.GaussianField((150, 150), 40.0), np.arange(100, 22_500, 1123)
     matrix = scipy.sparse.eye_array(22_500, format="csr")[cells]
     rng = np.random.default_rng(0)
-    data = field_cases.draw(prior, rng).ravel()[cells] + 0.3 * rng.normal(size=len(cells))
-    return field_cases.linear(prior, matrix, data, 0.3)
+    data = fields.draw(prior, rng).ravel()[cells] + 0.3 * rng.normal(size=len(cells))
+    return fields.linear(prior, matrix, data, 0.3)
 
 
 @slow

@@ -9,7 +9,7 @@ import numpy as np
 from ..._arguments import Array, Same
 from ..._arrays import namespace
 from ..trees import KeyPath, dotted, leaves, subscripted, tree_of
-from . import distributions as priors
+from . import distributions
 from .composite import Composite
 from .distributions import Coefficients, Correlated, Distribution, Joint
 from .entries import as_distribution, fixed_value, is_fixed
@@ -230,7 +230,12 @@ def _kind(block: Distribution) -> tuple[type, int] | None:
     """What blocks must share to become one: their class, and a table's length."""
     if type(block) is Tabulated:
         return Tabulated, len(block.values)
-    is_plain = type(block) in (priors.Normal, priors.LogNormal, priors.Uniform, priors.Periodic)
+    is_plain = type(block) in (
+        distributions.Normal,
+        distributions.LogNormal,
+        distributions.Uniform,
+        distributions.Periodic,
+    )
     return (type(block), 0) if is_plain else None
 
 
@@ -251,16 +256,16 @@ def _merged(group: list[tuple[Distribution, np.ndarray]]) -> tuple[Distribution,
 
 
 _BUILDERS: dict[str, Any] = {
-    "Normal": priors.Normal,
-    "LogNormal": priors.LogNormal,
-    "Uniform": priors.Uniform,
-    "Periodic": priors.Periodic,
-    "MultivariateNormal": priors.MultivariateNormal,
-    "FactoredNormal": priors.FactoredNormal,
-    "FactoredLogNormal": priors.FactoredLogNormal,
+    "Normal": distributions.Normal,
+    "LogNormal": distributions.LogNormal,
+    "Uniform": distributions.Uniform,
+    "Periodic": distributions.Periodic,
+    "MultivariateNormal": distributions.MultivariateNormal,
+    "FactoredNormal": distributions.FactoredNormal,
+    "FactoredLogNormal": distributions.FactoredLogNormal,
     "GaussianField": GaussianField,
     "Composite": lambda members, **own: Composite(members=[*map(rebuild_block, members)], **own),
-    "Flat": priors.Flat,
+    "Flat": distributions.Flat,
     "Tabulated": Tabulated,
     "Frozen": Frozen.named,
     "Recorded": Recorded,
@@ -273,8 +278,12 @@ def describe_block(block: Distribution) -> dict[str, Any]:
     if isinstance(block, Coefficients):
         block = block.expansion
     # Another machine might factor a singular covariance with other pivots.
-    if isinstance(block, priors.MultivariateNormal) and block.is_expansion and not block.link:
-        block = priors.FactoredNormal(np.asarray(block.mean), np.asarray(block.factor))
+    if (
+        isinstance(block, distributions.MultivariateNormal)
+        and block.is_expansion
+        and not block.link
+    ):
+        block = distributions.FactoredNormal(np.asarray(block.mean), np.asarray(block.factor))
     kind = next(cls.__name__ for cls in type(block).__mro__ if cls.__name__ in _BUILDERS)
     arguments = block.arguments()
     if isinstance(block, Composite):
