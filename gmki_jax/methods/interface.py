@@ -65,13 +65,9 @@ class Landmarks(NamedTuple):
 
 
 class WarmStart(NamedTuple):
-    """A similar model's result. It guides a run, and none of its runs counts as true."""
+    """A similar model's result. It only shows where to start."""
 
-    points: np.ndarray  # (n, d): its runs, where this problem's prior is standard normal
-    outputs: np.ndarray  # (n, size): plus any change in the data, so that residuals are the old
-    misfits: np.ndarray  # (n,): its own Φ, NaN where it failed
     peaks: np.ndarray  # (k, d): where its search ended, or else the middle of each mode
-    hits: np.ndarray | None  # the starts that reached each, if it had settled under this prior
     mixture: GaussianMixture | None  # its answer, if that is dense and in these coordinates
 
 

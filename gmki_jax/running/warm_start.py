@@ -1,4 +1,4 @@
-"""A similar model's result, brought into a new problem's coordinates and outputs."""
+"""A similar model's result, brought into a new problem's coordinates."""
 
 import os
 from typing import Any
@@ -26,20 +26,14 @@ def read_warm_start(given: Any, statement: Statement) -> WarmStart:
     earlier, space = details_of(result), statement.space
     old = earlier.archive
     # A fixed parameter may differ: it can be what made the model coarse.
-    values, outputs, layout = runs_of(earlier, statement, "warm_start")
+    values, _, layout = runs_of(earlier, statement, "warm_start")
     if old.layout is not None and old.layout.required.size != layout.required.size:
         raise ValueError(
             f"The runs in warm_start have outputs of the shapes {dict(old.layout.shapes)}, but "
             f"this problem has {dict(layout.shapes)}."
         )
     points, is_same = points_of(values, earlier, space), nearly_same_prior(earlier.space, space)
-    if is_same:
-        points[:, space.n_forward :] = old.points[old.first_kept :, space.n_forward :]
-    before, now = earlier.data, statement.data
-    if statement.known_noise and before and now and np.array_equal(before.indices, now.indices):
-        outputs[:, now.indices] += now.values - before.values
-    inside = np.isfinite(points).all(1)
-    if not (inside & np.isfinite(misfits := old.misfits[old.kept])).any():
+    if not (np.isfinite(points).all(1) & np.isfinite(old.misfits[old.kept])).any():
         raise ValueError("None of the runs in warm_start succeeded and lies within the prior.")
     mixture, ends = None, earlier.space.prior.to_standard(result.mixture.means)
     if isinstance(result.mixture, GaussianMixture):
@@ -47,12 +41,7 @@ def read_warm_start(given: Any, statement: Statement) -> WarmStart:
         ends = _heads(mixture, earlier.space).means
     ends = earlier.landmarks.points if earlier.landmarks else ends
     peaks = np.asarray(ends) if is_same else _moved(np.asarray(ends), earlier, space)
-    return WarmStart(
-        *(points[inside], outputs[inside], misfits[inside]),
-        peaks=peaks,
-        hits=None,
-        mixture=mixture if is_same else None,
-    )
+    return WarmStart(peaks, mixture if is_same else None)
 
 
 def first_mixture(warm: WarmStart, space: Space) -> Mixture | None:

@@ -22,7 +22,6 @@ SENTENCES = {
     Kind.UNDEFINED: "log_likelihood is NaN where the posterior may have mass",
     Kind.MOMENT_NOISE: "a mean or deviation{of} is known only to {value:.3f} deviations",
     Kind.HEAVY_TAIL: "the long tail{of} leaves the mean or deviation open by {value:.2f}",
-    Kind.ENDLESS_TAIL: "the tail{of} is so long that the deviation may not exist",
     Kind.MASS_NOISE: "a mode's mass is known only to {value:.3f}",
     Kind.EVIDENCE_NOISE: "the log evidence is known only to {value:.2f}",
     Kind.R_HAT: "the chains disagree, with R-hat {value:.2f}",
@@ -90,7 +89,7 @@ def _remedy(estimate: Estimate, faults: list[Fault], space: Space, spent: int) -
             "Replace Flat with a proper prior, as the data may not bound it, or raise "
             "max_evaluations."
         )
-    tail = found.get(Kind.FAR_TAIL) or found.get(Kind.ENDLESS_TAIL) or found.get(Kind.HEAVY_TAIL)
+    tail = found.get(Kind.FAR_TAIL) or found.get(Kind.HEAVY_TAIL)
     if tail is not None and not found.keys() & {Kind.R_HAT, Kind.DRIFT}:
         return (
             f"Use quantiles or logarithms, not deviations, or narrow the prior of {tail.subject}."

@@ -3,7 +3,6 @@
 from typing import Any
 
 from ...storage import Record, records_in, records_named
-from .chains.boost import Boost
 from .stage import Kind, Status
 
 # From version 4 to 5: each class's new name, and those of its fields.
@@ -23,12 +22,6 @@ RENAMED: dict[str, tuple[str, dict[str, str]]] = {
     "Patch": ("KrigingRegion", {}),
     "Inspection": ("Validation", {"outposts": "candidates"}),
     "Outposts": ("Candidates", {}),
-    "Region": ("Region", {"out": "pending"}),
-    "Out": ("PendingMoves", {}),
-    "Schooling": ("Adaptation", {}),
-    "Sampling": ("SamplePlan", {"rays": "probes"}),
-    "Rays": ("TailProbes", {}),
-    "Averaging": ("KalmanStart", {}),
 }
 
 
@@ -78,14 +71,12 @@ def _to_3(state: Record) -> None:
 
 
 def _to_4(state: Record) -> None:
-    """Regions got a boost, and the search keeps its own allowance."""
+    """The search keeps its own allowance."""
     state["search"].fields["allowance"] = state.fields.pop("allowance", 0)
-    for region in records_named("Region", state):
-        region.fields["boost"] = Boost.flat(region["chains"]["points"].shape[1])
 
 
 def _to_5(state: Record) -> None:
-    """Records took the field's own names, and each phase got a state of its own."""
+    """Records took the field's own names."""
     for record in list(records_in(state)):
         record.name, names = RENAMED.get(record.name, (record.name, {}))
         record.fields = {names.get(name, name): value for name, value in record.fields.items()}
@@ -100,56 +91,37 @@ def _to_5(state: Record) -> None:
         counts = ("n_rounds", "n_full_rounds", "n_splits", "n_misses", "n_unsettled")
         found = _taken(stage.fields, "Convergence", "errors", "own_distance", *counts)
         stage.fields["convergence"] = found
-    elif stage is not None:
-        old, shared = stage.fields, ("regions", "masses", "counts", "spent", "least_learning")
-        population = _taken(
-            old, "Population", *shared, "n_followed", estimate="answer", adaptations="schoolings"
-        )
-        stage.fields = {"population": population, "phase": _phase_of(old)}
-        stage.fields |= {name: old[name] for name in ("exact_draws", "status") if name in old}
-
-
-def _phase_of(old: dict[str, Any]) -> Record:
-    """From the fields that version 4's chains had for all of their phases."""
-    phase = old.get("phase", "new")
-    if phase in ("new", "average", "begin"):
-        return _taken(old, "Seeding", "shape", "is_settled", "seeds", kalman_start="averaging")
-    if phase in ("prior", "temper"):
-        found = _taken(old, "Tempering", "is_placed", region="tempered", adaptation="tempering")
-        found.fields |= {"may_start": phase == "prior", "is_shaped": old["shape"] is not None}
-        return found
-    if phase == "learn":
-        return _taken(old, "Learning", "crossings")
-    found = _taken(old, "Sampling", "learnt", "n_plans", plans="samplings", step="phase")
-    found.fields["exact_draws"] = old["exact_draws"]
-    return found
-
-
-def _to_6(state: Record) -> None:
-    """Networks got gates that grow. An earlier one has none."""
-    for layers in records_named("Layers", state):
-        layers.fields["growing"] = []
 
 
 def _to_7(state: Record) -> None:
-    """A warm start's hits no longer count, and it repeats no runs outside its modes."""
+    """The chains start again, from the search and the archive. Their answer stands until then.
+
+    A warm start's hits no longer count.
+    """
+    stage, search = state.fields.pop("stage"), state["search"]
+    state.fields.pop("lessons", None)
     if state.fields.pop("old_shape", None) is not None:
-        search = state["search"]
         search["basins"].fields["worth"] = [0] * len(search["basins"]["worth"])
         for known in records_named("Landmarks", search):
             known.fields["hits"] = 0 * known["hits"]
-    for transfer in records_named("Transfer", state):
-        del transfer.fields["vouches"], transfer["groups"][:1]
+    if stage is None or stage.name == "Emulation":
+        state.fields["kriging"] = stage
+        return
+    estimate = stage.fields.get("answer") or stage["population"]["estimate"]
+    faults = [fault for fault in estimate["faults"] or [] if fault["kind"] in [*Kind]]
+    estimate.fields["faults"] = faults or None
+    kept = {"estimate": estimate, "exact_draws": stage.fields.get("exact_draws")}
+    state.fields["chains"] = Record("Sampler", kept)
 
 
-STEPS = {2: _to_2, 3: _to_3, 4: _to_4, 5: _to_5, 6: _to_6, 7: _to_7}
+STEPS = {2: _to_2, 3: _to_3, 4: _to_4, 5: _to_5, 7: _to_7}
 
 
 def upgraded(version: int, state: Record, wanted: int) -> Record | None:
     """Fields that a step does not set default to what the earlier version did."""
-    later = range(version + 1, wanted + 1)
-    if not later or not all(step in STEPS for step in later):
+    # While a warm start was still repeating runs, nothing had been found that could be lost.
+    if not 0 < version < wanted or state.fields.pop("transfer", None):
         return None
-    for step in later:
+    for step in sorted(STEPS.keys() & range(version + 1, wanted + 1)):
         STEPS[step](state)
     return state

@@ -1,8 +1,12 @@
-"""The one protocol of Auto's stages: what they read, and how they say where they stand."""
+"""What Auto's stages read, and how they say where they stand.
+
+A stage is a dataclass of plain data, so that it can be saved between any two calls. Its `request`
+gives at most so many points, or `None` with a status that says why. Its `absorb` takes their runs.
+"""
 
 import dataclasses
 import enum
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,21 +15,14 @@ from ...mixtures.dense import Draws, GaussianMixture
 from ...model.archive import Archive
 from ...model.likelihoods.likelihood import Likelihood
 from ...model.space import Space
-from ..interface import Batch, TrueDraws
+from ..interface import TrueDraws
 from .minima import Minimum, laplace_mixture
 from .units import Units
 
 # Fewer fresh runs than this check nothing.
 FEWEST_DRAWS = 30
-
-
-class Lessons(NamedTuple):
-    """A similar model's runs, corrected. They may teach a network, and are never judged."""
-
-    points: np.ndarray  # (n, d)
-    outputs: np.ndarray
-    misfits: np.ndarray
-    weights: np.ndarray  # (n,): beside a true run's 1
+# Where runs have not shown it, an emulator's Φ is believed to fall this far below the lowest seen.
+BELIEVED_FALL = 3.0
 
 
 class StageInputs(NamedTuple):
@@ -37,7 +34,6 @@ class StageInputs(NamedTuple):
     capacity: int
     # The mixture of an answer that has passed, which shows the minima that lie on one ridge.
     shape: GaussianMixture | None = None
-    lessons: Lessons | None = None
     full_round: int = 0  # the runs that keep the workers busy, if rounds are capped
     has_accidents: bool = False  # a run that had failed succeeded when it was repeated
 
@@ -81,7 +77,6 @@ class Kind(enum.StrEnum):
     UNDEFINED = "undefined"
     MOMENT_NOISE = "moment noise"
     HEAVY_TAIL = "heavy tail"
-    ENDLESS_TAIL = "endless tail"
     MASS_NOISE = "mass noise"
     EVIDENCE_NOISE = "evidence noise"
     R_HAT = "r-hat"
@@ -128,23 +123,3 @@ class Estimate:
     effective_draws: float | None = None
     r_hat: float | None = None
     runs_needed: int | None = None  # more of them, where noise is all that is at fault
-
-
-class Stage(Protocol):
-    """A dataclass of plain data, so that it can be saved between any two calls."""
-
-    status: Status
-
-    @property
-    def activity(self) -> str:
-        """What its runs are for, in a word."""
-
-    def current_estimate(self, inputs: StageInputs) -> Estimate:
-        """Its answer so far, with the faults that it has found in it."""
-
-    def request(
-        self, inputs: StageInputs, left: int, rng: np.random.Generator
-    ) -> np.ndarray | None:
-        """At most `left` points, or `None` with a status that says why."""
-
-    def absorb(self, inputs: StageInputs, batch: Batch, rng: np.random.Generator) -> None: ...

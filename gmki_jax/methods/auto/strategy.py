@@ -11,7 +11,6 @@ from ...mixtures.dense import Draws, GaussianMixture, Mixture, weighted_log_dens
 from ...model.statement import Statement
 from ...storage import Record
 from ..ensemble import EnsembleGMKI
-from ..flow_driver import FlowStrategy
 from ..interface import (
     Batch,
     Caps,
@@ -27,7 +26,6 @@ from ..interface import (
 from . import budget, chains, coverage, kriging, messages, migrations
 from .budget import MOST_FOR_A_KERNEL, MOST_PEAKS_TO_CHECK
 from .chains.sampler import Sampler
-from .checks import comparison
 from .checks.repeats import Repeats
 from .coverage import FunnelTest
 from .kriging.emulation import Emulation
@@ -36,10 +34,9 @@ from .search import RECORDS as SEARCH_RECORDS
 from .search.basins import Basins
 from .search.model_noise import ModelNoise
 from .search.multistart import Search
-from .stage import FEWEST_DRAWS, Estimate, Fault, Lessons, Stage, StageInputs, Status
-from .transfer import Transfer
+from .stage import FEWEST_DRAWS, Estimate, Fault, StageInputs, Status
 
-# Kriging's mixture is a better start for the chains than the search's peaks within this distance.
+# Within this L1 distance, kriging's mixture is a better answer than the search's peaks.
 USABLE_DISTANCE = 1.0
 # The chains get an entry in the history each time the runs have grown by this factor.
 HISTORY_GROWTH = 1.02
@@ -90,15 +87,14 @@ class Auto(Method):
 class AutoState:
     seed: np.ndarray
     search: Search
-    stage: Emulation | Sampler | None = None  # the one after the search
+    kriging: Emulation | None = None
+    chains: Sampler | None = None  # they take kriging's place
     searching: bool = True  # whose runs are out
     n_requests: int = 0
     revision: int = -1  # of the search, when the stage began
     budget: int = 0  # a resumed run may bring another
     reserve: int = 0  # the runs that the stage must leave to the search
     shown: int = 0  # the runs at the stage's last entry in the history
-    transfer: Transfer | None = None  # a warm start's, until its runs are back
-    lessons: Lessons | None = None
     funnel_test: FunnelTest | None = None
     repeats: Repeats = dataclasses.field(default_factory=Repeats)
     order: np.ndarray | None = None  # of the runs that are out, if they were shuffled
@@ -111,10 +107,26 @@ class AutoState:
         return None if self.repeats.runs is None else self.repeats
 
     @property
-    def active(self) -> Stage:
-        if self.transfer is not None:
-            return self.transfer
+    def stage(self) -> Emulation | Sampler | None:
+        """The one after the search."""
+        return self.chains or self.kriging
+
+    @property
+    def active(self) -> Search | Emulation | Sampler:
         return self.search if self.searching or self.stage is None else self.stage
+
+    @property
+    def ends_in_funnels(self) -> bool:
+        return bool(self.funnel_test and self.funnel_test.has_passed)
+
+    def is_settled(self, inputs: StageInputs) -> bool:
+        return self.search.is_settled(inputs) or self.ends_in_funnels
+
+    def is_outdated(self, inputs: StageInputs) -> bool:
+        """Whether the search has since found a minimum that the stage's answer lacks."""
+        if self.stage is None or self.revision == self.search.basins.revision:
+            return self.stage is None
+        return not inputs.peaks or len(coverage.lacking(inputs, self.stage.estimate)) > 0
 
     @property
     def shape(self) -> GaussianMixture | None:
@@ -130,8 +142,7 @@ class AutoStrategy:
     state_version = 7
     records: tuple[type, ...] = (
         *(AutoState, Landmarks, Estimate, Fault, Draws, TrueDraws, Proposal, Components),
-        *(Transfer, WarmStart, Lessons, FunnelTest, Repeats),
-        *(*SEARCH_RECORDS, *kriging.RECORDS, *chains.RECORDS, *FlowStrategy.records),
+        *(FunnelTest, Repeats, *SEARCH_RECORDS, *kriging.RECORDS, *chains.RECORDS),
     )
 
     def __init__(
@@ -157,15 +168,12 @@ class AutoStrategy:
         warm: WarmStart | None = None,
     ) -> AutoState:
         seed, dim = np.asarray(jax.random.key_data(key)), self.space.dim
-        guesses = (
-            np.empty((0, dim)) if init is None else self.prior.to_standard(np.asarray(init.means))
-        )
+        guesses = np.empty((0, dim)) if init is None else self.prior.to_standard(init.means)
+        # Another model's peaks are only guesses, since this one may have split them.
+        guesses = np.vstack([guesses, *([warm.peaks] if warm else [])])
         sobol_seed = int(np.random.default_rng(seed).integers(2**31))
-        model_noise = ModelNoise(10 * self.epsilon, self.epsilon)
-        basins = Basins(model_noise, np.full(dim, 2))
-        return AutoState(
-            seed, Search(basins, guesses, sobol_seed, known), transfer=warm and Transfer(warm)
-        )
+        basins = Basins(ModelNoise(10 * self.epsilon, self.epsilon), np.full(dim, 2))
+        return AutoState(seed, Search(basins, guesses, sobol_seed, known))
 
     def upgraded(self, version: int, state: Record) -> Record | None:
         return migrations.upgraded(version, state, self.state_version)
@@ -183,17 +191,9 @@ class AutoStrategy:
             *known,
             context.capacity,
             state.shape,
-            state.lessons,
             self.full_round,
             state.repeats.has_accidents,
         )
-
-    def _first_allowance(self, search: Search, inputs: StageInputs, whole: int) -> int:
-        if not inputs.peaks:
-            return whole
-        if self.space.n_forward > MOST_FOR_A_KERNEL and search.basins.is_down_a_funnel():
-            return search.spent
-        return budget.for_the_search(self.space, whole)
 
     def request(self, state: AutoState, context: Context) -> np.ndarray | None:
         rng = np.random.default_rng([*state.seed, state.n_requests + 1])
@@ -211,143 +211,111 @@ class AutoStrategy:
     def _next(
         self, state: AutoState, context: Context, rng: np.random.Generator
     ) -> np.ndarray | None:
-        if (points := self._compared(state, context, rng)) is not None:
-            return points
+        """The first points that any step asks for, in the order of the stages."""
         whole, inputs = self._budget(context), self._inputs(state, context)
-        left, stage, repeats = whole - context.spent, state.stage, state.repeats
-        if stage is not None and (points := repeats.on_the_way(inputs, left)) is not None:
-            return points
+        if whole != state.budget:
+            state.budget, state.searching = whole, state.chains is None
+            state.search.allowance = budget.for_the_search(self.space, whole)
         # Kriging that has passed has shown that the runs repeat. The chains cannot show that.
-        is_in_doubt = isinstance(stage, Sampler) or bool(stage and stage.estimate.faults)
-        kept = is_in_doubt * repeats.runs_to_keep(whole)
-        points = self._of_the_stages(state, context, inputs, max(left - kept, 0), rng)
-        return repeats.at_the_end(inputs, left, is_in_doubt) if points is None else points
+        is_in_doubt = bool(state.chains or (state.kriging and state.kriging.estimate.faults))
+        left = whole - context.spent
+        spare = max(left - is_in_doubt * state.repeats.runs_to_keep(whole), 0)
+        steps = (
+            lambda: state.repeats.on_the_way(inputs, left) if state.stage else None,
+            lambda: self._funnel_test(state, inputs, spare),
+            lambda: self._search(state, inputs, spare, rng),
+            lambda: self._kriging(state, inputs, spare, rng),
+            lambda: self._chains(state, inputs, spare, rng),
+            lambda: self._funnel_test(state, inputs, spare),
+            lambda: self._more_search(state, context, spare, rng),
+            lambda: self._chains(state, inputs, spare, rng),
+            lambda: state.repeats.at_the_end(inputs, left, is_in_doubt),
+        )
+        return next((points for step in steps if (points := step()) is not None), None)
 
-    def _of_the_stages(
-        self,
-        state: AutoState,
-        context: Context,
-        inputs: StageInputs,
-        left: int,
-        rng: np.random.Generator,
-    ) -> np.ndarray | None:
-        search, whole = state.search, self._budget(context)
-        is_new_budget = whole != state.budget
-
-        def searched() -> np.ndarray | None:
-            points = None if self._ends_in_funnels(state) else search.request(inputs, left, rng)
-            state.searching = points is not None
-            return points
-
-        if is_new_budget:
-            state.budget, state.searching = whole, not isinstance(state.stage, Sampler)
-        if is_new_budget or state.stage is None:
-            search.allowance = self._first_allowance(search, inputs, whole)
-        if (points := self._tested_funnels(state, inputs, left)) is not None:
-            return points
-        if state.searching and (points := searched()) is not None:
-            return points
-        if not inputs.peaks:
-            return None
-        if (points := self._staged(state, inputs, left, rng)) is not None:
-            return points
-        if (points := self._tested_funnels(state, inputs, left)) is not None:
-            return points
-        reserve, state.reserve, inputs = state.reserve, 0, inputs._replace(shape=state.shape)
-        if not self._is_settled(state, inputs) and left > 0:
-            more = budget.for_more_search(left, context.spent - search.spent)
-            search.allowance = search.spent + more
-            if (points := searched()) is not None:
-                return points
-        return self._staged(state, inputs, left, rng) if reserve else None
-
-    def _compared(
-        self, state: AutoState, context: Context, rng: np.random.Generator
-    ) -> np.ndarray | None:
-        """A warm start's points. Then the search gets its peaks, and the chains its lessons."""
-        if (transfer := state.transfer) is None:
-            return None
-        left = self._budget(context) - context.spent
-        if (points := transfer.request(self._inputs(state, context), left, rng)) is not None:
-            return points
-        state.search.revisit(transfer.warm.peaks)
-        state.lessons, state.transfer = transfer.lessons, None
-        return None
-
-    def _staged(
+    def _search(
         self, state: AutoState, inputs: StageInputs, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
-        """The next points of the stage after the search, which may give way to another."""
-        if len(inputs.peaks) > MOST_PEAKS_TO_CHECK and self._is_outdated(state, inputs):
-            return None
-        stage = state.stage
-        needed = budget.FEWEST_FOR_CHAINS if isinstance(stage, Sampler) else FEWEST_DRAWS
-        if stage is None or (left >= needed and self._is_outdated(state, inputs)):
-            state.revision = state.search.basins.revision
-            if self.space.n_forward > MOST_FOR_A_KERNEL or isinstance(stage, Sampler):
-                stage = self._sampler(state, inputs, state.search.current_estimate(inputs), left)
-            else:
-                stage = Emulation.start(inputs, stage)
-        state.stage, points = stage, stage.request(inputs, left - state.reserve, rng)
-        wants_chains = stage.status == Status.GAVE_UP or (
-            stage.status == Status.PASSED and self.exact_draws
-        )
-        if points is None and isinstance(stage, Emulation) and wants_chains:
-            state.stage = self._sampler(state, inputs, stage.estimate, left)
-            points = state.stage.request(inputs, left - state.reserve, rng)
+        search, points = state.search, None
+        if state.stage is None:
+            is_many = self.space.n_forward > MOST_FOR_A_KERNEL
+            search.allowance = budget.for_the_search(self.space, state.budget)
+            if not inputs.peaks:
+                search.allowance = state.budget
+            elif is_many and search.basins.is_down_a_funnel():
+                search.allowance = search.spent
+        if state.searching and not state.ends_in_funnels:
+            points = search.request(inputs, left, rng)
+        state.searching = points is not None
         return points
 
-    def _sampler(
+    def _kriging(
+        self, state: AutoState, inputs: StageInputs, left: int, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        if state.chains or self.space.n_forward > MOST_FOR_A_KERNEL or _is_idle(state, inputs):
+            return None
+        if state.kriging is None or (left >= FEWEST_DRAWS and state.is_outdated(inputs)):
+            state.revision = state.search.basins.revision
+            state.kriging = Emulation.start(inputs, state.kriging)
+        return state.kriging.request(inputs, left, rng)
+
+    def _chains(
+        self, state: AutoState, inputs: StageInputs, left: int, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        """Where kriging cannot be used or has given up, or after it for `exact_draws`."""
+        if _is_idle(state, inputs):
+            return None
+        if (kriging := state.kriging) is not None:
+            is_wanted = kriging.status == Status.PASSED and self.exact_draws
+            if not is_wanted and kriging.status != Status.GAVE_UP:
+                return None
+            state.chains = self._new_chains(state, inputs, kriging.estimate, left)
+        elif not state.chains or (left >= budget.FEWEST_FOR_CHAINS and state.is_outdated(inputs)):
+            state.revision = state.search.basins.revision
+            state.chains = self._new_chains(state, inputs, Estimate(inputs.laplace()), left)
+        return state.chains.request(inputs, left - state.reserve, rng)
+
+    def _new_chains(
         self, state: AutoState, inputs: StageInputs, earlier: Estimate, left: int
     ) -> Sampler:
-        """The `earlier` answer stands until the chains have one, but no longer counts as passed."""
+        """The `earlier` answer stands until they have one, but no longer counts as passed."""
         is_settled, state.funnel_test = state.search.has_enough_hits(inputs), None
-        state.reserve = 0 if is_settled else budget.kept_for_the_search(left)
+        state.kriging, state.reserve = None, 0 if is_settled else budget.kept_for_the_search(left)
         shape = earlier.mixture if earlier.distance < USABLE_DISTANCE else None
-        return Sampler.start(
-            dataclasses.replace(earlier, faults=earlier.faults or None),
-            shape,
-            is_settled,
-            self.exact_draws,
-        )
+        earlier = dataclasses.replace(earlier, faults=earlier.faults or None)
+        return Sampler(earlier, shape, is_settled, self.exact_draws)
 
-    def _is_outdated(self, state: AutoState, inputs: StageInputs) -> bool:
-        """Whether the search has since found a minimum that the stage's answer lacks."""
-        if state.stage is None:
-            return True
-        if state.revision == state.search.basins.revision:
-            return False
-        return not inputs.peaks or len(coverage.lacking(inputs, state.stage.estimate)) > 0
-
-    def _is_settled(self, state: AutoState, inputs: StageInputs) -> bool:
-        return state.search.is_settled(inputs) or self._ends_in_funnels(state)
-
-    def _ends_in_funnels(self, state: AutoState) -> bool:
-        return bool(state.funnel_test and state.funnel_test.has_passed)
-
-    def _tested_funnels(
-        self, state: AutoState, inputs: StageInputs, left: int
-    ) -> np.ndarray | None:
+    def _funnel_test(self, state: AutoState, inputs: StageInputs, left: int) -> np.ndarray | None:
         """The points of a new test, if the search has gone on since the last and may be done."""
-        search, stage, test = state.search, state.stage, state.funnel_test
-        if not (isinstance(stage, Sampler) and stage.is_from_prior and inputs.peaks):
+        search, chains, test = state.search, state.chains, state.funnel_test
+        if not (chains and chains.is_from_prior and inputs.peaks) or len(search.guesses):
             return None
-        if len(search.guesses) or (test and search.spent < RETEST_GROWTH * test.searched):
+        if test and search.spent < RETEST_GROWTH * test.searched:
             return None
-        level = coverage.funnel_level(inputs, search.basins, stage.estimate)
+        level = coverage.funnel_level(inputs, search.basins, chains.estimate)
         if level is None or search.is_settled(inputs):
             return None
-        points = FunnelTest.points(inputs, search.basins, stage.estimate)
+        points = FunnelTest.points(inputs, search.basins, chains.estimate)
         if len(points) > min(left, inputs.capacity):
             return None
         state.funnel_test = FunnelTest(search.spent, level, len(search.basins.descents))
         return points
 
+    def _more_search(
+        self, state: AutoState, context: Context, left: int, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        """With the runs that the later stage has left, if modes may still be missing."""
+        search, inputs, state.reserve = state.search, self._inputs(state, context), 0
+        if not inputs.peaks or state.is_settled(inputs) or left <= 0:
+            return None
+        search.allowance = search.spent + budget.for_more_search(left, context.spent - search.spent)
+        points = search.request(inputs, left, rng)
+        state.searching = points is not None
+        return points
+
     def absorb(self, state: AutoState, context: Context, batch: Batch) -> Progress | None:
-        inputs, rng = (
-            self._inputs(state, context),
-            np.random.default_rng([*state.seed, state.n_requests, 1]),
-        )
+        inputs = self._inputs(state, context)
+        rng = np.random.default_rng([*state.seed, state.n_requests, 1])
         if state.order is not None:
             back, state.order = np.argsort(state.order), None
             batch = Batch._make(None if column is None else column[back] for column in batch)
@@ -356,38 +324,31 @@ class AutoStrategy:
             return None
         state.active.absorb(inputs, batch, rng)
         state.repeats.is_due |= state.active is state.stage
-        inputs = inputs._replace(shape=state.shape)
+        return self._progress(state, context, batch)
+
+    def _progress(self, state: AutoState, context: Context, batch: Batch) -> Progress | None:
+        inputs, name = self._inputs(state, context), self.activity(state)
         if state.searching or state.stage is None:
-            inputs = self._inputs(state, context)
             if not inputs.peaks or not len(batch.points):
                 return None
-            mixture = self.prior.mixture_from_standard(
-                state.search.current_estimate(inputs).mixture
-            )
+            mixture = self.prior.mixture_from_standard(inputs.laplace())
             misfits = np.array([peak.fit.misfit for peak in inputs.peaks])
-            return Progress(self.activity(state), mixture, misfits, len(misfits))
-        estimate, totals = (
-            state.stage.current_estimate(inputs),
-            inputs.space.totals(batch.points, batch.misfits),
-        )
+            return Progress(name, mixture, misfits, len(misfits))
+        estimate, totals = state.stage.estimate, self.space.totals(batch.points, batch.misfits)
         # The chains have thousands of rounds, and their answer changes in few of them.
-        is_due = (
-            not isinstance(state.stage, Sampler)
-            or state.stage.is_concluding
-            or context.spent > HISTORY_GROWTH * state.shown
-        )
-        if not (is_due and (ran := np.isfinite(totals)).any()):
+        is_due = not state.chains or state.chains.is_concluding
+        if not (is_due or context.spent > HISTORY_GROWTH * state.shown):
+            return None
+        if not (ran := np.isfinite(totals)).any():
             return None
         state.shown = context.spent
-        if state.reserve and self._is_settled(state, inputs):
+        if state.reserve and state.is_settled(inputs):
             state.reserve = 0
         # No run was made at the means: each component reports the nearest of this round.
-        nearest = weighted_log_densities(
-            estimate.mixture, batch.points[ran], self.space.periods
-        ).argmax(1)
-        mixture, name = self.prior.mixture_from_standard(estimate.mixture), self.activity(state)
+        terms = weighted_log_densities(estimate.mixture, batch.points[ran], self.space.periods)
+        mixture = self.prior.mixture_from_standard(estimate.mixture)
         n_modes = len(state.search.hits(inputs))
-        return Progress(name, mixture, totals[ran][nearest], n_modes, estimate.distance)
+        return Progress(name, mixture, totals[ran][terms.argmax(1)], n_modes, estimate.distance)
 
     def activity(self, state: AutoState) -> str:
         return "check" if state.check else state.active.activity
@@ -400,19 +361,14 @@ class AutoStrategy:
                 warnings=[messages.on_nothing_found(context.archive)],
                 landmarks=search.landmarks(),
             )
-        estimate = search.current_estimate(inputs)
-        if state.stage is not None and self._is_outdated(state, inputs):
+        estimate, settled = Estimate(inputs.laplace()), state.is_settled(inputs)
+        if state.stage is not None and state.is_outdated(inputs):
             estimate = coverage.in_doubt(inputs, state.stage.estimate) or estimate
         elif state.stage is not None:
             found = state.stage.estimate
-            # Kriging that its check found this far off is no better than the search's own answer.
-            is_lost = found.emulators and not found.distance < comparison.LOST_DISTANCE
-            estimate = (
-                dataclasses.replace(found, mixture=estimate.mixture, draws=None)
-                if is_lost
-                else found
-            )
-        settled = self._is_settled(state, inputs)
+            is_lost = found.emulators and not found.distance < USABLE_DISTANCE
+            peaks = dataclasses.replace(found, mixture=estimate.mixture, draws=None)
+            estimate = peaks if is_lost else found
         more = state.repeats.faults(inputs.model_noise, estimate.faults == [])
         warnings = messages.on_the_check(estimate, self.space, context.spent, more)
         if estimate.faults is None and len(inputs.peaks) > MOST_PEAKS_TO_CHECK:
@@ -447,3 +403,9 @@ class AutoStrategy:
             finite_moments=search.basins.finite_moments,
             landmarks=landmarks,
         )
+
+
+def _is_idle(state: AutoState, inputs: StageInputs) -> bool:
+    """Whether the search has found too few peaks for a later stage, or too many."""
+    is_crowded = len(inputs.peaks) > MOST_PEAKS_TO_CHECK and state.is_outdated(inputs)
+    return not inputs.peaks or is_crowded

@@ -5,26 +5,16 @@ So a poor emulator costs runs and nothing else, and more runs always give a bett
 
 from ....emulators.network import Block, Layers, Network, Scaling
 from ..checks.tail_probes import TailProbes
-from .adaptation import Adaptation
-from .boost import Boost
 from .evidence import Bridge
 from .guide import Guide
-from .hamiltonian import Umbrella
-from .kalman import KalmanStart
-from .learning import Learning
-from .planning import SamplePlan
-from .population import Population
 from .records import Chains, Tally, Trace
 from .region import PendingMoves, Region
 from .sampler import Sampler
-from .sampling import Sampling
-from .short_moves import Choice
-from .start import Seed, Seeding
-from .tempering import Tempering
+from .start import Seed
+from .verdict import SamplePlan
 
 # What a saved state may hold.
 RECORDS = (
-    *(Sampler, Population, Seeding, Seed, KalmanStart, Tempering, Learning, Sampling),
-    *(Region, Chains, Trace, Tally, PendingMoves, Choice, Adaptation, Boost),
-    *(Guide, Umbrella, Network, Scaling, Layers, Block, SamplePlan, Bridge, TailProbes),
+    *(Sampler, Seed, Region, Chains, Trace, Tally, PendingMoves, SamplePlan, Bridge, TailProbes),
+    *(Guide, Network, Scaling, Layers, Block),
 )

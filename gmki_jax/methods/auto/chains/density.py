@@ -55,23 +55,16 @@ def moments(mixture: GaussianMixture, periods: np.ndarray) -> tuple[np.ndarray, 
 
 
 def fitted(
-    start: GaussianMixture,
-    draws: np.ndarray,
-    periods: np.ndarray,
-    weights: np.ndarray | None = None,
+    start: GaussianMixture, draws: np.ndarray, periods: np.ndarray, is_final: bool = False
 ) -> GaussianMixture:
     """To draws (n, chains, d). It stays the `start`, which may be exact, unless that is beaten.
 
-    With `weights` (n, chains), of mean 1, it is for a result, and always takes the draws' moments.
+    One that `is_final` is for a result, and always takes the draws' moments.
     """
-    may_stay = weights is None
-    weights = np.ones(draws.shape[:2]) if weights is None else weights
-    draws, weights = (x[:: -(-weights.size // MOST_POINTS)] for x in (draws, weights))
+    draws = draws[:: -(-draws[..., 0].size // MOST_POINTS)]
     # Chains that were resampled stand beside their copies, so neighbours stay on one side.
     is_held = np.arange(draws.shape[1]) // 4 % 3 == 1
-    seen, held, whole = (
-        _distinct(draws[:, side], weights[:, side]) for side in (~is_held, is_held, slice(None))
-    )
+    seen, held, whole = (_distinct(draws[:, side]) for side in (~is_held, is_held, slice(None)))
     score = lambda mixture: np.average(log_density(mixture, held.points, periods), 0, held.weights)
     best, candidate = start, _em(start, seen, periods)
     for _ in range(3):
@@ -83,10 +76,10 @@ def fitted(
         if len(halved.means) == len(candidate.means):
             break
         candidate = _em(halved, seen, periods)
-    if best is start and may_stay:
+    if best is start and not is_final:
         return start
     best = _em(best, whole, periods)
-    if may_stay or not (is_false := _false_modes(best, draws, periods)).any():
+    if not is_final or not (is_false := _false_modes(best, draws, periods)).any():
         return best
     return _em(subset(best, np.flatnonzero(~is_false)), whole, periods)
 
@@ -107,9 +100,8 @@ def _false_modes(mixture: GaussianMixture, draws: np.ndarray, periods: np.ndarra
     return np.asarray(is_weak & (radii < len(periods) ** 0.5 + INSIDE))
 
 
-def _distinct(draws: np.ndarray, weights: np.ndarray) -> Draws:
-    points, places = np.unique(np.concatenate(draws), axis=0, return_inverse=True)
-    return Draws(points, np.bincount(places.ravel(), weights.ravel()))
+def _distinct(draws: np.ndarray) -> Draws:
+    return Draws(*np.unique(np.concatenate(draws), axis=0, return_counts=True))
 
 
 def _em(mixture: GaussianMixture, draws: Draws, periods: np.ndarray) -> GaussianMixture:

@@ -34,7 +34,7 @@ UNKNOWN = 1.0
 
 
 class LogEvidence(NamedTuple):
-    value: float  # log ∫ exp(−Φ_R) over the region, with its boost
+    value: float  # log ∫ exp(−Φ_R) over the region
     error: float
     pareto_k: float = 0.0  # of the paths' terms in it
 
@@ -56,12 +56,8 @@ def bennett(forward: np.ndarray, backward: np.ndarray, chains: np.ndarray) -> Lo
     error = max(error, math.sqrt(max(0.5 / overlap - 1, 0) * (1 / len(ahead) + 1 / len(back))))
     if error > UNKNOWN / 2:
         error = max(abs(np.median(backward) - forward.max()) / 2, UNKNOWN)
-    with np.errstate(divide="ignore"):
-        return LogEvidence(
-            float(value),
-            error,
-            tail_index(np.log(ahead[ahead > 0])) if (ahead > 0).sum() > 30 else 0.0,
-        )
+    pareto_k = tail_index(np.log(ahead[ahead > 0])) if (ahead > 0).sum() > 30 else 0.0
+    return LogEvidence(float(value), error, pareto_k)
 
 
 @dataclasses.dataclass
@@ -114,23 +110,19 @@ class Bridge:
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The ends of paths from the points, and their offsets. As many are annealed back."""
-        landscape = region.landscape(inputs, guide)
+        landscape = guide.landscape(inputs, region.beta)
         trajectory = hamiltonian.Trajectory(
             guide.step_size, hamiltonian.ANNEALING_LEAPFROGS, self.n_steps
         )
-        rounds, chains = (
-            rng.integers(len(draws.runs), size=len(points)),
-            np.arange(len(points)) % draws.runs.shape[1],
-        )
+        rounds = rng.integers(len(draws.runs), size=len(points))
+        chains = np.arange(len(points)) % draws.runs.shape[1]
         starts = draws.points(inputs)[rounds, chains]
         is_forward = np.repeat([True, False], len(points))
-        ends, weights, emulated = keyed(
-            hamiltonian.anneal,
+        fixed, both = (
             [landscape, region.proposal.on_device, trajectory],
-            rng,
             np.vstack([points, starts]),
-            is_forward,
         )
+        ends, weights, emulated = keyed(hamiltonian.anneal, fixed, rng, both, is_forward)
         with np.errstate(invalid="ignore"):
             offsets = weights - emulated
         true = region.target(inputs, starts, draws.misfits[rounds, chains])
@@ -143,9 +135,8 @@ class Bridge:
         most = WORK / network.cost(guide.network) / (hamiltonian.ANNEALING_LEAPFROGS + 2)
         wanted = self.n_steps * np.clip(np.nan_to_num(loss / AIMED_LOSS, nan=1), 1, 8)
         self.n_steps = int(np.clip(wanted, self.n_steps, max(min(most, 1500), self.n_steps)))
-        return wrapped(ends[is_forward], inputs.space.periods), np.nan_to_num(
-            offsets[is_forward], nan=-np.inf, neginf=-np.inf
-        )
+        offsets = np.nan_to_num(offsets[is_forward], nan=-np.inf, neginf=-np.inf)
+        return wrapped(ends[is_forward], inputs.space.periods), offsets
 
     def absorb(self, region: Region, batch: Batch) -> None:
         runs = np.full(len(self.asked), -1)
@@ -160,21 +151,15 @@ class Bridge:
         ran = runs[runs >= 0]
         if not len(ran):
             return LogEvidence(-np.inf, np.inf)
-        offsets, backward, chains = (
-            self.offsets[runs >= 0] if self.n_steps else None,
-            self.backward,
-            self.chains,
-        )
-        if offsets is None:
+        if self.n_steps:
+            offsets, backward, chains = self.offsets[runs >= 0], self.backward, self.chains
+        else:
             offsets, starts = (
                 -region.proposal.densities(archive.points[ran])[1],
-                np.concatenate(draws.points(inputs)),
+                draws.draws(inputs),
             )
-            backward = (
-                region.target(inputs, starts, draws.misfits.ravel())
-                - region.proposal.densities(starts)[1]
-            )
-            chains = np.arange(len(starts)) % draws.runs.shape[1]
+            backward = region.heights(inputs, starts) - region.proposal.densities(starts.points)[1]
+            chains = np.arange(len(backward)) % draws.runs.shape[1]
         forward = region.target(inputs, archive.points[ran], archive.misfits[ran]) + offsets
         if archive.failed[ran].any() and not failures_are_a_region(inputs):
             forward = forward[~archive.failed[ran]]

@@ -18,33 +18,14 @@ from ....emulators.network import Network, evaluate, scaled
 from ....model.priors.gaussian import GaussianPrior
 from ..proposal import Proposal, log_proposal
 from . import moves
-from .boost import Boost
 
+CHAINS = 64  # of a region, and in one compiled call
 # Each move draws its step from a range of multiples, evenly in their logarithm. The short steps
 # get into a funnel's neck, and varied ones keep a chain from circling back to its start.
 STEP_RANGE = (0.25, 1.25)
 ANNEALING_LEAPFROGS = 4
 # A network learns little beyond this mean square of its inputs.
 NEARBY = 4.0
-# An umbrella has so many axes, and levels off at so many deviations.
-UMBRELLA_AXES, UMBRELLA_REACH = 3, 4.0
-
-
-class Umbrella(NamedTuple):
-    """A lift of the density away from the centre, along a few axes."""
-
-    centre: Array  # (d,)
-    axes: Array  # (d, k): z·axes is in deviations
-    lifts: Array  # (k,): in nats, for each squared deviation
-
-    @classmethod
-    def flat(cls, dim: int) -> "Umbrella":
-        count = min(dim, UMBRELLA_AXES)
-        return cls(np.zeros(dim), np.zeros((dim, count)), np.zeros(count))
-
-    def log_lift(self, z: Array) -> Array:
-        squares = ((z - self.centre) @ self.axes) ** 2
-        return squares / (1 + squares / UMBRELLA_REACH**2) @ self.lifts
 
 
 class Landscape(NamedTuple):
@@ -56,8 +37,6 @@ class Landscape(NamedTuple):
     prior: GaussianPrior
     beta: Array | float  # the likelihood's power
     metric: Array  # (d, d): a unit step in v moves z by metric·v
-    umbrella: Umbrella
-    boost: Boost
     rise: Array | float = 0.0  # of `lowest`, with the inputs' mean square beyond `NEARBY`
 
 
@@ -81,7 +60,6 @@ def log_density(landscape: Landscape, z: Array) -> jax.Array:
     lowest = landscape.lowest + landscape.rise * beyond
     misfit = jnp.maximum(landscape.misfit(evaluate(landscape.network, z), z), lowest)
     value = -landscape.beta * misfit - landscape.prior.misfit(z)
-    value += landscape.umbrella.log_lift(z) + landscape.boost.log_factor(z)
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
@@ -115,33 +93,25 @@ def state_at(landscape: Landscape, z: Array) -> State:
 
 @compiled_loop
 def hmc_move(
-    landscape: Landscape,
-    trajectory: Trajectory,
-    key: jax.Array,
-    state: State,
-    powers: Array,
-    paces: Array,
+    landscape: Landscape, trajectory: Trajectory, key: jax.Array, state: State, powers: Array
 ) -> tuple[State, jax.Array]:
-    """One move of each chain, with its step times its pace, and the move's chance."""
+    """One move of each chain, and the move's chance."""
 
-    def one(key: jax.Array, state: State, power: Array, pace: Array) -> tuple[State, jax.Array]:
+    def one(key: jax.Array, state: State, power: Array) -> tuple[State, jax.Array]:
         z, metric = state.points, landscape.metric
-        own = trajectory._replace(step_size=pace * trajectory.step_size)
         density = lambda v: power * log_density(landscape, z + metric @ v)
         start = (jnp.zeros_like(z), power * state.heights, power * state.slopes)
-        end, chance = _move(density, blackjax().mcmc.hmc.HMCState(*start), own, key)
+        end, chance = _move(density, blackjax().mcmc.hmc.HMCState(*start), trajectory, key)
         slopes = end.logdensity_grad / power
         return State(z + metric @ end.position, end.logdensity / power, slopes), chance
 
-    return jax.vmap(one)(jax.random.split(key, len(powers)), state, powers, paces)
+    return jax.vmap(one)(jax.random.split(key, len(powers)), state, powers)
 
 
 @compiled
-def _jumped(
-    key: jax.Array, here: State, there: State, log_bias: Array, powers: Array, paces: Array
-) -> State:
+def _jumped(key: jax.Array, here: State, there: State, log_bias: Array, powers: Array) -> State:
     rises = powers * (there.heights - here.heights)
-    taken = moves.accept(key, rises, log_bias, 1.0)[0] & (paces >= 1)
+    taken = moves.accept(key, rises, log_bias, 1.0)[0]
     return jax.tree.map(lambda new, old: jnp.where(taken, new.T, old.T).T, there, here)
 
 
@@ -157,29 +127,27 @@ def propose(
     key: jax.Array,
     z: Array,
     powers: Array,
-    paces: Array,
 ) -> tuple[Array, Info]:
     """Where each chain (C, d) gets to, on the network's posterior raised to the chain's power.
 
     A jump of the `proposal` lies between each two moves, so the order reads the same backwards.
-    A chain whose pace is below 1 takes shorter steps and no jumps, so stays near its start.
     The parts are compiled apart, since the proposal changes its shape and HMC compiles slowly.
     """
-    z, powers, paces, whole, sent = jax.device_put((z, powers, paces, np.ones(len(z)), trajectory))
+    z, powers, whole, sent = jax.device_put((z, powers, np.ones(len(z)), trajectory))
     first = state = state_at(landscape, z)
     chances = []
     for i in range(int(trajectory.n_moves)):
         key, for_jump, for_rule, for_glide = _split(key)
         if i:
             points, log_bias = moves.crank_nicolson(proposal, for_jump, state.points, whole)
-            state = _jumped(for_rule, state, state_at(landscape, points), log_bias, powers, paces)
-        state, chance = hmc_move(landscape, sent, for_glide, state, powers, paces)
+            state = _jumped(for_rule, state, state_at(landscape, points), log_bias, powers)
+        state, chance = hmc_move(landscape, sent, for_glide, state, powers)
         chances.append(chance)
-    return state.points, Info(
-        functools.reduce(jnp.add, chances) / sent.n_moves, first.heights, state.heights
-    )
+    acceptance = functools.reduce(jnp.add, chances) / sent.n_moves
+    return state.points, Info(acceptance, first.heights, state.heights)
 
 
+@compiled_loop
 def anneal(
     landscape: Landscape,
     proposal: Proposal,
@@ -193,18 +161,8 @@ def anneal(
     Returns the ends, each path's log weight of the posterior over the proposal, and the network's
     log density at the path's posterior end. The way back takes the same moves in reverse order.
     """
-    return _annealed(landscape, proposal, trajectory, key, state_at(landscape, z), is_forward)
+    state = state_at(landscape, z)
 
-
-@compiled_loop
-def _annealed(
-    landscape: Landscape,
-    proposal: Proposal,
-    trajectory: Trajectory,
-    key: jax.Array,
-    state: State,
-    is_forward: Array,
-) -> tuple[jax.Array, ...]:
     def one(key: jax.Array, start: State, is_forward: Array) -> tuple[jax.Array, ...]:
         place = lambda v: start.points + landscape.metric @ v
         own = jax.value_and_grad(lambda v: log_proposal(proposal, place(v)))

@@ -11,6 +11,9 @@ from .moves import Move
 
 # A jump counts for at most this square, in a parameter's deviations. A fresh draw's is 2.
 LONGEST_JUMP = 9.0
+# Each move has places where it sticks, which averages hide. So each keeps this share, times its
+# gain over the best. Whatever their gain, those that ignore the network keep the second share.
+VARIETY, LEAST_SHARE = 0.3, 0.02
 
 
 class Chains(NamedTuple):
@@ -97,3 +100,22 @@ class Tally:
     def gains(self) -> np.ndarray:
         """(kinds, d): the mean squared jump for each try."""
         return self.jumps / np.maximum(self.tries, 1)[:, None]
+
+    @property
+    def best_shares(self) -> np.ndarray:
+        """Of the moves: those that make the sum of the parameters' autocorrelation times least."""
+        gains, shares = self.gains + np.finfo(float).eps, (self.tries > 0) + np.finfo(float).eps
+        for _ in range(20):
+            shares = shares * (gains @ (shares @ gains) ** -2)
+            shares /= shares.sum()
+        least = LEAST_SHARE * (np.arange(len(Move)) != Move.NETWORK)
+        shares = np.max([shares, least, VARIETY * gains.mean(1) / gains.mean(1).max()], axis=0)
+        return np.asarray(shares / shares.sum())
+
+    @property
+    def runs_for_a_draw(self) -> float:
+        """The autocorrelation time of the slowest few parameters, if only the last move counts."""
+        jumps = self.best_shares @ self.gains
+        # Even with perfect proposals the very slowest are noise.
+        slowest = np.quantile(jumps, min(0.1, 4 / len(jumps)))
+        return max(4 / max((slowest + np.median(jumps)) / 2, 1e-6) - 1, 1)

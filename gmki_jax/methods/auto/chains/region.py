@@ -17,15 +17,13 @@ from ....mixtures.dense import GaussianMixture, from_factors, joined, log_densit
 from ...interface import Batch
 from ..proposal import MANY_DIMENSIONS, Proposal, Shares
 from ..stage import StageInputs
-from . import density, hamiltonian, moves, short_moves
-from .boost import LEAST_IN_THE_BULK, Boost, thinned
-from .guide import CHAINS_A_CALL, Guide
+from . import density, hamiltonian, moves
+from .guide import Guide
+from .hamiltonian import CHAINS
 from .moves import Move
 from .records import Chains, Tally, Trace
-from .short_moves import Choice
 
-# A region's chains, and those of each of more than two regions. It keeps so many of the peaks.
-CHAINS, FEWER_CHAINS, MOST_PEAKS = 64, 32, 64
+MOST_PEAKS = 64  # that a region keeps
 SHARES = Shares((0.87, 0.1, 0.02), prior=0.01, most_tilts=4)
 # In many dimensions a wide copy is never accepted, and each component is dear.
 SHARES_FOR_MANY = Shares((0.96, 0.03, 0.01), most_tilts=0)
@@ -39,8 +37,6 @@ STEP_OCTAVES = (-3, 1)
 # stall the chains where it is still poor, and it would never see beyond them.
 LENIENCY = 5.0
 NOISE_STEPS = 3
-# Independent draws have a mean squared jump of 2, but noise puts the slowest parameters' near this.
-FREE_JUMP = 1.5
 
 Owner = Callable[[np.ndarray], np.ndarray]
 
@@ -53,7 +49,6 @@ class PendingMoves(NamedTuple):
     log_bias: np.ndarray
     emulated: np.ndarray  # the network's log density there
     asked: np.ndarray  # which of them are run
-    choice: Choice | None = None
 
 
 @dataclasses.dataclass
@@ -65,7 +60,6 @@ class Region:
     tally: Tally
     proposal: Proposal
     shares: np.ndarray  # of each kind of move
-    boost: Boost
     beta: float = 1.0  # the likelihood's power: below 1 on the way from the prior
     is_learning: bool = False  # its moves adapt and are lenient, so no draw counts
     flatness: float = 1.0  # the power of every other chain's density
@@ -76,7 +70,14 @@ class Region:
     spent: int = 0
     # Its fresh draws of the proposal: their runs, or −1 for one outside the region.
     fresh: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, int))
-    threshold: float | None = None  # in a sample, the network's error beyond which moves shorten
+    rounds_left: int = 0  # of this temperature, epoch or sample
+    n_epochs: int = 0
+    # For each move that only its border has held back, the region that it would have led into.
+    crossings: list[int] = dataclasses.field(default_factory=list)
+    # Its log evidence. While it learns: how far off that may be, and its rise in the last epoch.
+    log_mass: float = 0.0
+    doubt: float = np.inf
+    rise: float = np.inf
 
     @classmethod
     def at(
@@ -88,8 +89,7 @@ class Region:
     ) -> "Region":
         trace, shares = Trace.of(chains, inputs.space.n_forward), np.array([0, 0.5, 0.47, 0.03])
         proposal = _proposal(inputs, covering(mixture, peaks))
-        tally, boost = Tally.empty(inputs.space.dim), Boost.flat(inputs.space.dim)
-        return cls(mixture, peaks, chains, trace, tally, proposal, shares, boost)
+        return cls(mixture, peaks, chains, trace, Tally.empty(inputs.space.dim), proposal, shares)
 
     @property
     def cover(self) -> GaussianMixture:
@@ -99,31 +99,19 @@ class Region:
     def powers(self) -> np.ndarray:
         return np.where(np.arange(len(self.chains.runs)) % 2, self.flatness, 1.0)
 
+    @property
+    def is_stalled(self) -> bool:
+        """Whether it rejects steps so short that no smooth model would."""
+        is_short = self.step_size < 10 * STEP_RANGE[0]
+        return bool(is_short and self.tally.acceptance[Move.STEP] < AIMED_ACCEPTANCE)
+
     def target(self, inputs: StageInputs, points: np.ndarray, misfits: np.ndarray) -> np.ndarray:
         """The log density that the chains sample, up to a constant."""
         with np.errstate(invalid="ignore"):
-            return inputs.space.heights(points, self.beta * misfits) + self.boost.log_factor(points)
+            return inputs.space.heights(points, self.beta * misfits)
 
     def heights(self, inputs: StageInputs, chains: Chains | None = None) -> np.ndarray:
         return self.target(inputs, *(self.chains if chains is None else chains)[:2])
-
-    def weights(self, points: np.ndarray) -> np.ndarray:
-        """Those that make its chains' draws the posterior's.
-
-        While it learns, a few draws in the bulk must not outweigh all others. The deviations would
-        come out too small, and the next boost would drive yet more chains out.
-        """
-        weights = np.exp(-self.boost.log_factor(points))
-        cap = np.quantile(weights, 1 - LEAST_IN_THE_BULK) if self.is_learning else 1
-        return np.asarray(np.minimum(weights, cap))
-
-    def typical(self, draws: Chains) -> Chains:
-        """Its chains' draws, thinned to those of the posterior."""
-        factors = self.boost.log_factor(draws.points)
-        return draws.taken(thinned(draws.runs, factors - factors.min()))
-
-    def landscape(self, inputs: StageInputs, guide: Guide) -> hamiltonian.Landscape:
-        return guide.landscape(inputs, self.beta, self.boost)
 
     def fit(self, inputs: StageInputs, mixture: GaussianMixture) -> None:
         self.mixture = mixture
@@ -133,27 +121,12 @@ class Region:
         """Forget the draws so far."""
         self.trace, self.fresh = Trace.of(self.chains, inputs.space.n_forward), self.fresh[:0]
 
-    def _errors(self, inputs: StageInputs, guide: Guide, chains: Chains) -> np.ndarray:
-        """By how much the network's log density is too low."""
-        at = functools.partial(hamiltonian.state_at, self.landscape(inputs, guide))
-        with np.errstate(invalid="ignore"):
-            return (
-                self.heights(inputs, chains) - in_chunks(at, CHAINS_A_CALL, chains.points).heights
-            )
-
-    def allow_short_moves(self, inputs: StageInputs) -> None:
-        """From the network's proposals so far. No draw may count before this."""
-        runs, archive = self.tally.guided, inputs.archive
-        if self.guide is not None and len(runs := runs[np.isfinite(archive.misfits[runs])]):
-            errors = self._errors(inputs, self.guide, Chains.in_archive(inputs, runs))
-            self.threshold = float(np.quantile(errors, short_moves.UNAFFECTED, method="lower"))
-
     def _kinds(self, rng: np.random.Generator) -> np.ndarray:
         """Each chain's move. HMC costs the same for one chain as for all, so in a sample the
         network has whole rounds, evenly spaced."""
         shares = self.shares / self.shares.sum()
         if not self.is_learning and shares[Move.NETWORK] > 0:
-            is_its_turn = thinned(np.array(len(self.trace.runs)), -np.log(shares[Move.NETWORK]))
+            is_its_turn = len(self.trace.runs) * shares[Move.NETWORK] % 1 < shares[Move.NETWORK]
             shares = shares * ((np.arange(len(Move)) == Move.NETWORK) == is_its_turn)
         return rng.choice(len(Move), len(self.chains.runs), p=shares / shares.sum())
 
@@ -165,27 +138,22 @@ class Region:
         kinds = self._kinds(rng)
         sizes = np.minimum(self.step_size * 2 ** rng.uniform(*STEP_OCTAVES, len(z)), STEP_RANGE[1])
         sizes[kinds == Move.JUMP] = 1
-        choice, paces, mine = None, np.ones(len(z)), kinds == Move.NETWORK
-        if self.guide is not None and self.threshold is not None:
-            choice = Choice.of(
-                mine, self._errors(inputs, self.guide, self.chains) - self.threshold, rng
-            )
-            paces, mine = choice.paces(rng), mine & ~(choice.is_short & (rng.random(len(z)) < 0.5))
         points, log_bias = keyed(moves.crank_nicolson, [self.proposal.on_device], rng, z, sizes)
         again = keyed(moves.redraw, [periods, inputs.space.n_forward], rng, z)
         redrawn, emulated = kinds == Move.REDRAW, np.full(len(z), np.nan)
         points[redrawn], log_bias[redrawn] = again.points[redrawn], again.log_bias[redrawn]
-        if self.guide is not None and mine.any():
-            ends, info = self.hmc_move(inputs, self.guide, z, self.powers, paces, rng)
+        if self.guide is not None and (mine := kinds == Move.NETWORK).any():
+            ends, info = self.hmc_move(inputs, self.guide, z, self.powers, rng)
             with np.errstate(invalid="ignore"):
                 bias = self.powers * (info.start - info.end)
             points[mine], log_bias[mine], emulated[:] = ends[mine], bias[mine], info.end
             if self.is_learning:
-                self._tune(inputs, self.guide, ends, float(info.acceptance.mean()))
+                self.guide.tune_step(float(info.acceptance.mean()))
+                self.guide.tune_length(self.tally)
         asked = np.isfinite(log_bias) & np.isfinite(points).all(1) & (points != z).any(1)
         points = wrapped(np.where(asked[:, None], points, z), periods)
         asked &= True if is_own is None else is_own(points)
-        self.pending = PendingMoves(kinds, points, log_bias, emulated, asked, choice)
+        self.pending = PendingMoves(kinds, points, log_bias, emulated, asked)
         return points[asked]
 
     def hmc_move(
@@ -194,19 +162,11 @@ class Region:
         guide: Guide,
         z: np.ndarray,
         powers: np.ndarray,
-        paces: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, hamiltonian.Info]:
         """HMC on the network alone."""
-        fixed = [self.landscape(inputs, guide), self.proposal.on_device, guide.trajectory]
-        return keyed(hamiltonian.propose, fixed, rng, z, powers, paces)
-
-    def _tune(self, inputs: StageInputs, guide: Guide, ends: np.ndarray, acceptance: float) -> None:
-        jumps = wrapped(ends - self.chains.points, inputs.space.periods) / self.deviations(inputs)
-        # Of the slowest few parameters, since the very slowest is mostly noise.
-        slowest = np.quantile((jumps**2 * self.powers[:, None]).mean(0), min(0.1, 1 / len(jumps.T)))
-        true = self.tally.acceptance[Move.NETWORK] if self.tally.tries[Move.NETWORK] else 1.0
-        guide.tune(acceptance, true**0.5, 1 - slowest / FREE_JUMP)
+        fixed = [guide.landscape(inputs, self.beta), self.proposal.on_device, guide.trajectory]
+        return keyed(hamiltonian.propose, fixed, rng, z, powers)
 
     def deviations(self, inputs: StageInputs) -> np.ndarray:
         return density.deviations(self.mixture, inputs.space.periods)
@@ -216,15 +176,10 @@ class Region:
     ) -> np.ndarray:
         """Accept or reject the proposals. Returns those that only the region's border held back."""
         assert self.pending is not None
-        (kinds, points, log_bias, emulated, asked, choice), self.pending = self.pending, None
+        (kinds, points, log_bias, emulated, asked), self.pending = self.pending, None
         found = Chains(points, np.full(len(points), np.nan), np.full(len(points), -1))
         found.misfits[asked], found.runs[asked] = batch.misfits, batch.runs
         heights, is_guided = self.heights(inputs, found), kinds == Move.NETWORK
-        if choice is not None and self.guide is not None and self.threshold is not None:
-            log_bias = log_bias + choice.log_bias(
-                self._errors(inputs, self.guide, found) - self.threshold
-            )
-            is_guided &= ~choice.is_short
         leniency = np.where(is_guided & self.is_learning, LENIENCY, 1.0)
         # Between two densities of zero there is no ratio. Such a move is rejected, and has no gap.
         with np.errstate(invalid="ignore"):
@@ -238,11 +193,7 @@ class Region:
         jumps = wrapped(points - self.chains.points, inputs.space.periods) / self.deviations(inputs)
         tally.add(kinds[counted], (chances * stays)[counted], jumps[counted])
         tally.guided = np.append(tally.guided, found.runs[is_guided & asked])
-        # The umbrella is no error of the network. What it and the boost add is no mass.
-        lifts = 0.0 if self.guide is None else self.guide.umbrella.log_lift(points)
-        is_typical = counted & thinned(found.runs, lifts + self.boost.log_factor(points))
-        gaps = np.where(is_typical, gaps + lifts, np.nan)
-        tally.gaps = np.append(tally.gaps, gaps[is_guided & asked])
+        tally.gaps = np.append(tally.gaps, np.where(counted, gaps, np.nan)[is_guided & asked])
         tally.n_undefined += int((np.isnan(batch.misfits) & ~batch.failed).sum())
         if self.is_learning and (stepped := counted & (kinds == Move.STEP)).any():
             change = (chances[stepped] - AIMED_ACCEPTANCE).sum() / (stepped.sum() + 4)
@@ -252,7 +203,7 @@ class Region:
         self._move_noise(inputs, is_own, rng)
         self.trace = self.trace.extended(self.chains, inputs.space.n_forward)
         self.fresh = np.append(self.fresh, found.runs[kinds == Move.JUMP])
-        self.spent += len(batch.points)
+        self.spent, self.rounds_left = self.spent + len(batch.points), self.rounds_left - 1
         return points[taken & ~stays]
 
     def move(self, taken: np.ndarray, to: Chains) -> None:
@@ -282,14 +233,13 @@ def keyed(
 ) -> Any:
     """function(*fixed, key, *rows), in calls of a region's size and each with a key of its own."""
     at = functools.partial(function, *fixed)
-    size = FEWER_CHAINS if len(rows[0]) == FEWER_CHAINS else CHAINS_A_CALL
+    size = CHAINS // 2 if len(rows[0]) == CHAINS // 2 else CHAINS
     return in_chunks(lambda *some: at(jax.random.key(rng.integers(2**62)), *some), size, *rows)
 
 
-def n_chains(inputs: StageInputs, n_regions: int) -> int:
-    """R-hat asks for long chains, however many there are. A warm start's lessons leave little to
-    pay for but that length, so it has fewer."""
-    return CHAINS if n_regions <= 2 and inputs.lessons is None else FEWER_CHAINS
+def n_chains(n_regions: int) -> int:
+    """R-hat asks for long chains, however many there are. So many regions have fewer each."""
+    return CHAINS if n_regions <= 2 else CHAINS // 2
 
 
 def covering(mixture: GaussianMixture, peaks: GaussianMixture | None) -> GaussianMixture:
@@ -309,3 +259,11 @@ def owners(covers: list[GaussianMixture], periods: np.ndarray, points: np.ndarra
     if len(covers) == 1 or not len(points):
         return np.zeros(len(points), int)
     return np.argmax([log_density(cover, points, periods) for cover in covers], axis=0)
+
+
+def owners_among(inputs: StageInputs, regions: list[Region], points: np.ndarray) -> np.ndarray:
+    return owners([region.cover for region in regions], inputs.space.periods, points)
+
+
+def inside(inputs: StageInputs, regions: list[Region], i: int) -> Owner:
+    return lambda points: owners_among(inputs, regions, points) == i

@@ -5,68 +5,54 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import softmax
 
 from ....mixtures.dense import joined, subset
+from ..limits import NEGLIGIBLE_MASS
 from ..proposal import systematic
 from ..stage import StageInputs
-from .adaptation import Adaptation, without_stragglers
-from .population import Population
+from .hamiltonian import CHAINS
 from .records import Chains
-from .region import CHAINS, MOST_PEAKS, Region
+from .region import MOST_PEAKS, Region, owners_among
 
 # Two regions merge if this share of the moves of one would have led into the other.
 BUSY_BORDER = 0.05
-# Each of the merged keeps at least this share of the chains, so that they can still disagree.
+# The merged keep at least this share of the chains between them, so that they can still disagree.
 LEAST_SHARE = 0.15
-# A region goes if, at best, it holds less than this of the mass and of every variance. Its mass may
-# yet rise by so many times as much as it did in the last epoch, or without two epochs by 1 for each
-# parameter.
-NEGLIGIBLE, FURTHER_RISES = 1e-4, 5
+# A region's mass may yet rise by so many times as much as it did in the last epoch, or without two
+# epochs by 1 for each parameter.
+FURTHER_RISES = 5
+# A chain restarts from another if it lies this many of a Gaussian's deviations in height too low.
+STRAGGLING = 5.0
 
 
-def stakes(inputs: StageInputs, regions: list[Region], adaptations: list[Adaptation]) -> np.ndarray:
+def stakes(inputs: StageInputs, regions: list[Region]) -> np.ndarray:
     """The log of the largest share that each region may hold, of the mass or of a variance."""
-    log_masses, doubts, rises = np.array([(s.log_mass, s.doubt, s.rise) for s in adaptations]).T
+    log_masses, doubts, rises = np.array([(r.log_mass, r.doubt, r.rise) for r in regions]).T
     best = regions[int((log_masses - doubts).argmax())]
     centre, spread = best.mixture.means[best.mixture.log_weights.argmax()], best.deviations(inputs)
-    leverages = [
-        inputs.units.leverage(region.chains.points, centre, spread).mean() for region in regions
-    ]
+    leverages = [inputs.units.leverage(r.chains.points, centre, spread).mean() for r in regions]
     hopes = doubts + np.minimum(FURTHER_RISES * rises, inputs.space.dim)
     return log_masses + hopes + np.log(leverages) - (log_masses - doubts).max()
 
 
-def regroup(
-    inputs: StageInputs,
-    population: Population,
-    crossings: np.ndarray | None,
-    rng: np.random.Generator,
-) -> None:
-    """`crossings` count the moves that the borders held back. Afterwards every chain stands inside
-    its region."""
-    regions, adaptations = population.regions, population.adaptations
-    crossings = np.zeros((len(regions),) * 2) if crossings is None else crossings
-    kept = np.flatnonzero(stakes(inputs, regions, adaptations) > np.log(NEGLIGIBLE))
-    regions, adaptations = [regions[i] for i in kept], [adaptations[i] for i in kept]
-    links = _busy_borders(crossings[np.ix_(kept, kept)], regions)
-    while True:
-        population.regions, population.adaptations = regions, adaptations
-        owned = [population.owners(inputs, region.chains.points) for region in regions]
-        if len(groups := _groups_of(links | _reached(owned, regions))) == len(regions):
-            break
-        pairs = [
-            _merged(inputs, [regions[i] for i in group], [adaptations[i] for i in group], rng)
-            for group in groups
-        ]
-        regions, adaptations = [r for r, _ in pairs], [a for _, a in pairs]
-        links = np.zeros((len(pairs),) * 2, bool)
-    for i, (region, own) in enumerate(zip(regions, owned)):
-        without_stragglers(inputs, region, own == i, rng)
-
-
-def _busy_borders(crossings: np.ndarray, regions: list[Region]) -> np.ndarray:
-    """From the moves that each region's border held back, on their way into each other region."""
+def regroup(inputs: StageInputs, regions: list[Region], rng: np.random.Generator) -> list[Region]:
+    """Afterwards every chain stands inside its region."""
+    crossings = np.array([np.bincount(r.crossings, minlength=len(regions)) for r in regions])
     # The tally counts every other chain.
     moves = 2 * np.array([region.tally.accepted.sum() for region in regions]) + crossings.sum(1)
-    return np.asarray(crossings > BUSY_BORDER * moves[:, None] + 2)
+    kept = np.flatnonzero(stakes(inputs, regions) > np.log(NEGLIGIBLE_MASS))
+    links = (crossings > BUSY_BORDER * moves[:, None] + 2)[np.ix_(kept, kept)]
+    regions = [regions[i] for i in kept]
+    while True:
+        owned = [owners_among(inputs, regions, region.chains.points) for region in regions]
+        count, labels = connected_components(links | _reached(owned, regions), directed=False)
+        if count == len(regions):
+            break
+        groups = [[r for r, own in zip(regions, labels) if own == label] for label in range(count)]
+        regions = [_merged(inputs, group, rng) for group in groups]
+        links = np.zeros((count, count), bool)
+    for i, (region, own) in enumerate(zip(regions, owned)):
+        _restart_stragglers(inputs, region, own == i, rng)
+        region.crossings = []
+    return regions
 
 
 def _reached(owned: list[np.ndarray], regions: list[Region]) -> np.ndarray:
@@ -77,20 +63,11 @@ def _reached(owned: list[np.ndarray], regions: list[Region]) -> np.ndarray:
     return (shares == shares.max(1, keepdims=True)) | (is_new[:, None] & (shares > BUSY_BORDER))
 
 
-def _groups_of(links: np.ndarray) -> list[np.ndarray]:
-    count, labels = connected_components(links, directed=False)
-    return [np.flatnonzero(labels == label) for label in range(count)]
-
-
-def _merged(
-    inputs: StageInputs,
-    regions: list[Region],
-    adaptations: list[Adaptation],
-    rng: np.random.Generator,
-) -> tuple[Region, Adaptation]:
+def _merged(inputs: StageInputs, regions: list[Region], rng: np.random.Generator) -> Region:
     if len(regions) == 1:
-        return regions[0], adaptations[0]
-    log_masses = np.array([adaptation.log_mass for adaptation in adaptations])
+        return regions[0]
+    regions = sorted(regions, key=lambda region: -region.log_mass)
+    log_masses = np.array([region.log_mass for region in regions])
     shares = np.maximum(softmax(log_masses), LEAST_SHARE / len(regions))
     counts = [len(region.chains.runs) for region in regions]
     chosen = systematic(np.repeat(shares / counts, counts), CHAINS, rng)
@@ -98,14 +75,24 @@ def _merged(
     peaks = [region.peaks for region in regions if region.peaks is not None]
     whole = joined(peaks, np.zeros(len(peaks))) if peaks else None
     whole = whole and subset(whole, np.argsort(-whole.log_weights)[:MOST_PEAKS])
-    mixture = joined([region.mixture for region in regions], np.log(shares))
-    region, main = Region.at(inputs, mixture, whole, chains), regions[int(shares.argmax())]
-    region.flatness, region.step_size, region.boost = main.flatness, main.step_size, main.boost
-    guided = [regions[i] for i in np.argsort(-shares, kind="stable") if regions[i].guide]
-    region.guide = guided[0].guide if guided else None
-    region.is_from_prior = any(one.is_from_prior for one in regions)
-    region.spent = sum(one.spent for one in regions)
-    doubt = max(adaptation.doubt for adaptation in adaptations)
-    n_epochs = min(1, *(adaptation.n_epochs for adaptation in adaptations))
-    log_mass = float(np.logaddexp.reduce(log_masses))
-    return region, Adaptation(n_epochs=n_epochs, log_mass=log_mass, doubt=doubt)
+    new = Region.at(inputs, joined([r.mixture for r in regions], np.log(shares)), whole, chains)
+    new.flatness, new.step_size = regions[0].flatness, regions[0].step_size
+    new.guide = next((region.guide for region in regions if region.guide), None)
+    new.is_from_prior = any(region.is_from_prior for region in regions)
+    new.spent, new.doubt = sum(r.spent for r in regions), max(r.doubt for r in regions)
+    new.log_mass = float(np.logaddexp.reduce(log_masses))
+    new.n_epochs = min(1, *(region.n_epochs for region in regions))
+    return new
+
+
+def _restart_stragglers(
+    inputs: StageInputs, region: Region, is_inside: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Chains far below the rest, or outside the region, restart from others."""
+    heights, powers, dim = region.heights(inputs), region.powers, inputs.space.dim
+    low, high = np.quantile(heights[powers == 1], [0.25, 0.75])
+    allowed = max(STRAGGLING * (dim / 2) ** 0.5, 3 * (high - low)) + dim * (1 - powers)
+    sound = is_inside & (heights > low - allowed / powers)
+    twins = np.flatnonzero(sound & (powers == 1))
+    twins = twins if len(twins) else np.flatnonzero(is_inside)
+    region.move(~sound, region.chains.taken(rng.choice(twins, len(sound))))

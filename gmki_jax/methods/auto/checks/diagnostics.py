@@ -18,7 +18,6 @@ from ....mixtures.dense import GaussianMixture, subset, weighted_log_densities
 from .. import limits
 from ..stage import Fault, Kind, StageInputs, above, below
 from ..units import moment_statistics
-from .moments import lacks_variance
 
 # The tails' effective draws are those of this quantile, at either end.
 TAIL = 0.05
@@ -27,10 +26,6 @@ R_HAT_DRAWS = 16
 # With a kurtosis above this, a deviation needs seven times a normal's draws, and its error is
 # itself ill known.
 HEAVY_KURTOSIS = 15.0
-# So it asks for at most this many times its squared limit. Else it would starve the other figures.
-HEAVY_CLAIM = 2.0
-# If its prior has no variance and its error is above this, it is taken to have none either.
-ENDLESS = 0.15
 # The edge of the draws along a parameter is this share of the network's proposals, or so many.
 EDGE_SHARE, FEWEST_ON_AN_EDGE = 0.02, 8
 NAMED = 3
@@ -44,14 +39,12 @@ class Stratum(NamedTuple):
     modes: np.ndarray  # (n, C): the mode of each draw
     mass: float
     log_mass_error: float
-    weights: np.ndarray  # (n, C), of mean 1
 
 
 class Assessment(NamedTuple):
     faults: list[Fault]
     effective_draws: float
     r_hat: float
-    weights_noise: float  # what the draws' weights add to the log evidence's error
     # (regions, figures): the squared error that each region's sample and its evidence give each
     # figure, over the squared limit. And (regions,): the worst in the figures of that region alone.
     by_sample: np.ndarray
@@ -140,7 +133,7 @@ def _mixing(inputs: StageInputs, stratum: Stratum) -> _Mixing:
         _drift(statistics),
         # The slowest sum has only half of the draws.
         max(float(_variances(statistics[..., :-1]).max()), float(_variances(slowest)[0]) / 2),
-        np.max([_variances(ranks), *tails], axis=0) * (stratum.weights**2).mean(),
+        np.max([_variances(ranks), *tails], axis=0),
     )
 
 
@@ -149,7 +142,7 @@ def assess(inputs: StageInputs, strata: list[Stratum], fewest_draws: float) -> A
     errors = np.minimum([stratum.log_mass_error for stratum in strata], 1e3)
     flats = [np.concatenate(stratum.points) for stratum in strata]
     sizes = [len(flat) for flat in flats]
-    weights = np.concatenate([s.mass * s.weights.ravel() / s.weights.size for s in strata])
+    weights = np.repeat(masses / sizes, sizes)
     scores = inputs.units.scores(np.concatenate(flats), weights)
     n_modes = 1 + max(stratum.modes.max() for stratum in strata)
     # The columns are each mean, each deviation, each mode's mass, and the log evidence.
@@ -159,7 +152,7 @@ def assess(inputs: StageInputs, strata: list[Stratum], fewest_draws: float) -> A
     )
     effects, variances = [], []
     for stratum, own in zip(strata, np.split(figures, np.cumsum(sizes)[:-1])):
-        terms = own.reshape(*stratum.weights.shape, -1) * stratum.weights[..., None]
+        terms = own.reshape(*stratum.modes.shape, -1)
         effects.append(terms.mean((0, 1)))
         variances.append(_variances(terms))
     allowed = np.repeat(
@@ -185,28 +178,19 @@ def assess(inputs: StageInputs, strata: list[Stratum], fewest_draws: float) -> A
     is_open = (noise[: 2 * dim] > limits.LARGEST_MOMENT_NOISE).reshape(2, dim).any(0)
     is_heavy = is_open & (weights @ scores**4 > HEAVY_KURTOSIS)
     worst = noise[: 2 * dim].reshape(2, dim).max(0)
-    is_endless = is_heavy & lacks_variance(inputs.space) & (worst > ENDLESS)
-    endless, heavy, light = (
-        np.flatnonzero(x)[np.argsort(-worst[x])]
-        for x in (is_endless, is_heavy & ~is_endless, is_open & ~is_heavy)
+    heavy, light = (
+        np.flatnonzero(x)[np.argsort(-worst[x])] for x in (is_heavy, is_open & ~is_heavy)
+    )
+    of_heavy, of_light = (
+        worst[heavy].max(initial=0),
+        max(worst[light].max(initial=0), own_noise.max()),
     )
     faults = [
         *above(Kind.R_HAT, r_hat, limits.LARGEST_R_HAT),
         *above(Kind.DRIFT, drifts[matters].max(), limits.LARGEST_DRIFT),
         *below(Kind.FEW_DRAWS, effective, fewest_draws),
-        *above(Kind.ENDLESS_TAIL, worst[endless].max(initial=0), ENDLESS, named(inputs, endless)),
-        *above(
-            Kind.HEAVY_TAIL,
-            worst[heavy].max(initial=0),
-            limits.LARGEST_MOMENT_NOISE,
-            named(inputs, heavy),
-        ),
-        *above(
-            Kind.MOMENT_NOISE,
-            max(worst[light].max(initial=0), own_noise.max()),
-            limits.LARGEST_MOMENT_NOISE,
-            named(inputs, light),
-        ),
+        *above(Kind.HEAVY_TAIL, of_heavy, limits.LARGEST_MOMENT_NOISE, named(inputs, heavy)),
+        *above(Kind.MOMENT_NOISE, of_light, limits.LARGEST_MOMENT_NOISE, named(inputs, light)),
         *above(Kind.MASS_NOISE, noise[2 * dim : -1].max(), limits.LARGEST_MASS_NOISE),
         *above(Kind.EVIDENCE_NOISE, noise[-1], limits.LARGEST_EVIDENCE_NOISE),
     ]
@@ -214,13 +198,9 @@ def assess(inputs: StageInputs, strata: list[Stratum], fewest_draws: float) -> A
         (own_noise / limits.LARGEST_MOMENT_NOISE) ** 2,
         matters * (r_hats_**2 - 1) / (limits.LARGEST_R_HAT**2 - 1),
     )
-    excess = np.tile(is_heavy, 2) * (noise / allowed)[: 2 * dim] ** 2 / HEAVY_CLAIM
-    for claims in (by_sample, by_evidence):
-        claims[:, : 2 * dim] /= np.maximum(excess, 1)
-    weights_noise = float(np.sqrt(by_sample[:, -1].sum()) * allowed[-1])
     by_sample = np.column_stack([by_sample, fewest_draws * inverses])
     by_evidence = np.pad(by_evidence, ((0, 0), (0, dim)))
-    return Assessment(faults, effective, r_hat, weights_noise, by_sample, by_evidence, alone)
+    return Assessment(faults, effective, r_hat, by_sample, by_evidence, alone)
 
 
 def lost_peaks(

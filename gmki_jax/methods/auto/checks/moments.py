@@ -3,33 +3,23 @@
 import numpy as np
 
 from ....model.space import Space
+from ..budget import MOST_FOR_A_KERNEL
 
 # Where each parameter's tails are tried with the others at the best minimum, in prior deviations.
 TRIED_DEPTHS = (2.5, 5.0)
 # A prior without a variance is tried here too: its tail holds 1e-12.
 FURTHEST_DEPTH = 7.0
-# With more parameters than this, only such priors are tried.
-MOST_TRIED = 24
 # Tail indices are measured, so 1 and 2 come out a little high.
 INDEX_SLACK = 1.02
 
 
-def _heavy_sides(space: Space) -> np.ndarray:
-    """(2, d): the priors' lower and upper tails that leave no variance."""
-    return space.tail_indices <= 2 * INDEX_SLACK
-
-
-def lacks_variance(space: Space) -> np.ndarray:
-    """Which parameters' priors have none."""
-    return np.asarray(_heavy_sides(space).any(0))
-
-
 def tail_depths(space: Space) -> tuple[np.ndarray, np.ndarray]:
-    """Which coordinates to move, and to where."""
-    trials, heavy = [], _heavy_sides(space)
+    """Which coordinates to move, and to where. Among many, only those with heavy tails."""
+    # The priors' lower and upper tails (2, d) that leave no variance.
+    trials, heavy = [], space.tail_indices <= 2 * INDEX_SLACK
     for j in np.flatnonzero(~space.linear & ~space.periodic):
         for side, is_heavy in zip((-1, 1), heavy[:, j]):
-            if is_heavy or space.dim <= MOST_TRIED:
+            if is_heavy or space.dim <= MOST_FOR_A_KERNEL:
                 trials += [
                     (j, side * depth)
                     for depth in (*TRIED_DEPTHS, *[FURTHEST_DEPTH] * int(is_heavy))

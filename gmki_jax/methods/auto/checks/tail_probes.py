@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...._arrays import wrapped
-from ....mixtures.dense import Draws, GaussianMixture, weighted_log_densities
+from ....mixtures.dense import GaussianMixture, weighted_log_densities
 from ...interface import Batch
 from ..limits import HEAVY_RAY
 from ..stage import StageInputs
@@ -21,11 +21,6 @@ from .moments import FURTHEST_DEPTH
 REACHES = np.array([4.0, 5.0, 6.5, 8.0, 10.0, 13.0, 17.0, 22.0, 29.0, 38.0, 50.0])
 # The stretch of a ray that each stands for, by the trapezoid rule.
 SPANS = np.trapezoid(np.eye(len(REACHES)), REACHES)
-
-
-def usual_runs(count: int) -> int:
-    """For one region of so many parameters, if a tenth of its rays are heavy."""
-    return 4 * count + 2 * len(REACHES)
 
 
 @dataclasses.dataclass
@@ -38,7 +33,6 @@ class TailProbes:
     heavy: np.ndarray | None = None  # the rays that go on; None until the first reach has run
     points: np.ndarray | None = None  # (heavy × REACHES, d); None until they have run
     densities: np.ndarray | None = None  # there: the mass per deviation
-    runs: np.ndarray | None = None  # those that count
 
     @classmethod
     def of(
@@ -73,6 +67,8 @@ class TailProbes:
 
     def request(self, inputs: StageInputs) -> np.ndarray:
         """Ray by ray. They stop where the prior has next to nothing left."""
+        if self.is_done:
+            return self.steps[:0]
         if self.heavy is None:
             offsets = REACHES[0] * self.steps
         else:
@@ -96,7 +92,7 @@ class TailProbes:
         )
         if self.heavy is not None:
             counts = is_new[self.heavy].ravel() & is_own(batch.points)
-            self.points, self.runs = batch.points, batch.runs[counts & np.isfinite(falls)]
+            self.points = batch.points
             self.densities = counts * np.exp(-np.maximum(falls, 0)) / math.sqrt(2 * math.pi)
             return
         count = inputs.space.n_forward
@@ -106,26 +102,19 @@ class TailProbes:
         excess = REACHES[0] ** 2 / 2 - falls + np.log(leverage / (1 + REACHES[0] ** 2))
         self.heavy = np.flatnonzero((excess > math.log(HEAVY_RAY)) & is_new[:, 0])
 
-    def beyond(self, inputs: StageInputs, own: np.ndarray) -> Draws:
-        """The probes, each with the share of the region's mass that it stands for. That is none
-        within the reach of the region's `own` draws."""
-        space, count = inputs.space, inputs.space.n_forward
-        if self.heavy is None or self.points is None or self.densities is None:
-            return Draws(own[:0], np.empty(0))
-        reached = wrapped(own - self.origin, space.periods)[:, :count] / np.diag(self.steps)[:count]
-        is_beyond = np.r_[reached.max(0), -reached.min(0)][self.heavy, None] < REACHES
-        return Draws(self.points, self.densities * (is_beyond * SPANS).ravel())
-
     def shares(
         self, inputs: StageInputs, own: np.ndarray, draws: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """Of each parameter's variance over all draws, what lies beyond the region's `own` ones,
         for each unit of its mass."""
-        space, count, far = inputs.space, inputs.space.n_forward, self.beyond(inputs, own)
-        if self.heavy is None or not len(far.points):
+        space, count = inputs.space, inputs.space.n_forward
+        if self.heavy is None or self.points is None or self.densities is None:
             return np.zeros(count)
-        scores = inputs.units.scores_by(draws, weights, far.points)[:, :count]
-        shares = (far.weights[:, None] * scores**2).reshape(len(self.heavy), -1, count).sum(1)
+        reached = wrapped(own - self.origin, space.periods)[:, :count] / np.diag(self.steps)[:count]
+        is_beyond = np.r_[reached.max(0), -reached.min(0)][self.heavy, None] < REACHES
+        masses = self.densities * (is_beyond * SPANS).ravel()
+        scores = inputs.units.scores_by(draws, weights, self.points)[:, :count]
+        shares = (masses[:, None] * scores**2).reshape(len(self.heavy), -1, count).sum(1)
         own = (shares * (self.heavy[:, None] % count == np.arange(count))).sum(0)
         # Any ray may move a value that depends on others, and several may find the same tail.
         return np.where(space.coupled[:count], np.maximum(own, shares.max(0)), own)

@@ -56,9 +56,6 @@ class Emulation:
     def activity(self) -> str:
         return "emulate"
 
-    def current_estimate(self, inputs: StageInputs) -> Estimate:
-        return self.estimate
-
     @contextlib.contextmanager
     def _giving_up_on_error(self, inputs: StageInputs) -> Iterator[None]:
         """A posterior that breaks kriging's algebra is left to the chains, which need none."""

@@ -13,7 +13,7 @@ from ....mixtures.dense import GaussianMixture, subset
 from ....model.likelihoods.likelihood import Likelihood
 from ...stencil import is_apart
 from ..checks.failures import failures_are_a_region
-from ..stage import StageInputs
+from ..stage import BELIEVED_FALL, StageInputs
 from .surrogate import KrigingRegion
 
 # Components closer than this, in squared joint deviations, share an emulator.
@@ -28,8 +28,6 @@ STENCIL_STEP = 0.15
 PLUNGE = 4.0
 # A fit costs the cube of this.
 MOST_RUNS = 1024
-# Where runs have not shown it, Φ_R is believed to fall at most this far below the lowest seen.
-BELIEVED_FALL = 3.0
 # Each point's error is judged by the left-out errors of so many runs around it.
 ERROR_NEIGHBOURS = 6
 LARGEST_ERROR = 1e6

@@ -12,7 +12,7 @@ from ...interface import Batch, Landmarks
 from ..checks import moments
 from ..gauss_newton import Site, sites_of
 from ..limits import OUT_OF_REACH
-from ..stage import Estimate, StageInputs, Status
+from ..stage import StageInputs, Status
 from . import starts
 from .basins import Basins
 from .close_fit import CloseFit
@@ -62,9 +62,6 @@ class Search:
     def activity(self) -> str:
         return "search"
 
-    def current_estimate(self, inputs: StageInputs) -> Estimate:
-        return Estimate(inputs.laplace())
-
     def hits(self, inputs: StageInputs) -> list[int]:
         """Of each mode that matters."""
         return self.basins.tally(inputs.space, inputs.shape)[0]
@@ -79,12 +76,6 @@ class Search:
 
     def landmarks(self) -> Landmarks | None:
         return self.basins.landmarks() or self.known
-
-    def revisit(self, peaks: np.ndarray) -> None:
-        """Another model's peaks are starts, and are worth no hits."""
-        points, hits = self.known or (peaks[:0], np.zeros(0, int))
-        if len(peaks):
-            self.known = Landmarks(np.vstack([points, peaks]), np.pad(hits, (0, len(peaks))))
 
     def _is_over(self, space: Space, shape: GaussianMixture | None) -> bool:
         hits, saturated = self.basins.tally(space, shape)
