@@ -7,6 +7,7 @@ import io
 import json
 import math
 import os
+import typing
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -132,6 +133,18 @@ def read(path: Path, only: str | None = None) -> Saved:
             f"{FORMAT_VERSION}. It was left untouched: upgrade gmki-jax to open it."
         )
     return saved
+
+
+def records_of(kind: Any) -> tuple[type, ...]:
+    """The dataclasses and named tuples that a value of this type may hold, by its annotations."""
+    found, waiting = dict[type, None](), [kind]
+    while waiting:
+        waiting += typing.get_args(kind := waiting.pop())
+        is_record = dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")
+        if isinstance(kind, type) and is_record and kind not in found:
+            found[kind] = None
+            waiting += typing.get_type_hints(kind).values()
+    return tuple(found)
 
 
 def revive(tree: Any, classes: Iterable[type]) -> Any:

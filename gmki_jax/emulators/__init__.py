@@ -9,13 +9,8 @@ from .local import KernelEmulator, Settings
 from .quadratic import Cubic, Quadratic, QuadraticEmulator
 
 Emulator = KernelEmulator | QuadraticEmulator
-RECORDS = (
-    *(Frame, Inputs, Interpolant, KernelEmulator, Settings),
-    *(Cubic, Quadratic, QuadraticEmulator),
-)
 
 __all__ = [
-    "RECORDS",
     "Emulator",
     "Frame",
     "KernelEmulator",

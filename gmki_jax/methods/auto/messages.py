@@ -36,11 +36,6 @@ SENTENCES = {
     Kind.EARLIER: "{subject}",
 }
 KEEP_RUNS = "With checkpoint= or reuse=result the runs so far are kept."
-PARTED_FUNNELS = (
-    "Solve with a prior narrowed to each mode in turn, or write the hierarchy with conditional "
-    "priors: modes may be missing. The search's starts went down a funnel, and a barrier parts "
-    "some of them from every mode that was sampled."
-)
 
 
 def sentence(fault: Fault) -> str:
@@ -156,6 +151,14 @@ def on_the_search(hits: list[int], n_starts: int, spent: int, left: int) -> str:
     return (
         "Raise max_evaluations: modes may be missing. The budget ended at "
         f"{counted(spent, 'forward run')}{rest}. Of {counted(n_starts, 'start')}, {found}."
+    )
+
+
+def on_parted_funnels() -> str:
+    return (
+        "Solve with a prior narrowed to each mode in turn, or write the hierarchy with conditional "
+        "priors: modes may be missing. The search's starts went down a funnel, and a barrier parts "
+        "some of them from every mode that was sampled."
     )
 
 

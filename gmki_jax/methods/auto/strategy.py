@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from ..._arguments import whole_number
-from ...mixtures.dense import Draws, GaussianMixture, Mixture, weighted_log_densities
+from ...mixtures.dense import GaussianMixture, Mixture, weighted_log_densities
 from ...model.statement import Statement
-from ...storage import Record
+from ...storage import Record, records_of
 from ..ensemble import EnsembleGMKI
 from ..interface import (
     Batch,
@@ -18,23 +18,20 @@ from ..interface import (
     Landmarks,
     Method,
     Progress,
-    TrueDraws,
     Verdict,
     WarmStart,
     dense_memory,
 )
-from . import budget, chains, coverage, kriging, messages, migrations
+from . import budget, coverage, messages, migrations
 from .budget import MOST_FOR_A_KERNEL, MOST_PEAKS_TO_CHECK
 from .chains.sampler import Sampler
 from .checks.repeats import Repeats
 from .coverage import FunnelTest
 from .kriging.emulation import Emulation
-from .proposal import Components, Proposal
-from .search import RECORDS as SEARCH_RECORDS
 from .search.basins import Basins
 from .search.model_noise import ModelNoise
 from .search.multistart import Search
-from .stage import FEWEST_DRAWS, Estimate, Fault, StageInputs, Status
+from .stage import FEWEST_DRAWS, Estimate, StageInputs, Status
 
 # Within this L1 distance, kriging's mixture is a better answer than the search's peaks.
 USABLE_DISTANCE = 1.0
@@ -140,10 +137,7 @@ class AutoStrategy:
     planned_runs: int | None = None
     searches_the_prior = True
     state_version = 7
-    records: tuple[type, ...] = (
-        *(AutoState, Landmarks, Estimate, Fault, Draws, TrueDraws, Proposal, Components),
-        *(FunnelTest, Repeats, *SEARCH_RECORDS, *kriging.RECORDS, *chains.RECORDS),
-    )
+    records = records_of(AutoState)
 
     def __init__(
         self,
@@ -374,7 +368,7 @@ class AutoStrategy:
         if estimate.faults is None and len(inputs.peaks) > MOST_PEAKS_TO_CHECK:
             warnings = [messages.on_too_many_peaks(len(inputs.peaks), MOST_PEAKS_TO_CHECK)]
         if not settled and state.funnel_test and state.funnel_test.has_passed is False:
-            warnings.append(messages.PARTED_FUNNELS)
+            warnings.append(messages.on_parted_funnels())
         elif not settled:
             hits, left = search.hits(inputs), self._budget(context) - context.spent
             warnings.append(
