@@ -9,9 +9,8 @@ MOST_FOR_A_KERNEL = 24
 # The later stages' time and memory grow as the square of the peaks. Beyond so many, none begins.
 MOST_PEAKS_TO_CHECK = 1024
 USUAL_BUDGET, BUDGET_PER_PARAMETER, BUDGET_PER_DRAW = 20_000, 300, 10
-# The search's first share: before kriging; before the chains, which need more, and for whose sake
-# it must not end in a funnel; and where they could not be afforded anyway.
-BEFORE_KRIGING, BEFORE_CHAINS, ALONE = 0.6, 0.4, 0.9
+# The search's first share: before kriging; and before the chains, which need more.
+BEFORE_KRIGING, BEFORE_CHAINS = 0.6, 0.4
 # It pauses earlier, after this many runs for each parameter, in case an emulator shows that the
 # minima it keeps finding are one ridge.
 RUNS_BEFORE_A_PAUSE = 1000
@@ -51,7 +50,7 @@ def default(space: Space, exact_draws: int | None) -> int:
 def for_the_search(space: Space, budget: int) -> int:
     """Once it has found a peak."""
     if space.n_forward > MOST_FOR_A_KERNEL:
-        return int(budget * (BEFORE_CHAINS if budget > 2 * FEWEST_FOR_CHAINS else ALONE))
+        return int(budget * BEFORE_CHAINS)
     if (1 - BEFORE_KRIGING) * budget < FEWEST_DRAWS:
         return budget
     return min(int(BEFORE_KRIGING * budget), RUNS_BEFORE_A_PAUSE * (space.n_forward + 2))

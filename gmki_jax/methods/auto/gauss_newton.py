@@ -15,18 +15,6 @@ UNCONSTRAINED = 1e-12
 # A last step that promises less than this is taken without a run.
 TRUSTED_GAIN = 0.05
 DAMPING_STEPS, RADIUS_SLACK = 30, 1.05
-# From so many parameters on, the SVD takes much of a search's time. The Hessian's eigenvalues take
-# under half as long, and up to this condition number they keep six digits.
-EIGENVALUES_FROM, LARGEST_CONDITION = 48, 1e9
-
-
-def _singular_pairs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The singular values, largest first, and the right singular vectors as rows."""
-    if rows.shape[1] >= EIGENVALUES_FROM and abs(rows).max() < LARGEST_CONDITION:
-        squares, axes = np.linalg.eigh(rows.T @ rows)
-        if squares[-1] < LARGEST_CONDITION * squares[0]:
-            return np.sqrt(squares[::-1]), axes.T[::-1]
-    return np.linalg.svd(rows, full_matrices=False)[1:]
 
 
 @dataclasses.dataclass
@@ -42,7 +30,7 @@ class Fit:
     @classmethod
     def of(cls, point: np.ndarray, misfit: float, rows: np.ndarray, gradient: np.ndarray) -> "Fit":
         """From the gradient, and rows (d or more, d) with rowsᵀ rows the Hessian."""
-        stiffness, axes = _singular_pairs(rows)
+        _, stiffness, axes = np.linalg.svd(rows, full_matrices=False)
         # Only a flat prior leaves a direction unconstrained. It gets the width of the starting
         # points.
         free = (stiffness <= UNCONSTRAINED * stiffness[0]) & (stiffness < 1)

@@ -23,6 +23,12 @@ RENAMED: dict[str, tuple[str, dict[str, str]]] = {
     "Inspection": ("Validation", {"outposts": "candidates"}),
     "Outposts": ("Candidates", {}),
 }
+# The fields that version 7 no longer has.
+REMOVED = {
+    "AutoState": ["lessons"],
+    "Search": ["n_stencils", "n_holed"],
+    "Descent": ["bends"],
+}
 
 
 def _taken(fields: dict[str, Any], name: str, *same: str, **renamed: str) -> Record:
@@ -99,7 +105,9 @@ def _to_7(state: Record) -> None:
     A warm start's hits no longer count.
     """
     stage, search = state.fields.pop("stage"), state["search"]
-    state.fields.pop("lessons", None)
+    for record in list(records_in(state)):
+        for name in REMOVED.get(record.name, ()):
+            record.fields.pop(name, None)
     if state.fields.pop("old_shape", None) is not None:
         search["basins"].fields["worth"] = [0] * len(search["basins"]["worth"])
         for known in records_named("Landmarks", search):

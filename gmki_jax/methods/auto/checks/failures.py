@@ -8,7 +8,6 @@ from ..stage import StageInputs
 
 FAILURE_NEIGHBOURS = 3
 MOST_ASKED, LATEST_RUNS = 500, 20_000
-FEW_COORDINATES = 6  # up to so many, a failure's neighbours show any region
 # The rate of accidents is taken to hold over so many runs. Runs that are closer than this to the
 # one before, in the prior's deviations, are part of a stencil, and are often lost together.
 STEADY_RUNS, STENCIL_STEP = 32, 1e-4
@@ -52,7 +51,7 @@ def failures_cluster(points: np.ndarray, failed: np.ndarray, stretch: int = LATE
     spreads = np.sqrt(rates * (1 - rates))
     surprises = (failed - rates) / np.maximum(spreads, np.finfo(float).eps)
     # Among many coordinates, neighbours say little of a region that is bounded in a few of them.
-    for places in [ranks, abs(ranks)][: 1 + (d > FEW_COORDINATES)]:
+    for places in (ranks, abs(ranks)):
         explained = np.linalg.qr(spreads[:, None] * (places - local_means(places)))[0].T @ surprises
         chances.append(chdtrc(d, explained @ explained))
     return bool(min(chances) < CLUSTER_ALARM_RATE)

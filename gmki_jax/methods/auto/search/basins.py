@@ -25,7 +25,7 @@ ARRIVED, STALLED = 0.005, 0.02
 # A posterior of many parameters lies far above its peak, so each further one allows this more.
 ARRIVED_EACH = 0.002
 # These limits loosen by this share of its shortfall for a descent that does not matter.
-ARRIVED_IF_LOST, STALLED_IF_LOST = 0.01, 0.05
+LOOSER_IF_LOST = 0.02
 # Within this squared distance, in their deviations, two minima are the same.
 SAME_PLACE = 4
 # A descent still under way counts as a mode if it promises less than 1, and has this log mass.
@@ -242,9 +242,9 @@ class Basins:
             return True
         lost = self._shortfall(fit, under_way, space)
         slack = ARRIVED_EACH * max(space.n_forward - starts.COSTLY_ABOVE, 0)
-        arrived = fit.gain <= self._tolerance + slack + (ARRIVED_IF_LOST + slack + is_late) * lost
+        arrived = fit.gain <= self._tolerance + slack + (LOOSER_IF_LOST + slack + is_late) * lost
         stalled = (
-            descent.progress <= STALLED + self.model_noise.misfit_noise + STALLED_IF_LOST * lost
+            descent.progress <= STALLED + self.model_noise.misfit_noise + LOOSER_IF_LOST * lost
         )
         if not (arrived and descent.is_measured) and not stalled:
             return False

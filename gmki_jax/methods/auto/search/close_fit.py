@@ -17,8 +17,8 @@ from .model_noise import ModelNoise
 
 # Each step tries these lengths at once, in prior deviations, since the model need not be linear.
 LENGTHS = 2.0 ** np.arange(8)
-# The walk ends after so many steps, or at one that lowers Φ by less than this.
-MOST_STEPS, SLOWEST_FALL = 8, 1.0
+# The walk ends at a step that lowers Φ by less than this.
+SLOWEST_FALL = 1.0
 
 
 def _prior_misfit(space: Space, points: np.ndarray) -> np.ndarray:
@@ -77,6 +77,5 @@ class CloseFit:
         best = min(sites_of(likelihood, points, rows), key=lambda one: _misfit(likelihood, one))
         if best and _misfit(likelihood, best) < _misfit(likelihood, self.site) - SLOWEST_FALL:
             self.site, self.n_steps = best, self.n_steps + 1
-            if self.n_steps < MOST_STEPS:
-                self.offsets = model_noise.offsets(None, space.n_forward)
-                self.points = best.point + self.offsets.T @ np.eye(space.n_forward, space.dim)
+            self.offsets = model_noise.offsets(None, space.n_forward)
+            self.points = best.point + self.offsets.T @ np.eye(space.n_forward, space.dim)

@@ -22,11 +22,6 @@ from .starts import SURVEYED_PER_START, WAVE
 from .stopping import is_thorough
 from .trust_region import Move
 
-# With holes in more than this share of the stencils, central differences are safer.
-HOLED_SHARE = 0.1
-# An earlier search's minima are visited again if they now lie within this of the best.
-WORTH_A_VISIT = 3 * OUT_OF_REACH
-
 
 class Task(enum.StrEnum):
     REVISIT = "revisit"
@@ -48,8 +43,6 @@ class Search:
     # The runs that each moving descent asked for.
     sizes: list[int] = dataclasses.field(default_factory=list)
     spent: int = 0
-    n_stencils: int = 0
-    n_holed: int = 0  # stencils in which some runs failed, but not all
     noise_probes: NoiseProbes = dataclasses.field(default_factory=NoiseProbes)
     hill_valley: HillValleyTests = dataclasses.field(default_factory=HillValleyTests)
     tried_tails_from: float = np.inf  # the misfit of the minimum from which they were tried
@@ -84,9 +77,6 @@ class Search:
         # With no survey of its own, its hits are those of a search that was over.
         return saturated and (is_enough or is_costly or not self.basins.n_surveyed)
 
-    def _is_central(self) -> bool:
-        return self.basins.model_noise.is_rough or self.n_holed > HOLED_SHARE * self.n_stencils + 1
-
     def request(
         self, inputs: StageInputs, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
@@ -104,7 +94,7 @@ class Search:
         basins, space, capacity, shape = self.basins, inputs.space, inputs.capacity, inputs.shape
         room = min(left, self.allowance - self.spent)
         count = space.n_forward
-        size = (2 if self._is_central() else 1) * count + 1
+        size = (2 if basins.model_noise.is_rough else 1) * count + 1
         if self.known is not None and room > 0:
             self.task = Task.REVISIT
             return self.known.points[: min(room, capacity)]
@@ -142,12 +132,8 @@ class Search:
         # Workers that would be idle measure the slope at each trial too, which saves rounds.
         for descent in moving if len(moving) < inputs.full_round else ():
             descent.move = Move.STEP if descent.move == Move.TRY else descent.move
-        asked = [
-            descent.points(basins.model_noise, count, self._is_central()) for descent in moving
-        ]
-        asked = asked[
-            : np.searchsorted(np.cumsum(list(map(len, asked))), min(room, capacity), "right")
-        ]
+        asked = [descent.points(basins.model_noise, count) for descent in moving]
+        asked = asked[: (np.cumsum(list(map(len, asked))) <= min(room, capacity)).sum()]
         self.task, self.sizes = Task.STEP, list(map(len, asked))
         return np.concatenate(asked) if asked else None
 
@@ -237,9 +223,8 @@ class Search:
             self.basins.follow(likelihood, site)
 
     def _revisit(self, likelihood: Likelihood, known: Landmarks, sites: list[Site | None]) -> None:
-        lowest = min((site.misfit for site in sites if site is not None), default=0)
         for site, hits in zip(sites, known.hits):
-            if site is not None and site.misfit < lowest + WORTH_A_VISIT:
+            if site is not None:
                 self.basins.follow(likelihood, site, int(hits))
         self.known = None
 
@@ -272,16 +257,9 @@ class Search:
     def _step(self, likelihood: Likelihood, points: np.ndarray, outputs: np.ndarray) -> None:
         moving, firsts = self.basins.descents[: len(self.sizes)], np.cumsum([0, *self.sizes[:-1]])
         trials = [first for first, descent in zip(firsts, moving) if descent.move != Move.MEASURE]
-        reached = (
-            dict(zip(trials, sites_of(likelihood, points[trials], outputs[trials])))
-            if trials
-            else {}
-        )
+        sites = sites_of(likelihood, points[trials], outputs[trials]) if trials else []
+        reached = dict(zip(trials, sites))
         for descent, first, rows in zip(moving, firsts, np.split(outputs, firsts[1:])):
-            if descent.move != Move.TRY:
-                failed = likelihood.failed(rows)
-                self.n_stencils += 1
-                self.n_holed += bool(failed.any() and not failed.all())
             descent.advance(likelihood, self.basins.model_noise, reached.get(first), rows)
         is_late = starts.are_costly(likelihood.space) and self._is_over(likelihood.space, None)
         self.basins.retire(len(moving), likelihood, is_late)

@@ -1,24 +1,12 @@
-"""The curvature that a descent learns from its steps, where Gauss-Newton's falls short."""
+"""The curvature that a descent learns from its steps, where the likelihood gives none."""
 
 import numpy as np
 
 from ....model.likelihoods.likelihood import Likelihood
 from ..gauss_newton import Fit, Site, Slopes
 
-# Curvature beyond Gauss-Newton's counts only where it adds this share.
-NOTABLE_BEND = 0.2
 # A secant update may not flatten the curvature along its step below this share (Powell's damping).
 FLATTEST_UPDATE = 0.2
-
-
-def beyond_gauss_newton(old: Fit, new: Fit) -> np.ndarray:
-    """The secant update (0 or 1, d) for the Hessian's term in the residual, if it is positive."""
-    step = new.point - old.point
-    explained = sum(fit.rows.T @ (fit.rows @ step) for fit in (old, new)) / 2
-    excess = new.gradient - old.gradient - explained
-    if excess @ step <= NOTABLE_BEND * explained @ step:
-        return np.empty((0, len(step)))
-    return excess[None] / np.sqrt(excess @ step)
 
 
 def learnt(

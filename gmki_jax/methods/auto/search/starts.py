@@ -17,8 +17,8 @@ COSTLY_WAVE, LATER_COSTLY_WAVE, RUNS_A_WAVE = 16, 5, 16_000
 # The chains cost thousands of runs and look nowhere beyond the modes, so before them the search
 # takes so many.
 FEWEST_RUNS_FOR_MANY = 4000
-# Stencils that a start is taken to cost, until some have finished; and the fewest to plan for.
-STENCILS_PER_START, FEWEST_STENCILS = 7, 3
+# Stencils that a start is taken to cost, until some have finished.
+STENCILS_PER_START = 7
 # Sobol points in runs of this length are each spread evenly. Every other run is widened.
 EVEN_RUN = 8
 # With many parameters half are narrowed by this. A prior draw is then far out in so many
@@ -41,7 +41,7 @@ def could_afford_more(space: Space, spent: int) -> bool:
 def cost(space: Space, stencil: int, spent: int, n_finished: int) -> int:
     """The runs of one start, from those of a stencil and what the search has seen so far."""
     if n_finished >= SURVEYED_PER_START:
-        return max(FEWEST_STENCILS * stencil, spent // n_finished)
+        return max(stencil, spent // n_finished)
     return int(STENCILS_PER_START * stencil * max(1, space.n_forward / COSTLY_ABOVE) ** 0.5)
 
 
