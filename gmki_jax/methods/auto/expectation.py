@@ -1,11 +1,15 @@
-"""EM's expectation step: the moments of the points that each component of a mixture claims."""
+"""What both uses of EM share: the moments of the points that a component claims, and its split."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import invert_lower
-from ...mixtures.dense import GaussianMixture, scores
+from ...mixtures.dense import GaussianMixture, from_factors, lower_factor, scores
+
+# A component leaves out the points that it claims less firmly than this share of its surest. They
+# are most of the work.
+FAINT_CLAIM = 0.003
 
 
 class Sums(NamedTuple):
@@ -23,17 +27,25 @@ def claimed_sums(
     claims: np.ndarray,
     weightings: np.ndarray,
     periods: np.ndarray,
-    faintest: float,
 ) -> list[Sums]:
-    """Under each of the `weightings` (m, n), from the components' responsibilities (K, n).
-
-    A component leaves out the points that it claims less firmly than the `faintest` share of its
-    surest. They are most of the work.
-    """
+    """Under each of the `weightings` (m, n), from the components' responsibilities (K, n)."""
     parts = []
     for mean, inverse, claim in zip(mixture.means, invert_lower(mixture.factors), claims):
-        own = np.flatnonzero(claim >= faintest * claim.max())
+        own = np.flatnonzero(claim >= FAINT_CLAIM * claim.max())
         y = scores(mean[None], inverse[None], points.take(own, 0).T, periods)[0]
         w = weightings.take(own, 1) * claim[own]
         parts.append((w.sum(1), (w * w).sum(1), w @ y.T, w[:, None] * y @ y.T))
     return [Sums(*sums) for sums in zip(*(np.stack(column, 1) for column in zip(*parts)))]
+
+
+def halved(mixture: GaussianMixture, axes: dict[int, np.ndarray], reach: float) -> GaussianMixture:
+    """With some components in two, at ± `reach` along a whitened unit axis. The moments stay."""
+    parts = list(zip(mixture.log_weights, mixture.means, mixture.factors))
+    for k, axis in axes.items():
+        log_weight, mean, factor = parts[k]
+        narrow = lower_factor(factor - (1 - (1 - reach**2) ** 0.5) * np.outer(factor @ axis, axis))
+        parts[k], other = (
+            (log_weight - np.log(2), mean + x * factor @ axis, narrow) for x in (-reach, reach)
+        )
+        parts.append(other)
+    return from_factors(*map(np.array, zip(*parts)))

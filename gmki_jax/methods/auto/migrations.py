@@ -28,6 +28,15 @@ REMOVED = {
     "AutoState": ["lessons"],
     "Search": ["n_stencils", "n_holed"],
     "Descent": ["bends"],
+    "Emulation": [
+        "convergence",
+        "own_distance",
+        "n_full_rounds",
+        "n_splits",
+        "n_misses",
+        "n_unsettled",
+    ],
+    "KrigingRegion": ["reach"],
 }
 
 
@@ -86,17 +95,13 @@ def _to_5(state: Record) -> None:
     for record in list(records_in(state)):
         record.name, names = RENAMED.get(record.name, (record.name, {}))
         record.fields = {names.get(name, name): value for name, value in record.fields.items()}
-    search, stage = state["search"].fields, state["stage"]
+    search = state["search"].fields
     search.pop("shape", None)
     search["task"] = "hill-valley" if search["task"] == "chords" else search["task"]
     probes = {"n_done": "n_probes", "n_lines": "probe_lines", "at_a_minimum": "probed_a_minimum"}
     search["noise_probes"] = _taken(search, "NoiseProbes", fit="probed", **probes)
     tests = _taken(search, "HillValleyTests", segments="chords_run", n_out="n_chords_out")
     search["hill_valley"] = tests
-    if stage is not None and stage.name == "Emulation":
-        counts = ("n_rounds", "n_full_rounds", "n_splits", "n_misses", "n_unsettled")
-        found = _taken(stage.fields, "Convergence", "errors", "own_distance", *counts)
-        stage.fields["convergence"] = found
 
 
 def _to_7(state: Record) -> None:
@@ -104,10 +109,12 @@ def _to_7(state: Record) -> None:
 
     A warm start's hits no longer count.
     """
-    stage, search = state.fields.pop("stage"), state["search"]
     for record in list(records_in(state)):
+        if "convergence" in record.fields:
+            record.fields |= record["convergence"].fields
         for name in REMOVED.get(record.name, ()):
             record.fields.pop(name, None)
+    stage, search = state.fields.pop("stage"), state["search"]
     if state.fields.pop("old_shape", None) is not None:
         search["basins"].fields["worth"] = [0] * len(search["basins"]["worth"])
         for known in records_named("Landmarks", search):

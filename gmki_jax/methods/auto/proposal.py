@@ -25,8 +25,6 @@ from .units import Units
 
 # Beyond this dimension padding costs more than compiling for more shapes does.
 MANY_DIMENSIONS = 48
-# Components share one exponential for all weightings, which keeps terms down to this logarithm.
-LOWEST_TERM = -600.0
 # A component's pull on the wide copies grows with its leverage, up to this.
 LARGEST_PULL = 1e6
 # Where a variance comes mostly from further out in a component than this, draws are sent there too.
@@ -62,6 +60,11 @@ class Components(NamedTuple):
             return squared_scores(self.means, self.inverses, x, self.periods)
         offsets = wrapped(x[None] - self.means[:, None], self.periods)
         return ((offsets @ self.inverses.mT) ** 2).sum(2)
+
+
+def _log_sum(terms: np.ndarray) -> np.ndarray:
+    top, relative = relative_densities(terms)
+    return np.asarray(top + np.log(relative.sum(0)))
 
 
 def effective_size(weights: np.ndarray) -> float:
@@ -125,19 +128,11 @@ class Proposal:
 
     def _densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         squares, log_norms = self.components.squares(points), self.components.log_norms[:, None]
-        tops, terms = zip(
-            *(
-                relative_densities(log_norms - squares / (2 * s**2), LOWEST_TERM)
-                for s in self.scales
-            )
-        )
-        with np.errstate(divide="ignore"):
-            log_own = tops[0] + np.log(np.exp(self.own) @ terms[0])
-            parts = np.log([shares @ one for shares, one in zip(np.exp(self.shares), terms)])
-        top, relative = relative_densities(
-            parts + tops - points.shape[1] * np.log(self.scales)[:, None]
-        )
-        return log_own, top + np.log(relative.sum(0))
+        terms = [
+            log_norms - squares / (2 * s**2) - points.shape[1] * np.log(s) for s in self.scales
+        ]
+        whole = np.concatenate(terms) + self.shares.reshape(-1, 1)
+        return _log_sum(terms[0] + self.own[:, None]), _log_sum(whole)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws in random order, each component giving its share to within one.

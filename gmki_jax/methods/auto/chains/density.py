@@ -16,7 +16,7 @@ from ....mixtures.dense import (
     weighted_log_densities,
 )
 from ....mixtures.modes import LIGHT
-from ..expectation import Sums, claimed_sums
+from ..expectation import Sums, claimed_sums, halved
 from ..proposal import MANY_DIMENSIONS
 
 MOST_COMPONENTS, MOST_POINTS, EM_STEPS = 48, 4096, 6
@@ -28,8 +28,6 @@ INDEPENDENT_SHARE = 0.5
 WORTHWHILE = 0.02
 # No variance falls by more than this factor at once: copies of one chain have none.
 STEEPEST_FALL = 1e-4
-# Claims fainter than this change no moment, and are left out.
-FAINT_CLAIM = 1e-12
 # A component is one chain's if fewer than so many have drawn from it. It lies in another if it is
 # within so many deviations of that one's typical radius.
 FEWEST_CHAINS, INSIDE = 2.0, 4.0
@@ -72,10 +70,10 @@ def fitted(
             best = candidate
         elif best is not start:
             break
-        halved = _split(candidate, seen.points, periods)
-        if len(halved.means) == len(candidate.means):
+        finer = _split(candidate, seen.points, periods)
+        if len(finer.means) == len(candidate.means):
             break
-        candidate = _em(halved, seen, periods)
+        candidate = _em(finer, seen, periods)
     if best is start and not is_final:
         return start
     best = _em(best, whole, periods)
@@ -113,7 +111,7 @@ def _em(mixture: GaussianMixture, draws: Draws, periods: np.ndarray) -> Gaussian
         around = from_factors(
             mixture.log_weights[kept], mixture.means[kept], priors := priors[kept]
         )
-        (sums,) = claimed_sums(around, points, claims[kept], counts[None], periods, FAINT_CLAIM)
+        (sums,) = claimed_sums(around, points, claims[kept], counts[None], periods)
         shifts, roots = map(np.array, zip(*(_gaussian(Sums(*one)) for one in zip(*sums))))
         means = wrapped(around.means + (priors @ shifts[..., None])[..., 0], periods)
         mixture = from_factors(normalised(np.log(sums.mass)), means, priors @ roots)
@@ -144,20 +142,14 @@ def _split(mixture: GaussianMixture, points: np.ndarray, periods: np.ndarray) ->
     counts = np.bincount(owners, minlength=len(mixture.means))
     chosen = np.argsort(-counts, kind="stable")[: max(MOST_COMPONENTS - len(counts), 0)]
     chosen = chosen[counts[chosen] >= 2 * POINTS_TO_SPLIT * (len(periods) + 2)]
-    parts = []
-    for k, (log_weight, mean, factor) in enumerate(
-        zip(mixture.log_weights, mixture.means, mixture.factors)
-    ):
-        if k not in chosen:
-            parts.append((log_weight, mean, factor))
-            continue
-        axis = _least_normal(
+    axes = {}
+    for k in chosen:
+        mean, factor = mixture.means[k], mixture.factors[k]
+        axes[k] = _least_normal(
             solve_lower(factor, wrapped(points[owners == k] - mean, periods)), factor
         )
-        shift = 0.8 * factor @ axis  # The mean of half a normal, whose deviation is 0.6.
-        narrow = lower_factor(factor - 0.5 * np.outer(shift, axis))
-        parts += [(log_weight - np.log(2), mean + side * shift, narrow) for side in (-1, 1)]
-    return from_factors(*map(np.array, zip(*parts)))
+    # The mean of half a normal lies so far out.
+    return halved(mixture, axes, 0.8)
 
 
 def _least_normal(u: np.ndarray, factor: np.ndarray) -> np.ndarray:

@@ -24,8 +24,8 @@ from .records import Tally
 # It learns from the latest so many runs: in the first number of passes if its proposals were all
 # accepted, and in up to the second as its errors had them rejected.
 WINDOW, PASSES = 16_384, (15, 70)
-# That takes between so many steps, and at most so many multiplications for a run of each.
-FEWEST_STEPS, MOST_STEPS, TRAINING_WORK = 100, 1500, 1.5e8
+# That takes at least so many steps, and else at most so many multiplications for a run of each.
+FEWEST_STEPS, TRAINING_WORK = 100, 1.2e8
 # Its weights are drawn afresh once the chains have moved or shrunk by this factor of its scale.
 OUTDATED = 3.0
 # Runs below this weight are left out.
@@ -35,10 +35,10 @@ NEGLIGIBLE_WEIGHT = 1e-3
 OWN_WEIGHT = 0.05
 # A run this close to the one before it is part of a stencil, and adds nothing.
 STENCIL_STEP = 0.01
-# HMC's own moves are tuned to this acceptance. Longer steps than this are unstable on a Gaussian.
-AIMED_ACCEPTANCE, LONGEST_STEP = 0.8, 1.2
-# The leapfrogs between two true runs take at most so many multiplications, within these counts.
-WORK, FEWEST_LEAPFROGS, MOST_LEAPFROGS = 1.8e7, 60, 300
+# HMC's own moves are tuned to this acceptance.
+AIMED_ACCEPTANCE = 0.8
+# The leapfrogs between two true runs take so many multiplications, and number at least so many.
+WORK, FEWEST_LEAPFROGS = 1.3e7, 60
 # They rise to that while true runs accept more than this share, and else fall.
 TOO_BOLD = 0.1
 # They make at most so many moves. With many, the shortest steps fall in proportion.
@@ -88,10 +88,10 @@ class Guide:
 
     def tune_step(self, acceptance: float) -> None:
         """From that of HMC's own moves."""
-        self.step_size = min(self.step_size * math.exp(acceptance - AIMED_ACCEPTANCE), LONGEST_STEP)
+        self.step_size *= math.exp(acceptance - AIMED_ACCEPTANCE)
 
     def tune_length(self, tally: Tally) -> None:
-        most = np.clip(WORK / network.cost(self.network), FEWEST_LEAPFROGS, MOST_LEAPFROGS)
+        most = max(WORK / network.cost(self.network), FEWEST_LEAPFROGS)
         is_too_bold = tally.accepted[Move.NETWORK] < TOO_BOLD * tally.tries[Move.NETWORK]
         self.n_leapfrogs = float(
             np.clip(self.n_leapfrogs * (0.85 if is_too_bold else 1.4), 2, most)
@@ -180,7 +180,7 @@ def learnt(
     # The search's runs, however many, lie on few paths.
     size = min(np.minimum(weights, 1).sum(), 2 * n_own)
     wanted = np.interp(tally.misfire, (0, 0.5), PASSES) * size / network.BATCH
-    n_steps = int(max(min(wanted, MOST_STEPS, TRAINING_WORK / network.cost(layers)), FEWEST_STEPS))
+    n_steps = int(max(min(wanted, TRAINING_WORK / network.cost(layers)), FEWEST_STEPS))
     fitted = network.fit(scaling, layers, points, y, weights, n_steps, rng)
     lowest = np.fmin.reduce(inputs.archive.misfits) - BELIEVED_FALL - inputs.space.dim**0.5
     if earlier is None:

@@ -14,8 +14,6 @@ from ..proposal import effective_size
 from ..stage import Fault, Kind, above, below
 from ..units import moment_statistics
 
-UNKNOWN_DISTANCE = 2.0  # with no runs to show otherwise, an answer is as far off as can be
-
 
 class Comparison(NamedTuple):
     distance: float  # L1

@@ -21,7 +21,7 @@ from .regions import Learnt, edge_depth
 from .sample import Sample
 from .surrogate import Surrogate
 
-CANDIDATE_SHARES = Shares((0.3, 0.45, 0.25))
+WIDE = Shares((0.4, 0.4, 0.2))  # for the candidates, and for a first design
 # The doubt is this many expected errors.
 CAUTION = 1.5
 # An emulator errs "wildly" where the posterior is more than e times what it says.
@@ -32,11 +32,8 @@ WILD_ERROR = 1.0
 LARGEST_BENEFIT = 7.0
 # Far from every run an emulator misjudges its own error, so there the benefit is at least this.
 FAR_BENEFIT = 4.0
-# The candidates that get the largest benefit unexamined add at most this doubt together.
-NEGLIGIBLE_DOUBT = LARGEST_DOUBT / 100
 # No one candidate stands for more than this share.
 LARGEST_SHARE = 0.1
-CHOSEN_FROM = 1024
 SAME_RUN = 1e-3  # distances that differ by less are to the same run
 
 
@@ -76,24 +73,20 @@ class Acquisition(NamedTuple):
 
     def choose(self, surrogate: Surrogate, count: int) -> Candidates:
         """The highest stakes in turn, each lowering those that are now nearer to a run."""
-        top = np.argsort(-self.stakes, kind="stable")[:CHOSEN_FROM]
-        points, stakes = self.candidates.points[top], self.stakes[top].copy()
-        owner, u, gaps = (
-            surrogate.owners(points),
-            np.empty((len(top), surrogate.space.n_forward)),
-            np.empty(len(top)),
-        )
+        points, stakes = self.candidates.points, self.stakes.copy()
+        owner, gaps = surrogate.owners(points), np.empty(len(points))
+        u = np.empty((len(points), surrogate.space.n_forward))
         for i in np.unique(owner):
             region = surrogate.regions[i]
             u[owner == i] = region.emulator.frame.whiten(points[owner == i])
             gaps[owner == i] = nearest(np.vstack([region.ran, region.dead]), u[owner == i])
         chosen = []
-        for _ in range(min(count, len(top))):
+        for _ in range(min(count, len(points))):
             chosen.append(i := int(stakes.argmax()))
             apart = np.where(owner == owner[i], np.linalg.norm(u - u[i], axis=1), np.inf)
             stakes *= (np.minimum(apart, gaps) / np.maximum(gaps, np.finfo(float).tiny)) ** 4
             gaps, stakes[i] = np.minimum(gaps, apart), -1
-        return Candidates(*(column[top[chosen]] for column in vars(self.candidates).values()))
+        return Candidates(*(column[chosen] for column in vars(self.candidates).values()))
 
 
 def _leverages(inputs: StageInputs, sample: Sample, points: np.ndarray) -> np.ndarray:
@@ -140,18 +133,16 @@ def survey(
     rng: np.random.Generator,
 ) -> Acquisition:
     count = pass_size(surrogate) // 2
-    proposal = Proposal.around(mixture, inputs.units, CANDIDATE_SHARES)
+    proposal = Proposal.around(mixture, inputs.units, WIDE)
     points = proposal.draw(count, rng)
     values, owner = surrogate.values(points), surrogate.owners(points)
     leverage = _leverages(inputs, sample, points)
     log_share = -proposal.densities(points)[1] - np.log(count) - sample.log_evidence(True)[0]
     log_worth, unmasked = log_share + np.log(leverage), surrogate.unmasked(points, values)
     log_target = surrogate.log_target(points, values)
-    # An error is dear to estimate, and moot where even the largest benefit leaves next to nothing.
-    may_matter = unmasked + LARGEST_BENEFIT + log_worth > np.log(NEGLIGIBLE_DOUBT / count)
-    errors, depths = np.full(len(points), np.inf), np.zeros(len(points))
-    for i in np.unique(owner[may_matter]):
-        mine = may_matter & (owner == i)
+    errors, depths = np.empty((2, len(points)))
+    for i in np.unique(owner):
+        mine = owner == i
         errors[mine] = learnt[i].expected_errors(inputs, points[mine], values.misfits[mine])
         depths[mine] = np.nan_to_num(values.misfits[mine] - learnt[i].best, nan=0, posinf=0)
     # An error s in the residual r lowers Φ by s(r − s/2), and at most to the best fit.

@@ -14,19 +14,18 @@ from ....mixtures.dense import (
 )
 from ..checks import comparison
 from ..limits import HEAVIEST_DRAW, LARGEST_DOUBT, OUT_OF_REACH
-from ..proposal import Proposal, Shares
+from ..proposal import Proposal
 from ..stage import StageInputs
 from . import acquisition, regions, ridges
-from .importance_sampling import FEW_PASSES, Adapted, adapt
+from .importance_sampling import FEW_PASSES, SEEDS_A_PASS, Adapted, adapt
 from .surrogate import Surrogate
 
-FIRST_DESIGN = Shares((0.5, 0.35, 0.15))
 # A first design flattens the weights by this root, and is picked from so many times the draws.
 EVENING = 8
 # Ridges are not followed on emulators that are expected to err by this many times the limit.
 TOO_POOR = 1.5
 # A run is uncovered if the posterior there exceeds the mixture by this much, in nats.
-UNCOVERED, MOST_UNCOVERED = 5.0, 3
+UNCOVERED = 5.0
 
 
 def covering(mixture: GaussianMixture, inputs: StageInputs) -> GaussianMixture:
@@ -55,7 +54,7 @@ def covering(mixture: GaussianMixture, inputs: StageInputs) -> GaussianMixture:
     others = len(laplace.means) + np.flatnonzero(needed[len(laplace.means) :])
     new = [
         *np.flatnonzero(needed[: len(laplace.means)]),
-        *others[np.argsort(-(log_masses + np.log(leverage))[others])][:MOST_UNCOVERED],
+        *others[np.argsort(-(log_masses + np.log(leverage))[others])][:SEEDS_A_PASS],
     ]
     return from_factors(
         normalised(np.append(mixture.log_weights, log_masses[new])),
@@ -74,7 +73,7 @@ def first_runs(
     """Enough for each `bare` frame to get its emulator, however light its components."""
     each = 2 * regions.fewest_runs(inputs.likelihood)
     even = from_factors(normalised(mixture.log_weights / EVENING), mixture.means, mixture.factors)
-    proposal = Proposal.around(even, inputs.units, FIRST_DESIGN)
+    proposal = Proposal.around(even, inputs.units, acquisition.WIDE)
     points = proposal.draw(EVENING * each * len(frames), rng)
     return points[np.array(bare)[owners(frames, points)]][: each * sum(bare)]
 

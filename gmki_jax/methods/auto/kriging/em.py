@@ -16,14 +16,14 @@ from ..proposal import effective_size
 from .sample import Sample
 
 EM_STEPS, MOST_COMPONENTS = 3, 240
+# A component needs so many effective draws for each number that describes it.
+DRAWS_PER_PARAMETER = 2.5
 # Fewer effective draws than this for each parameter are too few to be taken as they are.
 FEW_EFFECTIVE = 10
 # In one step a component's weight changes by at most this factor.
 WEIGHT_CHANGE = 20.0
 # A component goes if its share of the mass and of every variance is below this.
 NEGLIGIBLE_PART = 1e-6
-# Claims fainter than this are left out. Both weightings lack them, so the fixed point stays.
-FAINT_CLAIM = 0.01
 
 
 def tempered(sample: Sample, wanted: float) -> np.ndarray:
@@ -52,7 +52,7 @@ def moved(
     for _ in range(EM_STEPS):
         log_own, claims = responsibilities(weighted_log_densities(mixture, sample.points, periods))
         both = np.stack([a, softmax(log_own - sample.log_proposal)])
-        target, own = claimed_sums(mixture, sample.points, claims, both, periods, FAINT_CLAIM)
+        target, own = claimed_sums(mixture, sample.points, claims, both, periods)
         mixture = _step(mixture, target, own)
     stakes, own_stakes = (both * leverage) @ claims.T
     matters = (stakes > NEGLIGIBLE_PART) | (

@@ -18,7 +18,6 @@ from ..checks import comparison, pareto
 from ..proposal import Proposal
 from ..stage import FEWEST_DRAWS, Estimate, Fault, Kind, StageInputs, Status
 from . import acquisition, design, regions
-from .convergence import Convergence
 from .importance_sampling import FEW_PASSES, MOST_PASSES, adapt
 from .polish import polish
 from .surrogate import KrigingRegion, Surrogate
@@ -26,10 +25,14 @@ from .validation import Validation
 
 # A round adds this share to the runs that the emulators have, and at least so many for each
 # parameter.
-GROWTH, RUNS_PER_PARAMETER, SMALLEST_ROUND, LARGEST_ROUND = 0.35, 6, 12, 400
+GROWTH, RUNS_PER_PARAMETER, LARGEST_ROUND = 0.35, 6, 400
 CHECK_DRAWS, DRAWS_PER_REGION, FEWEST_CANDIDATES = 100, 12, 16
-# After a check that was too noisy, the next takes this many times the draws, up to a limit.
-CARE_GROWTH, MOST_CARE = 1.5, 4.0
+# After a check that was too noisy, the next takes twice the draws, up to so many times the usual.
+MOST_CARE = 4.0
+# The log of the doubt about mass beyond the draws counts as this much L1 distance.
+DOUBT_AS_ERROR = 0.1
+# It gives up if the error has not fallen by this share in so many rounds, or after the most.
+SLOWEST_GAIN, PATIENCE, MOST_ROUNDS = 0.15, 4, 40
 
 
 @dataclasses.dataclass
@@ -38,7 +41,8 @@ class Emulation:
     mixture: GaussianMixture  # the proposal, which also sets the frames
     regions: list[KrigingRegion] = dataclasses.field(default_factory=list)
     validation: Validation | None = None
-    convergence: Convergence = dataclasses.field(default_factory=Convergence)
+    errors: list[float] = dataclasses.field(default_factory=list)  # each round's, of all faults
+    n_rounds: int = 0
     other_doubt: float = 0.0  # at the candidates that were not run
     care: float = 1.0  # how many times the usual draws a check needs here
     n_passed: int = 0  # checks in a row
@@ -76,12 +80,11 @@ class Emulation:
         return None
 
     def _round(self, inputs: StageInputs, left: int, rng: np.random.Generator) -> np.ndarray | None:
-        space, progress, self.validation = inputs.space, self.convergence, None
-        progress.n_rounds += 1
+        space, self.validation, self.n_rounds = inputs.space, None, self.n_rounds + 1
         self.mixture = design.covering(self.mixture, inputs)
-        frames = regions.frames_of(self.mixture, space.periods, space.n_forward, progress.n_splits)
+        frames = regions.frames_of(self.mixture, space.periods, space.n_forward)
         dead, earlier = regions.dead_runs(inputs), [region.emulator for region in self.regions]
-        found = [regions.learn(inputs, frame, dead, earlier, progress.n_rounds) for frame in frames]
+        found = [regions.learn(inputs, frame, dead, earlier, self.n_rounds) for frame in frames]
         learnt = [one for one in found if one is not None]
         if len(learnt) < len(frames):
             bare = [one is None for one in found]
@@ -91,25 +94,19 @@ class Emulation:
                 return self._unchecked(points[:left])
 
         self.regions = [one.region for one in learnt]
-        progress.n_full_rounds += any(
-            len(region.ran) == regions.MOST_RUNS for region in self.regions
-        )
         surrogate = Surrogate(inputs, self.regions)
         # While the emulators are poor, close sampling of them is wasted.
-        passes = FEW_PASSES if not progress.errors or progress.errors[-1] > 1 else MOST_PASSES
+        passes = FEW_PASSES if not self.errors or self.errors[-1] > 1 else MOST_PASSES
         adapted = adapt(surrogate, self.mixture, passes, rng)
         if adapted is None:
             self.mixture = inputs.laplace()
-            proposal = Proposal.around(self.mixture, inputs.units, design.FIRST_DESIGN)
+            proposal = Proposal.around(self.mixture, inputs.units, acquisition.WIDE)
             return self._unchecked(proposal.draw(min(self._round_size(inputs), left), rng))
-        progress.n_unsettled = (
-            0 if adapted.settled else progress.n_unsettled + (passes == MOST_PASSES)
-        )
         adapted, seen = design.surveyed(inputs, surrogate, learnt, adapted, rng)
         self.mixture, sample = adapted.mixture, adapted.sample
         n_draws, n_candidates = self._wanted(inputs, seen, adapted.settled, len(frames), left)
         candidates = seen.choose(surrogate, min(n_candidates, max(left // 4, left - n_draws)))
-        progress.expect(seen.core_error, seen.doubt, sample.distance)
+        self.errors.append(_error(seen.core_error, seen.doubt))
         self.other_doubt = seen.doubt - candidates.doubts.sum()
         n_draws = min(n_draws, left - len(candidates.points))
         faults = [] if adapted.settled else [Fault(Kind.UNSETTLED)]
@@ -129,7 +126,7 @@ class Emulation:
         # Reused runs show nothing of how hard the problem is, so only new ones set the pace.
         n_new = len(inputs.archive) - inputs.archive.n_reused
         size = int(GROWTH * min(sum(len(region.ran) for region in self.regions), n_new))
-        least = RUNS_PER_PARAMETER * inputs.space.n_forward + SMALLEST_ROUND
+        least = RUNS_PER_PARAMETER * inputs.space.n_forward + FEWEST_CANDIDATES
         return min(max(size, least), LARGEST_ROUND)
 
     def _wanted(
@@ -152,7 +149,7 @@ class Emulation:
         return size // 2, size - size // 2
 
     def _unchecked(self, points: np.ndarray) -> np.ndarray | None:
-        if not self.convergence.is_overdue and len(points):
+        if self.n_rounds <= MOST_ROUNDS and len(points):
             return points
         self.status = Status.GAVE_UP
         return None
@@ -168,19 +165,18 @@ class Emulation:
         self.validation = None
         report = validation.report(inputs, batch, estimate.mixture, self.other_doubt)
         if report is None:
-            self.convergence.miss()
-            self._judge_progress(inputs)
+            self.errors[-1] = np.inf
+            self._judge_progress()
             return
         found = report.found
         estimate.faults, estimate.distance = report.faults, found.distance
         estimate.true_draws = report.true_draws
-        self.convergence.measure(found.distance, report.surprise)
+        self.errors[-1] = max(self.errors[-1], _error(found.distance, report.surprise))
         # Accidents can leave too few draws of a check that would have passed.
         is_thin = [fault.kind for fault in report.faults] == [Kind.FEW_DRAWS]
-        if len(validation.points) >= CHECK_DRAWS and (
-            is_thin or found.noise > limits.LARGEST_NOISE
-        ):
-            self.care = min(CARE_GROWTH * self.care, MOST_CARE)
+        is_noisy = is_thin or found.noise > limits.LARGEST_NOISE
+        if is_noisy and len(validation.points) >= CHECK_DRAWS:
+            self.care = min(2 * self.care, MOST_CARE)
         self.n_passed = 0 if estimate.faults else self.n_passed + 1
         is_last = self.n_passed > (found.distance > limits.CLOSE_ENOUGH * math.sqrt(space.dim))
         if not estimate.faults:
@@ -189,7 +185,7 @@ class Emulation:
             self.mixture = estimate.mixture
             self.status = Status.PASSED if is_last and not estimate.faults else Status.RUNNING
         if estimate.faults:
-            self._judge_progress(inputs)
+            self._judge_progress()
         assert estimate.log_evidence is not None and estimate.log_evidence_error is not None
         estimate.log_evidence += report.log_factor
         estimate.log_evidence_error = math.hypot(
@@ -197,6 +193,12 @@ class Emulation:
         )
         estimate.pareto_k = max(estimate.pareto_k or 0, report.pareto_k)
 
-    def _judge_progress(self, inputs: StageInputs) -> None:
-        if self.convergence.gives_up(inputs):
+    def _judge_progress(self) -> None:
+        recent, before = self.errors[-PATIENCE:], self.errors[:-PATIENCE]
+        has_stalled = min(recent) > (1 - SLOWEST_GAIN) * min(before, default=np.inf)
+        if has_stalled or self.n_rounds >= MOST_ROUNDS:
             self.status = Status.GAVE_UP
+
+
+def _error(distance: float, doubt: float) -> float:
+    return distance + DOUBT_AS_ERROR * math.log1p(doubt)

@@ -9,24 +9,17 @@ from ...._arrays import log_determinants, solve_lower, wrapped
 from ....emulators.kernel import n_terms
 from ....mixtures.dense import GaussianMixture, from_factors, lower_factor, normalised
 from ..proposal import Proposal, Shares, effective_size
-from .em import moved
+from .em import DRAWS_PER_PARAMETER, MOST_COMPONENTS, moved
 from .sample import Sample
 from .surrogate import Surrogate
 
 SHARES = Shares((0.72, 0.22, 0.06))
-# Draws in a pass: at least, for few parameters and for more; and the numbers that their likelihoods
-# may take.
-LEAST_DRAWS, FEW_DRAWS, MORE_DRAWS, LIKELIHOOD_NUMBERS = 2048, 4096, 8192, 2**29
-# Adapting takes so many times fewer. What those miss, the candidates and the polish still meet.
-WHILE_ADAPTING = 2
+# Draws in a pass. They are halved if their likelihoods would take more than so many numbers.
+DRAWS, LIKELIHOOD_NUMBERS = 4096, 2**29
 MOST_PASSES, FEW_PASSES, SEEDS_A_PASS = 25, 8, 8
-# Seeding stops at this many components. Those that follow a ridge may bring more.
-MOST_SEEDED = 120
 # The mixture is a good proposal once it is this close, or has stopped getting closer, and no draw
 # counts for more than this many average ones, in the mass or in any variance.
 CLOSE, SLOWER_THAN, HEAVIEST_IN_DRAWS = 0.25, 0.9, 30
-# Each component needs this many effective draws for each parameter.
-DRAWS_FOR_EM = 2
 # A new component's widths are tried at these multiples, 1.5 deviations out, where a Gaussian has
 # fallen by 1.125. The widest at which the posterior has fallen by less than `STEEPEST` is kept.
 MULTIPLES, STEEPEST = 0.5 ** np.arange(-1, 9), 2.0
@@ -39,8 +32,7 @@ class Adapted(NamedTuple):
 
 
 def pass_size(surrogate: Surrogate) -> int:
-    wanted = FEW_DRAWS if surrogate.space.dim <= 2 else MORE_DRAWS
-    return int(np.clip(LIKELIHOOD_NUMBERS // surrogate.cost, LEAST_DRAWS, wanted))
+    return DRAWS // 2 if DRAWS * surrogate.cost > LIKELIHOOD_NUMBERS else DRAWS
 
 
 def draw_sample(
@@ -78,7 +70,7 @@ def adapt(
 
     Returns `None` if no draw has any density.
     """
-    count, distances = max(pass_size(surrogate) // WHILE_ADAPTING, LEAST_DRAWS), [np.inf, np.inf]
+    count, distances = pass_size(surrogate), [np.inf, np.inf]
     for remaining in range(passes - 1, -1, -1):
         sample = draw_sample(surrogate, mixture, count, rng)
         if not np.isfinite(sample.log_target).any():
@@ -99,8 +91,10 @@ def improved(
 ) -> GaussianMixture:
     """With as many new components as the draws can support, and then moved by EM."""
     count, n_regions = len(mixture.means), len(surrogate.regions)
-    supported = effective_size(sample.weights) / (DRAWS_FOR_EM * n_terms(surrogate.space.dim))
-    room = min(MOST_SEEDED, max(int(supported), 4 * SEEDS_A_PASS + n_regions)) - count
+    supported = effective_size(sample.weights) / (
+        DRAWS_PER_PARAMETER * n_terms(surrogate.space.dim)
+    )
+    room = min(MOST_COMPONENTS // 2, max(int(supported), 4 * SEEDS_A_PASS + n_regions)) - count
     seeds = min(SEEDS_A_PASS + n_regions // 4, max(room, 1), 2 + count)
     return moved(
         _seeded(surrogate, mixture, sample, leverage, seeds),

@@ -6,34 +6,28 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ...._arrays import invert_lower, solve_lower, wrapped
+from ....emulators.kernel import n_terms
 from ....mixtures.dense import (
     GaussianMixture,
     from_factors,
     log_peaks,
-    lower_factor,
     normalised,
     responsibilities,
     scores,
     subset,
     weighted_log_densities,
 )
+from ..expectation import halved
 from ..proposal import effective_size
-from .em import tempered
+from .em import DRAWS_PER_PARAMETER, tempered
 from .sample import Sample
 
-FEWEST_ITERATIONS, MOST_ITERATIONS = 50, 150
-MEMORY = 15  # the steps that L-BFGS remembers
-WORK = 2e7  # iterations times the numbers that each handles
-DRAWS_PER_PARAMETER = 2.5
+ITERATIONS = 120
 # A component may narrow by many nats, but not move, shear or widen out of the draws' sight.
 FURTHEST_MOVE, MOST_WIDENING, MOST_NARROWING, MOST_REWEIGHTING = 2.0, 0.6, 8.0, 12.0
 # Draws with less than this share of the average weight are left out.
 NEGLIGIBLE = 1e-7
 LARGEST_EMPHASIS = 50
-
-
-def parameters_per_component(dim: int) -> int:
-    return (dim + 1) * (dim + 2) // 2
 
 
 def refit(
@@ -45,7 +39,7 @@ def refit(
     most: int,
 ) -> GaussianMixture:
     """Split components as far as the draws can support, up to `most`, and fit them all."""
-    per_component = parameters_per_component(len(periods))
+    per_component = n_terms(len(periods))
     a, own = tempered(sample, max(2 * per_component * len(mixture.means), 50)), sample.own_weights
     size, mismatch = effective_size(a), np.abs(a - own)
     supported = min(most, int(size / (DRAWS_PER_PARAMETER * per_component)))
@@ -72,23 +66,11 @@ def _split(
 ) -> GaussianMixture:
     """Halve the worst-fitting components along their errors, keeping their moments."""
     blame = softmax(weighted_log_densities(mixture, points, periods), axis=0) * mismatch
-    totals = blame.sum(1)
-    log_weights, means, factors = (
-        list(mixture.log_weights),
-        list(mixture.means),
-        list(mixture.factors),
-    )
+    totals, axes = blame.sum(1), {}
     for k in np.argsort(-totals)[: min(most, int((totals >= totals.max() / 2).sum()))]:
-        z = solve_lower(factors[k], wrapped(points - means[k], periods))
-        direction = np.linalg.eigh((z.T * blame[k]) @ z)[1][:, -1]
-        shift = 0.5 * factors[k] @ direction
-        factors[k] = lower_factor(factors[k] - 2 * (1 - 0.75**0.5) * np.outer(shift, direction))
-        log_weights[k] -= np.log(2)
-        log_weights.append(log_weights[k])
-        factors.append(factors[k])
-        means.append(means[k] + shift)
-        means[k] = means[k] - shift
-    return from_factors(np.array(log_weights), np.array(means), np.array(factors))
+        z = solve_lower(mixture.factors[k], wrapped(points - mixture.means[k], periods))
+        axes[k] = np.linalg.eigh((z.T * blame[k]) @ z)[1][:, -1]
+    return halved(mixture, axes, 0.5)
 
 
 class Change(NamedTuple):
@@ -176,12 +158,8 @@ class Objective:
 def _fitted(start: GaussianMixture, objective: Objective) -> GaussianMixture:
     from scipy.optimize import minimize
 
-    # Large fits come late, and start close to their optimum.
-    iterations = int(np.clip(WORK / objective.products.size, FEWEST_ITERATIONS, MOST_ITERATIONS))
-    options = {"maxiter": iterations, "maxcor": MEMORY, "gtol": 0}
-    found = minimize(
-        objective, np.zeros(objective.size), method="L-BFGS-B", jac=True, options=options
-    )
+    first, options = np.zeros(objective.size), {"maxiter": ITERATIONS, "gtol": 0}
+    found = minimize(objective, first, method="L-BFGS-B", jac=True, options=options)
     if not np.isfinite(found.fun):
         return start
     log_weights, maps = objective.change(found.x)

@@ -9,26 +9,23 @@ from ....mixtures.dense import Draws, GaussianMixture
 from ....model.moments import marginals, mixture_moments
 from ..checks import comparison, pareto
 from ..limits import HEAVIEST_DRAW, LARGEST_MOVE
-from ..proposal import effective_size
 from ..stage import Estimate, Fault, Kind, StageInputs
 from .em import moved
 from .importance_sampling import draw_sample, harms, improved, leverages, pass_size
-from .mixture_fit import parameters_per_component, refit
+from .mixture_fit import refit
 from .sample import Sample
 from .surrogate import Surrogate
 
 # Refits stop at this L1 distance, or when one no longer brings it below this share of the last.
 POLISHED, SLOW_REFIT, MOST_REFITS = 0.006, 0.8, 5
-REFIT_DRAWS, FEW_COMPONENTS, MOST_POLISHED = 2048, 7, 30
-# A refit pays only with this many draws for each parameter of a mixture of a dozen components or
-# more.
-DRAWS_FOR_A_POLISH, DOZEN = 5, 12
+# A refit uses so many draws and components. With more parameters than this, EM takes its place.
+REFIT_DRAWS, MOST_POLISHED, MOST_PARAMETERS = 2048, 30, 6
 # The mixture stands for the posterior within this distance and these errors in its moments.
 GOOD_DISTANCE, GOOD_MOMENTS = 0.04, 0.015
 # Nor may more of it than this lie where the posterior is zero.
 LARGEST_LEAK = 1e-4
-# Otherwise draws do: enough for this many effective ones, within so many passes' worth.
-EFFECTIVE_DRAWS, LEAST_PASSES, MOST_FINAL_PASSES = 20_000, 3, 8
+# Otherwise the draws of so many passes do. A close mixture meets them too, as they may find a tail.
+FINAL_PASSES = 8
 
 
 def polish(
@@ -43,14 +40,7 @@ def polish(
     sample = draw_sample(surrogate, mixture, size, rng)
     if is_last:
         mixture, sample = _refitted(surrogate, mixture, sample, inputs, rng)
-        wanted = EFFECTIVE_DRAWS / effective_size(sample.weights)
-        # Even a close mixture meets more draws than it was fitted to, which may find a tail.
-        passes = (
-            LEAST_PASSES
-            if sample.distance < GOOD_DISTANCE
-            else int(np.clip(wanted, LEAST_PASSES, MOST_FINAL_PASSES))
-        )
-        sample = draw_sample(surrogate, mixture, passes * size, rng)
+        sample = draw_sample(surrogate, mixture, FINAL_PASSES * size, rng)
     leverage = leverages(surrogate, sample)
     harm = harms(sample, leverage)
     settled, is_exact = harm.max() < HEAVIEST_DRAW, _stands_for(mixture, sample, inputs)
@@ -79,15 +69,12 @@ def _refitted(
     rng: np.random.Generator,
 ) -> tuple[GaussianMixture, Sample]:
     space, peaks = inputs.space, np.stack([peak.fit.point for peak in inputs.peaks])
-    supported = REFIT_DRAWS / (DRAWS_FOR_A_POLISH * parameters_per_component(space.dim))
     for _ in range(MOST_REFITS):
         if sample.distance < POLISHED:
             break
         leverage = leverages(surrogate, sample)
-        if max(len(mixture.means), DOZEN) <= min(supported, MOST_POLISHED):
-            part = sample.first(REFIT_DRAWS)
-            # Few components may do, and are cheap.
-            most = FEW_COMPONENTS if len(mixture.means) <= FEW_COMPONENTS // 2 else MOST_POLISHED
+        if len(mixture.means) <= MOST_POLISHED and space.dim <= MOST_PARAMETERS:
+            part, most = sample.first(REFIT_DRAWS), min(3 * len(mixture.means), MOST_POLISHED)
             new = refit(mixture, part, leverage[:REFIT_DRAWS], peaks, space.periods, most)
         else:
             new = moved(mixture, sample, leverage, space.periods)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ...._arrays import log_determinants, wrapped
+from ...._arrays import wrapped
 from ....emulators import Frame, KernelEmulator, kernel, owners
 from ....emulators.local import RUNS_PER_TERM, Fitted, fit_emulator
 from ....emulators.outputs import compress
@@ -31,9 +31,6 @@ MOST_RUNS = 1024
 # Each point's error is judged by the left-out errors of so many runs around it.
 ERROR_NEIGHBOURS = 6
 LARGEST_ERROR = 1e6
-# How far beyond its runs an emulator is sampled, in the frame's deviations; and one whose left-out
-# errors are those of rounding.
-TRUSTED, TRUSTED_IF_EXACT, ROUNDING_LOSS = 2.0, 6.0, 1e-8
 
 
 def edge_depth(dim: int) -> float:
@@ -79,10 +76,8 @@ def _leverage(inputs: StageInputs, depths: np.ndarray) -> np.ndarray:
     return 1 + np.sqrt(2 * np.maximum(depths, 0))
 
 
-def frames_of(
-    mixture: GaussianMixture, periods: np.ndarray, count: int, n_splits: int
-) -> list[Frame]:
-    """One for each linked group of components, halved `n_splits` times, in `count` parameters."""
+def frames_of(mixture: GaussianMixture, periods: np.ndarray, count: int) -> list[Frame]:
+    """One for each linked group of components, in `count` parameters."""
     covariances = mixture.covariances[:, :count, :count]
 
     def is_linked(k: int) -> np.ndarray:
@@ -93,25 +88,7 @@ def frames_of(
 
     total, labels = connected_components(np.array([is_linked(k) for k in range(len(covariances))]))
     groups = [subset(mixture, np.flatnonzero(labels == i)) for i in range(total)]
-    for _ in range(n_splits):
-        groups = [half for group in groups for half in _halves(group, periods)]
     return [Frame.around(group, periods).leading(count) for group in groups]
-
-
-def _halves(mixture: GaussianMixture, periods: np.ndarray) -> list[GaussianMixture]:
-    """Split along whichever direction, or between wide and narrow, leaves the smallest frames."""
-    u, volumes = (
-        Frame.around(mixture, periods).whiten(mixture.means),
-        log_determinants(mixture.factors),
-    )
-    options = []
-    for score in [volumes, *(u @ np.linalg.svd(u, full_matrices=False)[2][:3].T).T]:
-        if (upper := score > np.median(score)).any():
-            halves = [subset(mixture, np.flatnonzero(side)) for side in (upper, ~upper)]
-            options.append(
-                (sum(log_determinants(Frame.around(h, periods).factor) for h in halves), halves)
-            )
-    return min(options, key=lambda option: option[0])[1] if options else [mixture]
 
 
 def _spread_out(u: np.ndarray, priorities: np.ndarray, most: int) -> np.ndarray:
@@ -194,7 +171,6 @@ def learn(
     ratios = np.minimum(errors, LARGEST_ERROR) / (
         fitted.deviations * _leverage(inputs, true - best)
     )
-    reach = TRUSTED_IF_EXACT if fitted.loss < ROUNDING_LOSS else TRUSTED
     return Learnt(
-        KrigingRegion(fitted.emulator, u[runs], u[near & dead], reach, lowest), fitted, ratios, best
+        KrigingRegion(fitted.emulator, u[runs], u[near & dead], lowest), fitted, ratios, best
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...._arrays import log_determinants, solve_lower, wrapped
 from ....mixtures.dense import GaussianMixture, from_factors, log_density, normalised
+from ..limits import LACKING
 from ..proposal import Proposal
 from .importance_sampling import SHARES, Adapted, local_shape
 from .sample import Sample
@@ -18,15 +19,11 @@ from .surrogate import Surrogate
 
 # A walk leaves a component this many deviations out, along each of so many of its longest axes.
 FIRST_STEPS, AXES = np.array([2.5, 5.0]), 2
-# It sets out only where the posterior has fallen by this much more than the component has.
-BENT_AWAY = 3.0
-# Later steps, in the deviations of the last new component; and the most of them.
-LATER_STEP, MOST_STEPS = 2.0, 40
+# Later steps, in the deviations of the last new component.
+LATER_STEP = 2.0
 # The climb back onto the ridge takes at most so many steps, and ends with one that promises less
 # than this, in nats.
 CLIMBING_STEPS, ON_THE_RIDGE = 4, 1.0
-# A density misses a place where the posterior exceeds it by this much, in nats.
-UNSEEN = 3.0
 # A walk ends with a component that holds less than this share of the mass and of every variance.
 FAINT = 1e-4
 MOST_NEW = 100
@@ -49,7 +46,7 @@ def _loose_ends(surrogate: Surrogate, mixture: GaussianMixture) -> tuple[np.ndar
     origins, units = np.repeat(mixture.means, units.shape[1], axis=0), np.concatenate(units)
     points = origins + np.append(0, FIRST_STEPS)[:, None, None] * units
     start, *ends = surrogate.heights(np.concatenate(points)).reshape(len(points), -1)
-    falls_off = ends < start - FIRST_STEPS[:, None] ** 2 / 2 - BENT_AWAY
+    falls_off = ends < start - FIRST_STEPS[:, None] ** 2 / 2 - LACKING
     loose = falls_off.any(0)
     return origins[loose], (FIRST_STEPS[falls_off.argmax(0), None] * units)[loose]
 
@@ -80,14 +77,12 @@ def follow(surrogate: Surrogate, mixture: GaussianMixture, sample: Sample) -> li
         return found
     centre, spread = mixture.means[mixture.log_weights.argmax()], np.sqrt(np.diag(mixture.cov))
     (origins, steps), log_evidence = _loose_ends(surrogate, mixture), sample.log_evidence(True)[0]
-    for _ in range(MOST_STEPS):
-        if not len(origins) or len(found) >= MOST_NEW:
-            break
+    while len(origins) and len(found) < MOST_NEW:
         points = _climbed(surrogate, origins + steps, steps)
         values = surrogate.values(points)
         heights = surrogate.unmasked(points, values) - log_evidence
         covered = log_density(mixture, points, space.periods)
-        is_unseen = values.alive & (heights > covered + UNSEEN)
+        is_unseen = values.alive & (heights > covered + LACKING)
         leverages, onward = surrogate.units.leverage(points, centre, spread), []
         for i in sorted(np.flatnonzero(is_unseen), key=lambda i: -heights[i]):
             if len(found) >= MOST_NEW or _is_taken(points[i], found, space.periods):
@@ -112,7 +107,7 @@ def unseen_mass(surrogate: Surrogate, adapted: Adapted, ridges: list[RidgePoint]
     log_weights, means = (np.array(column) for column in list(zip(*ridges))[:2])
     proposal = Proposal.around(adapted.mixture, surrogate.units, SHARES)
     heights = surrogate.heights(means) - adapted.sample.log_evidence(True)[0]
-    return float(np.exp(log_weights) @ (heights > proposal.densities(means)[1] + UNSEEN))
+    return float(np.exp(log_weights) @ (heights > proposal.densities(means)[1] + LACKING))
 
 
 def joined(mixture: GaussianMixture, ridges: list[RidgePoint]) -> GaussianMixture:
