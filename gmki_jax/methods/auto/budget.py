@@ -16,8 +16,6 @@ BEFORE_KRIGING, BEFORE_CHAINS = 0.6, 0.4
 RUNS_BEFORE_A_PAUSE = 1000
 # With fewer runs than this the chains give no checked answer.
 FEWEST_FOR_CHAINS = 2000
-# While modes may be missing, they first take this many or half of what is left.
-USUAL_FOR_CHAINS = 15_000
 # Its usual course takes so many runs for each parameter, and so many rounds with kriging and with
 # the chains. Past so many parameters its own time is hours.
 USUAL_RUNS_EACH, ROUNDS_WITH_KRIGING, ROUNDS_WITH_CHAINS, MOST_PARAMETERS = 100, 30, 150, 500
@@ -54,11 +52,6 @@ def for_the_search(space: Space, budget: int) -> int:
     if (1 - BEFORE_KRIGING) * budget < FEWEST_DRAWS:
         return budget
     return min(int(BEFORE_KRIGING * budget), RUNS_BEFORE_A_PAUSE * (space.n_forward + 2))
-
-
-def kept_for_the_search(left: int) -> int:
-    """When the chains begin before it has settled."""
-    return min(max(left - USUAL_FOR_CHAINS, 0), left // 2)
 
 
 def for_more_search(left: int, spent_by_others: int) -> int:

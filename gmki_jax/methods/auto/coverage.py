@@ -10,7 +10,7 @@ from ...mixtures.dense import log_density, nearest_components
 from ..interface import Batch
 from .checks.failures import failures_are_a_region
 from .gauss_newton import sites_of
-from .limits import BARRIER, HITS_TOTAL, LACKING, LAG_SLACK, MASSLESS, NOTABLE_SHARE
+from .limits import BARRIER, HITS_TOTAL, LACKING, LAG_SLACK, MASSLESS, NEGLIGIBLE_MASS
 from .search.basins import Basins
 from .search.hill_valley import STOPS
 from .stage import Estimate, Fault, Kind, StageInputs
@@ -22,19 +22,15 @@ def lacking(inputs: StageInputs, estimate: Estimate) -> np.ndarray:
     """The masses of the peaks that matter, and that the answer lacks."""
     space, laplace, mixture = inputs.space, inputs.laplace(), estimate.mixture
     covered = log_density(mixture, laplace.means, space.periods)
-    excess, shares = (
-        -np.array([peak.fit.misfit for peak in inputs.peaks]) - covered,
-        laplace.weights,
-    )
+    excess = -np.array([peak.fit.misfit for peak in inputs.peaks]) - covered
+    shares = laplace.weights
     level = excess[covered.argmax()]
     if estimate.r_hat is not None and estimate.log_evidence is not None:
-        level, shares = (
-            estimate.log_evidence,
-            np.exp(np.minimum(inputs.log_masses() - estimate.log_evidence, 0)),
-        )
+        level = estimate.log_evidence
+        shares = np.exp(np.minimum(inputs.log_masses() - estimate.log_evidence, 0))
     centre, spread = mixture.means[mixture.log_weights.argmax()], np.sqrt(np.diag(mixture.cov))
     stakes = shares * inputs.units.leverage(laplace.means, centre, spread)
-    return np.asarray(shares[(excess > level + LACKING) & (stakes > NOTABLE_SHARE)])
+    return np.asarray(shares[(excess > level + LACKING) & (stakes > NEGLIGIBLE_MASS)])
 
 
 def in_doubt(inputs: StageInputs, estimate: Estimate) -> Estimate | None:

@@ -7,6 +7,7 @@ import numpy as np
 from ..._arrays import invert_lower
 from ...mixtures.dense import GaussianMixture, from_factors, lower_factor, scores
 
+EM_STEPS = 4
 # A component leaves out the points that it claims less firmly than this share of its surest. They
 # are most of the work.
 FAINT_CLAIM = 0.003

@@ -6,7 +6,7 @@ mode's mass. The limits keep well inside that.
 
 # The search has settled once the modes that matter were reached this often: each, and all together.
 HITS_EACH, HITS_TOTAL = 3, 10
-# A mode matters from this mass on.
+# A mode matters from this share of the mass on. To a finished answer, so does that of a variance.
 NEGLIGIBLE_MASS = 5e-4
 # With one or two parameters, a survey of the prior with fewer runs has not looked closely enough.
 THINNEST_SURVEY = 160
@@ -21,9 +21,8 @@ BARRIER = 1.5
 # Without the prior, Φ usually falls by under half a nat for each parameter. If it promises one for
 # each and so many more, the search looks for a closer fit far out in the prior.
 CLOSER_FIT = 3.0
-# A minimum matters to a finished answer if it holds this share of the mass or of a variance, and is
-# lacking if its peak stands this many nats above the answer.
-NOTABLE_SHARE, LACKING = 1e-3, 3.0
+# An answer lacks a peak or a ridge that stands this many nats above it.
+LACKING = 3.0
 # Minima whose Gaussians hold less than this share of the evidence are no guide to the mass.
 MASSLESS = 0.05
 # A start that lags in a hierarchy's curved valley has a wall on its straight line to the posterior.
@@ -63,8 +62,6 @@ FEWEST_CHAIN_DRAWS = 400
 # Between the first and the second half of the sample, beyond their noise. That is the largest
 # error expected among so many figures, and this many standard errors more.
 LARGEST_DRIFT, DRIFT_SLACK = 0.1, 1.5
-# The share of the mass or of a variance that the Gaussian of a peak with no draws may hold.
-LARGEST_LOST_SHARE = 0.03
 # Where the network loses the model at the outermost draws, they must be at least this far out.
 NEAREST_OPEN_EDGE = 2.5
 # It has lost the model at a proposal whose log density is so far off, and at an edge if that holds

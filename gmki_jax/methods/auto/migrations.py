@@ -25,7 +25,7 @@ RENAMED: dict[str, tuple[str, dict[str, str]]] = {
 }
 # The fields that version 7 no longer has.
 REMOVED = {
-    "AutoState": ["lessons"],
+    "AutoState": ["lessons", "reserve"],
     "Search": ["n_stencils", "n_holed"],
     "Descent": ["bends"],
     "Emulation": [

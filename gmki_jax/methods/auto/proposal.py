@@ -177,10 +177,8 @@ def _reach(
     of components moved out to where a variance comes from, if that is far out.
     """
     space = units.space
-    spreads, centre = (
-        np.linalg.norm(mixture.factors, axis=2),
-        mixture.means[mixture.log_weights.argmax()],
-    )
+    spreads = np.linalg.norm(mixture.factors, axis=2)
+    centre = mixture.means[mixture.log_weights.argmax()]
     grid = mixture.means + OUTWARD[:, None, None] * spreads
     values = units.values(grid.reshape(-1, space.dim), centre).reshape(grid.shape)
     values, along = np.clip(values, -1e100, 1e100), softmax(-(OUTWARD**2) / 2)

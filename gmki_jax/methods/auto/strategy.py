@@ -90,7 +90,6 @@ class AutoState:
     n_requests: int = 0
     revision: int = -1  # of the search, when the stage began
     budget: int = 0  # a resumed run may bring another
-    reserve: int = 0  # the runs that the stage must leave to the search
     shown: int = 0  # the runs at the stage's last entry in the history
     funnel_test: FunnelTest | None = None
     repeats: Repeats = dataclasses.field(default_factory=Repeats)
@@ -222,7 +221,6 @@ class AutoStrategy:
             lambda: self._chains(state, inputs, spare, rng),
             lambda: self._funnel_test(state, inputs, spare),
             lambda: self._more_search(state, context, spare, rng),
-            lambda: self._chains(state, inputs, spare, rng),
             lambda: state.repeats.at_the_end(inputs, left, is_in_doubt),
         )
         return next((points for step in steps if (points := step()) is not None), None)
@@ -263,21 +261,18 @@ class AutoStrategy:
             is_wanted = kriging.status == Status.PASSED and self.exact_draws
             if not is_wanted and kriging.status != Status.GAVE_UP:
                 return None
-            state.chains = self._new_chains(state, inputs, kriging.estimate, left)
+            state.chains = self._new_chains(state, inputs, kriging.estimate)
         elif not state.chains or (left >= budget.FEWEST_FOR_CHAINS and state.is_outdated(inputs)):
             state.revision = state.search.basins.revision
-            state.chains = self._new_chains(state, inputs, Estimate(inputs.laplace()), left)
-        return state.chains.request(inputs, left - state.reserve, rng)
+            state.chains = self._new_chains(state, inputs, Estimate(inputs.laplace()))
+        return state.chains.request(inputs, left, rng)
 
-    def _new_chains(
-        self, state: AutoState, inputs: StageInputs, earlier: Estimate, left: int
-    ) -> Sampler:
+    def _new_chains(self, state: AutoState, inputs: StageInputs, earlier: Estimate) -> Sampler:
         """The `earlier` answer stands until they have one, but no longer counts as passed."""
-        is_settled, state.funnel_test = state.search.has_enough_hits(inputs), None
-        state.kriging, state.reserve = None, 0 if is_settled else budget.kept_for_the_search(left)
+        state.kriging = state.funnel_test = None
         shape = earlier.mixture if earlier.distance < USABLE_DISTANCE else None
         earlier = dataclasses.replace(earlier, faults=earlier.faults or None)
-        return Sampler(earlier, shape, is_settled, self.exact_draws)
+        return Sampler(earlier, shape, state.search.has_enough_hits(inputs), self.exact_draws)
 
     def _funnel_test(self, state: AutoState, inputs: StageInputs, left: int) -> np.ndarray | None:
         """The points of a new test, if the search has gone on since the last and may be done."""
@@ -299,7 +294,7 @@ class AutoStrategy:
         self, state: AutoState, context: Context, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
         """With the runs that the later stage has left, if modes may still be missing."""
-        search, inputs, state.reserve = state.search, self._inputs(state, context), 0
+        search, inputs = state.search, self._inputs(state, context)
         if not inputs.peaks or state.is_settled(inputs) or left <= 0:
             return None
         search.allowance = search.spent + budget.for_more_search(left, context.spent - search.spent)
@@ -336,8 +331,6 @@ class AutoStrategy:
         if not (ran := np.isfinite(totals)).any():
             return None
         state.shown = context.spent
-        if state.reserve and state.is_settled(inputs):
-            state.reserve = 0
         # No run was made at the means: each component reports the nearest of this round.
         terms = weighted_log_densities(estimate.mixture, batch.points[ran], self.space.periods)
         mixture = self.prior.mixture_from_standard(estimate.mixture)

@@ -16,10 +16,10 @@ from ....mixtures.dense import (
     weighted_log_densities,
 )
 from ....mixtures.modes import LIGHT
-from ..expectation import Sums, claimed_sums, halved
+from ..expectation import EM_STEPS, Sums, claimed_sums, halved
 from ..proposal import MANY_DIMENSIONS
 
-MOST_COMPONENTS, MOST_POINTS, EM_STEPS = 48, 4096, 6
+MOST_COMPONENTS, MOST_POINTS = 48, 4096
 # A component is split only if each half gets so many distinct points for each parameter.
 POINTS_TO_SPLIT = 3
 # Successive draws of a chain are alike, so each counts for this share of an independent one.

@@ -118,10 +118,8 @@ class Bridge:
         chains = np.arange(len(points)) % draws.runs.shape[1]
         starts = draws.points(inputs)[rounds, chains]
         is_forward = np.repeat([True, False], len(points))
-        fixed, both = (
-            [landscape, region.proposal.on_device, trajectory],
-            np.vstack([points, starts]),
-        )
+        fixed = [landscape, region.proposal.on_device, trajectory]
+        both = np.vstack([points, starts])
         ends, weights, emulated = keyed(hamiltonian.anneal, fixed, rng, both, is_forward)
         with np.errstate(invalid="ignore"):
             offsets = weights - emulated
@@ -154,10 +152,8 @@ class Bridge:
         if self.n_steps:
             offsets, backward, chains = self.offsets[runs >= 0], self.backward, self.chains
         else:
-            offsets, starts = (
-                -region.proposal.densities(archive.points[ran])[1],
-                draws.draws(inputs),
-            )
+            offsets = -region.proposal.densities(archive.points[ran])[1]
+            starts = draws.draws(inputs)
             backward = region.heights(inputs, starts) - region.proposal.densities(starts.points)[1]
             chains = np.arange(len(backward)) % draws.runs.shape[1]
         forward = region.target(inputs, archive.points[ran], archive.misfits[ran]) + offsets

@@ -121,10 +121,8 @@ class _Mixing(NamedTuple):
 def _mixing(inputs: StageInputs, stratum: Stratum) -> _Mixing:
     points, flat = stratum.points, np.concatenate(stratum.points)
     own = inputs.units.scores(flat, np.full(len(flat), 1 / len(flat)))
-    ranks, heights = (
-        _normal_scores(own.reshape(points.shape)),
-        _normal_scores(stratum.heights[..., None]),
-    )
+    ranks = _normal_scores(own.reshape(points.shape))
+    heights = _normal_scores(stratum.heights[..., None])
     tails = [_variances(side * ranks < ndtri(TAIL)) / (TAIL * (1 - TAIL)) for side in (-1, 1)]
     slowest = _slowest_sum(wrapped(points - flat[0], inputs.space.periods))
     statistics = np.concatenate([ranks, (ranks**2 - 1) / 2, heights], axis=2)
@@ -181,10 +179,8 @@ def assess(inputs: StageInputs, strata: list[Stratum], fewest_draws: float) -> A
     heavy, light = (
         np.flatnonzero(x)[np.argsort(-worst[x])] for x in (is_heavy, is_open & ~is_heavy)
     )
-    of_heavy, of_light = (
-        worst[heavy].max(initial=0),
-        max(worst[light].max(initial=0), own_noise.max()),
-    )
+    of_heavy = worst[heavy].max(initial=0)
+    of_light = max(worst[light].max(initial=0), own_noise.max())
     faults = [
         *above(Kind.R_HAT, r_hat, limits.LARGEST_R_HAT),
         *above(Kind.DRIFT, drifts[matters].max(), limits.LARGEST_DRIFT),
@@ -217,7 +213,7 @@ def lost_peaks(
     centre, spread = draws[0] + offsets.mean(0), np.maximum(offsets.std(0), np.finfo(float).tiny)
     shares = np.exp(np.minimum(inputs.log_masses()[own] - log_evidence, 0))
     shares *= inputs.units.leverage(laplace.means[own], centre, spread)
-    return above(Kind.LOST_PEAK, shares[claims < 1].sum(), limits.LARGEST_LOST_SHARE)
+    return above(Kind.LOST_PEAK, shares[claims < 1].sum(), limits.LARGEST_DOUBT)
 
 
 def open_edge(

@@ -9,7 +9,6 @@ from .. import limits
 from ..stage import Fault, Kind, above
 
 FEWEST_FOR_A_TAIL = 8
-EQUAL_WEIGHTS = 1e-9  # the largest weights differ only by rounding
 
 
 def tail_index(log_ratios: np.ndarray) -> float:
@@ -29,12 +28,8 @@ def _shape(weights: np.ndarray) -> float:
     """Of a generalised Pareto fit to the largest of sorted weights, by Zhang and Stephens's method,
     as Vehtari, Simpson, Gelman, Yao and Gabry use it."""
     n = int(np.ceil(min(len(weights) / 5, 3 * len(weights) ** 0.5)))
-    excess = weights[-n:] - weights[-n - 1]
-    if excess[-1] < EQUAL_WEIGHTS:
-        return 0.0
-    # A quartile at the threshold means that a few draws carry all the weight; the floor keeps k
-    # finite.
-    excess = np.maximum(excess, 1e-100)
+    # A quartile at the threshold means that a few draws carry the weight. The floor keeps k finite.
+    excess = np.maximum(weights[-n:] - weights[-n - 1], 1e-100)
     m = 30 + int(n**0.5)
     rates = 1 / excess[-1] + (1 - np.sqrt(m / (np.arange(m) + 0.5))) / (
         3 * excess[max(0, int(n / 4 + 0.5) - 1)]

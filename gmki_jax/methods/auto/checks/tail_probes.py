@@ -19,8 +19,6 @@ from .moments import FURTHEST_DEPTH
 
 # In the region's deviations. Every ray is run at the first, and only heavy ones at the others.
 REACHES = np.array([4.0, 5.0, 6.5, 8.0, 10.0, 13.0, 17.0, 22.0, 29.0, 38.0, 50.0])
-# The stretch of a ray that each stands for, by the trapezoid rule.
-SPANS = np.trapezoid(np.eye(len(REACHES)), REACHES)
 
 
 @dataclasses.dataclass
@@ -43,10 +41,8 @@ class TailProbes:
         Where the peak is no typical place, as in a funnel's neck, they start from a central draw.
         """
         space, count = inputs.space, inputs.space.n_forward
-        offsets, heights = (
-            wrapped(draws - draws[0], space.periods),
-            inputs.space.heights(draws, misfits),
-        )
+        offsets = wrapped(draws - draws[0], space.periods)
+        heights = inputs.space.heights(draws, misfits)
         centre, spread = draws[0] + offsets.mean(0), offsets.std(0) + np.finfo(float).eps
         distance = lambda x: abs(wrapped(x - centre, space.periods) / spread).max(-1)
         fit = min((peak.fit for peak in inputs.peaks), key=lambda fit: distance(fit.point))
@@ -86,10 +82,8 @@ class TailProbes:
     def absorb(
         self, inputs: StageInputs, batch: Batch, is_own: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        falls, is_new = (
-            self.height - inputs.space.heights(batch.points, batch.misfits),
-            self._is_new(inputs),
-        )
+        falls = self.height - inputs.space.heights(batch.points, batch.misfits)
+        is_new = self._is_new(inputs)
         if self.heavy is not None:
             counts = is_new[self.heavy].ravel() & is_own(batch.points)
             self.points = batch.points
@@ -112,7 +106,9 @@ class TailProbes:
             return np.zeros(count)
         reached = wrapped(own - self.origin, space.periods)[:, :count] / np.diag(self.steps)[:count]
         is_beyond = np.r_[reached.max(0), -reached.min(0)][self.heavy, None] < REACHES
-        masses = self.densities * (is_beyond * SPANS).ravel()
+        # Each probe stands for a stretch of its ray, by the trapezoid rule.
+        spans = np.trapezoid(np.eye(len(REACHES)), REACHES)
+        masses = self.densities * (is_beyond * spans).ravel()
         scores = inputs.units.scores_by(draws, weights, self.points)[:, :count]
         shares = (masses[:, None] * scores**2).reshape(len(self.heavy), -1, count).sum(1)
         own = (shares * (self.heavy[:, None] % count == np.arange(count))).sum(0)

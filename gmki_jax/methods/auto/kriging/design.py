@@ -22,8 +22,6 @@ from .surrogate import Surrogate
 
 # A first design flattens the weights by this root, and is picked from so many times the draws.
 EVENING = 8
-# Ridges are not followed on emulators that are expected to err by this many times the limit.
-TOO_POOR = 1.5
 # A run is uncovered if the posterior there exceeds the mixture by this much, in nats.
 UNCOVERED = 5.0
 
@@ -87,7 +85,8 @@ def surveyed(
 ) -> tuple[Adapted, acquisition.Acquisition]:
     """The sampling, adapted again if it has missed a ridge, and the candidates beyond it."""
     seen = acquisition.survey(inputs, surrogate, learnt, adapted.mixture, adapted.sample, rng)
-    if seen.core_error > TOO_POOR * comparison.largest_distance(inputs.space.dim):
+    # Ridges are not followed on emulators that could not pass.
+    if seen.core_error > comparison.largest_distance(inputs.space.dim):
         return adapted._replace(settled=False), seen
     found = ridges.follow(surrogate, adapted.mixture, adapted.sample)
     if not found:

@@ -11,11 +11,11 @@ from ....mixtures.dense import (
     subset,
     weighted_log_densities,
 )
-from ..expectation import Sums, claimed_sums
+from ..expectation import EM_STEPS, Sums, claimed_sums
 from ..proposal import effective_size
 from .sample import Sample
 
-EM_STEPS, MOST_COMPONENTS = 3, 240
+MOST_COMPONENTS = 240
 # A component needs so many effective draws for each number that describes it.
 DRAWS_PER_PARAMETER = 2.5
 # Fewer effective draws than this for each parameter are too few to be taken as they are.

@@ -19,7 +19,7 @@ DRAWS, LIKELIHOOD_NUMBERS = 4096, 2**29
 MOST_PASSES, FEW_PASSES, SEEDS_A_PASS = 25, 8, 8
 # The mixture is a good proposal once it is this close, or has stopped getting closer, and no draw
 # counts for more than this many average ones, in the mass or in any variance.
-CLOSE, SLOWER_THAN, HEAVIEST_IN_DRAWS = 0.25, 0.9, 30
+CLOSE, SLOWER_THAN, HEAVIEST_IN_DRAWS = 0.25, 0.85, 30
 # A new component's widths are tried at these multiples, 1.5 deviations out, where a Gaussian has
 # fallen by 1.125. The widest at which the posterior has fallen by less than `STEEPEST` is kept.
 MULTIPLES, STEEPEST = 0.5 ** np.arange(-1, 9), 2.0
@@ -111,11 +111,9 @@ def _seeded(
     periods, dim = surrogate.space.periods, surrogate.space.dim
     excess = np.maximum(sample.weights - 1.5 * sample.own_weights, 0)
     log_evidence = sample.log_evidence(True)[0]
-    log_weights, means, factors = (
-        list(mixture.log_weights),
-        list(mixture.means),
-        list(mixture.factors),
-    )
+    log_weights = list(mixture.log_weights)
+    means = list(mixture.means)
+    factors = list(mixture.factors)
     for _ in range(count):
         i = (excess * leverage).argmax()
         if excess[i] == 0:

@@ -19,15 +19,12 @@ from ....mixtures.dense import (
 )
 from ..expectation import halved
 from ..proposal import effective_size
-from .em import DRAWS_PER_PARAMETER, tempered
+from .em import DRAWS_PER_PARAMETER, NEGLIGIBLE_PART, tempered
 from .sample import Sample
 
 ITERATIONS = 120
 # A component may narrow by many nats, but not move, shear or widen out of the draws' sight.
 FURTHEST_MOVE, MOST_WIDENING, MOST_NARROWING, MOST_REWEIGHTING = 2.0, 0.6, 8.0, 12.0
-# Draws with less than this share of the average weight are left out.
-NEGLIGIBLE = 1e-7
-LARGEST_EMPHASIS = 50
 
 
 def refit(
@@ -43,10 +40,10 @@ def refit(
     a, own = tempered(sample, max(2 * per_component * len(mixture.means), 50)), sample.own_weights
     size, mismatch = effective_size(a), np.abs(a - own)
     supported = min(most, int(size / (DRAWS_PER_PARAMETER * per_component)))
-    keep = np.maximum(a, own) > NEGLIGIBLE / len(a)
+    keep = np.maximum(a, own) > NEGLIGIBLE_PART / len(a)
     points = sample.points[keep]
     # An error far out spoils the moments, however little mass it holds.
-    harm = (mismatch * np.minimum(leverage, LARGEST_EMPHASIS))[keep]
+    harm = (mismatch * np.sqrt(leverage))[keep]
     while len(mixture.means) < supported:
         mixture = _split(mixture, points, harm, periods, supported - len(mixture.means))
     # The worse the match, the noisier the weights, and the more the start is worth.
@@ -177,10 +174,8 @@ def _pruned(
     """Without the components that no draws bear out, unless one is a peak's best."""
     claims = softmax(weighted_log_densities(mixture, points, periods), axis=0) * a
     masses = claims.sum(1)
-    is_claimed, by_several = (
-        masses > np.maximum(0.2 * mixture.weights, 1e-5),
-        masses**2 > 2 * (claims**2).sum(1),
-    )
+    is_claimed = masses > np.maximum(0.2 * mixture.weights, 1e-5)
+    by_several = masses**2 > 2 * (claims**2).sum(1)
     borne_out = is_claimed & by_several
     borne_out[weighted_log_densities(mixture, peaks, periods).argmax(0)] = True
     return subset(mixture, np.flatnonzero(borne_out))

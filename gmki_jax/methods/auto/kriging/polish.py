@@ -11,13 +11,13 @@ from ..checks import comparison, pareto
 from ..limits import HEAVIEST_DRAW, LARGEST_MOVE
 from ..stage import Estimate, Fault, Kind, StageInputs
 from .em import moved
-from .importance_sampling import draw_sample, harms, improved, leverages, pass_size
+from .importance_sampling import SLOWER_THAN, draw_sample, harms, improved, leverages, pass_size
 from .mixture_fit import refit
 from .sample import Sample
 from .surrogate import Surrogate
 
-# Refits stop at this L1 distance, or when one no longer brings it below this share of the last.
-POLISHED, SLOW_REFIT, MOST_REFITS = 0.006, 0.8, 5
+# Refits stop at this L1 distance, or when they have become slow.
+POLISHED = 0.006
 # A refit uses so many draws and components. With more parameters than this, EM takes its place.
 REFIT_DRAWS, MOST_POLISHED, MOST_PARAMETERS = 2048, 30, 6
 # The mixture stands for the posterior within this distance and these errors in its moments.
@@ -69,9 +69,8 @@ def _refitted(
     rng: np.random.Generator,
 ) -> tuple[GaussianMixture, Sample]:
     space, peaks = inputs.space, np.stack([peak.fit.point for peak in inputs.peaks])
-    for _ in range(MOST_REFITS):
-        if sample.distance < POLISHED:
-            break
+    is_slow = False
+    while sample.distance > POLISHED and not is_slow:
         leverage = leverages(surrogate, sample)
         if len(mixture.means) <= MOST_POLISHED and space.dim <= MOST_PARAMETERS:
             part, most = sample.first(REFIT_DRAWS), min(3 * len(mixture.means), MOST_POLISHED)
@@ -83,11 +82,9 @@ def _refitted(
         as_safe = harms(fresh, leverages(surrogate, fresh)).max() < max(
             2 * harms(sample, leverage).max(), HEAVIEST_DRAW / 3
         )
-        is_slow = fresh.distance > SLOW_REFIT * sample.distance
+        is_slow = not (fresh.distance < SLOWER_THAN * sample.distance and as_safe)
         if fresh.distance < sample.distance and as_safe:
             mixture, sample = new, fresh
-        if is_slow:
-            break
     return mixture, sample
 
 

@@ -60,10 +60,8 @@ class Surrogate:
         return owners([region.emulator.frame for region in self.regions], points)
 
     def values(self, points: np.ndarray) -> Values:
-        found, owner = (
-            Values(np.empty(len(points)), *np.ones((3, len(points)), bool)),
-            self.owners(points),
-        )
+        found = Values(np.empty(len(points)), *np.ones((3, len(points)), bool))
+        owner = self.owners(points)
         for i in np.unique(owner):
             region, mine = self.regions[i], owner == i
             coefficients = region.emulator.coefficients(self.space, points[mine])

@@ -74,10 +74,8 @@ class Validation:
         scores = inputs.units.scores(sample.points, sample.weights)
         # Unless a true run has shown it too, an undefined likelihood is the emulator's own doing.
         is_real = (np.isnan(inputs.archive.misfits) & ~inputs.archive.failed).any()
-        kind, share = (
-            Kind.UNDEFINED if is_real else Kind.UNSEEN_MASS,
-            sample.own_weights @ np.isnan(values.misfits),
-        )
+        kind = Kind.UNDEFINED if is_real else Kind.UNSEEN_MASS
+        share = sample.own_weights @ np.isnan(values.misfits)
         faults = faults + above(kind, share, limits.LARGEST_UNDEFINED)
         return cls(
             sample.points[chosen],

@@ -257,13 +257,10 @@ class Basins:
 
     def _note(self, new: Minimum, space: Space) -> None:
         minima, bowls = [*self.minima, new], self._bowls(space)
-        same, bowls = np.flatnonzero(self._same(bowls, new.fit)), bowls.extended(new.fit)
-        order = np.argsort(bowls.misfits, kind="stable")
+        same = np.flatnonzero(self._same(bowls, new.fit))
         if len(same):
             known = minima[same[0]]
             self.joined[new.start], new.start = known.start, known.start
-            higher = same[0] if new.fit.misfit < known.fit.misfit else len(self.minima)
-            order = order[order != higher]
-        self.minima = [minima[i] for i in order.tolist()]
-        self._kept = _Derived(self.minima, bowls.taken(order))
+            del minima[same[0] if new.fit.misfit < known.fit.misfit else -1]
+        self.minima = sorted(minima, key=lambda minimum: minimum.fit.misfit)
         self.revision += not len(same)

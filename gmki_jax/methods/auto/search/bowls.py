@@ -35,10 +35,6 @@ class Bowls(NamedTuple):
         points, rows, misfits, log_masses = map(np.concatenate, columns)
         return Bowls(points, rows, misfits, log_masses, self.periods)
 
-    def taken(self, chosen: np.ndarray) -> "Bowls":
-        points, rows, misfits, log_masses = (column[chosen] for column in self[:-1])
-        return Bowls(points, rows, misfits, log_masses, self.periods)
-
     def _squares(self, x: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """The squared distances (K,) of a point, in each one's deviations or by these `rows`."""
         offsets = wrapped(x - self.points, self.periods)

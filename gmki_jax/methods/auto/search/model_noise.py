@@ -20,7 +20,6 @@ ROUNDING_AT_MOST = 1e-5
 PROBE_POSITIONS = np.array(
     [-1.0, -0.87, -0.69, -0.55, -0.34, -0.19, 0.03, 0.16, 0.37, 0.51, 0.72, 0.84, 1.0]
 )
-PROBE_DEGREE = 6
 PROBE_LINES, MOST_PROBES = 3, 6
 # One line that shows less noise than this settles the matter. More may be a kink that it crossed.
 # Far from the data, this share of the residual is only float64's rounding.
@@ -39,13 +38,12 @@ class ModelNoise:
     @classmethod
     def measure(cls, likelihood: Likelihood, fit: Fit, rows: np.ndarray) -> "ModelNoise | None":
         """From the outputs on `probe_line`s: the median of what a polynomial leaves over."""
-        found = []
-        for line in np.where(likelihood.used, rows, 0).reshape(
-            -1, len(PROBE_POSITIONS), rows.shape[1]
-        ):
+        found, degree = [], len(PROBE_POSITIONS) // 2
+        rows = np.where(likelihood.used, rows, 0)
+        for line in rows.reshape(-1, len(PROBE_POSITIONS), rows.shape[1]):
             ran = np.isfinite(likelihood.misfits(line, np.tile(fit.point, (len(line), 1))))
-            if (spare := ran.sum() - PROBE_DEGREE - 1) > 1:
-                basis = np.linalg.qr(np.vander(PROBE_POSITIONS[ran], PROBE_DEGREE + 1))[0]
+            if (spare := ran.sum() - degree - 1) > 1:
+                basis = np.linalg.qr(np.vander(PROBE_POSITIONS[ran], degree + 1))[0]
                 errors = line[ran] - basis @ (basis.T @ line[ran])
                 sizes = likelihood.sizes(errors, line[ran][ran.sum() // 2], fit.point)
                 found.append(np.sqrt((sizes[np.isfinite(sizes)] ** 2).sum() / spare))
