@@ -1,11 +1,11 @@
 """Tens of parameters: Darcy flow against HMC, a membrane far from Gaussian, and how costs grow."""
 
 import argparse
+import functools
 import runpy
 import time
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
@@ -35,17 +35,19 @@ def darcy(seed: int) -> dict[str, Any]:
     return {"seed": seed} | _cost(result) | errors | {"HMC's own noise in a mean": own_noise(draws)}
 
 
-def kalman(seed: int) -> dict[str, Any]:
-    """Darcy flow with the chains started from GMKI's mixture, and from the search's own."""
-    problem = runpy.run_path(DARCY)["problem"]
-    results = {"with GMKI": gmki.solve(problem, seed=seed, progress=False)}
-    with mock.patch("gmki_jax.methods.auto.chains.start.KALMAN_SHARE", 0):
-        results["without"] = gmki.solve(problem, seed=seed, progress=False)
-    found = {
-        name: f"{r.n_evaluations:,}" + ", unreliable" * (not r.reliable)
-        for name, r in results.items()
+def exact(seed: int) -> dict[str, Any]:
+    """Darcy flow by the chains alone, and after `EnsembleGMKI`, whose runs they reuse."""
+    problem, method = runpy.run_path(DARCY)["problem"], gmki.Auto(exact_draws=400)
+    solve = functools.partial(gmki.solve, problem, seed=seed, progress=False)
+    alone, quick = solve(method), solve(gmki.EnsembleGMKI(), max_evaluations=1500)
+    after = solve(method, reuse=quick)
+    return {
+        "seed": seed,
+        "the chains alone": alone.n_evaluations,
+        "EnsembleGMKI": quick.n_evaluations,
+        "the chains after it": after.n_evaluations,
+        "both reliable": alone.reliable and after.reliable,
     }
-    return {"seed": seed} | found
 
 
 def membrane(folder: Path, budget: int) -> dict[str, Any]:
@@ -71,7 +73,7 @@ def growth(dim: int, size: int) -> dict[str, Any]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["darcy", "kalman", "membrane", "growth"])
+    parser.add_argument("part", choices=["darcy", "exact", "membrane", "growth"])
     parser.add_argument("folder", nargs="?", type=Path, help="for membrane: the outside problems'")
     args = parser.parse_args()
     if (args.part == "membrane") != (args.folder is not None):
@@ -80,9 +82,9 @@ if __name__ == "__main__":
     if args.part == "growth":
         # Each in a process of its own, for its peak memory.
         rows = (row for sizes in SIZES for row in in_parallel(growth, [sizes]))
-    elif args.part in ("darcy", "kalman"):
+    elif args.part in ("darcy", "exact"):
         rows = in_parallel(
-            {"darcy": darcy, "kalman": kalman}[args.part], [(seed,) for seed in range(4)]
+            {"darcy": darcy, "exact": exact}[args.part], [(seed,) for seed in range(4)]
         )
     else:
         rows = in_parallel(membrane, [(args.folder, budget) for budget in (20_000, 200_000)])

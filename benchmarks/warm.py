@@ -1,8 +1,6 @@
 """Warm starts: from a coarse model that is close, and from ones that are made to mislead."""
 
 import argparse
-import dataclasses
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +8,8 @@ import jax
 import numpy as np
 
 import gmki_jax as gmki
-from gmki_jax.problems.fluid.inverse import NOISE_STD
 
-from .measuring.report import OUT, Table, in_parallel, spread
-from .navier_stokes import BUDGET, of_modes, reference
+from .measuring.report import Table, in_parallel, spread
 from .problems import cases
 from .problems.traps import Crowded, Trap
 
@@ -76,41 +72,11 @@ def traps(table: Table, crowded: bool, seeds: int) -> None:
         )
 
 
-def _coarse(fine: Any, truth: int) -> gmki.Result:
-    """The same data on 32². It is kept, as it takes as long as the fine solve."""
-    if not (path := OUT / f"navier-stokes-coarse-{truth}.npz").exists():
-        solver = dataclasses.replace(fine.forward.solver, resolution=32)
-        forward = gmki.problems.MirroredSensors(solver, fine.forward.field)
-        problem = gmki.Problem(forward, fine.observations, noise_std=NOISE_STD, prior=fine.prior)
-        gmki.solve(problem, max_evaluations=BUDGET, progress=False).save(path)
-    return gmki.load(path)
-
-
-def flow(truth: int) -> dict[str, Any]:
-    """Navier-Stokes on 64², from the same data on 32². The first truth is held against HMC."""
-    fine = gmki.problems.navier_stokes(truth)
-    earlier, start = _coarse(fine, truth), time.perf_counter()
-    result = gmki.solve(fine, max_evaluations=BUDGET, warm_start=earlier, progress=False)
-    return {
-        "truth": truth,
-        "coarse runs": f"{earlier.n_evaluations:,}",
-        "fine runs": f"{result.n_evaluations:,}",
-        "rounds": result.n_rounds,
-        "masses": ", ".join(f"{mode.mass:.2f}" for mode in result.modes),
-        "reliable": "yes" if result.reliable else "no",
-        "seconds": round(time.perf_counter() - start),
-    } | ({} if truth else of_modes(result, reference(truth)))
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["traps", "crowds", "flow"])
+    parser.add_argument("part", choices=["traps", "crowds"])
     parser.add_argument("--seeds", type=int, default=5)
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     results = Table(f"warm-{args.part}")
-    if args.part == "flow":
-        for row in in_parallel(flow, [(truth,) for truth in range(args.seeds)]):
-            results.add(row)
-    else:
-        traps(results, args.part == "crowds", args.seeds)
+    traps(results, args.part == "crowds", args.seeds)

@@ -240,7 +240,7 @@ REFUSED = {
         "b": gmki.Normal(0, 1),
     },
     "std must be positive": {"a": gmki.Normal(1, 1), "b": lambda p: gmki.Normal(0, p["a"])},
-    "returns must be one of": {"a": gmki.Normal(0, 1), "b": lambda p: 2 * p["a"]},
+    "returns must be one of": {"a": gmki.Normal(0, 1), "b": lambda p: "twice a"},
     "cannot depend": {"a": gmki.LogNormal(0, 1), "b": lambda p: gmki.Periodic(0, p["a"])},
 }
 

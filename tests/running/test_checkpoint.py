@@ -387,9 +387,9 @@ def test_saved_files_give_the_numbers_that_they_gave(name):
         ("format-3/auto-emulate", None, "emulate"),
         ("format-4/auto-emulate", None, "emulate"),
         ("format-5/auto-emulate", None, "emulate"),
-        pytest.param("format-5/auto-chains", 400, "sample", marks=slow),
+        pytest.param("format-5/auto-chains", 400, "learn", marks=slow),
         pytest.param("format-3/auto-refit", None, "learn", marks=slow),
-        pytest.param("format-4/auto-chains", 400, "sample", marks=slow),
+        pytest.param("format-4/auto-chains", 400, "learn", marks=slow),
     ],
 )
 def test_later_checkpoints_resume_with_their_state(name, exact_draws, activity, tmp_path):

@@ -8,7 +8,7 @@ from .stage import FEWEST_DRAWS
 MOST_FOR_A_KERNEL = 24
 # The later stages' time and memory grow as the square of the peaks. Beyond so many, none begins.
 MOST_PEAKS_TO_CHECK = 1024
-USUAL_BUDGET, BUDGET_PER_PARAMETER, BUDGET_PER_DRAW = 20_000, 300, 10
+USUAL_BUDGET, BUDGET_PER_PARAMETER, BUDGET_PER_DRAW = 30_000, 300, 10
 # The search's first share: before kriging; and before the chains, which need more.
 BEFORE_KRIGING, BEFORE_CHAINS = 0.6, 0.4
 # It pauses earlier, after this many runs for each parameter, in case an emulator shows that the

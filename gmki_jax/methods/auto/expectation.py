@@ -1,11 +1,11 @@
-"""What both uses of EM share: the moments of the points that a component claims, and its split."""
+"""What both uses of EM share: the expectation step, and ways to add components to a mixture."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays import invert_lower
-from ...mixtures.dense import GaussianMixture, from_factors, lower_factor, scores
+from ...mixtures.dense import GaussianMixture, from_factors, lower_factor, normalised, scores
 
 EM_STEPS = 4
 # A component leaves out the points that it claims less firmly than this share of its surest. They
@@ -50,3 +50,12 @@ def halved(mixture: GaussianMixture, axes: dict[int, np.ndarray], reach: float) 
         )
         parts.append(other)
     return from_factors(*map(np.array, zip(*parts)))
+
+
+def extended(
+    mixture: GaussianMixture, log_weights: Any, means: Any, factors: Any
+) -> GaussianMixture:
+    """With more components, whose weights are shares of its own mass."""
+    old, new = (mixture.log_weights, mixture.means, mixture.factors), (log_weights, means, factors)
+    log_weights, means, factors = (np.array([*a, *b]) for a, b in zip(old, new))
+    return from_factors(normalised(log_weights), means, factors)

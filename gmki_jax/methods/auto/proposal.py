@@ -27,8 +27,7 @@ from .units import Units
 MANY_DIMENSIONS = 48
 # A component's pull on the wide copies grows with its leverage, up to this.
 LARGEST_PULL = 1e6
-# Where a variance comes mostly from further out in a component than this, draws are sent there too.
-FAR_OUT, TILTED_SHARE = 2.5, 0.1
+# A component's share of a variance is summed over these steps, in its own deviations.
 OUTWARD = np.linspace(-9, 9, 37)
 
 
@@ -37,7 +36,6 @@ class Shares(NamedTuple):
 
     scales: tuple[float, float, float]
     prior: float = 0.0
-    most_tilts: int | None = None  # copies moved out to where a variance comes from
 
 
 class Components(NamedTuple):
@@ -84,24 +82,19 @@ class Proposal:
     @classmethod
     def around(cls, mixture: GaussianMixture, units: Units, shares: Shares) -> "Proposal":
         space, dim = units.space, units.space.dim
-        reach, tilts = _reach(mixture, units)
-        tilts, even = tilts[: shares.most_tilts], normalised(mixture.log_weights / 2)
+        reach, even = _reach(mixture, units), normalised(mixture.log_weights / 2)
         outward = normalised(mixture.log_weights + np.log(np.minimum(reach, LARGEST_PULL)))
         core = logsumexp([mixture.log_weights, even, outward], 0, [[0.5], [0.3], [0.2]])
         # The wide copies favour the components furthest out, where a curved tail would go on
         # unseen.
         wide = normalised(even + 1.5 * np.log(np.minimum(reach, 50)))
         table = np.log(shares.scales)[:, None] + [core, wide, wide]
-        means, factors = list(mixture.means), list(mixture.factors)
-        extras = [(mean, mixture.factors[k], TILTED_SHARE / len(tilts)) for k, mean in tilts]
-        for mean, factor, share in extras + [(np.zeros(dim), np.eye(dim), shares.prior)] * (
-            shares.prior > 0
-        ):
-            means.append(mean)
-            factors.append(factor)
-            table = np.column_stack([table, [math.log(share), -np.inf, -np.inf]])
+        means, factors = mixture.means, mixture.factors
+        if shares.prior:
+            means, factors = pad_rows(means, len(means) + 1, 0), np.vstack([factors, [np.eye(dim)]])
+            table = np.column_stack([table, [math.log(shares.prior), -np.inf, -np.inf]])
         return cls(
-            Components.of(np.array(means), np.array(factors), space.periods),
+            Components.of(np.asarray(means), np.asarray(factors), space.periods),
             pad_rows(mixture.log_weights, len(means), -np.inf),
             table - logsumexp(table),
             (1 + min(1, (2 / dim) ** 0.5)) ** np.arange(3.0),
@@ -170,12 +163,8 @@ def systematic(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.
     return rng.permutation(np.minimum(chosen, np.flatnonzero(weights)[-1]))
 
 
-def _reach(
-    mixture: GaussianMixture, units: Units
-) -> tuple[np.ndarray, list[tuple[int, np.ndarray]]]:
-    """Each component's largest share of a variance for its weight, in the user's units; and copies
-    of components moved out to where a variance comes from, if that is far out.
-    """
+def _reach(mixture: GaussianMixture, units: Units) -> np.ndarray:
+    """Each component's largest share of a variance for its weight, in the user's units."""
     space = units.space
     spreads = np.linalg.norm(mixture.factors, axis=2)
     centre = mixture.means[mixture.log_weights.argmax()]
@@ -186,12 +175,4 @@ def _reach(
         along[:, None, None] * (values - mixture.weights @ np.tensordot(along, values, 1)) ** 2
     )
     squares /= np.maximum(mixture.weights @ squares.sum(0), np.finfo(float).tiny)
-    tilts = []
-    for j in np.flatnonzero(~space.linear & ~space.periodic):
-        shares = squares[:, :, j] * mixture.weights
-        for side in (OUTWARD < -FAR_OUT, OUTWARD > FAR_OUT):
-            i, k = np.unravel_index((shares * side[:, None]).argmax(), shares.shape)
-            if shares[side].sum() > 1 / 3:
-                direction = mixture.factors[k] @ mixture.factors[k][j] / spreads[k, j]
-                tilts.append((int(k), mixture.means[k] + OUTWARD[i] * direction))
-    return np.maximum(squares.sum(0).max(1), 1), tilts
+    return np.asarray(np.maximum(squares.sum(0).max(1), 1))

@@ -49,7 +49,7 @@ class Auto(Method):
     sample by Markov chains on true runs.
 
     It needs no derivatives and stops by itself: at the latest after `max_evaluations` forward runs,
-    or without that cap after max(20,000, 300 d) and ten more for each of the `exact_draws`.
+    or without that cap after max(30,000, 300 d) and ten more for each of the `exact_draws`.
 
     With Gaussian noise it hands the problem to `EnsembleGMKI` past 500 parameters, and where the
     caps allow fewer than 100 runs a parameter, or than 30 rounds (150 past 24 parameters).
@@ -325,10 +325,8 @@ class AutoStrategy:
             return Progress(name, mixture, misfits, len(misfits))
         estimate, totals = state.stage.estimate, self.space.totals(batch.points, batch.misfits)
         # The chains have thousands of rounds, and their answer changes in few of them.
-        is_due = not state.chains or state.chains.is_concluding
-        if not (is_due or context.spent > HISTORY_GROWTH * state.shown):
-            return None
-        if not (ran := np.isfinite(totals)).any():
+        is_due = not state.chains or context.spent > HISTORY_GROWTH * state.shown
+        if not (is_due and (ran := np.isfinite(totals)).any()):
             return None
         state.shown = context.spent
         # No run was made at the means: each component reports the nearest of this round.

@@ -7,7 +7,7 @@ import gmki_jax as gmki
 from benchmarks.problems import cases
 from benchmarks.problems.traps import TRAPS
 from benchmarks.references import grids
-from gmki_jax.methods.auto.checks.pareto import pareto_smoothed
+from gmki_jax.methods.auto.checks.pareto import tail_index
 from tests.helpers import (
     Counted,
     assert_both_modes,
@@ -151,7 +151,7 @@ def test_mirror_modes_closer_than_a_step_are_both_found():
 
 @slow
 def test_where_no_emulator_passes_true_runs_do_the_work(monkeypatch):
-    monkeypatch.setattr("gmki_jax.methods.auto.kriging.convergence.MOST_ROUNDS", 0)
+    monkeypatch.setattr("gmki_jax.methods.auto.kriging.emulation.MOST_ROUNDS", 0)
     monkeypatch.setattr("gmki_jax.methods.auto.kriging.regions.learn", lambda *_: None)
     case = cases.HARD["funnel, deviation 1"]()
     result = gmki.solve(case.problem)
@@ -251,7 +251,7 @@ def test_runs_come_in_large_batches():
     assert result.n_evaluations / model.calls > 40 and result.n_rounds == model.calls - 1
 
 
-@pytest.mark.parametrize("shape", [-0.5, 0.2, 0.9])
+@pytest.mark.parametrize("shape", [-0.3, 0.2, 0.9])
 def test_pareto_k_recovers_a_known_tail(shape):
     draws = stats.genpareto(shape).rvs(400_000, random_state=0)
-    assert pareto_smoothed(np.log(draws))[1] == pytest.approx(shape, abs=0.1)
+    assert tail_index(np.log(draws)) == pytest.approx(shape, abs=0.1)

@@ -5,12 +5,10 @@ import pytest
 
 import gmki_jax as gmki
 from gmki_jax.methods.auto import coverage
-from gmki_jax.methods.auto.chains import adaptation, guide, hamiltonian
-from gmki_jax.methods.auto.chains.boost import Boost
+from gmki_jax.methods.auto.chains import guide, hamiltonian, learning
 from gmki_jax.methods.auto.chains.evidence import Bridge
-from gmki_jax.methods.auto.chains.kalman import KalmanStart
 from gmki_jax.methods.auto.chains.moves import Move
-from gmki_jax.methods.auto.chains.records import Chains
+from gmki_jax.methods.auto.chains.records import Chains, Tally
 from gmki_jax.methods.auto.chains.region import Region
 from gmki_jax.methods.auto.stage import Estimate, Kind
 from gmki_jax.mixtures.dense import from_factors, subset
@@ -30,13 +28,13 @@ def test_a_guide_to_a_linear_model_has_its_density_and_its_metric():
     bench, rng = bench_of(lambda t: t @ MATRIX), np.random.default_rng(0)
     batch = bench.run(np.asarray(POSTERIOR.sample(0, 1024)))
     inputs, no_depth = bench.inputs, lambda points, misfits: 0 * misfits
-    found = guide.learnt(inputs, None, POSTERIOR, no_depth, batch.runs[:0], 0.5, 1024, rng)
-    landscape = found.landscape(inputs, 1.0, Boost.flat(2))
+    found = guide.learnt(inputs, None, POSTERIOR, no_depth, Tally.empty(2), 1024, rng)
+    landscape = found.landscape(inputs, 1.0)
     heights = hamiltonian.state_at(landscape, batch.points[:64]).heights
     np.testing.assert_allclose(
         heights, inputs.space.heights(batch.points, batch.misfits)[:64], atol=1e-4
     )
-    found.measure(inputs, landscape, batch.points, POSTERIOR)
+    found.measure(inputs, 1.0, batch.points, POSTERIOR)
     np.testing.assert_allclose(
         found.metric.T @ np.linalg.inv(COV) @ found.metric, np.eye(2), atol=0.2
     )
@@ -48,7 +46,7 @@ def guided_region():
     batch = bench.run(np.asarray(POSTERIOR.sample(0, 1024)))
     region = Region.at(bench.inputs, POSTERIOR, None, Chains.of(batch).taken(np.arange(64)))
     no_depth, region.spent = lambda points, misfits: 0 * misfits, 1024
-    region.guide = guide.learnt(bench.inputs, None, POSTERIOR, no_depth, batch.runs[:0], 0, 0, rng)
+    region.guide = guide.learnt(bench.inputs, None, POSTERIOR, no_depth, region.tally, 0, rng)
     return bench.inputs, region, rng
 
 
@@ -63,27 +61,24 @@ def test_paths_are_annealed_where_the_network_is_closer_than_the_mixture(jumps, 
 
 
 @pytest.mark.parametrize(
-    ("beta", "trained_at", "error", "is_trained"),
-    [(0.5, 1000, 0.1, False), (0.5, 1000, 2, True), (0.5, 500, 0.1, True), (1.0, 1000, 0.1, True)],
+    ("beta", "error", "is_trained"), [(0.5, 0.1, False), (0.5, 2, True), (1.0, 0.1, True)]
 )
-def test_a_good_network_is_not_trained_again_for_each_temperature(
-    beta, trained_at, error, is_trained
-):
+def test_a_good_network_is_not_trained_again_for_each_temperature(beta, error, is_trained):
     inputs, region, rng = guided_region()
     region.beta, region.tally.gaps, before = beta, error * rng.normal(size=500), region.guide
-    adaptation.prepare(inputs, region, adaptation.Adaptation(trained_at=trained_at), True, rng)
+    learning.train(inputs, region, rng)
     assert (region.guide.network is not before.network) == is_trained
 
 
-def test_gmki_brings_a_start_nearer_to_the_posterior_if_the_runs_allow():
-    bench = bench_of(lambda t: t @ MATRIX)
-    start = from_factors(np.zeros(1), POSTERIOR.means + [0.3, 0], POSTERIOR.factors)
-    kalman_start = KalmanStart.start(bench.inputs, start, 10)
-    while (points := kalman_start.request(bench.inputs, 10)) is not None:
-        kalman_start.absorb(bench.inputs, bench.run(points))
-    offsets = kalman_start.state.mixture.means - POSTERIOR.means
-    assert len(bench.archive) == 10 and np.linalg.norm(offsets) < 0.15
-    assert KalmanStart.start(bench.inputs, start, 9) is None
+def test_epochs_grow_until_the_runs_left_cannot_pay_for_one():
+    bench, rng, lengths = bench_of(lambda t: t @ MATRIX), np.random.default_rng(0), []
+    chains = Chains.of(bench.run(np.asarray(POSTERIOR.sample(0, 64))))
+    regions = [Region.at(bench.inputs, POSTERIOR, None, chains)]
+    while learning.can_afford(regions, 10_000):
+        learning.begin_epoch(bench.inputs, regions, regions, rng)
+        lengths.append(64 * regions[0].rounds_left)
+    assert len(lengths) > 3 and 1500 < lengths[-1] <= 3000
+    np.testing.assert_allclose(np.divide(lengths[1:], lengths[:-1]), learning.GROWTH, rtol=0.1)
 
 
 def test_an_answer_that_lacks_a_peak_stands_in_doubt_only_if_that_is_the_lighter():

@@ -11,7 +11,14 @@ from benchmarks.problems import cases, shapes
 from benchmarks.problems.traps import TRAPS
 from gmki_jax.methods.auto.chains.sampler import Sampler
 from gmki_jax.methods.auto.stage import Estimate
-from tests.helpers import Counted, assert_same, base_problem, slow, square_and_identity
+from tests.helpers import (
+    Counted,
+    assert_same,
+    base_problem,
+    slow,
+    square_and_identity,
+    turning_problem,
+)
 from tests.methods.auto.stages import Bench, revived
 
 EXACT = gmki.Auto(exact_draws=1000)
@@ -70,9 +77,9 @@ def test_chains_with_a_network_are_saved_and_revived_at_every_turn():
     trap, ends = TRAPS["winding ridge"](np.random.default_rng(0)), []
     for between in (lambda stage: stage, revived):
         bench = Bench(trap.problem).searched(budget=600)
-        stage = bench.drive(Sampler.start(Estimate(bench.inputs.laplace())), 4_000, between)
+        stage = bench.drive(Sampler(Estimate(bench.inputs.laplace())), 4_000, between)
         ends.append(bench.archive.points)
-    assert any(region.guide is not None for region in stage.population.regions)
+    assert any(region.guide is not None for region in stage.regions)
     np.testing.assert_array_equal(*ends)
 
 
@@ -105,3 +112,12 @@ def test_chains_weigh_the_modes_of_a_bare_log_likelihood():
     case = shapes.log_gamma(2)
     result = gmki.solve(case.problem, EXACT)
     assert result.reliable and not cases.is_wrong(case.errors(result)) and len(result.modes) == 4
+
+
+@slow
+def test_the_ensembles_quick_answer_can_be_made_exact():
+    problem = turning_problem()
+    quick = gmki.solve(problem, gmki.EnsembleGMKI(), max_evaluations=1200)
+    result = gmki.solve(problem, gmki.Auto(exact_draws=400), reuse=quick)
+    assert result.reliable and len(result.runs) >= result.n_evaluations + quick.n_evaluations - 4
+    assert abs(result.mean[0]) < 0.15 and result.std[0] == pytest.approx(1, abs=0.12)

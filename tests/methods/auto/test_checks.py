@@ -25,7 +25,7 @@ def bench():
 
 def stratum(points, modes=0, mass=1.0, error=0.01):
     heights, modes = -(points**2).sum(2) / 2, np.broadcast_to(modes, SHAPE)
-    return Stratum(points, heights, modes, mass, error, np.ones(SHAPE))
+    return Stratum(points, heights, modes, mass, error)
 
 
 def perfect(rng):

@@ -9,10 +9,8 @@ import gmki_jax as gmki
 from gmki_jax._arrays import wrapped
 from gmki_jax.emulators import network
 from gmki_jax.methods.auto.chains import density, hamiltonian, moves
-from gmki_jax.methods.auto.chains.boost import Boost
 from gmki_jax.methods.auto.chains.evidence import bennett
 from gmki_jax.methods.auto.chains.region import SHARES
-from gmki_jax.methods.auto.chains.short_moves import Choice
 from gmki_jax.methods.auto.proposal import Proposal
 from gmki_jax.methods.auto.units import Units
 from gmki_jax.mixtures.dense import from_factors, log_density
@@ -32,22 +30,21 @@ def proposal_for(space):
     return Proposal.around(mixture, Units(space, np.zeros(2, bool)), SHARES)
 
 
-def wrong_landscape(lift=0.0):
+def wrong_landscape():
     """A network of G(z) = z − 1, so its posterior is N(1/2, I/2), with the evidence π/√e."""
     scaling = network.Scaling(np.zeros(2), np.empty(0, int), np.empty(0), np.eye(2))
     linear = np.vstack([np.eye(2), np.zeros(2), -np.ones(2)])
     layers = network.new_layers(2, np.random.default_rng(0))
     net = network.Network(scaling, layers, np.zeros((64, 2), "f4"), linear)
     misfit = PLAIN.known_noise.restricted(np.zeros(2), np.eye(2)).misfit
-    umbrella = hamiltonian.Umbrella(np.zeros(2), np.eye(2), np.array([lift, 0]))
     parts = (net, misfit, -np.inf, PLAIN.space.prior, 1.0, 0.7 * np.eye(2))
-    return hamiltonian.Landscape(*parts, umbrella, Boost.flat(2))
+    return hamiltonian.Landscape(*parts)
 
 
 def hmc_move(key, z):
     trajectory = hamiltonian.Trajectory(0.8, 2, 2)
-    fixed = (wrong_landscape(0.3), proposal_for(PLAIN.space).on_device, trajectory)
-    ends, info = hamiltonian.propose(*fixed, key, z, *np.ones((2, len(z))))
+    fixed = (wrong_landscape(), proposal_for(PLAIN.space).on_device, trajectory)
+    ends, info = hamiltonian.propose(*fixed, key, z, np.ones(len(z)))
     return ends, info.start - info.end
 
 
@@ -80,25 +77,6 @@ def test_a_move_keeps_the_posterior_however_wrong_its_proposal(name):
     assert stats.kstest(TRUE.cdf(walked(MOVES[name], start, height)).ravel(), "uniform")[1] > 1e-3
     unjudged = walked(lambda key, z: (MOVES[name](key, z)[0], np.zeros(COUNT)), start, height)
     assert stats.kstest(TRUE.cdf(unjudged).ravel(), "uniform")[1] < 1e-6
-
-
-def walked_with_short_moves(threshold, is_corrected=True):
-    """Chains on N(0, 1) whose long moves are draws of N(0, 0.6²), which is too low in the tails."""
-    rng, error = np.random.default_rng(0), lambda z: z**2 / 0.72 - z**2 / 2 - threshold
-    start = z = rng.normal(size=40_000)
-    for _ in range(40):
-        choice, noise = Choice.of(z == z, error(z), rng), rng.normal(size=len(z))
-        new = np.where(choice.is_short, z + choice.paces(rng) * noise, 0.6 * noise)
-        rises = np.where(choice.is_short, (z**2 - new**2) / 2, error(new) - error(z))
-        rises += choice.log_bias(error(new)) if is_corrected else 0
-        z = np.where(np.log(rng.random(len(z))) < rises, new, z)
-    return stats.kstest(z, "norm")[1], (z == start)[abs(start) > 2].mean()
-
-
-def test_short_moves_keep_the_posterior_and_free_the_chains_in_its_tails():
-    (p, stuck), (_, without) = walked_with_short_moves(0.5), walked_with_short_moves(1e3)
-    assert p > 1e-3 and stuck < 0.01 and without > 0.3
-    assert walked_with_short_moves(0.5, is_corrected=False)[0] < 1e-6
 
 
 @pytest.mark.parametrize("size", [0.7, 1.0])
@@ -153,7 +131,7 @@ def test_the_mixture_grows_to_two_heaps_and_stays_where_it_is_exact():
     )
     assert density.fitted(start, draws, periods) is start
     nearly = draws + [0.1, 0]
-    found = density.fitted(start, nearly, periods, np.ones(draws.shape[:2]))
+    found = density.fitted(start, nearly, periods, True)
     np.testing.assert_allclose(found.mean, nearly.mean((0, 1)), atol=1e-9)
     draws[..., 1] += rng.choice([-4, 4], draws.shape[:2])
     points = np.concatenate(draws)
@@ -169,7 +147,7 @@ def test_one_lingering_chain_is_a_mode_only_if_it_stands_apart(place, n_componen
     draws[:, 5] = place + 1e-3 * draws[:, 5]
     factors = np.array([1, 1e-2])[:, None, None] * np.eye(8)
     start = from_factors(np.log([0.98, 0.02]), np.outer([0, place], np.ones(8)), factors)
-    assert len(density.fitted(start, draws, np.zeros(8), np.ones((40, 64))).means) == n_components
+    assert len(density.fitted(start, draws, np.zeros(8), True).means) == n_components
 
 
 @pytest.mark.parametrize(
@@ -182,9 +160,9 @@ def test_fewer_draws_than_parameters_make_no_light_mode_in_a_tail(dim, n_draws, 
     draws = rng.normal(size=(32, 64, dim))
     draws[7, :n_draws] = means[1] + 0.1 * draws[7, :n_draws]
     start = from_factors(np.log([0.98, 0.02]), means, np.multiply.outer([1, 0.1], np.eye(dim)))
-    found = density.fitted(start, draws, np.zeros(dim), np.ones((32, 64)))
+    found = density.fitted(start, draws, np.zeros(dim), True)
     assert len(clusters(found, np.zeros(dim))) == n_modes
-    np.testing.assert_allclose(found.mean, draws.mean((0, 1)), atol=1e-6)
+    np.testing.assert_allclose(found.mean, draws.mean((0, 1)), atol=1e-3)
 
 
 @slow

@@ -1,19 +1,14 @@
 """What holds for each of Auto's stages alone."""
 
-import re
-
 import numpy as np
 import pytest
 
 import gmki_jax as gmki
 from gmki_jax.methods.auto.chains.sampler import Sampler
-from gmki_jax.methods.auto.coverage import FunnelTest
 from gmki_jax.methods.auto.kriging import design, regions
 from gmki_jax.methods.auto.kriging.emulation import Emulation
 from gmki_jax.methods.auto.stage import Estimate, Status
-from gmki_jax.methods.auto.strategy import AutoState, AutoStrategy
-from gmki_jax.methods.interface import Context
-from tests.helpers import ROOT
+from gmki_jax.methods.auto.strategy import AutoStrategy
 from tests.methods.auto.stages import Bench, revived
 
 
@@ -25,7 +20,7 @@ def unequal_modes(dim):
 STAGES = {
     "search": (40, lambda bench: bench.search),
     "emulate": (2, lambda bench: Emulation.start(bench.searched().inputs)),
-    "chains": (2, lambda bench: Sampler.start(Estimate(bench.searched().inputs.laplace()))),
+    "chains": (2, lambda bench: Sampler(Estimate(bench.searched().inputs.laplace()))),
 }
 
 
@@ -37,9 +32,8 @@ def test_a_stage_that_is_saved_and_revived_at_every_turn_runs_the_same_points(na
         stage, before = start(bench), len(bench.archive)
         stage = bench.drive(stage, between=between)
         assert stage.status == Status.PASSED
-        assert stage.current_estimate(bench.inputs).mixture.mean[1] == pytest.approx(
-            1 / 1.01, abs=0.01
-        )
+        mixture = bench.inputs.laplace() if name == "search" else stage.estimate.mixture
+        assert mixture.mean[1] == pytest.approx(1 / 1.01, abs=0.01)
         points.append(bench.archive.points[before:])
     assert len(points[0]) >= 100 and len(bench.inputs.peaks) == 2
     np.testing.assert_array_equal(*points)
@@ -78,7 +72,7 @@ def test_too_many_peaks_to_check_leave_the_search_its_answer_and_say_so(monkeypa
 
 def test_a_first_design_for_many_modes_draws_in_proportion_to_its_size(monkeypatch):
     inputs, drawn, owners = Bench(sine_waves()).searched(budget=3000).inputs, [], design.owners
-    frames = regions.frames_of(mixture := inputs.laplace(), inputs.space.periods, 3, 0)
+    frames = regions.frames_of(mixture := inputs.laplace(), inputs.space.periods, 3)
     monkeypatch.setattr(design, "owners", lambda f, x: drawn.append(len(x)) or owners(f, x))
     bare = [True] * len(frames)
     points = design.first_runs(inputs, mixture, frames, bare, np.random.default_rng(0))
@@ -102,29 +96,6 @@ def test_the_search_tells_a_funnel_from_modes():
 
         bench.drive(bench.search, 3000, watched)
         assert any(seen) == expected
-
-
-@pytest.mark.parametrize("are_enough", [False, True])
-def test_a_search_that_goes_on_after_the_chains_ends_once_enough_starts_are_down_the_funnel(
-    monkeypatch, are_enough
-):
-    bench = Bench(unequal_modes(2)).searched(budget=40)
-    strategy, budget = AutoStrategy(bench.statement, 1e-16), 20_000
-    chains = Sampler.start(Estimate(bench.inputs.laplace()))
-    state = AutoState(np.zeros(2, int), bench.search, chains, budget=budget)
-    bench.search.allowance = budget
-    monkeypatch.setattr(Sampler, "request", lambda *_: None)
-    state.funnel_test = FunnelTest(bench.search.spent, 0.0, 0, has_passed=are_enough)
-    context = Context(bench.archive, bench.likelihood, len(bench.archive), budget, bench.capacity)
-    assert (strategy.request(state, context) is None) == are_enough
-
-
-def test_no_stage_imports_another_and_the_checks_import_none():
-    stages, root = {"search", "kriging", "chains"}, ROOT / "gmki_jax" / "methods" / "auto"
-    for folder in [*stages, "checks"]:
-        text = "".join(path.read_text() for path in (root / folder).glob("*.py"))
-        imported = set(re.findall(r"^from \.\.(\w+)", text, re.MULTILINE))
-        assert "stage" in imported and not imported & {*stages, "strategy", "coverage"}
 
 
 def test_saved_classes_have_names_of_their_own():

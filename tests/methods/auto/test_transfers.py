@@ -57,7 +57,7 @@ def test_a_round_of_the_chains_sends_only_their_places_and_compiles_nothing(traf
     batch, inputs = bench.run(mixture.sample(0, 64)), bench.inputs
     region = Region.at(inputs, mixture, None, Chains.of(batch))
     no_depth, is_own = lambda points, misfits: 0 * misfits, lambda z: np.ones(len(z), bool)
-    region.guide = guide.learnt(inputs, None, mixture, no_depth, batch.runs[:0], 0.5, 64, rng)
+    region.guide = guide.learnt(inputs, None, mixture, no_depth, region.tally, 64, rng)
     region.shares = np.eye(len(Move))[Move.NETWORK]
 
     def one_round():

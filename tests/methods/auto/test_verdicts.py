@@ -10,12 +10,15 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import gmki_jax as gmki
+from gmki_jax.methods.auto.chains.sampler import Sampler
 from gmki_jax.methods.auto.checks.failures import STEADY_RUNS, failures_cluster
 from gmki_jax.methods.auto.coverage import FunnelTest
 from gmki_jax.methods.auto.gauss_newton import sites_of
 from gmki_jax.methods.auto.kriging import emulation
 from gmki_jax.methods.auto.stage import Estimate, Status
-from gmki_jax.mixtures.dense import from_factors
+from gmki_jax.methods.auto.strategy import AutoState, AutoStrategy
+from gmki_jax.methods.interface import Context, TrueDraws
+from gmki_jax.mixtures.dense import Draws, from_factors
 from tests.helpers import slow
 from tests.methods.auto.stages import Bench, revived
 
@@ -179,6 +182,44 @@ def test_starts_down_a_funnel_vouch_only_for_an_answer_with_all_their_modes(
     test = revived(FunnelTest(0, level, len(starts)))
     test.absorb(bench.inputs, bench.run(test.points(bench.inputs, bench.search.basins, answer)))
     assert test.has_passed == passes
+
+
+@pytest.mark.parametrize(
+    ("n_starts", "sides", "is_settled"), [(10, [1], True), (9, [1], False), (10, [1, -1], False)]
+)
+def test_the_search_ends_once_enough_starts_are_down_the_funnel_of_the_answer(
+    n_starts, sides, is_settled
+):
+    """The chains' answer is one mode, made of true runs, and the strategy judges it by itself."""
+    problem = centred(jnp.square, 10, 0.01)
+    bench, y = Bench(problem), np.asarray(problem.observations)[:-1]
+    starts = np.resize(sides, n_starts)
+    deep = bench.run(np.array([[*(1e-4 * y), x, -5] for x in starts]))
+    for site in sites_of(bench.likelihood, deep.points, deep.outputs):
+        bench.search.basins.follow(bench.likelihood, site)
+    bench.drive(bench.search, 11 * n_starts + 8)
+    factors = np.diag([*[0.2] * 10, 0.005, 0.3])[None]
+    mixture = from_factors(np.zeros(1), np.array([[*(y / 6), 1, 0.2]]), factors)
+    drawn, weights = bench.run(np.asarray(mixture.sample(0, 50))), np.full(50, 0.02)
+    answer = Estimate(mixture, Draws(drawn.points, weights), faults=[], r_hat=1.0)
+    answer.true_draws = TrueDraws(drawn.runs, weights)
+    answer.log_evidence = bench.inputs.log_masses().max() + 10
+    chains = Sampler(answer, status=Status.PASSED, is_from_prior=True)
+    revision, strategy = bench.search.basins.revision, AutoStrategy(bench.statement, 1e-16)
+    state = AutoState(np.zeros(2, int), bench.search, None, chains, False, revision=revision)
+    context = Context(bench.archive, bench.likelihood, len(bench.archive), 20_000, bench.capacity)
+    while (points := strategy.request(state, context)) is not None and not state.searching:
+        strategy.absorb(state, context, bench.run(points))
+    assert (points is None) == state.is_settled(bench.inputs) == is_settled
+
+
+@slow
+def test_a_reliable_answer_beside_a_funnel_has_both_modes():
+    problem = centred(lambda x: (x - 0.3) ** 2, 24, 0.002)
+    result, upper = gmki.solve(problem), 1 / (1 + np.exp(0.6))
+    share = (result.sample(8000)["x"] > 0).mean()
+    assert not result.reliable or share == pytest.approx(upper, abs=0.05)
+    assert result.reliable or "Raise" in result.warnings[0] or "funnel" in result.warnings[-1]
 
 
 @pytest.mark.parametrize("step", ["adapt", "polish"])

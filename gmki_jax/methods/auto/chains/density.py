@@ -123,12 +123,8 @@ def _gaussian(sums: Sums) -> tuple[np.ndarray, np.ndarray]:
     shift, dim = sums.first / sums.mass, len(sums.first)
     size = INDEPENDENT_SHARE * sums.mass**2 / sums.squared_mass
     cov = sums.second / sums.mass - np.outer(shift, shift)
-    widths = np.sqrt(
-        np.diag(cov) * size / (size + 1)
-        + np.diag(cov).mean() / (size + 1)
-        + STEEPEST_FALL
-        + 1 / (1 + size) ** 2
-    )
+    variances = (size * np.diag(cov) + np.diag(cov).mean()) / (size + 1)
+    widths = np.sqrt(variances + STEEPEST_FALL + 1 / (1 + size) ** 2)
     correlations = cov / widths / widths[:, None] * (1 - np.eye(dim))
     # Ledoit and Wolf's share.
     lean = min(1.0, dim * (dim - 1) / size / max((correlations**2).sum(), np.finfo(float).eps))

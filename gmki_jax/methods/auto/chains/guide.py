@@ -30,6 +30,8 @@ FEWEST_STEPS, TRAINING_WORK = 100, 1.2e8
 OUTDATED = 3.0
 # Runs below this weight are left out.
 NEGLIGIBLE_WEIGHT = 1e-3
+# Beyond so many deviations in one input a run counts more, as for a variance, up to twice as far.
+FAR_OUT = 3.0
 # A run that the network itself proposed shows where it errs, so counts this much however low it is.
 # With more, its worst misses would draw it away from the posterior.
 OWN_WEIGHT = 0.05
@@ -145,6 +147,7 @@ def _training_runs(
         depths = np.maximum(depth_of(points, misfits), 0) / (2 + dim**0.5 / 2)
         weights = np.maximum((1 + depths**2) ** -2, OWN_WEIGHT * np.isin(runs, own))
         weights /= (1 + np.maximum((x**2).mean(1) - NEARBY, 0) ** 2) ** 2
+        weights *= 1 + np.minimum(abs(x).max(1) / FAR_OUT, 2) ** 4
         is_new = is_apart(x, STENCIL_STEP)
     # Where a model's likelihood is zero its outputs still hold. A log likelihood has none there.
     has_outputs = np.isfinite(misfits) if inputs.likelihood.is_linear else ~archive.failed[runs]

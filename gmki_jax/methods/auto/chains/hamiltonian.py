@@ -67,11 +67,8 @@ def _move(
     density: Callable[[Array], Array], state: Any, trajectory: Trajectory, key: jax.Array
 ) -> tuple[Any, jax.Array]:
     (for_size, for_move), v, low = jax.random.split(key), state.position, trajectory.shortest
-    size = (
-        trajectory.step_size
-        * low
-        * (STEP_RANGE[1] / low) ** jax.random.uniform(for_size, (), v.dtype)
-    )
+    share = jax.random.uniform(for_size, (), v.dtype)
+    size = trajectory.step_size * low * (STEP_RANGE[1] / low) ** share
     kernel = blackjax().mcmc.hmc.build_kernel()
     state, info = kernel(for_move, state, density, size, jnp.ones_like(v), trajectory.n_leapfrogs)
     return state, jnp.nan_to_num(info.acceptance_rate)
@@ -115,11 +112,6 @@ def _jumped(key: jax.Array, here: State, there: State, log_bias: Array, powers: 
     return jax.tree.map(lambda new, old: jnp.where(taken, new.T, old.T).T, there, here)
 
 
-@compiled
-def _split(key: jax.Array) -> tuple[jax.Array, ...]:
-    return tuple(jax.random.split(key, 4))
-
-
 def propose(
     landscape: Landscape,
     proposal: Proposal,
@@ -137,7 +129,7 @@ def propose(
     first = state = state_at(landscape, z)
     chances = []
     for i in range(int(trajectory.n_moves)):
-        key, for_jump, for_rule, for_glide = _split(key)
+        key, for_jump, for_rule, for_glide = jax.random.split(key, 4)
         if i:
             points, log_bias = moves.crank_nicolson(proposal, for_jump, state.points, whole)
             state = _jumped(for_rule, state, state_at(landscape, points), log_bias, powers)

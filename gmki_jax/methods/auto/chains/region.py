@@ -24,9 +24,9 @@ from .moves import Move
 from .records import Chains, Tally, Trace
 
 MOST_PEAKS = 64  # that a region keeps
-SHARES = Shares((0.87, 0.1, 0.02), prior=0.01, most_tilts=4)
+SHARES = Shares((0.87, 0.1, 0.02), prior=0.01)
 # In many dimensions a wide copy is never accepted, and each component is dear.
-SHARES_FOR_MANY = Shares((0.96, 0.03, 0.01), most_tilts=0)
+SHARES_FOR_MANY = Shares((0.96, 0.03, 0.01))
 # The part of the mixture that stays on the search's peaks, so that jumps can always reach them.
 PEAKS_SHARE = 0.1
 # Crank-Nicolson steps are tuned to this acceptance, within this range of sizes.

@@ -55,10 +55,6 @@ class Sampler:
     def activity(self) -> str:
         return "learn" if self.step in (Step.SEED, Step.TEMPER, Step.LEARN) else "sample"
 
-    @property
-    def is_concluding(self) -> bool:
-        return self.step in (Step.WEIGH, Step.PROBE)
-
     def request(
         self, inputs: StageInputs, left: int, rng: np.random.Generator
     ) -> np.ndarray | None:
@@ -110,15 +106,16 @@ class Sampler:
         had = verdict.sizes(regions, self.plans)
         is_slow = QUICK_DRAW * (self.estimate.effective_draws or 0) < had[:, 0].sum()
         is_dear = more.sum() > min(2 * sum(region.spent for region in regions), left)
-        # No longer sample shows what the proposals cannot reach.
-        must_learn = (is_slow and is_dear) or kinds & {Kind.OPEN_EDGE, Kind.LOST_PEAK}
+        would_pay = is_slow and is_dear and learning.can_afford(regions, left)
+        # No longer sample shows what the proposals cannot reach, but a new one may.
+        is_blind = kinds & {Kind.OPEN_EDGE, Kind.LOST_PEAK} and (had + more).sum() < left
         if not kinds:
             self.status = Status.PASSED
             if not self.exact_draws:
                 self.estimate = pooling.without_noise(inputs, regions, self.estimate)
         elif kinds <= {Kind.FAR_TAIL, Kind.UNDEFINED}:
             self.status = Status.GAVE_UP
-        elif must_learn and had.sum() < left and learning.can_afford(regions, left):
+        elif would_pay or is_blind:
             self._learn_or_sample(inputs, left, rng)
         elif left >= CHAINS:
             verdict.lengthen(regions, self.plans, more if more.any() else had, left)

@@ -65,9 +65,6 @@ def compare(
 def _shift(excess: np.ndarray, own: np.ndarray, centred: np.ndarray) -> float:
     """The length of the mean's error in the draws' own covariance, less what its noise adds."""
     squares, axes = np.linalg.eigh(centred.T * own @ centred)
-    whitened = (
-        centred
-        @ axes
-        / np.sqrt(np.maximum(squares, np.finfo(float).eps * squares[-1]) + np.finfo(float).tiny)
-    )
+    squares = np.maximum(squares, np.finfo(float).eps * squares[-1]) + np.finfo(float).tiny
+    whitened = centred @ axes / np.sqrt(squares)
     return math.sqrt(max(((excess @ whitened) ** 2).sum() - excess**2 @ (whitened**2).sum(1), 0))

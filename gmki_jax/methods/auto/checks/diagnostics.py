@@ -91,10 +91,8 @@ def _slowest_sum(points: np.ndarray) -> np.ndarray:
     flat = np.concatenate(early)
     scales = np.maximum(flat.std(0), np.finfo(float).tiny)
     # The ridge keeps directions that too few draws have explored from looking narrow.
-    cov = (
-        np.atleast_2d(np.cov((flat / scales).T))
-        + np.eye(len(scales)) * (len(scales) / len(flat)) ** 2
-    )
+    ridge = np.eye(len(scales)) * (len(scales) / len(flat)) ** 2
+    cov = np.atleast_2d(np.cov((flat / scales).T)) + ridge
     whitening = np.linalg.inv(np.linalg.cholesky(cov)).T / scales[:, None]
     along = late @ (whitening @ np.linalg.svd(early.mean(0) @ whitening, full_matrices=False)[2][0])
     return (along / max(along.std(), np.finfo(float).tiny))[..., None]

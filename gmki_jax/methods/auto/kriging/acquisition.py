@@ -155,13 +155,9 @@ def survey(
     hoped = np.where(values.alive, hoped, -np.inf)
     shares = functools.partial(_shares, log_worth=log_worth)
     core = np.exp(np.minimum(log_target + log_share, 0))
+    doubts = np.maximum(shares(hoped) - shares(log_target + WILD_ERROR), 0)
     return Acquisition(
-        Candidates(
-            points,
-            log_target,
-            log_worth,
-            np.maximum(shares(hoped) - shares(log_target + WILD_ERROR), 0),
-        ),
+        Candidates(points, log_target, log_worth, doubts),
         stakes=shares(hoped) - shares(log_target) + values.doubtful * shares(unmasked) / 2,
         core_error=float(core @ np.minimum(errors, 2) / max(core.sum(), np.finfo(float).tiny)),
     )

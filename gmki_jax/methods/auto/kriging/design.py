@@ -13,6 +13,7 @@ from ....mixtures.dense import (
     weighted_log_densities,
 )
 from ..checks import comparison
+from ..expectation import extended
 from ..limits import HEAVIEST_DRAW, LARGEST_DOUBT, OUT_OF_REACH
 from ..proposal import Proposal
 from ..stage import StageInputs
@@ -45,20 +46,12 @@ def covering(mixture: GaussianMixture, inputs: StageInputs) -> GaussianMixture:
     factors = np.concatenate([laplace.factors, mixture.factors[parents[len(laplace.means) :]]])
     volumes = np.log(np.diagonal(factors, axis1=1, axis2=2) * math.sqrt(2 * math.pi)).sum(1)
     log_masses = np.minimum(heights - log_evidence + volumes, 0)
-    needed = (excess > UNCOVERED + space.dim / 2) & (
-        log_masses + np.log(leverage) > -OUT_OF_REACH / 2 - 1
-    )
-    needed[: len(laplace.means)] = excess[: len(laplace.means)] > UNCOVERED
-    others = len(laplace.means) + np.flatnonzero(needed[len(laplace.means) :])
-    new = [
-        *np.flatnonzero(needed[: len(laplace.means)]),
-        *others[np.argsort(-(log_masses + np.log(leverage))[others])][:SEEDS_A_PASS],
-    ]
-    return from_factors(
-        normalised(np.append(mixture.log_weights, log_masses[new])),
-        np.vstack([mixture.means, points[new]]),
-        np.concatenate([mixture.factors, factors[new]]),
-    )
+    stakes, is_peak = log_masses + np.log(leverage), np.arange(len(points)) < len(laplace.means)
+    peaks = np.flatnonzero(is_peak & (excess > UNCOVERED))
+    is_needed = (excess > UNCOVERED + space.dim / 2) & (stakes > -OUT_OF_REACH / 2 - 1)
+    others = np.flatnonzero(is_needed & ~is_peak)
+    new = np.r_[peaks, others[np.argsort(-stakes[others])][:SEEDS_A_PASS]]
+    return extended(mixture, log_masses[new], points[new], factors[new])
 
 
 def first_runs(

@@ -44,11 +44,8 @@ def moved(
     posterior's weights and under the mixture's own, so that the noise falls with the error."""
     dim, a = len(periods), sample.weights
     if effective_size(a) < FEW_EFFECTIVE * dim:
-        # A handful of draws must not carry the whole mixture off: level the heaviest, or temper
-        # all.
-        a = np.minimum(a, np.sort(a)[-dim - 2])
-        is_spread = a.any() and effective_size(a / a.sum()) > 2 * dim
-        a = a / a.sum() if is_spread else tempered(sample, FEW_EFFECTIVE * dim)
+        # A handful of draws must not carry the whole mixture off.
+        a = tempered(sample, FEW_EFFECTIVE * dim)
     for _ in range(EM_STEPS):
         log_own, claims = responsibilities(weighted_log_densities(mixture, sample.points, periods))
         both = np.stack([a, softmax(log_own - sample.log_proposal)])

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...._arrays import log_determinants, solve_lower, wrapped
 from ....emulators.kernel import n_terms
-from ....mixtures.dense import GaussianMixture, from_factors, lower_factor, normalised
+from ....mixtures.dense import GaussianMixture, lower_factor
+from ..expectation import extended
 from ..proposal import Proposal, Shares, effective_size
 from .em import DRAWS_PER_PARAMETER, MOST_COMPONENTS, moved
 from .sample import Sample
@@ -96,12 +97,8 @@ def improved(
     )
     room = min(MOST_COMPONENTS // 2, max(int(supported), 4 * SEEDS_A_PASS + n_regions)) - count
     seeds = min(SEEDS_A_PASS + n_regions // 4, max(room, 1), 2 + count)
-    return moved(
-        _seeded(surrogate, mixture, sample, leverage, seeds),
-        sample,
-        leverage,
-        surrogate.space.periods,
-    )
+    seeded = _seeded(surrogate, mixture, sample, leverage, seeds)
+    return moved(seeded, sample, leverage, surrogate.space.periods)
 
 
 def _seeded(
@@ -111,31 +108,22 @@ def _seeded(
     periods, dim = surrogate.space.periods, surrogate.space.dim
     excess = np.maximum(sample.weights - 1.5 * sample.own_weights, 0)
     log_evidence = sample.log_evidence(True)[0]
-    log_weights = list(mixture.log_weights)
-    means = list(mixture.means)
-    factors = list(mixture.factors)
+    log_weights, means, factors = [], [], []
     for _ in range(count):
         i = (excess * leverage).argmax()
         if excess[i] == 0:
             break
         factor = local_shape(surrogate, mixture, sample.points[i])
-        squared = (
-            solve_lower(factor, wrapped(sample.points - sample.points[i], periods)) ** 2
-        ).sum(1)
-        near = squared < 2 * dim + 2
-        # No taller than the posterior is at a draw, which in many dimensions lies well below its
-        # peak.
-        height = (
-            sample.log_target[i]
-            - log_evidence
-            + log_determinants(factor)
-            + dim / 2 * math.log(2 * math.pi)
-        )
+        offsets = solve_lower(factor, wrapped(sample.points - sample.points[i], periods))
+        near = (offsets**2).sum(1) < 2 * dim + 2
+        # No taller than the posterior at a draw, which in many dimensions lies well below its peak.
+        log_volume = log_determinants(factor) + dim / 2 * math.log(2 * math.pi)
+        height = sample.log_target[i] - log_evidence + log_volume
         log_weights.append(min(math.log(excess[near].sum()), height + dim / 4))
         means.append(sample.points[i])
         factors.append(factor)
         excess[near] = 0
-    return from_factors(normalised(np.array(log_weights)), np.array(means), np.array(factors))
+    return extended(mixture, log_weights, means, factors)
 
 
 def local_shape(surrogate: Surrogate, mixture: GaussianMixture, point: np.ndarray) -> np.ndarray:

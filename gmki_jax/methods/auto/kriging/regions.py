@@ -63,11 +63,8 @@ class Learnt(NamedTuple):
         u = self.region.emulator.frame.whiten(points)
         around = KDTree(self.region.ran).query(u, ERROR_NEIGHBOURS)[1]
         ratios = np.sqrt((self.ratios[around] ** 2).mean(1))
-        return (
-            ratios
-            * self.fitted.unsureness(inputs.space, points)
-            * _leverage(inputs, misfits - self.best)
-        )
+        unsureness = self.fitted.unsureness(inputs.space, points)
+        return ratios * unsureness * _leverage(inputs, misfits - self.best)
 
 
 def _leverage(inputs: StageInputs, depths: np.ndarray) -> np.ndarray:
@@ -134,10 +131,8 @@ def learn(
     if not np.isfinite(archive.misfits[runs]).any():
         return None
     best = float(np.nanmin(archive.misfits[runs]))
-    lowest = (
-        float(np.nanmin(inputs.space.totals(archive.points[runs], archive.misfits[runs])))
-        - BELIEVED_FALL
-    )
+    totals = space.totals(archive.points[runs], archive.misfits[runs])
+    lowest = float(np.nanmin(totals)) - BELIEVED_FALL
     if likelihood.is_linear:
         dead = dead | (archive.misfits > best + PLUNGE * edge)
         runs = runs[~dead[runs]]
@@ -154,11 +149,8 @@ def learn(
     outputs = archive.outputs(runs)
     scales, is_extra = likelihood.output_scales(), likelihood.layout.is_extra
     compressed = compress(outputs, 1 / (1 + depths**2), scales, is_extra=is_extra)
-    start = (
-        earlier[owners([e.frame for e in earlier], frame.centre[None])[0]].settings
-        if earlier
-        else None
-    )
+    frames = [emulator.frame for emulator in earlier]
+    start = earlier[owners(frames, frame.centre[None])[0]].settings if earlier else None
     fitted = fit_emulator(space, frame, points, compressed, depths, start, turn)
     if fitted.loss == np.inf:
         return None

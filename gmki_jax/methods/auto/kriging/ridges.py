@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._arrays import log_determinants, solve_lower, wrapped
-from ....mixtures.dense import GaussianMixture, from_factors, log_density, normalised
+from ....mixtures.dense import GaussianMixture, log_density
+from ..expectation import extended
 from ..limits import LACKING
 from ..proposal import Proposal
 from .importance_sampling import SHARES, Adapted, local_shape
@@ -111,11 +112,4 @@ def unseen_mass(surrogate: Surrogate, adapted: Adapted, ridges: list[RidgePoint]
 
 
 def joined(mixture: GaussianMixture, ridges: list[RidgePoint]) -> GaussianMixture:
-    if not ridges:
-        return mixture
-    log_weights, means, factors, _ = zip(*ridges)
-    return from_factors(
-        normalised(np.append(mixture.log_weights, log_weights)),
-        np.vstack([mixture.means, means]),
-        np.concatenate([mixture.factors, factors]),
-    )
+    return extended(mixture, *list(zip(*ridges))[:3]) if ridges else mixture

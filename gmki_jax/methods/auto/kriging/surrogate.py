@@ -34,10 +34,7 @@ class KrigingRegion:
             to_run, to_dead = kernel.nearest(self.ran, u), kernel.nearest(self.dead, u)
             doubtful = (to_run < NEAR_THE_EDGE * to_dead) & (to_dead < NEAR_THE_EDGE * to_run)
             return np.minimum(to_run, to_dead) < radius, to_run <= to_dead, doubtful
-        # A few runs vouch for most points.
-        trusted = kernel.nearest(self.ran[:: int(len(self.ran) ** 0.5)], u) < radius
-        trusted[~trusted] = kernel.nearest(self.ran, u[~trusted]) < radius
-        return trusted, np.ones(len(u), bool), np.zeros(len(u), bool)
+        return kernel.nearest(self.ran, u) < radius, np.ones(len(u), bool), np.zeros(len(u), bool)
 
 
 class Values(NamedTuple):

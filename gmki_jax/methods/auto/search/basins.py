@@ -213,10 +213,8 @@ class Basins:
     @property
     def _tolerance(self) -> float:
         """The promised fall in Φ_R below which a descent has arrived."""
-        return (
-            ARRIVED
-            + len(self.finite_moments) * (self.model_noise.size / self.model_noise.spread) ** 2
-        )
+        noise = self.model_noise.size / self.model_noise.spread
+        return ARRIVED + len(self.finite_moments) * noise**2
 
     def _same(self, known: Bowls, fit: Fit) -> np.ndarray:
         return known.apart(fit) < SAME_PLACE + 8 * self._tolerance + self.model_noise.spread**2 / 4

@@ -22,10 +22,8 @@ def learnt(
     lengths, basis = np.linalg.norm(offsets, axis=0), np.eye(dim)
     basis[:count, :count] = offsets / lengths
     bent = likelihood.misfits(site.row + slopes.bends, np.tile(site.point, (count, 1)))
-    along = (
-        abs(np.nan_to_num(bent - likelihood.misfits(site.row[None], site.point[None]), posinf=0))
-        / lengths**2
-    )
+    rises = bent - likelihood.misfits(site.row[None], site.point[None])
+    along = abs(np.nan_to_num(rises, posinf=0)) / lengths**2
     wanted = np.sqrt(((fit.rows @ basis) ** 2).sum(0) + np.pad(along, (0, dim - count)))
     rows = (fit if last is None else last).rows @ basis
     rows = rows * (wanted / np.linalg.norm(rows, axis=0)) @ basis.T
