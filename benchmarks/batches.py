@@ -26,7 +26,8 @@ from .measuring.report import OUT, Table
 # A fit is wrong if it is off by more than these: in deviations, as a ratio, in nats, and in mass.
 MEAN_ERROR, STD_ERROR, EVIDENCE_ERROR, MASS_ERROR = 0.2, 0.2, 0.2, 0.05
 PARTICLES, MOVES, CLUSTERS, DRAWS = 3000, 12, 16, 40_000
-DIM, TIMED_SOLVES = 6, 40
+# The slower methods get only the first so many data sets.
+DIM, FEWER_SETS = 6, 40
 FIGURES = ("mean", "std", "log_evidence", "mass")
 
 
@@ -246,10 +247,12 @@ def compare(table: Table, name: str, count: int, peers: bool) -> None:
     add("that, and solve for the others", found, seconds + time.perf_counter() - start)
     if peers:
         start = time.perf_counter()
-        found = _stacked([solved(case, y) for y in data[:TIMED_SOLVES]])
+        found = _stacked([solved(case, y) for y in data[:FEWER_SETS]])
         add("a loop over solve", found, time.perf_counter() - start)
         for n in (1000, 4000):
-            found, seconds, _ = batched(lambda *one, n=n: tempered_smc(case, n, *one), data)
+            found, seconds, _ = batched(
+                lambda *one, n=n: tempered_smc(case, n, *one), data[:FEWER_SETS]
+            )
             add(f"blackjax's tempered SMC, {n} particles", found, seconds)
 
 

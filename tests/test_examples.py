@@ -62,6 +62,19 @@ def test_the_aquifers_forecast_holds_the_truth_and_comes_from_true_runs(tmp_path
     assert (tmp_path / "aquifer.png").stat().st_size > 20_000
 
 
+def test_the_recipe_for_many_data_sets_agrees_with_solve():
+    example = runpy.run_path(str(EXAMPLES / "many_data_sets.py"))
+    data = example["patients"](10)
+    fits = example["fit_all"](jax.random.split(jax.random.key(0), len(data)), data)
+    assert fits["passed"].sum() >= 8
+    doubted = fits | {"passed": fits["passed"] & (np.arange(len(data)) > 1)}
+    mended = example["mended"](doubted, data)
+    both = fits["passed"] & mended["passed"]
+    assert both[:2].any() and (mended["log_evidence"] != fits["log_evidence"])[:2].all()
+    for name, tolerance in (("slow_absorption", 0.05), ("log_evidence", 0.1)):
+        np.testing.assert_allclose(mended[name][both], fits[name][both], atol=tolerance)
+
+
 def test_influenza_agrees_with_a_grid():
     example = runpy.run_path(str(EXAMPLES / "influenza.py"))
 

@@ -53,8 +53,7 @@ class Block(NamedTuple):
 
 class Layers(NamedTuple):
     first: Array  # (n, width)
-    blocks: list[Block]  # whose gates level off, as a model does on a plateau
-    growing: list[Block]  # before those, one for each of the `GROWING_GATES`
+    blocks: list[Block]  # one for each of the `GATES`
 
 
 class Scaling(NamedTuple):
@@ -99,14 +98,15 @@ def _level(gates: Array) -> Array:
     return jnp.tanh(gates / 2)
 
 
-# In a hierarchy a scale multiplies other parameters. A network that could only level off would
-# find a good fit at large scales, where there is none, and send its proposals there.
-GROWING_GATES = (_exponential, jax.nn.silu)
+# The last gate levels off, as a model does on a plateau. The others grow, since in a hierarchy a
+# scale multiplies other parameters. A network that could only level off would find a good fit at
+# large scales, where there is none, and send its proposals there.
+GATES = (_exponential, jax.nn.silu, _level)
 
 
 def _hidden(layers: Layers, x: Array) -> Array:
     h = x @ layers.first
-    for block, gate in [*zip(layers.growing, GROWING_GATES), *((b, _level) for b in layers.blocks)]:
+    for block, gate in zip(layers.blocks, GATES):
         values, gates = jnp.split(jnp.concatenate([h, x], -1) @ block.into + block.bias, 2, -1)
         h += (values * gate(gates)) @ block.out
     return h
@@ -134,11 +134,11 @@ def new_layers(n: int, rng: np.random.Generator) -> Layers:
     def dense(rows: int, columns: int, size: float) -> np.ndarray:
         return (size / rows**0.5 * rng.standard_normal((rows, columns))).astype(np.float32)
 
-    *growing, level = (
+    blocks = [
         Block(dense(width + n, 2 * width, 1), np.zeros(2 * width, "f4"), dense(width, width, 0.3))
-        for _ in range(len(GROWING_GATES) + 1)
-    )
-    return Layers(dense(n, width, 0.5), [level], growing)
+        for _ in GATES
+    ]
+    return Layers(dense(n, width, 0.5), blocks)
 
 
 class Targets(NamedTuple):

@@ -1,7 +1,7 @@
 """A pure check of a mixture against the true posterior, by importance sampling.
 
 The draws come from a defensive proposal (Hesterberg, 1995, Technometrics 37(2)): the mixture, the
-same with wider components, and the prior. The weights are Pareto-smoothed (Vehtari, Simpson,
+same with wider components, and the prior. Pilot runs first adapt that mixture. The weights are Pareto-smoothed (Vehtari, Simpson,
 Gelman, Yao and Gabry, 2024, JMLR 25(72)).
 """
 
@@ -25,13 +25,13 @@ from .auto import limits
 from .interface import check_start
 
 # The shares of the draws that come from the prior, and from components of this times their width.
-PRIOR_SHARE, WIDE_SHARE, WIDENING = 0.05, 0.3, 1.8
+PRIOR_SHARE, WIDE_SHARE, WIDENING = 0.05, 0.3, 2.0
 # This share of the other draws is spread evenly over the components, so that a mode whose weight
 # is far too low is still measured.
 EVEN_SHARE = 0.2
 # This share of the runs adapts a dense mixture to the posterior, in so many rounds. The old fit
 # counts as so many effective draws for each parameter.
-PILOT_SHARE, PILOT_ROUNDS, INERTIA = 0.375, 3, 1.0
+PILOT_SHARE, PILOT_ROUNDS, INERTIA = 0.5, 6, 1.0
 # With so many effective draws, no mass has a larger standard error than its limit.
 FEWEST_EFFECTIVE_DRAWS = round(0.25 / limits.LARGEST_MASS_NOISE**2)
 # Fewer draws leave no tail to which the Pareto distribution could be fitted.
@@ -82,7 +82,7 @@ def check_mixture(
     key: Seed,
     problem: Problem,
     mixture: Mixture,
-    n_draws: int = 8192,
+    n_draws: int = 16_384,
     *,
     batch_size: int | None = None,
 ) -> MixtureCheck:
@@ -95,7 +95,8 @@ def check_mixture(
         key: a JAX key or an int.
         problem: a problem with a JAX model and any likelihood. Close over it to compile.
         mixture: a method's `state.mixture`, or `Result.mixture`.
-        n_draws: the number of model runs. Fewer than 900 can never pass.
+        n_draws: the number of model runs. For a `GaussianMixture`, half of them adapt the
+            proposal, and the others are the draws. Fewer than 900 draws can never pass.
         batch_size: a cap on the runs in memory at once.
     """
     statement, space = problem.statement, problem.statement.space

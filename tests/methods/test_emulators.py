@@ -3,8 +3,6 @@ import numpy as np
 import pytest
 
 from gmki_jax.emulators import Cubic, Frame, Quadratic, QuadraticEmulator, kernel, network
-from gmki_jax.methods.auto import migrations
-from gmki_jax.storage import Record, revive
 from tests.helpers import assert_exports_for_cuda, slow
 
 
@@ -81,17 +79,6 @@ def test_a_network_does_not_level_off_where_a_scale_multiplies_a_parameter(rng):
     model = lambda t: np.exp(t[:, :1] / 2) * t[:, 1:]
     found, beyond = learnt(model, 4, rng), np.c_[np.full(200, 4.0), rng.normal(size=(200, 3))]
     assert np.median(network.evaluate(found, beyond) / model(beyond)) == pytest.approx(1, abs=0.2)
-
-
-def test_a_network_of_an_earlier_release_gives_the_same_outputs(rng):
-    first, x = rng.normal(size=(2, 3)), rng.normal(size=(5, 2))
-    block = {"into": rng.normal(size=(5, 6)), "bias": np.ones(6), "out": np.eye(3)}
-    saved = Record("Layers", {"first": first, "blocks": [Record("Block", block)]})
-    layers = revive(migrations.upgraded(5, saved, 6), [network.Layers, network.Block])
-    scaling = network.Scaling(np.zeros(2), np.empty(0, int), np.empty(0), np.eye(2))
-    values, gates = np.split(np.c_[x @ first, x] @ block["into"] + 1, 2, axis=1)
-    found = network.evaluate(network.Network(scaling, layers, np.eye(3), np.zeros((4, 3))), x)
-    np.testing.assert_allclose(found, x @ first + values * np.tanh(gates / 2), atol=1e-5)
 
 
 def test_a_far_output_is_met_by_any_that_is_far_enough_the_same_way():

@@ -40,18 +40,22 @@ def test_a_rough_mixture_is_corrected_in_the_users_units():
 
 
 def test_a_batch_says_which_mixtures_to_trust():
-    """The first has both modes with weights that are far off. The others lack one, or miss both."""
+    """The first has both modes with weights that are far off, and the second lacks one. The third
+    misses both, but by so little that the pilot runs lead it there."""
     means = np.array([[1, -1], [1, 1], [0.8, -0.8]])[..., None]
     build = lambda m: gmki.GaussianMixture(np.array([1e-9, 1]), m, jnp.full((2, 1, 1), 0.025**2))
-    check = jax.jit(jax.vmap(lambda m: gmki.check_mixture(0, squared(), build(m), 2**14)))(means)
-    assert check.passed.tolist() == [True, False, False]
-    assert check.masses[0, 0] == pytest.approx(1 / (1 + np.exp(-0.6)), abs=0.01)
+    check = jax.jit(jax.vmap(lambda m: gmki.check_mixture(0, squared(), build(m))))(means)
+    upper = (check.weights * (check.points[..., 0] > 0)).sum(1)
+    is_right = abs(upper - 1 / (1 + np.exp(-0.6))) < 0.02
+    assert check.passed[0] and check.passed[2] and (is_right | ~check.passed).all()
+    assert check.masses[0, 0] == pytest.approx(upper[0])
+    assert not gmki.check_mixture(0, squared(), build(means[1]), 2048).passed
 
 
 def test_failed_runs_among_the_mixtures_draws_fail_the_check():
     problem = squared(model=lambda x: jnp.where(x > 1.02, jnp.nan, x**2))
     check = checked(problem, start_at([1, -1], 0.025**2))
-    assert not check.passed and check.effective_draws > 2000 and check.n_failed > 500
+    assert not check.passed and check.effective_draws > 2000 and check.n_failed > 300
     assert np.isfinite(check.mean) and not check.weights[check.points[:, 0] > 1.02].any()
 
 

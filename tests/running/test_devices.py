@@ -15,7 +15,7 @@ from tests.helpers import ROOT, assert_same, finish, run_python, slow, start_pyt
 FOUR_DEVICES = """
 import jax, jax.numpy as jnp, numpy as np
 import gmki_jax as gmki
-from gmki_jax.running.devices import batched, DeviceEvaluator
+from gmki_jax.running.evaluators.devices import batched, DeviceEvaluator
 from tests.helpers import CHEAP, assert_same
 
 jax.config.update("jax_enable_x64", True)

@@ -140,7 +140,7 @@ def _split(mixture: GaussianMixture, points: np.ndarray, periods: np.ndarray) ->
     chosen = chosen[counts[chosen] >= 2 * POINTS_TO_SPLIT * (len(periods) + 2)]
     axes = {}
     for k in chosen:
-        mean, factor = mixture.means[k], mixture.factors[k]
+        mean, factor = mixture.means[k], np.asarray(mixture.factors[k])
         axes[k] = _least_normal(
             solve_lower(factor, wrapped(points[owners == k] - mean, periods)), factor
         )
