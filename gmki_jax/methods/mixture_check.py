@@ -1,8 +1,8 @@
 """A pure check of a mixture against the true posterior, by importance sampling.
 
 The draws come from a defensive proposal (Hesterberg, 1995, Technometrics 37(2)): the mixture, the
-same with wider components, and the prior. Pilot runs first adapt that mixture. The weights are Pareto-smoothed (Vehtari, Simpson,
-Gelman, Yao and Gabry, 2024, JMLR 25(72)).
+same with wider components, and the prior. Pilot runs first adapt that mixture. The weights are
+Pareto-smoothed (Vehtari, Simpson, Gelman, Yao and Gabry, 2024, JMLR 25(72)).
 """
 
 import copy

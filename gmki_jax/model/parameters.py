@@ -38,10 +38,16 @@ def read_values(parameters: Any, space: Space, title: str, may_be_one: bool = Fa
     )
     if set(given) - {*shapes, *space.fixed, *(space.names or [])} or set(shapes) - set(given):
         has = f"the parameters {list(given)}" if isinstance(parameters, Mapping) else "no names"
-        raise ValueError(f"{title} has {has}, but this problem's model takes {list(shapes)}.")
+        raise ValueError(
+            f"{title} has {has}, but this problem's model takes {list(shapes)}. "
+            "Give a value for each of those names."
+        )
     for name in set(given) & set(space.fixed):
         if (np.asarray(given[name]) != space.fixed[name]).any():
-            raise ValueError(f"{title} has other values of {name!r}, which is fixed here.")
+            raise ValueError(
+                f"{title} has other values of {name!r}, which is fixed here. "
+                "Leave it out, or give it the fixed value."
+            )
     columns: list[np.ndarray] = []
     for name, shape in shapes.items():
         column = finite_array(given[name], f"{title}'s parameters[{name!r}]")

@@ -50,7 +50,7 @@ def reused(reuse: Any, statement: Statement) -> Reused:
         values, name = read_values(parameters, space, "reuse"), "reuse's outputs"
         found, given = statement.read_layout(statement.layout, given, len(values), name)
         if found is None:
-            raise ValueError("Every run in reuse failed.")
+            raise ValueError("Every run in reuse failed. Leave out reuse.")
         layout = statement.layout if statement.is_traceable and statement.layout else found
         outputs = _rearranged(found.rows(given, len(values), name), found, layout, "reuse")
     else:
@@ -71,7 +71,10 @@ def reused(reuse: Any, statement: Statement) -> Reused:
     # The model may have been repaired since, so its failures are not carried over.
     ran, inside = ~likelihood.failed(outputs), np.isfinite(points).all(1)
     if not (usable := ran & inside).any():
-        raise ValueError("None of the runs in reuse succeeded and lies within the prior.")
+        raise ValueError(
+            "None of the runs in reuse succeeded and lies within the prior. "
+            "Leave out reuse, or widen the prior."
+        )
     misfits = np.full(len(points), np.nan)
     if same_noise:
         misfits[usable] = likelihood.misfits(outputs[usable], points[usable])
@@ -107,7 +110,9 @@ def runs_of(
     """The values and outputs of a result's runs as this problem lays them out, and that layout."""
     old, layout = earlier.archive, statement.layout
     if old.layout is None or not len(old):
-        raise ValueError(f"{title} holds no runs. Files from before format 2 kept none.")
+        raise ValueError(
+            f"{title} holds no runs. Files from before format 2 kept none. Solve without it."
+        )
     values = carried(old.values(old.kept), earlier.space, statement.space, title)
     if layout is None:
         assert statement.data is not None

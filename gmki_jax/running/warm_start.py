@@ -30,11 +30,15 @@ def read_warm_start(given: Any, statement: Statement) -> WarmStart:
     if old.layout is not None and old.layout.required.size != layout.required.size:
         raise ValueError(
             f"The runs in warm_start have outputs of the shapes {dict(old.layout.shapes)}, but "
-            f"this problem has {dict(layout.shapes)}."
+            f"this problem has {dict(layout.shapes)}. "
+            "Use a model with the same outputs, or pass its modes as init."
         )
     points, is_same = points_of(values, earlier, space), nearly_same_prior(earlier.space, space)
     if not (np.isfinite(points).all(1) & np.isfinite(old.misfits[old.kept])).any():
-        raise ValueError("None of the runs in warm_start succeeded and lies within the prior.")
+        raise ValueError(
+            "None of the runs in warm_start succeeded and lies within the prior. "
+            "Leave out warm_start, or widen the prior."
+        )
     mixture, ends = None, earlier.space.prior.to_standard(result.mixture.means)
     if isinstance(result.mixture, GaussianMixture):
         mixture = _standard(result.mixture, earlier.space)

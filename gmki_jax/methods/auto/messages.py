@@ -13,26 +13,26 @@ from .stage import Estimate, Fault, Kind, StageInputs
 SENTENCES = {
     Kind.FEW_DRAWS: "only {value:.0f} draws count, where {limit:.0f} are needed",
     Kind.DISTANCE: "the L1 distance from the posterior is about {value:.2f}",
-    Kind.MOMENT: "a mean or deviation is off by {value:.2f} deviations",
-    Kind.SHIFT: "a sum of parameters is off by {value:.2f} deviations",
+    Kind.MOMENT: "a mean or width is off by {value:.2f} standard deviations",
+    Kind.SHIFT: "a sum of parameters is off by {value:.2f} standard deviations",
     Kind.MASS: "a mode's mass is off by {value:.2f}",
     Kind.PARETO_K: "Pareto k is {value:.2f}, so the posterior has tails that the answer lacks",
-    Kind.UNSETTLED: "the sampling of the emulator did not settle",
-    Kind.UNSEEN_MASS: "the emulator cannot rule out mass beyond its draws",
+    Kind.UNSETTLED: "the sampling of the surrogate did not converge",
+    Kind.UNSEEN_MASS: "the surrogate cannot rule out mass beyond its draws",
     Kind.UNDEFINED: "log_likelihood is NaN where the posterior may have mass",
-    Kind.MOMENT_NOISE: "a mean or deviation{of} is known only to {value:.3f} deviations",
-    Kind.HEAVY_TAIL: "the long tail{of} leaves the mean or deviation open by {value:.2f}",
+    Kind.MOMENT_NOISE: "a mean or width{of} is known only to {value:.3f} standard deviations",
+    Kind.HEAVY_TAIL: "the long tail{of} makes its moments uncertain by {value:.2f} of its width",
     Kind.MASS_NOISE: "a mode's mass is known only to {value:.3f}",
     Kind.EVIDENCE_NOISE: "the log evidence is known only to {value:.2f}",
     Kind.R_HAT: "the chains disagree, with R-hat {value:.2f}",
     Kind.DRIFT: "the chains are still drifting",
     Kind.LOST_PEAK: "no draw came near a peak that the search found",
-    Kind.OPEN_EDGE: "the draws{of} stop where the network loses the model, and may stop short",
+    Kind.OPEN_EDGE: "the surrogate is inaccurate in the tails{of}, so they may be cut off",
     Kind.FAR_TAIL: "the posterior{of} has a far tail that the answer lacks",
     Kind.UNPROBED: "no runs were left to look for far tails",
     Kind.ROUGH: "even the chains' shortest steps are rejected",
     Kind.ACCIDENTS: "{value:.0%} of the latest runs failed by accident, and were cut out",
-    Kind.UNREPEATABLE: "a repeated run's outputs changed by {value:.2g} noise deviations",
+    Kind.UNREPEATABLE: "a repeated run's outputs changed by {value:.2g} times the noise",
     Kind.EARLIER: "{subject}",
 }
 KEEP_RUNS = "With checkpoint= or reuse=result the runs so far are kept."
@@ -86,9 +86,7 @@ def _remedy(estimate: Estimate, faults: list[Fault], space: Space, spent: int) -
         )
     tail = found.get(Kind.FAR_TAIL) or found.get(Kind.HEAVY_TAIL)
     if tail is not None and not found.keys() & {Kind.R_HAT, Kind.DRIFT}:
-        return (
-            f"Use quantiles or logarithms, not deviations, or narrow the prior of {tail.subject}."
-        )
+        return f"Use quantiles or logarithms for {tail.subject}, or narrow the prior there."
     return f"Raise max_evaluations. {KEEP_RUNS}"
 
 
@@ -165,8 +163,8 @@ def on_parted_funnels() -> str:
 def on_moments(space: Space, finite_moments: np.ndarray) -> list[str]:
     return [
         f"Use quantile or sample for {label}, or give it a prior with lighter tails: its "
-        f"{'deviation does' if count else 'mean and deviation do'} not exist, as the data do not "
-        "cut off its prior's heavy tail."
+        f"{'standard deviation does' if count else 'mean and standard deviation do'} not exist, "
+        "as the data do not cut off its prior's heavy tail."
         for label, count in zip(space.labels, finite_moments)
         if count < 2
     ]

@@ -31,7 +31,10 @@ class Ordered(Joint):
             )
         if isinstance(self.distribution, Flat | Periodic | Joint):
             kind = type(self.distribution).__name__
-            raise TypeError(f"{kind} has no quantiles, so its draws cannot be ordered.")
+            raise TypeError(
+                f"{kind} has no quantiles, so its draws cannot be ordered. "
+                "Give a proper prior, such as Uniform or Normal."
+            )
 
     def arguments(self) -> dict[str, Any]:
         return {"distribution": self.distribution, "n": self.shape[0]}

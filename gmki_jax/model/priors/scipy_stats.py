@@ -188,7 +188,10 @@ class Frozen(Distribution):
         with np.errstate(all="ignore"):
             median = frozen.median()
         if np.isnan(median).any():
-            raise ValueError(f"{name} has invalid arguments for scipy.stats.{frozen.dist.name}.")
+            raise ValueError(
+                f"{name} has invalid arguments for scipy.stats.{frozen.dist.name}. "
+                "Check its shape parameters, and that its scale is positive."
+            )
         self.frozen, self.shape, family = frozen, np.shape(median), type(frozen.dist)
         self.ships_with_scipy = type(getattr(scipy.stats, frozen.dist.name, None)) is family
         # `_ppf` is the hook that SciPy documents for subclasses.
@@ -242,7 +245,10 @@ class NewStyle(Distribution):
     def __init__(self, prior: Any, name: str) -> None:
         median = prior.median()
         if not np.isfinite(median).all():
-            raise ValueError(f"{name} has invalid arguments for {type(prior).__name__}.")
+            raise ValueError(
+                f"{name} has invalid arguments for {type(prior).__name__}. "
+                "Check them against SciPy's documentation."
+            )
         self.prior, self.shape = prior, np.shape(median)
 
     @functools.cached_property

@@ -287,7 +287,10 @@ class Transformed(UserMap):
         pieces = self._call(z[: self.dim])
         if (shapes := {key: piece.shape for key, piece in pieces.items()}) != self.shapes:
             now, before = (x.get(None, x) for x in (shapes, self.shapes))
-            raise ValueError(f"{self.name} changes its shape, from {before} to {now}.")
+            raise ValueError(
+                f"{self.name} changes its shape, from {before} to {now}. "
+                "Return the same shape for every draw."
+            )
         return namespace(z).concatenate([pieces[key].ravel() for key in self.shapes])
 
     def _ways(self) -> list[Batched]:
@@ -334,7 +337,11 @@ class Conditional(UserMap):
         title = f"What {self.name} returns"
         prior = Tied(found, title) if is_fixed(found) else as_distribution(found, title, True)
         if isinstance(prior, Flat | Periodic):
-            raise TypeError(f"{self.name} returns {type(prior).__name__}, which cannot depend.")
+            raise TypeError(
+                f"{self.name} returns {type(prior).__name__}, which cannot depend. "
+                "Give that prior as an entry of its own, and shift or scale it in the "
+                "model."
+            )
         if isinstance(prior, GaussianField):
             raise TypeError(
                 f"{self.name} returns a GaussianField, which cannot depend on other entries. Give "
@@ -345,7 +352,10 @@ class Conditional(UserMap):
     def _one(self, z: Array, earlier: Array) -> Array:
         prior = self._prior(self.earlier.named(earlier.copy()))
         if prior.shape != self.shape:
-            raise ValueError(f"{self.name} changes its shape, from {self.shape} to {prior.shape}.")
+            raise ValueError(
+                f"{self.name} changes its shape, from {self.shape} to {prior.shape}. "
+                "Return a prior of the same shape for every draw."
+            )
         values = prior.from_normal(z)
         return jnp.asarray(values) if is_traced(z) else np.asarray(values)
 

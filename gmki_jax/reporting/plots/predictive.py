@@ -82,7 +82,10 @@ def _predictions(
 def fit(posterior: Posterior, details: Details) -> "Figure":
     data = details.data
     if data is None:
-        raise ValueError("This problem has only a log likelihood, so there are no data to draw.")
+        raise ValueError(
+            "This problem has only a log likelihood, so there are no data to draw. "
+            "Use plot for the parameters."
+        )
     series, observed = _series(data.layout), np.where(data.used, data.full, np.nan)
     shown = series[:MOST_PANELS]
     found = _predictions(

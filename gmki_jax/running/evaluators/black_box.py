@@ -161,7 +161,8 @@ class BlackBoxEvaluator:
                 if waiting and worker not in busy and worker.ready.done():
                     if (error := worker.ready.exception()) is not None:
                         raise ExecutorLost(
-                            f"A worker could not load the model: {error!r}."
+                            f"A worker could not load the model: {error!r}. "
+                            "Make sure that the workers can import every module that it uses."
                         ) from error
                     try:
                         future = worker.submit(argument(waiting[0]))
@@ -210,7 +211,8 @@ def _submit(executor: futures.Executor, *call: Any) -> futures.Future[Any]:
         raise
     except (Exception, asyncio.CancelledError) as error:
         raise ExecutorLost(
-            f"The executor takes no more work, so its cluster may be gone: {error!r}."
+            f"The executor takes no more work, so its cluster may be gone: {error!r}. "
+            "Start it again and resume."
         ) from error
 
 

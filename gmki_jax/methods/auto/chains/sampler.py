@@ -175,10 +175,10 @@ class Sampler:
         # With no seeds yet, the runs are those of an earlier release's chains.
         if self.step == Step.SEED and self.seeds:
             self.regions, self.step = start.begun(inputs, self.seeds, batch, rng), Step.TEMPER
-        elif self.step == Step.TEMPER and self.tempered is None:
-            self.tempered = tempering.from_prior(inputs, batch)
-        elif self.step == Step.TEMPER and self.tempered is not None:
+        elif self.tempered is not None:
             self.tempered.absorb(inputs, batch, inside(inputs, [self.tempered], 0), rng)
+        elif self.step == Step.TEMPER:
+            self.tempered = tempering.from_prior(inputs, batch)
         else:
             ends = np.cumsum(np.maximum(self.counts, 0))
             for i in np.flatnonzero(np.array(self.counts) >= 0).tolist():

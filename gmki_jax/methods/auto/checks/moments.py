@@ -20,10 +20,8 @@ def tail_depths(space: Space) -> tuple[np.ndarray, np.ndarray]:
     for j in np.flatnonzero(~space.linear & ~space.periodic):
         for side, is_heavy in zip((-1, 1), heavy[:, j]):
             if is_heavy or space.dim <= MOST_FOR_A_KERNEL:
-                trials += [
-                    (j, side * depth)
-                    for depth in (*TRIED_DEPTHS, *[FURTHEST_DEPTH] * int(is_heavy))
-                ]
+                depths = (*TRIED_DEPTHS, FURTHEST_DEPTH) if is_heavy else TRIED_DEPTHS
+                trials += [(j, side * depth) for depth in depths]
     return np.array([j for j, _ in trials], int), np.array([depth for _, depth in trials])
 
 

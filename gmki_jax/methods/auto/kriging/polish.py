@@ -114,10 +114,7 @@ def _stands_for(mixture: GaussianMixture, sample: Sample, inputs: StageInputs) -
     found = comparison.compare(
         sample.weights, sample.own_weights, scores, np.ones((len(scores), 1))
     )
-    return (
-        found.moment_error < GOOD_MOMENTS
-        and _unseen_variance(mixture, sample, inputs) < GOOD_MOMENTS
-    )
+    return max(found.moment_error, _unseen_variance(mixture, sample, inputs)) < GOOD_MOMENTS
 
 
 def _unseen_variance(mixture: GaussianMixture, sample: Sample, inputs: StageInputs) -> float:

@@ -51,8 +51,5 @@ class HillValleyTests:
         """The pairs of starts, higher and lower, that no barrier parts."""
         misfits = np.array([np.inf if site is None else site.misfit for site in sites])
         highest = misfits.reshape(-1, len(STOPS)).max(1)
-        return [
-            (high, low)
-            for (high, low, misfit), top in zip(self.segments[-self.n_out :], highest)
-            if top < misfit + BARRIER
-        ]
+        tried = zip(self.segments[-self.n_out :], highest)
+        return [(one.high, one.low) for one, top in tried if top < one.misfit + BARRIER]
