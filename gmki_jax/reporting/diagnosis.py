@@ -4,6 +4,7 @@ import numpy as np
 import scipy.special
 
 from ..mixtures.dense import Draws, Mixture
+from ..mixtures.modes import LIGHT
 from ..model.likelihoods.gaussian import KnownNoise
 from ..model.space import Space
 from ..model.statement import Statement
@@ -17,6 +18,8 @@ LARGEST_ROUNDING = 0.2
 # So much of the posterior may lie in a gap that a prior's table has filled. It is the most by which
 # a reliable mode's mass may be off.
 MOST_IN_A_GAP = 0.05
+# No prior's map ends within so many of its own standard deviations.
+FAR_OUT = 4.0
 X64 = 'jax.config.update("jax_enable_x64", True)'
 
 
@@ -56,6 +59,25 @@ def gap_warning(space: Space, mixture: Mixture, draws: Draws | None) -> list[str
                 f"Solve once for each peak of the prior of {space.labels[i]}, and weigh the "
                 f"answers by their evidence. The data put {mass:.0%} of this answer in or at a gap "
                 "of that prior, which the table of its quantiles does not resolve."
+            ]
+    return []
+
+
+def end_warning(space: Space, mixture: Mixture) -> list[str]:
+    """Whether the data have pushed a parameter to where its prior's map gives no further values."""
+    for k in np.flatnonzero(mixture.weights > LIGHT):
+        mean, std = np.asarray(mixture.means[k]), np.sqrt(mixture.variances()[k])
+        depths = np.where(space.linear | space.periodic, 0, abs(mean))
+        if depths[j := depths.argmax()] < FAR_OUT:
+            continue
+        points = np.tile(mean, (2, 1))
+        points[:, j] += np.sign(mean[j]) * std[j] * np.array([3, 6])
+        if np.array_equal(*space.values(points)):
+            return [
+                f"Widen the prior of {space.labels[j]}, or check the data. They push it "
+                f"{depths[j]:.1f} standard deviations out in its prior, where that prior ends, so "
+                "the posterior is cut off there. A PriorTransform ends at about 8, and a "
+                "distribution such as Normal does not end."
             ]
     return []
 

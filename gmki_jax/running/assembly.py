@@ -67,14 +67,16 @@ def _result(
     stopped = stopped or _on_the_cap(ledger)
     doubts, warnings = [stopped] if stopped else [], []
     if not stopped:
+        doubts += (at_the_end := diagnosis.end_warning(statement.space, verdict.mixture))
         # Realisations are judged by the method that made them.
         if verdict.approximation is None:
             doubts += diagnosis.misfit_warning(
                 statement.known_noise, ledger.lowest_misfit, _ran_out_of_runs(plan, ledger, verdict)
             )
-        doubts += diagnosis.precision_warning(
-            statement, verdict.mixture, plan.epsilon, plan.dtype, ledger.rounding
-        )
+        if not at_the_end:
+            doubts += diagnosis.precision_warning(
+                statement, verdict.mixture, plan.epsilon, plan.dtype, ledger.rounding
+            )
         doubts += diagnosis.gap_warning(statement.space, verdict.mixture, verdict.draws)
         warnings = verdict.warnings
     space, likelihood, draws = statement.space, context.likelihood, verdict.draws

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import gmki_jax as gmki
 from tests.helpers import slow
@@ -94,3 +95,14 @@ def test_a_float32_diffrax_model_is_tested_too(origin):
             return diffrax.diffeqsolve(term, diffrax.Heun(), 0, 3, 0.1, start, saveat=save).ys[:, 0]
 
         assert ("rounds large numbers" in warnings_of(decay, decay(jnp.ones(1)))) == bool(origin)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize(("depth", "is_cut_off"), [(6, False), (12, True)])
+def test_the_end_of_a_transforms_cube_is_named_and_precision_is_not_blamed(depth, is_cut_off, side):
+    prior = gmki.PriorTransform(scipy.stats.norm.ppf, 1)
+    problem = gmki.Problem(gmki.BlackBox(np.copy), [side * depth], noise_std=0.1, prior=prior)
+    result = gmki.solve(problem, max_evaluations=300 if is_cut_off else None)
+    assert result.reliable != is_cut_off and "precision" not in str(result.warnings)
+    assert ("where that prior ends" in str(result.warnings)) == is_cut_off
+    assert is_cut_off or result.mean[0] == pytest.approx(side * depth / 1.01, abs=0.01)
