@@ -182,6 +182,25 @@ def real(folder: Path) -> list[Row]:
     return [Row(name, _study, (name, folder), n, {}, cap) for name, (n, cap) in settings.items()]
 
 
+def summary(data: Path) -> list[Row]:
+    """The rows of the table that heads the benchmarks, but for Navier-Stokes. The folder holds the
+    folders `nist` and `real`."""
+    studies = {"bball_drive": 5, "one planet": 5, "lotka_volterra": 5, "brownian": 5}
+    named = {
+        row.name: row._replace(target={}) for row in [*targets(), *stress(), *crowds(), *bare()]
+    }
+    hierarchies.growth_lines().reference()
+    return [
+        *(named[name] for name in ("four modes", "banana, noise 0.1", "four modes in 20D")),
+        *nist(data / "nist")[:-1],
+        *(Row(name, _study, (name, data / "real"), seeds, {}) for name, seeds in studies.items()),
+        named["LogGamma in 10D"]._replace(seeds=2),
+        Row("two planets", _study, ("two planets", data / "real"), 3, {}, LONG),
+        named["winding ridge"],
+        Row("growth lines", hierarchies.growth_lines, (), 2, {}, 50_000),
+    ]
+
+
 def _revised(name: str, factor: float, seed: int) -> tuple[float, bool]:
     """The runs with `reuse` over those without, and whether the two answers agree and are
     reliable.
@@ -246,7 +265,7 @@ def resources(table: Table) -> None:
 
 PARTS: dict[str, Callable[..., list[Row]]] = {
     part.__name__: part
-    for part in (targets, stress, traps, crowds, levels, bare, priors, nist, real)
+    for part in (targets, stress, traps, crowds, levels, bare, priors, nist, real, summary)
 }
 
 if __name__ == "__main__":
@@ -256,14 +275,14 @@ if __name__ == "__main__":
         choices=[*PARTS, "reuse", "resources"],
     )
     parser.add_argument(
-        "folder", nargs="?", type=Path, help="for nist and real: the folder of their files"
+        "folder", nargs="?", type=Path, help="for nist, real and summary: the folder of their files"
     )
     parser.add_argument("--only", nargs="+", metavar="PROBLEM", help="run these rows alone")
     parser.add_argument("--seeds", type=int, help="in place of each row's own count")
     parser.add_argument("--budget", type=int, help="in place of each row's own max_evaluations")
     args = parser.parse_args()
-    if (args.part in ("nist", "real")) != (args.folder is not None):
-        parser.error("nist and real, and only they, take a folder.")
+    if (args.part in ("nist", "real", "summary")) != (args.folder is not None):
+        parser.error("nist, real and summary, and only they, take a folder.")
     jax.config.update("jax_enable_x64", True)
     results = Table(f"auto-{args.part}")
     if args.part in ("reuse", "resources"):
