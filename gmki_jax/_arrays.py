@@ -18,6 +18,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 # NumPy passes over its arrays many times. With so many numbers in each, they stay in a CPU's cache.
 CACHED_NUMBERS = 2**16
+# Triangular matrices up to this size come in large batches, one for each component and data set.
+FEW_ROWS = 32
 
 
 def default_device() -> Any:
@@ -55,9 +57,27 @@ def solve_lower(factor: Array, rows: Same) -> Same:
     columns = rows.reshape(-1, rows.shape[-1]).T
     if namespace(factor, rows) is np:
         solved = scipy.linalg.get_blas_funcs("trsm", (factor, rows))(1, factor, columns, lower=True)
+    elif len(factor) <= FEW_ROWS:
+        solved = jnp.matmul(_substituted(jnp.asarray(factor)), columns, precision="highest")
     else:
         solved = jax.scipy.linalg.solve_triangular(factor, columns, lower=True)
     return solved.T.reshape(rows.shape)
+
+
+def _substituted(factor: jax.Array) -> jax.Array:
+    """L⁻¹ by forward substitution, without LAPACK.
+
+    On a CPU, jaxlib spreads a batch of LAPACK calls over its threads and waits for them. With two
+    cores, two such calls at once can wait for each other for ever.
+    """
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+
+    def next_row(i: jax.Array, inverse: jax.Array) -> jax.Array:
+        return inverse.at[i].set(
+            (identity[i] - (factor[i][:, None] * inverse).sum(0)) / factor[i, i]
+        )
+
+    return jax.lax.fori_loop(0, len(factor), next_row, 0 * identity)
 
 
 def invert_lower(factors: Array) -> np.ndarray:

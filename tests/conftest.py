@@ -1,6 +1,7 @@
 import importlib.metadata
 import os
 import platform
+import sys
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -27,6 +28,14 @@ def float64():
     """Tests run in float64, and turn it off where float32 is the point."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    """matplotlib warns once twenty are open, in whichever test comes then."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

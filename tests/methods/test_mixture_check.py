@@ -83,6 +83,12 @@ def test_a_low_rank_mixture_and_a_correlated_prior():
     assert check.passed and check.log_evidence == pytest.approx(expected, abs=0.02)
 
 
+def test_a_batch_has_no_triangular_solves_that_could_wait_for_each_other():
+    check = lambda m: gmki.check_mixture(0, squared(), start_at(np.ones(3)), 100).mean + m
+    text = jax.jit(jax.vmap(check)).lower(np.zeros(2)).as_text()
+    assert "lapack" in text and "trsm" not in text
+
+
 def test_mistakes():
     one = start_at([1.0])
     with pytest.raises(TypeError, match="JAX forward model"):

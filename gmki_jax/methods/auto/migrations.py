@@ -36,7 +36,6 @@ REMOVED = {
         "n_misses",
         "n_unsettled",
     ],
-    "KrigingRegion": ["reach"],
 }
 
 

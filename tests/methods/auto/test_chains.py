@@ -77,7 +77,7 @@ def test_chains_with_a_network_are_saved_and_revived_at_every_turn():
     trap, ends = TRAPS["winding ridge"](np.random.default_rng(0)), []
     for between in (lambda stage: stage, revived):
         bench = Bench(trap.problem).searched(budget=600)
-        stage = bench.drive(Sampler(Estimate(bench.inputs.laplace())), 4_000, between)
+        stage = bench.drive(Sampler(Estimate(bench.inputs.laplace())), 5_000, between)
         ends.append(bench.archive.points)
     assert any(region.guide is not None for region in stage.regions)
     np.testing.assert_array_equal(*ends)

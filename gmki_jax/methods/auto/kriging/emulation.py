@@ -64,7 +64,8 @@ class Emulation:
     def _giving_up_on_error(self, inputs: StageInputs) -> Iterator[None]:
         """A posterior that breaks kriging's algebra is left to the chains, which need none."""
         try:
-            yield
+            with np.errstate(invalid="ignore"):
+                yield
         except (ArithmeticError, ValueError):  # NumPy's LinAlgError is a ValueError.
             self.estimate, self.status = Estimate(inputs.laplace()), Status.GAVE_UP
             self.mixture, self.regions, self.validation = self.estimate.mixture, [], None

@@ -9,7 +9,7 @@ from ...._arrays import wrapped
 from ....emulators import Frame, KernelEmulator, kernel, owners
 from ....emulators.local import RUNS_PER_TERM, Fitted, fit_emulator
 from ....emulators.outputs import compress
-from ....mixtures.dense import GaussianMixture, subset
+from ....mixtures.dense import GaussianMixture, from_factors, normalised, subset
 from ....model.likelihoods.likelihood import Likelihood
 from ...stencil import is_apart
 from ..checks.failures import failures_are_a_region
@@ -31,6 +31,9 @@ MOST_RUNS = 1024
 # Each point's error is judged by the left-out errors of so many runs around it.
 ERROR_NEIGHBOURS = 6
 LARGEST_ERROR = 1e6
+# How far beyond its runs an emulator is sampled, in the frame's deviations. One whose left-out
+# errors are those of rounding is sampled as far out as runs are used.
+TRUSTED, ROUNDING_LOSS = 2.0, 1e-8
 
 
 def edge_depth(dim: int) -> float:
@@ -84,7 +87,9 @@ def frames_of(mixture: GaussianMixture, periods: np.ndarray, count: int) -> list
         return np.asarray((gaps * np.linalg.solve(joint + ridge, gaps)).sum((1, 2)) < LINKED)
 
     total, labels = connected_components(np.array([is_linked(k) for k in range(len(covariances))]))
-    groups = [subset(mixture, np.flatnonzero(labels == i)) for i in range(total)]
+    # With flatter weights a frame reaches the light components, which may set a variance.
+    even = from_factors(normalised(mixture.log_weights / 2), mixture.means, mixture.factors)
+    groups = [subset(even, np.flatnonzero(labels == i)) for i in range(total)]
     return [Frame.around(group, periods).leading(count) for group in groups]
 
 
@@ -163,6 +168,6 @@ def learn(
     ratios = np.minimum(errors, LARGEST_ERROR) / (
         fitted.deviations * _leverage(inputs, true - best)
     )
-    return Learnt(
-        KrigingRegion(fitted.emulator, u[runs], u[near & dead], lowest), fitted, ratios, best
-    )
+    reach = REACH if fitted.loss < ROUNDING_LOSS else TRUSTED
+    region = KrigingRegion(fitted.emulator, u[runs], u[near & dead], reach, lowest)
+    return Learnt(region, fitted, ratios, best)

@@ -13,8 +13,6 @@ from ..stage import StageInputs
 # failed one.
 NEAR_THE_EDGE = 2.0
 DIFFERENCE_STEP = 1e-3  # in the frame's deviations
-# An emulator is sampled no further from a run than this, plus the frame's typical radius.
-TRUSTED = 2.0
 
 
 @dataclasses.dataclass
@@ -24,12 +22,13 @@ class KrigingRegion:
     emulator: KernelEmulator
     ran: np.ndarray  # (n, n_forward)
     dead: np.ndarray  # (k, n_forward): where the posterior is zero because the model fails
+    reach: float  # it is sampled no further from a run than this, plus the frame's typical radius
     lowest: float  # no Φ_R below this is believed
 
     def flags(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Whether each is trusted, alive and doubtful, as `Values` has it."""
         u = self.emulator.frame.whiten(points)
-        radius = TRUSTED + np.sqrt(u.shape[1])
+        radius = self.reach + np.sqrt(u.shape[1])
         if len(self.dead):
             to_run, to_dead = kernel.nearest(self.ran, u), kernel.nearest(self.dead, u)
             doubtful = (to_run < NEAR_THE_EDGE * to_dead) & (to_dead < NEAR_THE_EDGE * to_run)
