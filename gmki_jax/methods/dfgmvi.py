@@ -24,14 +24,16 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DFGMVI(Flow):
-    """Mixture VI from finite differences. It follows curved ridges, at K(2d + 1) runs a step.
+    """Derivative-free Gaussian mixture variational inference.
+
+    It uses finite differences, and can follow curved ridges. An iteration costs K(2d + 1) runs.
 
     Args:
-        n_components: K.
+        n_components: K, the number of Gaussians in the mixture.
         n_iterations: how many steps `solve` takes.
         dt: the time step, in (0, 1), or an optax schedule of it.
-        spread: α, the differences' step in a component's deviations. `None` is 1e-3 for a float64
-            model and 0.1 for a float32 one. A noisy or rounded model needs about 1.
+        spread: the finite differences' step, in a component's standard deviations. `None` is 1e-3
+            for a float64 model and 0.1 for a float32 one. A noisy or rounded model needs about 1.
     """
 
     needs_known_noise = True

@@ -48,10 +48,13 @@ class Flow(Method):
             object.__setattr__(self, "dt", float(steps[0]))
 
     def init(self, key: Seed, problem: Problem, mixture: Mixture | None = None) -> State:
-        """The first state for `problem`, in the dtype of `mixture`. `key` is a JAX key or an int.
+        """The first state, from which `step` starts.
 
-        Without a mixture, the means are drawn from the prior and each component has the prior's
-        covariance.
+        Args:
+            key: a JAX key or an int.
+            problem: the problem to be solved.
+            mixture: the starting mixture, which also sets the dtype. By default the means are drawn
+                from the prior, and each component has the prior's covariance.
         """
         self.check_problem(problem.statement)
         if mixture is not None:
@@ -64,9 +67,12 @@ class Flow(Method):
     def step(
         self, state: State, problem: Problem, *, batch_size: int | None = None
     ) -> tuple[State, Info]:
-        """One iteration from `state`, as a pure function. Close over `problem` to compile it.
+        """One iteration, as a pure function. It returns the next state and an `Info`.
 
-        `batch_size` caps the forward runs in memory at once.
+        Args:
+            state: the state from `init`, or from the last step.
+            problem: a problem with a JAX model. Close over it to compile the step.
+            batch_size: a cap on the forward runs in memory at once.
         """
         check_steppable(self, state.mixture, problem.statement)
         dtype = state.mixture.means.dtype

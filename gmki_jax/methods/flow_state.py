@@ -23,11 +23,17 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    """What one step saw. All but `n_failed` have an entry for each component."""
+    """What one step saw. All but `n_failed` have an entry for each component.
 
-    misfits: Array  # Φ_R where the step evaluated the model
-    curvatures: (
-        Array  # how far the model bends across the component, in noise deviations; 0 if unmeasured
-    )
-    broke_down: Array  # failed runs or overflow kept the component from its update
+    Attributes:
+        misfits: Φ_R, the negative log posterior apart from a constant, where the model was run.
+        curvatures: how far the model departs from a linear one across the component, in standard
+            deviations of the noise. It is 0 if the method does not measure that.
+        broke_down: whether failed runs or an overflow prevented the component's update.
+        n_failed: the number of runs that failed.
+    """
+
+    misfits: Array
+    curvatures: Array
+    broke_down: Array
     n_failed: Array

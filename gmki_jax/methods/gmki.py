@@ -24,10 +24,10 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GMKI(Flow):
-    """The paper's algorithm. An iteration costs K(2d + 1) forward runs.
+    """Gaussian Mixture Kalman Inversion, as in the paper. An iteration costs K(2d + 1) runs.
 
     Args:
-        n_components: K.
+        n_components: K, the number of Gaussians in the mixture.
         n_iterations: how many steps `solve` takes.
         dt: the time step, in (0, 1), or an optax schedule of it.
         n_samples: J, the Monte Carlo draws of the exploration step. `None` is max(1000, 4d).

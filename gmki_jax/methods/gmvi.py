@@ -29,10 +29,10 @@ TANGENTS_AT_ONCE = 8
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GMVI(Flow):
-    """The gradient baseline. It needs a model that JAX can differentiate.
+    """Gaussian mixture variational inference. It needs a model that JAX can differentiate.
 
     Args:
-        n_components: K.
+        n_components: K, the number of Gaussians in the mixture.
         n_iterations: how many steps `solve` takes.
         dt: the time step, in (0, 1), or an optax schedule of it.
         quadrature: how expectations are taken. "mean" uses the value at the mean, as the paper

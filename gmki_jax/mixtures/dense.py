@@ -59,6 +59,7 @@ class Mixture(abc.ABC):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a mixture that came out of `vmap`. It is empty for one mixture."""
         return tuple(self.log_weights.shape[:-1])
 
     def _for_each(self, function: Callable[..., Any], *own: Any) -> Any:
@@ -72,28 +73,35 @@ class Mixture(abc.ABC):
 
     @property
     def weights(self) -> Array:
+        """The components' weights (K,), which sum to one."""
         return namespace(self.log_weights).exp(self.log_weights)
 
     @property
     @full_precision
     def covariances(self) -> Array:
+        """The components' covariances (K, d, d)."""
         return self.factors @ self.factors.mT
 
     @property
     def mean(self) -> Array:
+        """The mean (d,) of the whole mixture."""
         return (self.weights[..., None] * self.means).sum(-2)
 
     @property
     def cov(self) -> Array:
+        """The covariance (d, d) of the whole mixture."""
         offsets = self.means - self.mean[..., None, :]
         second_moments = self.covariances + offsets[..., :, None] * offsets[..., None, :]
         return (self.weights[..., None, None] * second_moments).sum(-3)
 
     def log_prob(self, x: ArrayLike) -> Array:
-        """The log density at `x`, (d,) or (..., d). In one dimension (n,) is n points.
+        """The logarithm of the mixture's density.
 
         Every member of a batch is evaluated at all of x (d,) or (n, d). With more axes, x must
         start with the batch's shape, as `sample`'s draws do, and each member takes its own points.
+
+        Args:
+            x: one point (d,), or many (..., d). In one dimension, (n,) is n points.
         """
         xp = namespace(self.means, *jax.tree.leaves(x))
         x = real_array(x, "x") if xp is np else jnp.asarray(x)
@@ -114,7 +122,11 @@ class Mixture(abc.ABC):
         return log_total(self.weighted_log_densities(x.reshape(-1, dim))).reshape(x.shape[:-1])[()]
 
     def marginal(self, indices: ArrayLike | slice) -> "GaussianMixture":
-        """The mixture of the coordinates `indices`: an int, a sequence of ints or a slice."""
+        """The mixture of some of the coordinates.
+
+        Args:
+            indices: the coordinates to keep, as an int, a sequence of ints or a slice.
+        """
         dim = self.means.shape[-1]
         try:
             kept = np.atleast_1d(
@@ -129,7 +141,12 @@ class Mixture(abc.ABC):
         return self._marginal(kept)
 
     def sample(self, key: Seed, n: int) -> Array:
-        """n draws (n, d). `key` is a JAX key or an int. A batch's members draw independently."""
+        """Random draws (n, d). The members of a batch draw independently.
+
+        Args:
+            key: a JAX key or an int.
+            n: the number of draws.
+        """
         key, n = random_key(key, "key"), whole_number(n, "n", 0)
         if self.batch_shape:
             keys = jax.random.split(key, self.batch_shape[0])
@@ -173,11 +190,20 @@ class Mixture(abc.ABC):
 @shielded
 @jax.tree_util.register_pytree_node_class
 class GaussianMixture(Mixture):
-    """Σₖ wₖ N(mₖ, Cₖ), from weights (K,), means (K, d) and covariances (K, d, d).
+    """A weighted sum of K Gaussians in d dimensions.
 
-    The weights are normalised. It is a pytree of `log_weights`, `means` and `factors` (lower
-    Cholesky). Built from JAX arrays it holds JAX arrays; built from anything else it holds NumPy
-    arrays, and so keeps float64 while x64 is off.
+    It is a pytree of the public attributes `log_weights`, `means` and `factors` (the covariances'
+    lower Cholesky factors). Built from JAX arrays it holds JAX arrays. Built from anything else it
+    holds NumPy arrays, and so keeps float64 while x64 is off.
+
+    A mixture that comes out of `vmap` has the batch's axes in front, and so has everything that its
+    methods return. `EnsembleGMKI` gives a low-rank mixture with the same attributes and methods,
+    which forms d × d arrays only for `cov`, `covariances`, `factors` and `dense`.
+
+    Args:
+        weights: (K,), the components' weights. They are normalised to sum to one.
+        means: (K, d), the components' means.
+        covariances: (K, d, d), the components' covariances.
     """
 
     def __init__(self, weights: ArrayLike, means: ArrayLike, covariances: ArrayLike) -> None:
@@ -244,6 +270,7 @@ class GaussianMixture(Mixture):
         return subset(self, members)
 
     def dense(self) -> "GaussianMixture":
+        """The same distribution as a `GaussianMixture`, which this one already is."""
         return self
 
     def weighted_log_densities(self, x: Array, periods: Array | None = None) -> Array:

@@ -34,9 +34,9 @@ class Problem:
         observations: an array of any shape, a pandas or xarray object, a quantity, or a dict of
             these. Masked entries are left out. Noise and outputs are matched to them by label and
             converted to their unit.
-        noise_std: the deviation of Gaussian noise: a number, an array, or a prior, which makes it
-            the parameter "noise_std". Its shape is the observations', in which a 1 may stand for
-            any length. For a dict of data sets it is one for all, or a dict.
+        noise_std: the standard deviation of Gaussian noise: a number, an array, or a prior, which
+            makes it the parameter "noise_std". Its shape is the observations', in which a 1 may
+            stand for any length. For a dict of data sets it is one for all, or a dict.
         noise_cov: the covariance of Gaussian noise over the flattened observations, or a dict.
         log_likelihood: a JAX function of (observations, prediction, parameters), where `prediction`
             is what `forward` returned, of any fixed shape, and `parameters` a dict of all of them.
@@ -103,6 +103,7 @@ class Problem:
 
     @property
     def forward(self) -> Any:
+        """The forward model, as it was given."""
         return self.statement.forward
 
     @property
@@ -112,6 +113,7 @@ class Problem:
 
     @property
     def prior(self) -> Any:
+        """The prior, as it was given."""
         return self._prior
 
     @full_precision

@@ -8,7 +8,11 @@ from ..model.problem import Problem
 
 
 def square_map(case: str = "A") -> Problem:
-    """θ² = 1 with the prior N(3, 2²). The noise is 0.2, 0.5, 1 or 1.5 for `case` "A" to "D"."""
+    """One parameter and two modes: θ² = 1, with the prior N(3, 2²).
+
+    Args:
+        case: "A", "B", "C" or "D", for a noise standard deviation of 0.2, 0.5, 1 or 1.5.
+    """
     noise = {"A": 0.2, "B": 0.5, "C": 1.0, "D": 1.5}
     one_of(case, "case", tuple(noise))
     return Problem(jnp.square, [1.0], noise_std=noise[case], prior=Normal(3.0, 2.0))
@@ -19,8 +23,10 @@ def _squared_difference(theta: Array) -> Array:
 
 
 def bimodal(case: str = "A") -> Problem:
-    """(θ₁ − θ₂)² = 4.2297 with unit noise. The prior is N(0, I) in case "A", N((0.5, 0), I) in case
-    "B".
+    """Two parameters and two modes: (θ₁ − θ₂)² = 4.2297, with unit noise.
+
+    Args:
+        case: "A" for the prior N(0, I), or "B" for N((0.5, 0), I), which makes the masses unequal.
     """
     shift = {"A": 0.0, "B": 0.5}
     one_of(case, "case", tuple(shift))

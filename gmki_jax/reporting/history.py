@@ -11,20 +11,32 @@ from ..model.space import Space
 
 @dataclasses.dataclass(frozen=True)
 class History:
-    """One entry for each of n iterations.
+    """The course of a solve, with one entry for each of n iterations.
 
     Where the number of components varies, the spare columns repeat the last component with weight
     zero.
+
+    Attributes:
+        n_evaluations: (n,), the forward runs so far.
+        weights: (n, K), the weights of the components.
+        misfits: (n, K), each component's Φ_R, the negative log posterior apart from a constant. It
+            is infinite where the component's runs failed.
+        covariance_norms: (n, K), the covariances' Frobenius norms, in the coordinates of
+            `Result.mixture`.
+        means: (n, K, d), the components' means in the user's units, or a dict by name.
+        stages: (n,), "search", "emulate", "learn" or "sample" for `Auto`, and otherwise "iterate".
+        n_modes: (n,), the modes that `Auto` had found, or the components of `EnsembleGMKI`.
+        errors: (n,), the L1 distance from the posterior that a check measured, or NaN.
     """
 
-    n_evaluations: np.ndarray  # (n,): forward runs so far
-    weights: np.ndarray  # (n, K)
-    misfits: np.ndarray  # (n, K): Φ_R; infinite where the component's runs failed
-    covariance_norms: np.ndarray  # (n, K): Frobenius norms, in the coordinates of `Result.mixture`
-    means: Any  # (n, K, d) in the user's units, or a dict by name
-    stages: np.ndarray  # (n,): Auto's "search", "emulate", "learn" or "sample"; else "iterate"
-    n_modes: np.ndarray  # (n,): the modes that Auto had found, or EnsembleGMKI's components
-    errors: np.ndarray  # (n,): the L1 distance from the posterior that a check measured, or NaN
+    n_evaluations: np.ndarray
+    weights: np.ndarray
+    misfits: np.ndarray
+    covariance_norms: np.ndarray
+    means: Any
+    stages: np.ndarray
+    n_modes: np.ndarray
+    errors: np.ndarray
 
     def __len__(self) -> int:
         return len(self.n_evaluations)

@@ -39,11 +39,15 @@ SAVED_FIELDS = (
 @shielded
 @dataclasses.dataclass(frozen=True, repr=False)
 class Mode:
-    """One peak of the posterior, in the user's units. `components` index `Result.mixture`.
+    """One peak of the posterior, in the user's units.
 
-    Modes that only a gap in the prior divides share their components.
-
-    `mass_error` is the standard error of the mass that `EnsembleGMKI` gives, and else `None`.
+    Attributes:
+        mass: its posterior probability.
+        mean: the mean within this mode, shaped as `Result.mean`.
+        std: the standard deviation within this mode.
+        components: the indices of its components in `Result.mixture`. Modes that are separated only
+            by a gap in the prior share their components.
+        mass_error: the standard error of the mass from `EnsembleGMKI`, and otherwise `None`.
     """
 
     mass: float
@@ -58,7 +62,11 @@ class Mode:
         object.__setattr__(self, "_posterior", posterior)
 
     def quantile(self, q: ArrayLike) -> Any:
-        """The quantiles `q` within this mode, as `Result.quantile` gives them."""
+        """Each parameter's quantiles within this mode, as `Result.quantile` gives them.
+
+        Args:
+            q: a probability, or a sequence of them.
+        """
         return self._posterior.space.shown(self._posterior.quantiles(q))
 
     def __repr__(self) -> str:
@@ -91,7 +99,7 @@ class Runs:
     Attributes:
         parameters: the model's, in the user's units: (n, d), or a dict by name.
         outputs: what it returned, (n, *shape) or a dict of such; NaN where it gave nothing.
-        failed: (n,).
+        failed: (n,), whether each run failed.
         n_dropped: the oldest runs, left out because all outputs would pass 2²⁵ numbers (268 MB).
         log_likelihood: (n,), with all constants, and with the noise parameters that are most
             probable for each run. NaN if it failed.
@@ -109,7 +117,13 @@ class Runs:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Best:
-    """The run of highest likelihood. Its `parameters` are shaped as `Result.mean`."""
+    """The run with the highest likelihood.
+
+    Attributes:
+        parameters: its parameters, shaped as `Result.mean`.
+        outputs: what the model returned there.
+        log_likelihood: its log likelihood, with all constants.
+    """
 
     parameters: Any
     outputs: Any
@@ -122,18 +136,22 @@ class Result:
     """The approximate posterior, what it cost, and whether to trust it.
 
     Values are NumPy float64 in the user's units. They are dicts by name where the prior is a dict
-    or the noise has parameters. `mean`, `std`, `quantile`, `sample` and `modes` describe one
-    distribution: `mixture` where that is close enough, and else weighted draws.
+    or the noise has parameters. An unnamed parameter vector then has the name "theta".
+
+    `mean`, `std`, `quantile`, `sample` and `modes` describe one distribution: `mixture` where that
+    is close enough, and otherwise weighted draws. The plots need the `plot` extra.
 
     Attributes:
         method: the method's name.
         mixture: the nearest `GaussianMixture`. For a lone Normal, MultivariateNormal or Flat prior
-            its coordinates are the parameters; otherwise those in which the prior is standard
-            normal. `EnsembleGMKI`'s has the same methods, and holds no d × d array.
+            its coordinates are the parameters; otherwise, and for a singular covariance, they are
+            those in which the prior is standard normal. `EnsembleGMKI`'s has the same methods, and
+            holds no d × d array.
         log_evidence: log p(y) with all constants, or `None`. A flat prior has density 1.
         log_evidence_error: its standard error, or `None`.
         pareto_k: the tail index of the check's importance weights, or `None`. Below 0.7 is good.
-        effective_draws: of the chains, the fewest in any parameter's bulk or tails, or `None`.
+        effective_draws: the Markov chains' smallest effective sample size, over the bulk and the
+            tails of every parameter. It is `None` if no chains ran.
         r_hat: their largest rank-normalised split R-hat, or `None` where no chains ran.
         reliable: `True` only if the check ran and passed.
         warnings: what to change, and what went wrong.
@@ -185,18 +203,22 @@ class Result:
 
     @property
     def mean(self) -> Any:
-        """Circular for an angle, and NaN where it does not exist."""
+        """The posterior mean. It is circular for an angle, and NaN where it does not exist."""
         return self._details.space.shown(self._posterior.moments[0].copy())
 
     @property
     def std(self) -> Any:
-        """Circular for an angle, and infinite where it does not exist."""
+        """The standard deviation: circular for an angle, and infinite if it does not exist."""
         return self._details.space.shown(self._posterior.moments[1].copy())
 
     def quantile(self, q: ArrayLike) -> Any:
-        """Each parameter's quantile `q`, shaped as `mean`. A sequence adds a leading axis.
+        """Each parameter's posterior quantile, shaped as `mean`.
 
-        An angle's are counted from the point opposite its mean, so they may pass its bounds.
+        An angle's quantiles are counted from the point opposite its mean, so they may lie outside
+        its bounds.
+
+        Args:
+            q: a probability, or a sequence of them, which adds a leading axis.
         """
         return self._details.space.shown(self._posterior.quantiles(q))
 
@@ -212,6 +234,7 @@ class Result:
 
     @functools.cached_property
     def history(self) -> History:
+        """The course of the solve, with an entry for each iteration."""
         return self._details.course.history(self._details.space)
 
     @property
@@ -244,23 +267,37 @@ class Result:
         )
 
     def sample(self, n: int, seed: Seed = 0) -> Any:
-        """`n` independent draws (n, d), or a dict of them. `seed` is an int or a JAX key.
+        """Independent draws from the posterior, as an array (n, d) or a dict by name.
 
-        `EnsembleGMKI`'s are its realisations, none of which repeats until `n` passes their number.
+        `EnsembleGMKI` gives its realisations, and repeats none unless `n` exceeds their number.
+
+        Args:
+            n: the number of draws.
+            seed: an int or a JAX key.
         """
         return self._details.space.named(self._posterior.values(self._posterior.points(n, seed)))
 
     def predict(self, n: int, seed: Seed = 0) -> Any:
         """The model's outputs, without noise, at the draws `sample(n, seed)`. It runs no model.
 
-        It raises `ValueError` if the run ended before its runs could support a prediction.
+        Args:
+            n: the number of draws.
+            seed: an int or a JAX key.
+
+        Raises:
+            ValueError: the runs cannot support a prediction. That is so if the solve was stopped
+                too early, for `GMVI` with its default quadrature, and for a file of format 1.
         """
         rows = outputs_at(self._details, self.mixture, self._posterior.points(n, seed))
         assert self._details.archive.layout is not None
         return self._details.archive.layout.split(rows)
 
     def save(self, path: FilePath) -> None:
-        """Write the result, runs included, to exactly this `path`, for `gmki_jax.load`."""
+        """Write the result, with its runs, to a file that `gmki_jax.load` opens.
+
+        Args:
+            path: the file to write. No ending is added to it.
+        """
         path, terms = (
             storage.as_path(path, "path"),
             export.default_terms(self._posterior, self._details),
@@ -268,16 +305,21 @@ class Result:
         storage.write(path, "result", {"result": describe(self) | {"default_terms": terms}})
 
     def to_arviz(self, n: int = export.DEFAULT_DRAWS, seed: Seed = 0) -> Any:
-        """`n` draws from `seed`, as four chains, in the installed ArviZ's container.
+        """Draws as four chains, in the installed ArviZ's container. It needs the `arviz` extra.
 
-        It has the groups `posterior`, `observed_data`, `predictions`, for Gaussian noise
-        `posterior_predictive`, and `log_likelihood` where that has a term for each observation. A
-        saved result has the terms of the user's own likelihood only for the default `n` and `seed`.
-        The evidence is in `attrs`. A parameter called "chain" or "draw" gets an underscore. The
-        draws are those of `sample`, with any repeats next to one another, so R-hat and the
-        effective sample size say nothing of their accuracy. A data set with masked entries is
-        flattened to the others, except in `predictions`.
-        `EnsembleGMKI` gives no more draws than it has realisations.
+        It has the groups `posterior`, `observed_data` and `predictions`. Gaussian noise adds
+        `posterior_predictive`, and a likelihood with a term for each observation adds
+        `log_likelihood`. A saved result has the terms of the user's own likelihood only for the
+        default `n` and `seed`. The evidence is in `attrs`.
+
+        The draws are those of `sample`, with any repeats next to one another, so R-hat and the
+        effective sample size say nothing of their accuracy. A parameter called "chain" or "draw"
+        gets an underscore. A data set with masked entries is flattened to its other entries, except
+        in `predictions`.
+
+        Args:
+            n: the number of draws. `EnsembleGMKI` gives no more than it has realisations.
+            seed: an int or a JAX key.
         """
         names = ("method", "log_evidence", "log_evidence_error", "n_evaluations")
         attrs = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
@@ -303,10 +345,12 @@ class Result:
         return plots.corner(self._posterior, parameters, mode, truths, priors)
 
     def plot_field(self, name: str | None = None) -> "Figure":
-        """A field's mean, standard deviation and a few draws, in a row for each mode.
+        """A matplotlib figure of a field's mean, standard deviation and a few draws, by mode.
 
-        `name` is an array's key in the prior. It may be left out if there is only one array. A
-        grid in three dimensions is shown by the middle layer of its shortest axis.
+        A grid in three dimensions is shown by the middle layer of its shortest axis.
+
+        Args:
+            name: the field's key in the prior. It may be left out if the prior has only one array.
         """
         return plots.field(self._posterior, name)
 
@@ -354,6 +398,10 @@ def rebuild(version: int, saved: dict[str, Any]) -> Result:
 
 @shielded
 def load(path: FilePath) -> Result:
-    """Open `path`, from `Result.save` or a checkpoint. It needs no forward model."""
+    """Open a saved result. It needs no forward model.
+
+    Args:
+        path: a file from `Result.save`, or a checkpoint, whose solve may still be running.
+    """
     saved = storage.read(storage.as_path(path, "path"), only="result")
     return rebuild(saved.version, saved.content)

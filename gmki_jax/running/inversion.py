@@ -74,19 +74,22 @@ class Inversion:
 
     @property
     def done(self) -> bool:
+        """Whether the inversion has finished, and needs no more runs."""
         return not len(self._batch())
 
     def ask(self) -> Any:
-        """The parameters to run, one row each, or a dict of such arrays. The same until `tell`
-        answers them.
+        """The parameters at which to run the model: a row for each run, or a dict of such arrays.
+
+        It returns the same parameters until `tell` has answered them.
         """
         return self._run.space.argument(self._run.inputs(self._open_batch()))
 
     def tell(self, outputs: Any) -> None:
-        """Take the `outputs` for the rows of `ask`, in their order.
+        """Give the model's outputs for the parameters of the last `ask`.
 
-        They are a list with one for each run, or arrays or a table with an axis of runs. NaN or
-        `None` marks a run that failed.
+        Args:
+            outputs: a list with an entry for each run, or arrays or a table with an axis of runs,
+                in the order of `ask`. NaN or `None` marks a run that failed.
         """
         runs = self._open_batch()
         self._run.record(runs, self._run.read(outputs, len(runs), "outputs"))
@@ -99,7 +102,11 @@ class Inversion:
         )
 
     def save(self, path: FilePath) -> None:
-        """Write the whole state to `path` atomically, at any point between `ask` and `tell` too."""
+        """Write the whole state atomically. You may do so between `ask` and `tell`.
+
+        Args:
+            path: the file to write, for `Inversion.load`.
+        """
         with contextlib.closing(Checkpoint(as_path(path, "path"))) as held:
             snapshot.save(self._run, held.path, None if self.done else snapshot.UNFINISHED)
             held.journal.clear()
@@ -113,9 +120,13 @@ class Inversion:
         max_evaluations: int | None = None,
         max_rounds: int | None = None,
     ) -> "Inversion":
-        """Go on with `problem` from `path`, a `save` or a checkpoint of `solve`.
+        """Continue a saved inversion.
 
-        `max_evaluations` and `max_rounds` replace the saved caps.
+        Args:
+            path: a file from `save`, or a checkpoint of `solve`.
+            problem: the problem with which that file was made.
+            max_evaluations: a cap on the runs that replaces the saved one.
+            max_rounds: a cap on the rounds that replaces the saved one.
         """
         leave_gpu_to_the_model()
         path = as_path(path, "path")

@@ -23,7 +23,12 @@ from .reuse import check_repeats, reused
 
 
 class InversionError(RuntimeError):
-    """A run cannot go on. The `message` names the cause, and `result` holds what was reached."""
+    """Raised when a solve cannot go on.
+
+    Args:
+        message: the text that names the cause.
+        result: what was reached, with the runs so far. It is kept as the attribute `result`.
+    """
 
     def __init__(self, message: str, result: Result | None = None) -> None:
         super().__init__(message)

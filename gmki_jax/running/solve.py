@@ -65,7 +65,8 @@ def solve(
             or a pair (parameters, outputs). A few are repeated first, and a model that now answers
             otherwise is refused.
         warm_start: a `Result`, or its file, of a similar model: a coarser grid or a looser
-            tolerance. It guides the run, and none of its runs counts as true.
+            tolerance. Its modes are starting points, and none of its runs counts as a run of this
+            model.
 
     Raises:
         InversionError: the run cannot go on. Its `result` holds what was reached.

@@ -49,7 +49,8 @@ def read_pest(
     """The problem of a PEST case, with a `Program` as its model.
 
     Results have each adjustable and each tied parameter under its name in lower case, before scale
-    and offset. Observations of weight zero are not fitted, and come back in `predict`.
+    and offset. Observations of weight zero are not fitted, and come back in `predict`. The
+    problem's attribute `observation_names` gives the names of the outputs, in their order.
 
     Args:
         path: the control file, of version 1 or 2.

@@ -91,9 +91,13 @@ class EnsembleGMKI(Method):
 
     @full_precision
     def init(self, key: Seed, problem: Problem, mixture: Mixture | None = None) -> State:
-        """The first state for `problem`. `key` is a JAX key or an int.
+        """The first state, from which `step` starts.
 
-        A `mixture` gives the components' means, and the dtype. Without one they are drawn.
+        Args:
+            key: a JAX key or an int.
+            problem: the problem to be solved.
+            mixture: it gives the components' starting means, and the dtype. By default the means
+                are random.
         """
         statement, space = problem.statement, problem.statement.space
         self.check_problem(statement)
@@ -119,9 +123,12 @@ class EnsembleGMKI(Method):
     def step(
         self, state: State, problem: Problem, *, batch_size: int | None = None
     ) -> tuple[State, Info]:
-        """One iteration from `state`, as a pure function. Close over `problem` to compile it.
+        """One iteration, as a pure function. It returns the next state and an `Info`.
 
-        `batch_size` caps the forward runs in memory at once.
+        Args:
+            state: the state from `init`, or from the last step.
+            problem: a problem with a JAX model. Close over it to compile the step.
+            batch_size: a cap on the forward runs in memory at once.
         """
         statement, ensemble, dtype = problem.statement, state.ensemble, state.mixture.means.dtype
         check_steppable(self, state.mixture, statement)

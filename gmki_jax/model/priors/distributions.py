@@ -151,7 +151,14 @@ def like(values: Array, z: Array) -> Array:
 
 @shielded
 class Normal(Distribution):
-    """Independent normals. `mean` and `std` broadcast."""
+    """Independent normal distributions.
+
+    The arguments broadcast against each other. Inside a dict prior they may have any shape.
+
+    Args:
+        mean: the mean, as a number or an array.
+        std: the standard deviation, which must be positive.
+    """
 
     def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
         self.mean, self.std = _broadcast(mean=(mean, finite_array), std=(std, positive_array))
@@ -175,7 +182,14 @@ class Normal(Distribution):
 
 @shielded
 class LogNormal(Distribution):
-    """Independent positive values whose logs are N(mu, sigma²). `mu` and `sigma` broadcast."""
+    """Independent positive values whose logarithms are normal.
+
+    The arguments broadcast against each other. Inside a dict prior they may have any shape.
+
+    Args:
+        mu: the mean of the natural logarithm.
+        sigma: the standard deviation of the natural logarithm.
+    """
 
     def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
         self.mu, self.sigma = _broadcast(mu=(mu, finite_array), sigma=(sigma, positive_array))
@@ -194,7 +208,14 @@ class LogNormal(Distribution):
 
 @shielded
 class Uniform(Distribution):
-    """Independent values between `low` and `high`, which broadcast."""
+    """Independent values that are uniform between two bounds.
+
+    The arguments broadcast against each other. Inside a dict prior they may have any shape.
+
+    Args:
+        low: the lower bound, as a number or an array.
+        high: the upper bound, as a number or an array.
+    """
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         self.low, self.high = _broadcast(low=(low, finite_array), high=(high, finite_array))
@@ -222,9 +243,14 @@ class Uniform(Distribution):
 
 @shielded
 class Periodic(Uniform):
-    """Independent angles or phases: uniform between `low` and `high`, which are the same point.
+    """Independent angles or phases, each uniform over one period.
 
-    A mode on the seam is one mode, and means and deviations are circular.
+    A mode that straddles the ends is one mode, and means and standard deviations are circular. The
+    arguments broadcast as for `Uniform`.
+
+    Args:
+        low: the start of the period.
+        high: the end of the period, which is the same point as its start.
     """
 
     def from_normal(self, z: Array) -> Array:
@@ -309,7 +335,12 @@ def _in_order(cov: Any, mean: Any) -> Any:
 
 @shielded
 class MultivariateNormal(Correlated):
-    """N(mean, cov), with `mean` (d,) or a scalar. `cov` (d, d) may be singular or SciPy-sparse."""
+    """A Gaussian with correlated entries.
+
+    Args:
+        mean: the mean (d,), or one number for all entries.
+        cov: the covariance (d, d). It may be singular, or a SciPy sparse matrix.
+    """
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         xp: Any = jnp if is_traced(mean, cov) else np
@@ -332,8 +363,13 @@ class MultivariateNormal(Correlated):
 
     @staticmethod
     def from_samples(rows: ArrayLike) -> "MultivariateNormal":
-        """The Gaussian with the mean and the covariance of an ensemble, a member in each of the
-        `rows` (n, d). With n ≤ d it has n − 1 coordinates, and forms no d × d matrix."""
+        """The Gaussian with the mean and the covariance of a prior ensemble.
+
+        With n ≤ d it has n − 1 coordinates, and forms no d × d matrix.
+
+        Args:
+            rows: the ensemble (n, d), with one member in each row.
+        """
         members = finite_array(rows, "rows")
         if members.ndim != 2 or len(members) < 2 or not np.ptp(members, axis=0).any():
             raise ValueError(

@@ -30,7 +30,7 @@ class GaussianField(Correlated):
         shape: the cells along each axis.
         length: the correlation length, in the unit of `spacing`: one number, or one for each axis.
         std: the standard deviation: a number, or an array that broadcasts to the field's shape.
-        mean: the mean, likewise.
+        mean: the mean, as a number or such an array.
         spacing: the distance between neighbouring cells: one number, or one for each axis.
         smoothness: Matérn's ν. With h the distance in lengths, the correlation is exp(−h) for 0.5,
             (1 + √3 h) exp(−√3 h) for 1.5, and exp(−h²/2) for infinity.

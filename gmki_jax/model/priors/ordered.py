@@ -17,9 +17,13 @@ from .entries import as_distribution
 
 @shielded
 class Ordered(Joint):
-    """`n` independent draws of one scalar `distribution`, in rising order.
+    """Independent draws of one distribution, sorted into increasing order.
 
     Its density is n! times theirs, so the evidence stays normalised.
+
+    Args:
+        distribution: the distribution of one number, from this library or from SciPy.
+        n: the number of draws.
     """
 
     def __init__(self, distribution: Any, n: int) -> None:

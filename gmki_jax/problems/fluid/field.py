@@ -15,10 +15,15 @@ from .spectrum import plus_conjugate
 
 @shielded
 class RandomField:
-    """ω(x) = Σₗ θₗ ψₗ(x) / (√2 π |l|²) over the first `n_modes` wavevectors l ≠ 0.
+    """The initial vorticity ω(x) = Σₗ θₗ ψₗ(x) / (√2 π |l|²), a sum over wavevectors l ≠ 0.
 
-    `wavevectors` (n_modes, 2) are sorted by |l|², then l₁, then l₂. ψₗ is sin(l·x) where l₂ > 0, or
-    l₂ = 0 and l₁ > 0, and cos(l·x) elsewhere.
+    ψₗ is sin(l·x) where l₂ > 0, or l₂ = 0 and l₁ > 0, and cos(l·x) elsewhere.
+
+    Args:
+        n_modes: the number of wavevectors, and so of coefficients θ.
+
+    Attributes:
+        wavevectors: (n_modes, 2), sorted by |l|², then l₁, then l₂.
     """
 
     def __init__(self, n_modes: int = 128) -> None:
@@ -29,7 +34,12 @@ class RandomField:
 
     @full_precision
     def vorticity(self, theta: ArrayLike, resolution: int) -> Array:
-        """The fields (..., n, n) of `theta` (..., n_modes), on a grid of n = `resolution`."""
+        """The vorticity fields (..., n, n) on a grid.
+
+        Args:
+            theta: the coefficients (..., n_modes).
+            resolution: n, the number of grid points along a side.
+        """
         theta = _checked(self, theta)
         x = 2 * np.pi * np.arange(whole_number(resolution, "resolution")) / resolution
         l1, l2 = self.wavevectors.T[:, :, None, None]
@@ -40,9 +50,12 @@ class RandomField:
         )
 
     def mirror(self, theta: ArrayLike) -> Array:
-        """The coefficients of −ω(2π − x₁, x₂), where ω has `theta`.
+        """The coefficients of the mirror image −ω(2π − x₁, x₂).
 
-        Terms are lost where `n_modes` cuts a shell of equal |l|.
+        Terms are lost if `n_modes` includes only some of the wavevectors of one length.
+
+        Args:
+            theta: the coefficients (..., n_modes) of ω.
         """
         theta = _checked(self, theta)
         position = {(a, b): i for i, (a, b) in enumerate(self.wavevectors.tolist())}
@@ -54,7 +67,12 @@ class RandomField:
         return theta[..., source] * np.broadcast_to(sign.astype(theta.dtype), theta.shape)
 
     def relative_error(self, theta: ArrayLike, reference: ArrayLike) -> Array:
-        """‖ω(θ) − ω(reference)‖ / ‖ω(reference)‖ in L², for each row of `theta`."""
+        """‖ω(θ) − ω(reference)‖ / ‖ω(reference)‖, in the L² norm.
+
+        Args:
+            theta: the coefficients of one field, or of several in rows.
+            reference: the coefficients of the field with which to compare.
+        """
         theta, reference = np.asarray(_checked(self, theta)), np.asarray(_checked(self, reference))
         size = np.linalg.norm(reference * _amplitudes(self))
         return np.linalg.norm((theta - reference) * _amplitudes(self), axis=-1) / size

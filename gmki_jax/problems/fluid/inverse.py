@@ -26,7 +26,10 @@ PRIOR_STD = math.sqrt(2) * math.pi
 class MirroredSensors:
     """The forward model: θ ↦ scale · (ω(x₁, x₂) − ω(2π − x₁, x₂)), flattened over (time, x₁, x₂).
 
-    `field` gives the initial vorticity from θ, and `solver` the later ones.
+    Args:
+        solver: it advances the initial vorticity to the times of the measurements.
+        field: it gives the initial vorticity from θ.
+        scale: a factor that multiplies the measurements.
     """
 
     def __init__(self, solver: NavierStokes, field: RandomField, scale: float = 1.0) -> None:
@@ -66,10 +69,13 @@ def navier_stokes(
 ) -> NavierStokesProblem:
     """Recover a flow's initial vorticity from 112 measurements that its mirror fits as well.
 
+    The problem's attribute `truth` holds the coefficients from which the data were made.
+
     Args:
         seed: draws the truth from the prior, and the noise.
         resolution: the grid points a side. The data come from a grid twice as fine, in float64.
-        n_modes: the unknown coefficients.
+        n_modes: the number of unknown coefficients. A number that includes only some of the
+            wavevectors of one length can break the mirror symmetry.
         observation_scale: multiplies the measurements, but not their noise.
     """
     field = RandomField(n_modes)
