@@ -131,7 +131,8 @@ def test_krigings_check_sees_a_shift_along_a_sum_of_parameters(shift):
 
 
 def test_the_manual_has_every_limit_at_its_value():
-    rows = re.findall(r"\| `([A-Z_]+)` \| ([\d.]+) \|", (ROOT / "docs" / "limits.md").read_text())
+    page = (ROOT / "docs" / "reference" / "limits.md").read_text()
+    rows = re.findall(r"\| `([A-Z_]+)` \| ([\d.]+) \|", page)
     constants = {name: value for name, value in vars(limits).items() if name.isupper()}
     assert {name: float(value) for name, value in rows} == pytest.approx(constants, rel=0.005)
 
