@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal, nbinom, norm
 
 import gmki_jax as gmki
 from benchmarks.references.grids import Grid
+from docs.tools import snippets
 from tests.helpers import (
     ROOT,
     assert_same,
@@ -23,11 +24,7 @@ from tests.helpers import (
 pytestmark = slow
 
 EXAMPLES = ROOT / "examples"
-SNIPPETS = {
-    page.name: code
-    for page in sorted([ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
-    if (code := re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-}
+PAGES = [page for page in snippets.PAGES if snippets.snippets(page.read_text(encoding="utf-8"))]
 
 
 @pytest.fixture(autouse=True)
@@ -137,8 +134,11 @@ def test_ask_and_tell_across_processes(tmp_path, monkeypatch):
     assert_same(gmki.load(tmp_path / "result.npz"), base_result())
 
 
-@pytest.mark.parametrize("page", SNIPPETS)
-def test_snippets_run(page, tmp_path, capsys):
-    (tmp_path / "snippet.py").write_text("\n".join(SNIPPETS[page]))
-    runpy.run_path("snippet.py", run_name="__main__")
-    assert capsys.readouterr().out.strip()
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+def test_snippets_run(page, tmp_path):
+    """They print what the page shows, and draw its pictures. `make docs-outputs` renews both."""
+    for snippet, printed in list(snippets.run(page, tmp_path)):
+        message = f"{snippet.code}\nThe page shows:\n{snippet.shown}\nIt printed:\n{printed}"
+        assert snippets.agrees(snippet.shown, printed), message
+    for picture in snippets.pictures(page):
+        assert picture.is_file() and list(tmp_path.rglob(picture.name))
