@@ -38,7 +38,6 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             docstring_section_style: list
-            inherited_members: true
             members: false  # The page lists the public ones.
 
 markdown_extensions:

@@ -60,8 +60,7 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
         if match["path"] is None:
             return match[0]
         source = posixpath.normpath(posixpath.join(folder, match["path"]))
-        # A link that would be broken in the repository stays broken, so that the build reports it.
-        target = posixpath.relpath(OUTSIDE.get(source) or posixpath.relpath(source, "docs"))
+        target = OUTSIDE.get(source) or posixpath.relpath(source, "docs")
         return "](" + posixpath.relpath(target, posixpath.dirname(own) or ".")
 
     return LINK.sub(redirected, markdown)
