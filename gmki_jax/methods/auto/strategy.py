@@ -45,19 +45,19 @@ USUAL_COMPONENTS = 8
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """The default: search for the modes, then emulate the model and check that on fresh runs, or
-    sample by Markov chains on true runs.
+    """The default: search for the modes, then fit a surrogate of the model and check it on fresh
+    runs, or sample by Markov chains on true runs.
 
-    It needs no derivatives and stops by itself: at the latest after `max_evaluations` forward runs,
-    or without that cap after max(30,000, 300 d) and ten more for each of the `exact_draws`.
+    It needs no derivatives and stops by itself: at the latest after `max_evaluations` runs, or by
+    default after max(30,000, 300 d) for d parameters, and ten more for each of the `exact_draws`.
 
-    With Gaussian noise it hands the problem to `EnsembleGMKI` past 500 parameters, and where the
-    caps allow fewer than 100 runs a parameter, or than 30 rounds (150 past 24 parameters).
+    With Gaussian noise and no `exact_draws`, it hands the problem to `EnsembleGMKI` past 500
+    parameters, and where the caps allow fewer than 100 runs a parameter or 30 rounds of parallel
+    runs (150 past 24 parameters). It keeps a problem with fewer than 200 runs or 4 rounds.
 
     Args:
-        exact_draws: a number makes every solve end with the chains, and go on until they have so
-            many effective draws. By default they run past 24 parameters, or where no emulator
-            passes.
+        exact_draws: a number makes every solve end with the chains, which go on until they have so
+            many effective draws. By default they run past 24 parameters, or if no surrogate passes.
     """
 
     exact_draws: int | None = None
