@@ -50,9 +50,10 @@ def test_the_papers_problems(name):
 
 
 @slow
-def test_four_modes_in_twenty_dimensions():
+@pytest.mark.parametrize("seed", range(3))
+def test_four_modes_in_twenty_dimensions(seed):
     case = cases.padded_four_modes(18)
-    result = gmki.solve(case.problem)
+    result = gmki.solve(case.problem, seed=seed)
     assert (
         case.errors(result)["mass"] <= 0.03
         and result.n_evaluations <= 4000

@@ -59,6 +59,12 @@ def moved(
     return subset(mixture, np.sort(order[: min(matters.sum(), MOST_COMPONENTS)]))
 
 
+def reweighted(mixture: GaussianMixture, sample: Sample, periods: np.ndarray) -> GaussianMixture:
+    """With the mass of its draws for each component, however roughly it fits them."""
+    claims = responsibilities(weighted_log_densities(mixture, sample.points, periods))[1]
+    return from_factors(np.log(claims @ sample.weights), mixture.means, mixture.factors)
+
+
 def _step(mixture: GaussianMixture, target: Sums, own: Sums) -> GaussianMixture:
     dim, tiny = mixture.means.shape[1], np.finfo(float).tiny ** 0.25
     size = np.min([s.mass**2 / np.maximum(s.squared_mass, tiny**2) for s in (target, own)], axis=0)

@@ -10,7 +10,7 @@ from ....model.moments import marginals, mixture_moments
 from ..checks import comparison, pareto
 from ..limits import HEAVIEST_DRAW, LARGEST_MOVE
 from ..stage import Estimate, Fault, Kind, StageInputs
-from .em import moved
+from .em import moved, reweighted
 from .importance_sampling import SLOWER_THAN, draw_sample, harms, improved, leverages, pass_size
 from .mixture_fit import refit
 from .sample import Sample
@@ -47,6 +47,8 @@ def polish(
     settled = settled and not (estimate.draws and _has_moved(estimate.draws, sample, inputs))
     if not settled:
         mixture, is_exact = improved(surrogate, mixture, sample, leverage), False
+    elif not is_exact:
+        mixture = reweighted(mixture, sample, space.periods)
     log_evidence, error = sample.log_evidence(space.has_angles)
     counts = harm > np.finfo(float).eps / len(harm)
     return dataclasses.replace(
@@ -73,8 +75,9 @@ def _refitted(
     while sample.distance > POLISHED and not is_slow:
         leverage = leverages(surrogate, sample)
         if len(mixture.means) <= MOST_POLISHED and space.dim <= MOST_PARAMETERS:
-            part, most = sample.first(REFIT_DRAWS), min(3 * len(mixture.means), MOST_POLISHED)
-            new = refit(mixture, part, leverage[:REFIT_DRAWS], peaks, space.periods, most)
+            part = draw_sample(surrogate, mixture, REFIT_DRAWS, rng)
+            most = min(3 * len(mixture.means), MOST_POLISHED)
+            new = refit(mixture, part, leverages(surrogate, part), peaks, space.periods, most)
         else:
             new = moved(mixture, sample, leverage, space.periods)
         fresh = draw_sample(surrogate, new, sample.n_drawn, rng)

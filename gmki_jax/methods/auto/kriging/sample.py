@@ -21,11 +21,6 @@ class Sample:
     log_own: np.ndarray
     n_drawn: int  # with those that were dropped
 
-    def first(self, count: int) -> "Sample":
-        logs = (self.log_target[:count], self.log_proposal[:count], self.log_own[:count])
-        values = Values(*(column[:count] for column in self.values))
-        return Sample(self.points[:count], values, *logs, count)
-
     @property
     def log_ratios(self) -> np.ndarray:
         return self.log_target - self.log_proposal

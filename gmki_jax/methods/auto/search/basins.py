@@ -69,9 +69,6 @@ class Basins:
             self._kept = _Derived(self.minima, bowls)
         return self._kept
 
-    def _bowls(self, space: Space) -> Bowls:
-        return self._derived(space).bowls
-
     def _modes(self, space: Space, shape: GaussianMixture | None) -> list[np.ndarray]:
         kept = self._derived(space)
         if kept.modes is None or kept.shape is not shape:
@@ -111,7 +108,7 @@ class Basins:
         )
 
     def is_in_a_bowl(self, site: Site, space: Space) -> bool:
-        return bool(self._bowls(space).hold(site).any())
+        return bool(self._derived(space).bowls.hold(site).any())
 
     def all_fits(self) -> list[Fit]:
         return [minimum.fit for minimum in self.minima] + [w.fit for w in self.descents if w.fit]
@@ -144,7 +141,7 @@ class Basins:
 
     def peaks(self, space: Space) -> list[Minimum]:
         """The modes so far: the minima, and any descent that has got further than they have."""
-        peaks, bowls = list(self.minima), self._bowls(space)
+        peaks, bowls = list(self.minima), self._derived(space).bowls
         for descent in sorted(self.descents, key=lambda w: w.site.misfit)[:MOST_UNFINISHED]:
             if (fit := descent.fit) is None:
                 continue
@@ -231,7 +228,7 @@ class Basins:
             return True
         if descent.on_detour:
             return False
-        caught = np.flatnonzero(self._bowls(space).catch(descent))
+        caught = np.flatnonzero(self._derived(space).bowls.catch(descent))
         other = self.minima[caught[0]].start if len(caught) else None
         if other is None and self.paths is not None and not self.model_noise.is_rough:
             other = self.paths.met_by(descent, likelihood, self._root)
@@ -254,7 +251,7 @@ class Basins:
         return True
 
     def _note(self, new: Minimum, space: Space) -> None:
-        minima, bowls = [*self.minima, new], self._bowls(space)
+        minima, bowls = [*self.minima, new], self._derived(space).bowls
         same = np.flatnonzero(self._same(bowls, new.fit))
         if len(same):
             known = minima[same[0]]
