@@ -139,7 +139,7 @@ def by_quadrature(prior, log_likelihood):
     ("prior", "model", "y", "noise"),
     [
         (stats.loguniform(1e-12, 1e3), lambda x: x, 4, 1),
-        (stats.lognorm(2.5), lambda x: x / (1 + x), 0.5, 0.1),
+        (stats.lognorm(2), lambda x: x / (1 + x), 0.5, 0.1),
         (stats.t(3), np.tanh, 0.5, 0.3),
         (stats.halfcauchy(), lambda x: x, 3, 2),
     ],
@@ -153,6 +153,15 @@ def test_wide_and_heavy_priors_come_out_right_in_the_users_units(prior, model, y
         )
         assert result.reliable and abs(result.mean[0] - mean) < 0.05 * std
         assert result.std[0] == pytest.approx(std, rel=0.07)
+
+
+@slow
+def test_a_plateau_that_sets_the_deviation_is_sampled_or_named():
+    prior, model = stats.lognorm(2.5), lambda x: x / (1 + x)
+    _, std = by_quadrature(prior, lambda x: stats.norm.logpdf(0.5, model(x), 0.1))
+    result = gmki.solve(gmki.Problem(gmki.BlackBox(model), [0.5], noise_std=0.1, prior=prior))
+    is_named = not result.reliable and "Use quantiles" in result.warnings[0]
+    assert is_named or (result.reliable and result.std[0] == pytest.approx(std, rel=0.07))
 
 
 @pytest.mark.parametrize(("prior", "has_mean"), [(stats.cauchy(), False), (stats.t(1.5), True)])

@@ -387,6 +387,8 @@ def test_saved_files_give_the_numbers_that_they_gave(name):
         ("format-3/auto-emulate", None, "emulate"),
         ("format-4/auto-emulate", None, "emulate"),
         ("format-5/auto-emulate", None, "emulate"),
+        ("format-7/auto-emulate", None, "emulate"),
+        pytest.param("format-7/auto-chains", 400, "sample", marks=slow),
         pytest.param("format-5/auto-chains", 400, "learn", marks=slow),
         pytest.param("format-3/auto-refit", None, "learn", marks=slow),
         pytest.param("format-4/auto-chains", 400, "learn", marks=slow),
@@ -407,6 +409,15 @@ def test_a_saved_fields_coefficients_give_the_cells_that_they_gave():
     np.testing.assert_allclose(saved.std[::19, ::13], expected["std"], rtol=1e-7)
     np.testing.assert_allclose(saved.sample(1)[0, ::19, ::13], expected["sample"], atol=1e-7)
     np.testing.assert_allclose(saved.predict(2), expected["predict"])
+
+
+def test_a_saved_tree_keeps_its_half_line_and_its_log_normal_expansion():
+    saved = gmki.load(DATA / "format-7" / "result.npz")
+    expected = json.loads((DATA / "format-7" / "result.json").read_text())
+    mean, std = saved.mean["site"], saved.std["site"]
+    np.testing.assert_allclose([mean["depth"], std["depth"]], expected["depth"], rtol=1e-7)
+    np.testing.assert_allclose(std["k"][::100], expected["k"], rtol=1e-7)
+    np.testing.assert_allclose(saved.predict(2), expected["predict"], rtol=1e-6)
 
 
 def test_a_saved_pest_result_keeps_its_names_bounds_and_ties():
