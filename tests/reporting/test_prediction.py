@@ -37,7 +37,9 @@ def test_smooth_forecasts_follow_the_draws_and_keep_their_sign():
     with warnings.catch_warnings(action="error"):
         found = result.predict(4000)
     true = model(result.sample(4000))[["seen", "also seen", *names]].to_numpy()
-    assert (np.std(found[:, :5] - true, axis=0) < 0.1 * true.std(0)).all()
+    given = np.isfinite(true).all(1)  # The model itself gives nothing beyond 4.5 deviations.
+    assert given.sum() >= 3998
+    assert (np.std((found[:, :5] - true)[given], axis=0) < 0.1 * true[given].std(0)).all()
     assert found[:, 3].min() >= 0 and np.isnan(found[:, 5]).all()
 
 
