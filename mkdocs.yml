@@ -67,8 +67,8 @@ nav:
       - how-to/programs.md
       - how-to/pest.md
       - how-to/jax.md
-      - how-to/gpus.md
-      - how-to/switching.md
+      - gpus.md
+      - switching.md
       - how-to/paper.md
   - Explanation:
       - explanation/reliability.md
