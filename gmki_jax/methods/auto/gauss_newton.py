@@ -87,7 +87,8 @@ class Fit:
         damping, pull, curvature = 0.0, self.stiffness * self.slope, self.stiffness**2
         for _ in range(DAMPING_STEPS):
             y = -pull / (curvature + damping)
-            length = np.sqrt(y @ y)
+            with np.errstate(over="ignore"):  # A length that overflows leads to a step of zero.
+                length = np.sqrt(y @ y)
             if length <= RADIUS_SLACK * radius:
                 break
             damping += (length / radius - 1) / ((y / length) ** 2 / (curvature + damping)).sum()

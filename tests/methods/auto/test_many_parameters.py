@@ -148,3 +148,9 @@ def test_a_descent_that_no_step_helps_stalls(dim, output):
         descent.advance(likelihood, model_noise, sites_of(likelihood, points, rows)[0], rows)
         rounds += 1
     assert rounds < 40
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_gradient_too_large_to_square_gives_a_step_within_the_radius():
+    step, fall = Fit.of(np.zeros(2), 1e300, np.eye(2), np.full(2, 1e200)).step(1.0)
+    assert np.linalg.norm(step) <= 1 and 0 <= fall < np.inf
