@@ -229,3 +229,10 @@ def test_a_truncated_log_normal_field_gets_the_checked_answer(tmp_path):
     np.testing.assert_allclose(result.mean["k"].ravel(), np.exp(logs + variances / 2), rtol=0.03)
     again = gmki.solve(problem_of(prior, y, model), CHEAP, reuse=result, init=result.mean)
     assert len(again.runs.failed) > result.n_evaluations
+
+
+@pytest.mark.parametrize("wrap", [gmki.BlackBox, lambda model: model])
+def test_a_dict_of_outputs_for_an_array_of_data_is_told_what_to_do(wrap):
+    model = wrap(lambda t: {"seen": t, "forecast": 2 * t})
+    with pytest.raises((TypeError, ValueError), match="give the observations as a dict"):
+        gmki.solve(gmki.Problem(model, [1.0, 2.0], noise_std=1, prior=gmki.Normal([0, 0], 1)))

@@ -53,6 +53,8 @@ class Part:
             )
         if isinstance(value, Mapping) and self.column_labels is not None:
             return read_columns(value, self.axes, name, self.unit, spread)
+        if isinstance(value, dict) and self.key is None:
+            raise TypeError(_on_keys_for_an_array(value, name))
         return read_labelled(value, name, self.unit, spread)
 
     def fits(self, shape: tuple[int, ...]) -> bool:
@@ -301,10 +303,21 @@ def _runs_first(given: Labelled, target: Axes, count: int) -> Labelled:
 def _traced_columns(columns: Mapping[Any, Any], part: Part, name: str) -> jax.Array:
     """A dict by label, which is how a JAX function can name the columns of a table."""
     labels = part.column_labels
-    if labels is None or not set(labels.tolist()) <= set(columns):
-        has = "no such labels" if labels is None else f"the labels {labels.tolist()}"
-        raise ValueError(f"{name} has the keys {list(columns)}, but observations has {has}.")
+    if labels is None:
+        raise ValueError(_on_keys_for_an_array(columns, name))
+    if not set(labels.tolist()) <= set(columns):
+        raise ValueError(
+            f"{name} has the keys {list(columns)}, but observations has the labels "
+            f"{labels.tolist()}."
+        )
     return jnp.stack([jnp.asarray(columns[label]) for label in labels.tolist()], axis=-1)
+
+
+def _on_keys_for_an_array(value: Mapping[Any, Any], name: str) -> str:
+    return (
+        f"{name} has the keys {list(value)}, but observations has no such labels. Make both "
+        "arrays, or give the observations as a dict with those keys."
+    )
 
 
 def checked_key(key: Any, name: str) -> str | int:
