@@ -20,7 +20,7 @@ from ..._arrays import (
     padded_size,
     wrapped,
 )
-from ...mixtures.dense import GaussianMixture, normalised, relative_densities, squared_scores
+from ...mixtures.dense import GaussianMixture, log_total, normalised, squared_scores
 from .units import Units
 
 # Beyond this dimension padding costs more than compiling for more shapes does.
@@ -58,11 +58,6 @@ class Components(NamedTuple):
             return squared_scores(self.means, self.inverses, x, self.periods)
         offsets = wrapped(x[None] - self.means[:, None], self.periods)
         return ((offsets @ self.inverses.mT) ** 2).sum(2)
-
-
-def _log_sum(terms: np.ndarray) -> np.ndarray:
-    top, relative = relative_densities(terms)
-    return np.asarray(top + np.log(relative.sum(0)))
 
 
 def effective_size(weights: np.ndarray) -> float:
@@ -125,7 +120,7 @@ class Proposal:
             log_norms - squares / (2 * s**2) - points.shape[1] * np.log(s) for s in self.scales
         ]
         whole = np.concatenate(terms) + self.shares.reshape(-1, 1)
-        return _log_sum(terms[0] + self.own[:, None]), _log_sum(whole)
+        return np.asarray(log_total(terms[0] + self.own[:, None])), np.asarray(log_total(whole))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws in random order, each component giving its share to within one.

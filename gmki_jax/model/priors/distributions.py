@@ -21,7 +21,7 @@ from ..._arguments import (
     traced_array,
     whole_number,
 )
-from ..._arrays import is_traced, namespace, solve_lower, special
+from ..._arrays import across, is_traced, namespace, solve_lower, special
 from ..._floating import shielded
 from ..data.labels import Axes, aligned, read_labelled, square_matrix
 from .roots import DenseRoot, Root, Spectrum, thin_factor
@@ -146,7 +146,7 @@ def _broadcast(**given: tuple[Any, Callable[[Any, str], np.ndarray]]) -> list[An
 
 def like(values: Array, z: Array) -> Array:
     """At the type and the rank of z."""
-    return values.astype(z.dtype).reshape((1,) * (z.ndim - 1) + (-1,))
+    return across(values.astype(z.dtype).ravel(), z)
 
 
 @shielded
