@@ -6,6 +6,7 @@ import sys
 from ..external.program import RunFailed
 from ..running.run import InversionError
 from . import devices, paper, pest, show
+from .options import in_command_words
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -33,9 +34,9 @@ def main(argv: list[str] | None = None) -> int:
     except BrokenPipeError:
         return 1  # Its reader has seen enough, as `head` does.
     except (ValueError, OSError, ImportError) as error:
-        parser.exit(2, f"{parser.prog}: error: {error}\n")
+        parser.exit(2, f"{parser.prog}: error: {in_command_words(str(error))}\n")
     except (InversionError, RunFailed, devices.Disagreement) as error:
-        print(error, file=sys.stderr)
+        print(in_command_words(str(error)), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         resumes = " The same command resumes." if getattr(args, "checkpoint", None) else ""

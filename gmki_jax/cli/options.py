@@ -1,10 +1,23 @@
 """The options that several commands share."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 from typing import Any
 
+from ..reporting.result import Result
+
 SOLVE_OPTIONS = ("seed", "max_evaluations", "max_rounds", "max_seconds", "checkpoint", "progress")
+# The library's messages name Python's arguments. A command names its own option instead, and leaves
+# out a remedy for which it has none.
+COMMAND_WORDS = {
+    "max_evaluations": "--max-evaluations",
+    "max_rounds": "--max-rounds",
+    "max_seconds": "--max-seconds",
+    ", or give noise_std a prior": "",
+    " or raise n_components": "",
+    "first_failure has": "in Python, the result's first_failure has",
+}
 
 
 def add_solve_options(
@@ -31,6 +44,17 @@ def add_solve_options(
 
 def solve_options(args: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(args, name) for name in SOLVE_OPTIONS}
+
+
+def in_command_words(message: str) -> str:
+    for python, command in COMMAND_WORDS.items():
+        message = message.replace(python, command)
+    return message
+
+
+def summary(result: Result) -> str:
+    """What printing the result gives, with remedies that can be followed on the command line."""
+    return str(dataclasses.replace(result, warnings=[*map(in_command_words, result.warnings)]))
 
 
 def check_writable(*paths: Path | None) -> None:

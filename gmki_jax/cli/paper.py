@@ -18,7 +18,7 @@ from ..problems.fluid import report
 from ..problems.fluid.inverse import NavierStokesProblem, paper_start
 from ..reporting.result import Result
 from ..running.solve import solve
-from .options import add_solve_options, check_writable, solve_options
+from .options import add_solve_options, check_writable, solve_options, summary
 
 METHODS: dict[str, Any] = {
     "auto": Auto,
@@ -112,7 +112,7 @@ def _solve(args: argparse.Namespace, problem: Problem) -> Result:
 
 
 def _show(args: argparse.Namespace, problem: Problem, result: Result) -> None:
-    print(result)
+    print(summary(result))
     if isinstance(problem, NavierStokesProblem):
         print("\n" + report.error_table(problem, result))
     if args.save:

@@ -19,7 +19,7 @@ from ..methods.auto import Auto
 from ..methods.ensemble import EnsembleGMKI
 from ..reporting.result import Result
 from ..running.solve import solve
-from .options import add_solve_options, check_writable, solve_options
+from .options import add_solve_options, check_writable, solve_options, summary
 
 METHODS = {"auto": Auto, "ensemble": EnsembleGMKI}
 # The draws that are written, where the method has no realisations of its own.
@@ -156,7 +156,7 @@ def run(args: argparse.Namespace) -> None:
         print(f"{verb} {args.checkpoint}\n", flush=True)
         result = solve(problem, METHODS[args.method](), **solve_options(args))
     result.save(saved)
-    print(f"{result}\n")
+    print(f"{summary(result)}\n")
     paths = _write_realisations(problem.control, result, saved.with_name(args.case.stem))
     print("Written: " + ", ".join(map(str, [saved, *paths])))
 
@@ -176,10 +176,11 @@ def _write_realisations(control: Control, result: Result, stem: Path) -> list[Pa
         for i, name in enumerate(seen.names)
         if name in control.options.forecasts
     }
+    kind = "realisations" if result.n_realisations else "draws"
     for title, column in rows.items():
         low, middle, high = map(_digits, np.quantile(column, [0.05, 0.5, 0.95]))
-        print(f"{title}: {middle} [{low}, {high}], the median and 90% of {count} realisations")
+        print(f"{title}: {middle} [{low}, {high}], the median and 90% interval of {count} {kind}")
     if not result.n_realisations and result.r_hat is None:
-        print("Their outputs are an emulator's predictions, not runs of the model.")
+        print("Their outputs are predictions of a surrogate, not runs of the model.")
     last = Iteration(result.n_rounds, result.n_evaluations, values, outputs)
     return write_results(stem, control, [last])

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..reporting.result import load
+from .options import summary
 
 
 def add_commands(commands: Any) -> None:
@@ -21,7 +22,7 @@ def add_commands(commands: Any) -> None:
 
 def show(args: argparse.Namespace) -> None:
     result = load(args.file)
-    print(result)
+    print(summary(result))
     plots = {
         "posterior": lambda: result.plot(args.parameters),
         "fit": result.plot_fit,

@@ -178,26 +178,32 @@ class _Runner:
                 prepared(self.command, folder, log, self.timeout, owner, self._path("stop")) as run,
             ):
                 copy_folder(self.source, folder, {LOG, *map(str.lower, self.outputs)}, self.exclude)
+                outcome = "was not started, because its inputs could not be written."
                 try:
-                    return self._run(parameters, folder, run)
+                    self.write(self._prepared(parameters), folder)
+                    outcome = "failed. {tail}"
+                    if (cause := run()) is not None:
+                        raise RunFailed(cause)
+                    outcome = "ended without an error, but its results could not be read. {tail}"
+                    return self._results(folder)
                 except Stopped:
                     raise
                 except Exception as error:
-                    failure, tail = error, _tail(log)
-            raise self._failure(failure, folder, tail)
+                    failure, outcome = error, outcome.format(tail=_tail(log))
+            raise self._failure(failure, folder, outcome)
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
-    def _run(self, parameters: Any, folder: Path, run: Callable[[], str | None]) -> Any:
-        self.write(parameters if self.prepare is None else self.prepare(parameters), folder)
-        if (cause := run()) is not None:
-            raise RunFailed(cause)
+    def _prepared(self, parameters: Any) -> Any:
+        return parameters if self.prepare is None else self.prepare(parameters)
+
+    def _results(self, folder: Path) -> Any:
         for name in self.outputs:
             if not (folder / model_file(folder, name)).exists():
                 raise RunFailed(f"The command ended without writing its output file {name}.")
         return self.read(folder)
 
-    def _failure(self, error: Exception, folder: Path, tail: str) -> RunFailed:
+    def _failure(self, error: Exception, folder: Path, outcome: str) -> RunFailed:
         """Keep the folder if it is the first to fail, and describe the failure."""
         kept = self._path("failed")
         # Renaming is atomic, and fails if the target holds files, so only one process succeeds.
@@ -207,7 +213,7 @@ class _Runner:
         plain = isinstance(error, RunFailed | ValueError)
         cause = str(error) if plain else f"{type(error).__name__}: {error}"
         failure = RunFailed(
-            f"A run of `{line}` failed. {tail}\n"
+            f"A run of `{line}` {outcome}\n"
             f"The folder of the first failed run is kept on {platform.node()} at {kept}\n"
             + cause.replace(f"{folder}{os.sep}", "")
         )
@@ -247,4 +253,4 @@ def _tail(log: IO[bytes]) -> str:
     lines = [line for line in log.read().decode(errors="replace").splitlines() if line.strip()]
     text = "".join(f"\n    {line.rstrip()}" for line in lines[-TAIL_LINES:])
     text = re.sub(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f]", "", text)
-    return f"Its output ended with:{text}" if text else "It printed nothing."
+    return f"The last that it printed was:{text}" if text else "It printed nothing."

@@ -10,8 +10,6 @@ from .._arguments import Array
 from .._arrays import full_precision, log_determinants
 from ..mixtures.dense import GaussianMixture, from_factors, normalised
 
-# Products and sums over so few rows are written out.
-FEW_ROWS = 4
 BAND_ROWS = 32  # rows of a triangle
 # From this dimension on, rivals are taken in groups of this size, and far groups are skipped.
 SKIPPING_PAYS, GROUP = 16, 4
@@ -44,8 +42,8 @@ def explore(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) ->
         f = jnp.exp(dt * (log_share - top))  # (signs, J)
         total = f.sum()
         a = f / total
-        mean = _product((a[0] - a[1] if matched else a[0])[None], z.T)[0]
-        cov = _product(z * a.sum(0)[None], z.T) - jnp.outer(mean, mean)
+        mean = z @ (a[0] - a[1] if matched else a[0])
+        cov = (z * a.sum(0)[None]) @ z.T - jnp.outer(mean, mean)
         if not matched:
             cov *= a.size / (a.size - 1)
         # Beside a heavy neighbour few draws count, too few for a covariance: lean towards C/(1−dt).
@@ -68,15 +66,6 @@ def explore(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) ->
     )
 
 
-def _product(a: Array, b: Array) -> Array:
-    """a @ b. In few dimensions it is written out: XLA fuses that, far cheaper than a call."""
-    if min(b.shape) > FEW_ROWS:
-        return a @ b
-    if a.shape[1] > FEW_ROWS:
-        return (a[:, None, :] * b.T[None]).sum(2)
-    return _column_sums(a.T[:, :, None] * b[:, None, :])
-
-
 def _squared_norms(lower: Array, z: Array) -> Array:
     """‖lower·z‖² for each column of z. Bands of rows skip most of a large triangle's zeros."""
     ends = (
@@ -84,12 +73,8 @@ def _squared_norms(lower: Array, z: Array) -> Array:
         if len(z) <= 8 * BAND_ROWS
         else [len(z) // 2, len(z)]
     )
-    bands = (_product(lower[a:b, :b], z[:b]) for a, b in zip([0, *ends], ends))
-    return functools.reduce(jnp.add, (_column_sums(band**2) for band in bands))
-
-
-def _column_sums(x: Array) -> Array:
-    return x.sum(0) if len(x) > FEW_ROWS else functools.reduce(jnp.add, x)
+    bands = (lower[a:b, :b] @ z[:b] for a, b in zip([0, *ends], ends))
+    return functools.reduce(jnp.add, ((band**2).sum(0) for band in bands))
 
 
 def _log_shares(mixture: GaussianMixture, log_dets: Array, z: Array, matched: bool) -> Array:
@@ -102,8 +87,8 @@ def _log_shares(mixture: GaussianMixture, log_dets: Array, z: Array, matched: bo
         target = jnp.column_stack([mixture.factors[k], mixture.means[k] - mixture.means[i]])
         solved = solve_triangular(mixture.factors[i], target, lower=True)
         stretch, gap = solved[:, :-1], solved[:, -1]
-        even = _squared_norms(stretch, z) - _column_sums(z**2) + gap @ gap
-        odd = 2 * _product(_product(gap[None], stretch), z)[0]
+        even = _squared_norms(stretch, z) - (z**2).sum(0) + gap @ gap
+        odd = 2 * (gap @ stretch) @ z
         squares = jnp.stack([even + odd, even - odd] if matched else [even + odd])
         return heights[i] - heights[k] - squares / 2
 
@@ -141,9 +126,8 @@ def _log_one_plus(logs: Array) -> Array:
     """log(1 + Σ exp(logs)), over the first axis."""
     if not len(logs):
         return logs.sum(0)
-    top = logs.max(0) if len(logs) >= FEW_ROWS else functools.reduce(jnp.maximum, logs)
-    top = jnp.maximum(top, 0)
-    return top + jnp.log(jnp.exp(-top) + _column_sums(jnp.exp(logs - top[None])))
+    top = jnp.maximum(logs.max(0), 0)
+    return top + jnp.log(jnp.exp(-top) + jnp.exp(logs - top[None]).sum(0))
 
 
 def _largest_ratios(mixture: GaussianMixture, heights: Array, k: Array, z: Array) -> Array:

@@ -66,9 +66,9 @@ def outputs_at(details: Details, mixture: Mixture, points: np.ndarray) -> np.nda
             is_off = _judged(details, mixture, held)[0]
     if is_off.any():
         warnings.warn(
-            f"No emulator follows the output at {archive.layout.named_entries(is_off)} to "
-            f"{LARGEST_ERROR} of its deviation, so those predictions {outcome}. For better ones, "
-            "run the model on sample(n).",
+            f"No surrogate follows the output at {archive.layout.named_entries(is_off)} to "
+            f"{LARGEST_ERROR} of its standard deviation, so those predictions {outcome}. For "
+            "better ones, run the model on sample(n).",
             UserWarning,
             stacklevel=4,
         )

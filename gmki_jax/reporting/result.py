@@ -232,6 +232,20 @@ class Result:
         """How many different draws `EnsembleGMKI` gives in `sample` and `predict`. Else zero."""
         return 0 if (own := self._details.approximation) is None else len(own.runs)
 
+    @property
+    def observation_names(self) -> tuple[str, ...] | None:
+        """The names of the columns of `predict`, for a PEST case or a series with text labels.
+
+        It is `None` for other observations.
+        """
+        data = self._details.data
+        if data is None or not data.layout.is_single:
+            return None
+        labels = data.layout.parts[0].axes.labels
+        if len(labels) != 1 or labels[0] is None or labels[0].dtype.kind != "U":
+            return None
+        return tuple(labels[0].tolist())
+
     @functools.cached_property
     def history(self) -> History:
         """The course of the solve, with an entry for each iteration."""

@@ -68,9 +68,12 @@ def _mass(mass: float, error: float | None) -> str:
 
 
 def _listed(space: Space) -> list[int]:
-    """The entries that get a row. A large array gets few, so that it hides no later name."""
+    """The entries that get a row. A large array gets few, so that it hides no later name.
+
+    So does a lone grid, whose first cells say little of the rest.
+    """
     places = [range(where.start, where.stop) for where in space.shown_slices]
-    each = MOST_ROWS if len(places) == 1 else FEW_ROWS
+    each = MOST_ROWS if len(places) == 1 and len(space.shapes[0]) < 2 else FEW_ROWS
     firsts = (own[: each if len(own) > MOST_ROWS else None] for own in places[:MOST_ROWS])
     return [i for own in firsts for i in own][:MOST_ROWS]
 

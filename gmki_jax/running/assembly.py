@@ -41,8 +41,8 @@ def salvage(plan: Plan, ledger: Ledger, context: Context, reason: str) -> Result
 def _on_the_cap(ledger: Ledger) -> str | None:
     return ledger.cut_off_by and (
         f"Raise {ledger.cut_off_by}: it stopped the run after {ledger.n_evaluations:,} forward "
-        "runs, before the method had finished. With checkpoint= the same call with a larger cap "
-        "goes on from there."
+        "runs, before the method had finished. If you resume from a checkpoint with a larger cap, "
+        "the runs so far are kept."
     )
 
 

@@ -174,6 +174,18 @@ def test_faults_of_the_model_and_of_the_files_are_messages(case, capsys, tmp_pat
     assert "case.pst, line 6" in capsys.readouterr().err
 
 
+def test_remedies_name_the_commands_options_and_the_result_names_its_columns(case, capsys):
+    assert main(["run", "case.pst", "--max-rounds", "1", "--max-evaluations", "30"]) == 0
+    assert main(["show", "case.npz", "--no-plot"]) == 0
+    out, result = capsys.readouterr().out, gmki.load("case.npz")
+    assert out.count("Raise --max-rounds") == 2 and "max_" not in out
+    assert result.warnings[0].startswith("Raise max_rounds")
+    assert result.observation_names == ("a", "b", "s", "f")
+    with pytest.raises(SystemExit):
+        main(["run", "case.pst", "--max-evaluations", "1"])
+    assert "--max-evaluations=1 is too few" in capsys.readouterr().err
+
+
 def assert_closed_form(folder, tolerance):
     result = gmki.load(folder / "case.npz")
     for name, sign, scale in [("h", 1, 1), ("g", -1, 2)]:

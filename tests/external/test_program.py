@@ -103,10 +103,13 @@ def test_names_do_not_reach_a_shell(program, folder, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("true", "printed nothing.*without writing its output file out"),
-        ("seq 99; echo diverged >&2; exit 3", "    99\n    diverged\n.*status 3"),
+        ("true", "without an error.*printed nothing.*without writing its output file out"),
+        ("seq 99; echo diverged >&2; exit 3", "` failed.*    99\n    diverged\n.*status 3"),
         ("kill -9 $$", "signal 9"),
-        ("echo hello; echo '***' > out", "hello.*\nout, line 1: .*out.ins, line 2"),
+        (
+            "echo hello; echo '***' > out",
+            "could not be read.*hello.*\nout, line 1: .*out.ins, line 2",
+        ),
         (["no-such-program"], "could not be started"),
         ("ln -s ../elsewhere out", "leaves the run's folder"),
     ],
@@ -119,6 +122,11 @@ def test_failed_runs_and_only_the_first_folder_is_kept(program, scratch, command
     (kept,) = scratch.iterdir()
     assert str(kept) in str(failure.value) and (kept / LOG).exists()
     assert float((kept / "in").read_text()) == 1
+
+
+def test_an_input_that_cannot_be_written_is_not_blamed_on_the_program(program):
+    with pytest.raises(RunFailed, match="not started, because its inputs could not be written"):
+        program("true")({"x": float("nan")})
 
 
 @pytest.mark.parametrize("name", ["../in", "..\\in", "/in", "C:in", "away/in", "link", "."])

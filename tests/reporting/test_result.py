@@ -72,6 +72,13 @@ def test_predictions_are_the_models_at_the_draws(result):
     np.testing.assert_allclose(result.predict(200, seed=1), true, atol=1e-3)
 
 
+@pytest.mark.parametrize(("shape", "rows"), [((20,), 12), ((4, 5), 3), ((2, 3), 6)])
+def test_a_lone_grid_takes_few_rows_of_the_summary(shape, rows):
+    problem = gmki.Problem(None, 0.0, noise_std=1, prior={"k": gmki.Normal(np.zeros(shape), 1)})
+    result = gmki.Inversion(problem).result()
+    assert str(result).count("\nk[") == rows and result.observation_names is None
+
+
 def test_a_skewed_positive_parameter_prints_as_positive():
     problem = gmki.Problem(
         gmki.BlackBox(lambda p: 0.0), 0.0, noise_std=1, prior={"$a_$": gmki.LogNormal(8, 2)}

@@ -11,7 +11,7 @@ from .limits import HITS_TOTAL
 from .stage import Estimate, Fault, Kind, StageInputs
 
 SENTENCES = {
-    Kind.FEW_DRAWS: "only {value:.0f} draws count, where {limit:.0f} are needed",
+    Kind.FEW_DRAWS: "the effective sample size is {value:.0f}, and at least {limit:.0f} is needed",
     Kind.DISTANCE: "the L1 distance from the posterior is about {value:.2f}",
     Kind.MOMENT: "a mean or width is off by {value:.2f} standard deviations",
     Kind.SHIFT: "a sum of parameters is off by {value:.2f} standard deviations",
@@ -35,7 +35,7 @@ SENTENCES = {
     Kind.UNREPEATABLE: "a repeated run's outputs changed by {value:.2g} times the noise",
     Kind.EARLIER: "{subject}",
 }
-KEEP_RUNS = "With checkpoint= or reuse=result the runs so far are kept."
+KEEP_RUNS = "If you resume from a checkpoint, the runs so far are kept."
 
 
 def sentence(fault: Fault) -> str:
@@ -48,8 +48,8 @@ def on_nothing_found(archive: Archive) -> str:
     if ran.any() and not np.isfinite(archive.misfits[ran]).any():
         return (
             f"The likelihood was zero at all {ran.sum():,} runs that succeeded, so this is only "
-            "the prior. Pass a guess that fits as init, or give the noise tails that reach the "
-            "data."
+            "the prior. Start from a guess that fits (init in Python), or give the noise tails "
+            "that reach the data."
         )
     return (
         "The search got no usable runs, so this is only the prior. Check the model, or raise "

@@ -44,8 +44,8 @@ def warnings(
         move = modes.move[matters].max()
         step = f" Its last step was {move:.2g} standard deviations." if np.isfinite(move) else ""
         found.append(
-            f"Raise {cap}: the answer was still moving when the iterations ended.{step} With "
-            "checkpoint= a second call goes on from there."
+            f"Raise {cap}: the answer was still moving when the iterations ended.{step} If you "
+            "resume from a checkpoint, the runs so far are kept."
         )
     if not len(answer.runs):
         found.append(

@@ -92,8 +92,8 @@ def restore(plan: Plan, path: Path, saved: storage.Saved, journal: Iterable[Entr
         if difference is not None:
             raise ValueError(
                 f"The checkpoint {path} belongs to a run with another {difference}. It was left "
-                "untouched: repeat the call that made it, or choose another path. With reuse= "
-                "its runs still serve."
+                "untouched: repeat the call that made it, or choose another path. In Python, you "
+                "can also pass it as reuse= to keep its runs."
             )
         if saved.version == 1:
             plan.use(plan.method)
