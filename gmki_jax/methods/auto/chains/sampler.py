@@ -44,6 +44,7 @@ class Sampler:
     exact_draws: int | None = None  # the user's
     step: Step = Step.SEED
     status: Status = Status.RUNNING
+    # They are kept until it is settled whether chains are also to come from the prior.
     seeds: list[Seed] = dataclasses.field(default_factory=list)
     tempered: Region | None = None
     regions: list[Region] = dataclasses.field(default_factory=list)
@@ -175,6 +176,8 @@ class Sampler:
         # With no seeds yet, the runs are those of an earlier release's chains.
         if self.step == Step.SEED and self.seeds:
             self.regions, self.step = start.begun(inputs, self.seeds, batch, rng), Step.TEMPER
+            if start.are_exact(inputs, self.seeds, batch):
+                self.seeds = []
         elif self.tempered is not None:
             self.tempered.absorb(inputs, batch, inside(inputs, [self.tempered], 0), rng)
         elif self.step == Step.TEMPER:

@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 from scipy.special import softmax
 
-from ....mixtures.dense import from_factors, log_density, subset
+from ....mixtures.dense import from_factors, subset
 from ....mixtures.modes import clusters
 from ...interface import Batch
 from ..budget import FEWEST_FOR_CHAINS
@@ -25,8 +25,6 @@ TEMPERED_CHAINS, ROUNDS, KEPT_SHARE = 2 * CHAINS, 3, 0.35
 TEMPERING_SHARE = 0.45
 # Beyond so many temperatures, chains from the prior cost more than all the rest.
 MOST_TEMPERATURES = 25
-# Chains whose log ratios to their mixture vary by less than this are on the posterior already.
-EXACT = 0.45
 
 
 def is_wanted(
@@ -39,17 +37,11 @@ def is_wanted(
         return False
     if not regions:
         return True
-    if is_known or all(_is_exact(inputs, region) for region in regions):
+    if is_known:
         return False
     depth = -inputs.peaks[0].fit.misfit - np.median(regions[0].heights(inputs))
     affordable = min(MOST_TEMPERATURES, room / 2 / (ROUNDS * TEMPERED_CHAINS))
     return not is_settled or depth > 2 * space.dim or _length(inputs) < affordable
-
-
-def _is_exact(inputs: StageInputs, region: Region) -> bool:
-    points, _, runs = region.chains
-    ratios = region.heights(inputs) - log_density(region.mixture, points, inputs.space.periods)
-    return len(set(runs)) == len(runs) and bool(ratios.std() < EXACT)
 
 
 def _length(inputs: StageInputs) -> float:
