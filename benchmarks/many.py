@@ -50,10 +50,10 @@ def exact(seed: int) -> dict[str, Any]:
     }
 
 
-def membrane(folder: Path, budget: int) -> dict[str, Any]:
+def membrane(folder: Path, seed: int) -> dict[str, Any]:
     study = aristoff_bangerth(folder)
-    result = gmki.solve(study.problem, max_evaluations=budget, progress=False)
-    return _cost(result) | study.errors(result)
+    result = gmki.solve(study.problem, seed=seed, progress=False)
+    return {"seed": seed} | _cost(result) | study.errors(result)
 
 
 def growth(dim: int, size: int) -> dict[str, Any]:
@@ -87,6 +87,6 @@ if __name__ == "__main__":
             {"darcy": darcy, "exact": exact}[args.part], [(seed,) for seed in range(4)]
         )
     else:
-        rows = in_parallel(membrane, [(args.folder, budget) for budget in (20_000, 200_000)])
+        rows = in_parallel(membrane, [(args.folder, seed) for seed in range(2)])
     for found in rows:
         table.add(found)
