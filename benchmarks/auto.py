@@ -121,8 +121,8 @@ def traps() -> list[Row]:
 
 
 def crowds() -> list[Row]:
-    names = [name for name in TRAPS if name not in ("short budget", "log likelihood alone")]
-    return [Row(name, crowded, (name,), 5, {}) for name in names]
+    left_out = ("short budget", "log likelihood alone", "faint tail")
+    return [Row(name, crowded, (name,), 5, {}) for name in TRAPS if name not in left_out]
 
 
 def levels() -> list[Row]:
@@ -176,8 +176,8 @@ def _study(name: str, folder: Path) -> Any:
 
 def real(folder: Path) -> list[Row]:
     list(in_parallel(lambda: _study("boehm", folder).log_evidence, [()]))
-    effort = dict.fromkeys(("two planets", "one planet, broad prior", "boehm"), (3, LONG))
-    effort |= {"gp_pois_regr": (2, None), "one_comp": (5, 10_000)}
+    effort = dict.fromkeys(("two planets", "one planet, broad prior"), (3, LONG))
+    effort |= {"boehm": (2, None), "gp_pois_regr": (2, None), "one_comp": (5, 10_000)}
     settings = {name: effort.get(name, (5, None)) for name in STUDIES}
     return [Row(name, _study, (name, folder), n, {}, cap) for name, (n, cap) in settings.items()]
 

@@ -126,9 +126,9 @@ def winding_ridge(rng: np.random.Generator) -> Trap:
     return Trap(lambda t: [t[1] - np.sin(rate * t[0] + phase)], [0], 0.05)
 
 
-def late_bend(rng: np.random.Generator) -> Trap:
+def late_bend(rng: np.random.Generator, knees: tuple[float, float] = (0.8, 1.6)) -> Trap:
     """Straight where the first runs fall, and turning sharply further out."""
-    knee, slope = rng.uniform(0.8, 1.6), rng.uniform(1, 3)
+    knee, slope = rng.uniform(*knees), rng.uniform(1, 3)
     return Trap(lambda t: [t[1] - slope * np.logaddexp(0, 8 * (t[0] - knee)) / 8 + 1], [0], 0.04)
 
 
@@ -190,6 +190,11 @@ def log_likelihood_alone(rng: np.random.Generator) -> Trap:
     return dataclasses.replace(family(rng), direct=True)
 
 
+def faint_tail(rng: np.random.Generator) -> Trap:
+    """A bend so late that a hundredth of the mass or so lies beyond it, and sets a deviation."""
+    return dataclasses.replace(late_bend(rng, (1.7, 2.4)), direct=True)
+
+
 def crowded(name: str, rng: np.random.Generator) -> Crowded:
     return Crowded(TRAPS[name](rng))
 
@@ -207,5 +212,6 @@ TRAPS = {
         far_tail,
         short_budget,
         log_likelihood_alone,
+        faint_tail,
     )
 }

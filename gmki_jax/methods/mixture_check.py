@@ -43,7 +43,7 @@ class MixtureCheck(NamedTuple):
 
     Attributes:
         passed: whether the corrected figures can be trusted. It cannot rule out a narrow mode far
-            from every component.
+            from every component, and does not say whether the model fits the data.
         mean: the corrected means, in your units and in the form of `Result.mean`.
         std: the corrected standard deviations, likewise.
         masses: (K,), the posterior mass that belongs to each component.

@@ -28,6 +28,12 @@ def modes_of(mixture: Mixture, periods: np.ndarray) -> list[np.ndarray]:
     return list(np.argsort(-mixture.log_weights, kind="stable")[:, None])
 
 
+def labels_of(groups: list[np.ndarray]) -> np.ndarray:
+    """For each component, the number of its group."""
+    numbers = np.repeat(np.arange(len(groups)), [len(members) for members in groups])
+    return numbers[np.argsort(np.concatenate(groups))]
+
+
 def clusters(mixture: GaussianMixture, periods: np.ndarray) -> list[np.ndarray]:
     """The indices of each mode's components, heaviest mode first.
 

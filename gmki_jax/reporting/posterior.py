@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Seed, random_key, real_array, whole_number
 from ..mixtures.dense import Draws, GaussianMixture, Mixture, even_draws, nearest_components
-from ..mixtures.modes import modes_of
+from ..mixtures.modes import labels_of, modes_of
 from ..model import moments
 from ..model.priors.recorded import affordable
 from ..model.space import Space
@@ -136,8 +136,7 @@ class Posterior:
         if self.draws is None:
             return [(float(weights[own].sum()), own, self._subset(own, None)) for own in groups]
         points, shares = self.draws
-        group_of = np.empty(len(weights), int)
-        group_of[np.concatenate(groups)] = np.repeat(range(len(groups)), list(map(len, groups)))
+        group_of = labels_of(groups)
         labels = group_of[self.mixture.weighted_log_densities(points, periods).argmax(0)]
         inside, heirs, found = self.holds(points), np.arange(len(groups)), []
         if isinstance(self.mixture, GaussianMixture) and (self.is_sampled or self.cell):

@@ -69,6 +69,9 @@ NEAREST_OPEN_EDGE = 2.5
 LOST_GAP, FRAYED_SHARE, SIGNIFICANT = 2.0, 0.25, 5.0
 # The share of a variance that may lie beyond the outermost draws: by probes, or by lost proposals.
 LARGEST_TAIL_SHARE = 0.15
+# A run that the answer lacks shows a tail if that could add so many times a coordinate's variance.
+# One run is weak evidence, as the posterior may be far thinner there than it is at its peak.
+LARGEST_STRAY = 3.0
 # A ray of probes goes on if it bears on a variance by so many times as much as a Gaussian's would.
 HEAVY_RAY = 1.5
 # Proposals fall where the likelihood is undefined about so many times as often as draws would.

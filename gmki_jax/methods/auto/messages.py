@@ -98,7 +98,7 @@ def on_the_check(
     if estimate.faults is None and not more:
         return [
             "Raise max_evaluations: the result is unchecked, as too few forward runs were left "
-            "or succeeded."
+            "or succeeded. A checked answer usually takes 500 runs in all, or more."
         ]
     if not faults:
         return []

@@ -10,12 +10,16 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import gmki_jax as gmki
+from benchmarks.problems.cases import is_wrong
+from benchmarks.problems.traps import TRAPS, Trap
+from gmki_jax.methods.auto.chains import start
 from gmki_jax.methods.auto.chains.sampler import Sampler
+from gmki_jax.methods.auto.checks.diagnostics import stray_runs
 from gmki_jax.methods.auto.checks.failures import STEADY_RUNS, failures_cluster
 from gmki_jax.methods.auto.coverage import FunnelTest
 from gmki_jax.methods.auto.gauss_newton import sites_of
 from gmki_jax.methods.auto.kriging import emulation
-from gmki_jax.methods.auto.stage import Estimate, Status
+from gmki_jax.methods.auto.stage import Estimate, Kind, Status
 from gmki_jax.methods.auto.strategy import AutoState, AutoStrategy
 from gmki_jax.methods.interface import Context, TrueDraws
 from gmki_jax.mixtures.dense import Draws, from_factors
@@ -251,3 +255,39 @@ def test_the_smallest_budgets_give_an_unreliable_result_and_no_error(dim):
             folded_problem(folded, dim), gmki.Auto(exact_draws=1), max_evaluations=budget
         )
         assert not result.reliable and result.n_evaluations <= budget
+
+
+def bent(slope):
+    """A ridge along b = −1, which rises with this slope from a = 1.3."""
+    return Trap(lambda t: [t[1] + 1 - slope * np.maximum(t[0] - 1.3, 0)], [0], 0.04)
+
+
+@pytest.mark.parametrize("slope", [0, 1])
+def test_a_gaussian_is_not_exact_if_a_few_of_its_draws_fall_off_the_ridge(slope):
+    bench = Bench(bent(slope).problem).searched()
+    seeds = start.seeds_of(bench.inputs, None)
+    for rng in map(np.random.default_rng, range(5)):
+        batch = bench.run(start.first_points(bench.inputs, seeds, rng))
+        assert start.are_exact(bench.inputs, seeds, batch) == (slope == 0)
+
+
+@pytest.mark.parametrize(("slope", "faults"), [(0, []), (1, [(Kind.FAR_TAIL, "b")])])
+def test_a_run_that_fits_well_far_from_the_draws_shows_a_tail(slope, faults):
+    bench = Bench(bent(slope).problem).searched()
+    bench.run(np.array([[2, -0.3], [4, -1], [np.nan, np.nan]]))
+    inputs, normal = bench.inputs, np.random.default_rng(0).normal(size=(2000, 2))
+    straight = inputs.laplace()
+    draws = Draws(straight.means[0] + normal @ straight.factors[0].T, np.full(2000, 1 / 2000))
+    found = stray_runs(inputs, straight, draws, logsumexp(inputs.log_masses()))
+    assert [(fault.kind, fault.subject) for fault in found] == faults
+
+
+@slow
+def test_chains_that_miss_a_faint_bent_tail_do_not_pass():
+    for seed in range(4):
+        trap = TRAPS["faint tail"](np.random.default_rng(seed))
+        bench = Bench(trap.problem, seed=seed).searched()
+        estimate = bench.drive(Sampler(Estimate(bench.inputs.laplace())), 8000).estimate
+        points, weights = estimate.draws
+        spread = np.sqrt(np.cov(points.T, aweights=weights).diagonal())
+        assert estimate.faults or not is_wrong({"std": abs(spread / trap.grid().std - 1).max()})

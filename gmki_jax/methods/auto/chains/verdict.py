@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ....mixtures.dense import weighted_log_densities
-from ....mixtures.modes import clusters
+from ....mixtures.modes import clusters, labels_of
 from .. import limits
 from ..checks import diagnostics
 from ..checks.diagnostics import Assessment, Stratum
@@ -116,10 +116,7 @@ def _concluded(
     for region, evidence in zip(regions, found):
         region.log_mass = evidence.value if np.isfinite(evidence.value) else region.log_mass
     estimate, masses = pooling.estimate_of(inputs, regions, traces), pooling.masses(regions)
-    modes = np.empty(len(estimate.mixture.means), int)
-    for mode, members in enumerate(clusters(estimate.mixture, periods)):
-        modes[members] = mode
-    strata = []
+    modes, strata = labels_of(clusters(estimate.mixture, periods)), []
     for trace, mass, evidence in zip(traces, masses, found):
         points = trace.points(inputs)
         terms = weighted_log_densities(estimate.mixture, np.concatenate(points), periods)
@@ -140,7 +137,8 @@ def _blind_spots(
 ) -> list[Fault]:
     """Places that the chains may have left out, which no standard error shows. One of each kind."""
     assert estimate.draws is not None and estimate.log_evidence is not None
-    faults, beyond = [], np.zeros(inputs.space.n_forward)
+    faults = diagnostics.stray_runs(inputs, estimate.mixture, estimate.draws, estimate.log_evidence)
+    beyond = np.zeros(inputs.space.n_forward)
     for region, plan, mass in zip(regions, plans, pooling.masses(regions)):
         tally, draws = region.tally, counted(region).draws(inputs).points
         faults += diagnostics.lost_peaks(inputs, region.peaks, draws, estimate.log_evidence)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import ndtri, softmax
+from scipy.special import logsumexp, ndtri, softmax
 
 from ...._arguments import Array
 from ...._arrays import wrapped
 from ...._compiling import compiled
 from ...._extras import blackjax
-from ....mixtures.dense import GaussianMixture, subset, weighted_log_densities
+from ....mixtures.dense import Draws, GaussianMixture, log_density, subset, weighted_log_densities
 from .. import limits
 from ..stage import Fault, Kind, StageInputs, above, below
 from ..units import moment_statistics
@@ -212,6 +212,28 @@ def lost_peaks(
     shares = np.exp(np.minimum(inputs.log_masses()[own] - log_evidence, 0))
     shares *= inputs.units.leverage(laplace.means[own], centre, spread)
     return above(Kind.LOST_PEAK, shares[claims < 1].sum(), limits.LARGEST_DOUBT)
+
+
+def stray_runs(
+    inputs: StageInputs, mixture: GaussianMixture, draws: Draws, log_evidence: float
+) -> list[Fault]:
+    """Whether some run fits well far from the draws, and away from the search's peaks.
+
+    A search may have come down a thin, bent tail that no chain enters and no straight probe finds.
+    """
+    space, archive = inputs.space, inputs.archive
+    heights = space.heights(archive.points, archive.misfits)
+    top = max(heights.max(), *(-peak.fit.misfit for peak in inputs.peaks))
+    points, heights = (x[heights > top - limits.OUT_OF_REACH] for x in (archive.points, heights))
+    of_peaks = log_density(inputs.laplace(), points, space.periods) + logsumexp(inputs.log_masses())
+    known = np.maximum(of_peaks, log_density(mixture, points, space.periods) + log_evidence)
+    drawn, run = (wrapped(x - draws.points[0], space.periods) for x in (draws.points, points))
+    centre = draws.weights @ drawn
+    squares = (run - centre) ** 2 / (draws.weights @ (drawn - centre) ** 2 + np.finfo(float).tiny)
+    shares = np.exp(heights - top) * (heights > known + limits.LACKING)
+    stakes = (shares[:, None] * squares).max(0, initial=0)[: space.n_forward]
+    far = named(inputs, np.flatnonzero(stakes > limits.LARGEST_STRAY))
+    return above(Kind.FAR_TAIL, stakes.max(), limits.LARGEST_STRAY, far)
 
 
 def open_edge(
