@@ -105,3 +105,8 @@ def random_key(seed: Any, name: str = "seed") -> jax.Array:
     raise TypeError(
         f"{name} must be an integer of at most 63 bits or one JAX key, not {seed!r:.80}."
     )
+
+
+def counted(count: int, noun: str) -> str:
+    """For a message: "1 mode", or "2 modes"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -5,6 +5,7 @@ import math
 import textwrap
 from typing import Protocol
 
+from .._arguments import counted
 from ..methods.interface import Approximation
 from ..model.space import Space
 from .posterior import Posterior
@@ -95,32 +96,28 @@ def table(
     ]
     notes = []
     if (hidden := len(columns[0]) - len(rows[2:])) > 0:
-        notes.append(f"... and {_counted(hidden, 'more parameter')}")
+        notes.append(f"... and {counted(hidden, 'more parameter')}")
     if rest := modes[MOST_MODES:]:
         notes.append(
-            f"... and {_counted(len(rest), 'more mode')}, of mass "
+            f"... and {counted(len(rest), 'more mode')}, of mass "
             f"{sum(mass for mass, _ in rest):.3g}"
         )
     return rows, notes
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def headline(result: Outcome, n_modes: int) -> str:
     line = (
-        f"{result.method}: {_counted(n_modes, 'mode')} from "
-        f"{_counted(result.n_evaluations, 'forward run')}"
+        f"{result.method}: {counted(n_modes, 'mode')} from "
+        f"{counted(result.n_evaluations, 'forward run')}"
     )
     if result.n_hessians:
         line += f", {result.n_hessians:,} gradients and {result.n_hessians:,} Hessians"
-    line += f" in {_counted(result.n_rounds, 'round')}"
+    line += f" in {counted(result.n_rounds, 'round')}"
     return line + (f" ({result.n_failed:,} failed)" if result.n_failed else "")
 
 
 def _on_the_approximation(own: Approximation) -> list[str]:
-    fit = f"{_counted(len(own.runs), 'realisation')}"
+    fit = f"{counted(len(own.runs), 'realisation')}"
     if len(own.runs):
         fit += f", with a median chi-squared of {own.chi_squared:.2f} for each datum"
     return [

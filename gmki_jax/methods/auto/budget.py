@@ -40,9 +40,8 @@ def full_round(caps: Caps) -> int:
 
 
 def default(space: Space, exact_draws: int | None) -> int:
-    return max(USUAL_BUDGET, BUDGET_PER_PARAMETER * space.dim) + BUDGET_PER_DRAW * (
-        exact_draws or 0
-    )
+    usual = max(USUAL_BUDGET, BUDGET_PER_PARAMETER * space.dim)
+    return usual + BUDGET_PER_DRAW * (exact_draws or 0)
 
 
 def for_the_search(space: Space, budget: int) -> int:

@@ -45,10 +45,9 @@ def halved(mixture: GaussianMixture, axes: dict[int, np.ndarray], reach: float) 
     for k, axis in axes.items():
         log_weight, mean, factor = parts[k]
         narrow = lower_factor(factor - (1 - (1 - reach**2) ** 0.5) * np.outer(factor @ axis, axis))
-        parts[k], other = (
-            (log_weight - np.log(2), mean + x * factor @ axis, narrow) for x in (-reach, reach)
-        )
-        parts.append(other)
+        one, other = (mean + x * factor @ axis for x in (-reach, reach))
+        parts[k] = (log_weight - np.log(2), one, narrow)
+        parts.append((log_weight - np.log(2), other, narrow))
     return from_factors(*map(np.array, zip(*parts)))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._arguments import counted
 from ...model.archive import Archive
 from ...model.space import Space
 from .checks.failures import failures_are_a_region
@@ -130,10 +131,6 @@ def on_too_many_peaks(count: int, most: int) -> str:
         f"Narrow the prior, or use a nested sampler: the search found {count:,} peaks, and at most "
         f"{most:,} can be checked. The result is a Gaussian at each."
     )
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def on_the_search(hits: list[int], n_starts: int, spent: int, left: int) -> str:

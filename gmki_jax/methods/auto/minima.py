@@ -11,7 +11,7 @@ from ...mixtures.dense import (
     nearest_components,
     normalised,
 )
-from ...mixtures.modes import clusters
+from ...mixtures.modes import clusters, labels_of
 from .gauss_newton import Fit
 from .limits import OUT_OF_REACH
 
@@ -29,9 +29,8 @@ class Minimum:
 def laplace_mixture(fits: list[Fit]) -> GaussianMixture:
     log_weights = normalised(np.array([fit.log_mass for fit in fits]))
     means, roots = np.stack([fit.centre for fit in fits]), np.stack([fit.root for fit in fits])
-    return from_factors(
-        normalised(np.maximum(log_weights, LOWEST_LOG_WEIGHT)), means, lower_factor(roots)
-    )
+    floored = normalised(np.maximum(log_weights, LOWEST_LOG_WEIGHT))
+    return from_factors(floored, means, lower_factor(roots))
 
 
 def modes_of(
@@ -42,9 +41,7 @@ def modes_of(
     Their own Gaussians can miss a bent ridge between them, which a fitted `shape` shows.
     """
     mixture = laplace_mixture(fits)
-    labels = np.empty(len(fits), int)
-    for label, members in enumerate(clusters(mixture, periods)):
-        labels[members] = label
+    labels = labels_of(clusters(mixture, periods))
     if shape is not None:
         owners, radii = nearest_components(shape, mixture.means, periods)
         inside = radii**2 / 2 < OUT_OF_REACH

@@ -166,8 +166,7 @@ def _reach(mixture: GaussianMixture, units: Units) -> np.ndarray:
     grid = mixture.means + OUTWARD[:, None, None] * spreads
     values = units.values(grid.reshape(-1, space.dim), centre).reshape(grid.shape)
     values, along = np.clip(values, -1e100, 1e100), softmax(-(OUTWARD**2) / 2)
-    squares = (
-        along[:, None, None] * (values - mixture.weights @ np.tensordot(along, values, 1)) ** 2
-    )
+    offsets = values - mixture.weights @ np.tensordot(along, values, 1)
+    squares = along[:, None, None] * offsets**2
     squares /= np.maximum(mixture.weights @ squares.sum(0), np.finfo(float).tiny)
     return np.asarray(np.maximum(squares.sum(0).max(1), 1))

@@ -268,7 +268,7 @@ def test_a_gaussian_is_not_exact_if_a_few_of_its_draws_fall_off_the_ridge(slope)
     seeds = start.seeds_of(bench.inputs, None)
     for rng in map(np.random.default_rng, range(5)):
         batch = bench.run(start.first_points(bench.inputs, seeds, rng))
-        assert start.are_exact(bench.inputs, seeds, batch) == (slope == 0)
+        assert start.begun(bench.inputs, seeds, batch, rng)[1] == (slope == 0)
 
 
 @pytest.mark.parametrize(("slope", "faults"), [(0, []), (1, [(Kind.FAR_TAIL, "b")])])

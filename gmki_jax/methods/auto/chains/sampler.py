@@ -175,9 +175,8 @@ class Sampler:
     def absorb(self, inputs: StageInputs, batch: Batch, rng: np.random.Generator) -> None:
         # With no seeds yet, the runs are those of an earlier release's chains.
         if self.step == Step.SEED and self.seeds:
-            self.regions, self.step = start.begun(inputs, self.seeds, batch, rng), Step.TEMPER
-            if start.are_exact(inputs, self.seeds, batch):
-                self.seeds = []
+            self.regions, are_exact = start.begun(inputs, self.seeds, batch, rng)
+            self.step, self.seeds = Step.TEMPER, [] if are_exact else self.seeds
         elif self.tempered is not None:
             self.tempered.absorb(inputs, batch, inside(inputs, [self.tempered], 0), rng)
         elif self.step == Step.TEMPER:

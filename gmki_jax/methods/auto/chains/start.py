@@ -1,6 +1,5 @@
 """The first chains, on the modes that are known."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,37 +56,23 @@ def first_points(inputs: StageInputs, seeds: list[Seed], rng: np.random.Generato
     return np.concatenate(parts)
 
 
-def _weighed(
-    inputs: StageInputs, seeds: list[Seed], batch: Batch
-) -> Iterator[tuple[Seed, np.ndarray, np.ndarray, np.ndarray]]:
-    """Each seed, its rows of the `first_points`, the log ratios there of the posterior to its
-    mixture, and which of those are finite and in its region."""
-    periods, heights = inputs.space.periods, inputs.space.heights(batch.points, batch.misfits)
-    owner = owners([covering(*seed) for seed in seeds], periods, batch.points)
-    for i, (seed, part) in enumerate(zip(seeds, np.split(np.arange(len(heights)), len(seeds)))):
-        ratios = heights[part] - log_density(seed.mixture, batch.points[part], periods)
-        yield seed, part, ratios, np.flatnonzero(np.isfinite(ratios) & (owner[part] == i))
-
-
-def are_exact(inputs: StageInputs, seeds: list[Seed], batch: Batch) -> bool:
-    """Whether the seeds' mixtures match the posterior. The worst draws count too: where a ridge
-    bends away from a Gaussian, only the few that fall off it show that."""
-    return all(
-        2 * len(usable) > len(part) and ratios[usable].std() < EXACT
-        for _, part, ratios, usable in _weighed(inputs, seeds, batch)
-    )
-
-
 def begun(
     inputs: StageInputs, seeds: list[Seed], batch: Batch, rng: np.random.Generator
-) -> list[Region]:
-    """Regions whose chains stand at the better half of their `first_points`."""
-    regions = []
-    for seed, part, ratios, usable in _weighed(inputs, seeds, batch):
+) -> tuple[list[Region], bool]:
+    """Regions whose chains stand at the better half of their `first_points`, and whether the seeds
+    are exact. All points judge that: only a few fall off a ridge that bends away from a Gaussian.
+    """
+    periods, heights = inputs.space.periods, inputs.space.heights(batch.points, batch.misfits)
+    owner = owners([covering(*seed) for seed in seeds], periods, batch.points)
+    regions, are_exact = [], True
+    for i, (seed, part) in enumerate(zip(seeds, np.split(np.arange(len(heights)), len(seeds)))):
+        ratios = heights[part] - log_density(seed.mixture, batch.points[part], periods)
+        usable = np.flatnonzero(np.isfinite(ratios) & (owner[part] == i))
+        are_exact &= bool(2 * len(usable) > len(part) and ratios[usable].std() < EXACT)
         usable = usable[usable > 0] if usable.any() else usable
         if len(usable):
             best = usable[np.argsort(-ratios[usable], kind="stable")]
             chosen = part[rng.permutation(np.resize(best, n_chains(len(seeds))))]
             regions.append(Region.at(inputs, *seed, Chains.of(batch).taken(chosen)))
             regions[-1].spent = len(part)
-    return regions
+    return regions, are_exact

@@ -37,11 +37,10 @@ def is_wanted(
         return False
     if not regions:
         return True
-    if is_known:
-        return False
     depth = -inputs.peaks[0].fit.misfit - np.median(regions[0].heights(inputs))
     affordable = min(MOST_TEMPERATURES, room / 2 / (ROUNDS * TEMPERED_CHAINS))
-    return not is_settled or depth > 2 * space.dim or _length(inputs) < affordable
+    is_in_doubt = not is_settled or depth > 2 * space.dim
+    return not is_known and (is_in_doubt or _length(inputs) < affordable)
 
 
 def _length(inputs: StageInputs) -> float:

@@ -19,9 +19,8 @@ def tail_index(log_ratios: np.ndarray) -> float:
 
 def tail_faults(pareto_k: float, count: int) -> list[Fault]:
     """So few draws cannot tell a tail index of 0.7 from one of 1."""
-    return above(
-        Kind.PARETO_K, pareto_k, min(limits.LARGEST_PARETO_K, 1 - 1 / math.log10(max(count, 100)))
-    )
+    limit = min(limits.LARGEST_PARETO_K, 1 - 1 / math.log10(max(count, 100)))
+    return above(Kind.PARETO_K, pareto_k, limit)
 
 
 def _shape(weights: np.ndarray) -> float:
@@ -31,9 +30,8 @@ def _shape(weights: np.ndarray) -> float:
     # A quartile at the threshold means that a few draws carry the weight. The floor keeps k finite.
     excess = np.maximum(weights[-n:] - weights[-n - 1], 1e-100)
     m = 30 + int(n**0.5)
-    rates = 1 / excess[-1] + (1 - np.sqrt(m / (np.arange(m) + 0.5))) / (
-        3 * excess[max(0, int(n / 4 + 0.5) - 1)]
-    )
+    quartile = excess[max(0, int(n / 4 + 0.5) - 1)]
+    rates = 1 / excess[-1] + (1 - np.sqrt(m / (np.arange(m) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-rates[:, None] * excess).mean(1)
     rate = softmax(n * (np.log(-rates / shapes) - shapes - 1)) @ rates
     return float(n * np.log1p(-rate * excess).mean() + 5) / (n + 10)

@@ -44,9 +44,8 @@ class Repeats:
         archive, is_region = inputs.archive, failures_are_a_region(inputs)
         new = np.arange(max(archive.first_kept, archive.n_reused), len(archive))
         failed = new[archive.failed[new]][-FAILURES:] if is_region or is_on_the_way else new[:0]
-        self.cut_out = (
-            float(archive.failed[failed[0] :].mean()) if is_region and len(failed) else 0.0
-        )
+        is_cut = is_region and len(failed) > 0
+        self.cut_out = float(archive.failed[failed[0] :].mean()) if is_cut else 0.0
         # Far from the data, rounding alone can move the outputs by many noise deviations.
         latest = new[np.isfinite(archive.misfits[new])][-2 * SUCCESSES :]
         closest = latest[np.argsort(archive.misfits[latest])][: SUCCESSES * with_successes]
