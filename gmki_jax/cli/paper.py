@@ -33,8 +33,8 @@ FLOW_BUDGET = 80_000
 # EnsembleGMKI spreads so many runs over 32 rounds, which pays for eight components.
 ENSEMBLE_FLOW_BUDGET = 8_000
 EXACT_ANSWER = (
-    "Each mode here is a Gaussian approximation. For the exact, checked answer, from about 50,000 "
-    "runs: python -m gmki_jax navier-stokes --method auto"
+    "Each mode here is a Gaussian approximation. For the exact, checked answer, from tens of "
+    "thousands of runs: python -m gmki_jax navier-stokes --method auto"
 )
 
 

@@ -271,15 +271,24 @@ def test_a_gaussian_is_not_exact_if_a_few_of_its_draws_fall_off_the_ridge(slope)
         assert start.begun(bench.inputs, seeds, batch, rng)[1] == (slope == 0)
 
 
-@pytest.mark.parametrize(("slope", "faults"), [(0, []), (1, [(Kind.FAR_TAIL, "b")])])
-def test_a_run_that_fits_well_far_from_the_draws_shows_a_tail(slope, faults):
+@pytest.mark.parametrize(
+    ("slope", "misfit", "faults"), [(0, None, []), (1, None, [(Kind.FAR_TAIL, "b")]), (0, -9, [])]
+)
+def test_a_run_that_fits_well_far_from_the_draws_shows_a_tail(slope, misfit, faults):
+    """The last case is a funnel's neck: a far run that is higher than the draws."""
     bench = Bench(bent(slope).problem).searched()
-    bench.run(np.array([[2, -0.3], [4, -1], [np.nan, np.nan]]))
-    inputs, normal = bench.inputs, np.random.default_rng(0).normal(size=(2000, 2))
-    straight = inputs.laplace()
-    draws = Draws(straight.means[0] + normal @ straight.factors[0].T, np.full(2000, 1 / 2000))
-    found = stray_runs(inputs, straight, draws, logsumexp(inputs.log_masses()))
-    assert [(fault.kind, fault.subject) for fault in found] == faults
+    far = bench.run(np.array([[2, -0.3], [4, -1], [np.nan, np.nan]]))
+    bench.archive.misfits[far.runs[0]] = misfit or far.misfits[0]
+    straight, weights = bench.inputs.laplace(), np.full(2000, 1 / 2000)
+    normal = np.random.default_rng(0).normal(size=(2000, 2))
+    drawn = bench.run(straight.means[0] + normal @ straight.factors[0].T)
+    estimate = Estimate(
+        straight,
+        Draws(drawn.points, weights),
+        log_evidence=logsumexp(bench.inputs.log_masses()),
+        true_draws=TrueDraws(drawn.runs, weights),
+    )
+    assert [(fault.kind, fault.subject) for fault in stray_runs(bench.inputs, estimate)] == faults
 
 
 @slow

@@ -137,8 +137,7 @@ def _blind_spots(
 ) -> list[Fault]:
     """Places that the chains may have left out, which no standard error shows. One of each kind."""
     assert estimate.draws is not None and estimate.log_evidence is not None
-    faults = diagnostics.stray_runs(inputs, estimate.mixture, estimate.draws, estimate.log_evidence)
-    beyond = np.zeros(inputs.space.n_forward)
+    faults, beyond = diagnostics.stray_runs(inputs, estimate), np.zeros(inputs.space.n_forward)
     for region, plan, mass in zip(regions, plans, pooling.masses(regions)):
         tally, draws = region.tally, counted(region).draws(inputs).points
         faults += diagnostics.lost_peaks(inputs, region.peaks, draws, estimate.log_evidence)

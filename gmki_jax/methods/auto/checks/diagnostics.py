@@ -14,9 +14,9 @@ from ...._arguments import Array
 from ...._arrays import wrapped
 from ...._compiling import compiled
 from ...._extras import blackjax
-from ....mixtures.dense import Draws, GaussianMixture, log_density, subset, weighted_log_densities
+from ....mixtures.dense import GaussianMixture, log_density, subset, weighted_log_densities
 from .. import limits
-from ..stage import Fault, Kind, StageInputs, above, below
+from ..stage import Estimate, Fault, Kind, StageInputs, above, below
 from ..units import moment_statistics
 
 # The tails' effective draws are those of this quantile, at either end.
@@ -214,23 +214,21 @@ def lost_peaks(
     return above(Kind.LOST_PEAK, shares[claims < 1].sum(), limits.LARGEST_DOUBT)
 
 
-def stray_runs(
-    inputs: StageInputs, mixture: GaussianMixture, draws: Draws, log_evidence: float
-) -> list[Fault]:
-    """Whether some run fits well far from the draws, and away from the search's peaks.
-
-    A search may have come down a thin, bent tail that no chain enters and no straight probe finds.
-    """
-    space, archive = inputs.space, inputs.archive
+def stray_runs(inputs: StageInputs, estimate: Estimate) -> list[Fault]:
+    """Whether a run fits well far from the draws and the peaks, as on a thin, bent tail that no
+    chain enters. One that is higher than most draws is no tail, but may be in a funnel's neck."""
+    space, archive, draws, true = inputs.space, inputs.archive, estimate.draws, estimate.true_draws
+    assert draws and true and estimate.log_evidence is not None
     heights = space.heights(archive.points, archive.misfits)
     top = max(heights.max(), *(-peak.fit.misfit for peak in inputs.peaks))
-    points, heights = (x[heights > top - limits.OUT_OF_REACH] for x in (archive.points, heights))
+    kept = (heights > top - limits.OUT_OF_REACH) & (heights < np.median(heights[true.runs]))
+    points, heights = archive.points[kept], heights[kept]
     of_peaks = log_density(inputs.laplace(), points, space.periods) + logsumexp(inputs.log_masses())
-    known = np.maximum(of_peaks, log_density(mixture, points, space.periods) + log_evidence)
+    of_mixture = log_density(estimate.mixture, points, space.periods) + estimate.log_evidence
     drawn, run = (wrapped(x - draws.points[0], space.periods) for x in (draws.points, points))
     centre = draws.weights @ drawn
     squares = (run - centre) ** 2 / (draws.weights @ (drawn - centre) ** 2 + np.finfo(float).tiny)
-    shares = np.exp(heights - top) * (heights > known + limits.LACKING)
+    shares = np.exp(heights - top) * (heights > np.maximum(of_peaks, of_mixture) + limits.LACKING)
     stakes = (shares[:, None] * squares).max(0, initial=0)[: space.n_forward]
     far = named(inputs, np.flatnonzero(stakes > limits.LARGEST_STRAY))
     return above(Kind.FAR_TAIL, stakes.max(), limits.LARGEST_STRAY, far)
