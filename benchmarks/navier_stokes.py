@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp
 
 import gmki_jax as gmki
+from gmki_jax.mixtures.modes import LIGHT
 from gmki_jax.problems.fluid.inverse import NOISE_STD, PRIOR_STD, paper_start
 from gmki_jax.problems.fluid.report import field_errors
 from gmki_jax.reporting.plots import subplots
@@ -63,7 +64,7 @@ def invert(name: str, budget: int, truth: int) -> dict[str, Any]:
 
     return {
         "truth": truth,
-        "both modes": "yes" if all(sides) else "no",
+        "both modes": "yes" if all(sum(m.mass for m in side) > LIGHT for side in sides) else "no",
         "field errors": by_side(lambda side: field_errors(problem, side[0].mean).min()),
         "masses": by_side(lambda side: sum(mode.mass for mode in side)),
         "reliable": "yes" if result.reliable else "no",
