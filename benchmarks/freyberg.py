@@ -1,8 +1,9 @@
 """The Freyberg aquifer on MODFLOW 6, through `gmki-jax run`, beside ES-MDA at equal runs.
 
 The model is that of White et al. (2020), USGS Techniques and Methods 7-C26. FOLDER is its PEST
-case from the benchmarks of the repository usgs/pestpp, and `mf6` must be on the PATH. The prior is
-the one that the control file's bounds give.
+case from the benchmarks of the repository usgs/pestpp, and `mf6` must be on the PATH. Use version
+6.6, as 6.8 refuses two of the case's keywords. The prior is the one that the control file's bounds
+give.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """PEST's files on real cases: the values read, the time to read, and the time added to a run.
 
 FOLDER holds `instructions/` and `freyberg/` from the benchmarks of the repository usgs/pestpp.
-MODFLOW 6 must be on the PATH as `mf6`.
+MODFLOW 6.6 must be on the PATH as `mf6`.
 """
 
 import argparse
