@@ -42,7 +42,7 @@ def explore(mixture: GaussianMixture, draws: Array, dt: Array, matched: bool) ->
         f = jnp.exp(dt * (log_share - top))  # (signs, J)
         total = f.sum()
         a = f / total
-        mean = z @ (a[0] - a[1] if matched else a[0])
+        mean = jnp.matmul(z, a[0] - a[1] if matched else a[0])
         cov = (z * a.sum(0)[None]) @ z.T - jnp.outer(mean, mean)
         if not matched:
             cov *= a.size / (a.size - 1)
